@@ -1,0 +1,24 @@
+from torch import Tensor
+
+from .._equation import Equation, combine
+from .._noise import euler_noise
+from .._solver import Solver
+from .._step import State, Step
+
+
+class Integral(Solver):
+    """The integral scheme: Euler-Maruyama, with the drift at the frozen state integrated exactly over the step.
+
+    Uniform weak order 1 and strong order 1/2 (1 with additive noise). The cheapest step: one batch of drift samples.
+    From Almuslimani, Chartier, Lemou and Méhats, "Uniformly accurate schemes for drift-oscillatory stochastic
+    differential equations", section 2.
+    """
+
+    name = "ua_integral"
+    weak_order = 1.0
+    first_order_noises = ("additive",)
+
+    def advance(self, equation: Equation, step: Step, state: State) -> tuple[State, Tensor]:
+        (y,) = state
+        samples = equation.drift(step.times, y)
+        return (y + combine(step.weights, samples) + euler_noise(equation, step, y),), samples

@@ -1,0 +1,111 @@
+import math
+
+import torch
+from torch import Tensor
+
+from .._derivatives import Expansion, autograd_follows
+from .._equation import Equation, combine
+from .._noise import euler_noise, signs, unit_vectors
+from .._planning.plan import Plan
+from .._rules import Cycle, PeriodicRule, Rule, as_double, scattered
+from .._setup import Setup
+from .._solver import OwnTensors
+from .._step import State, Step
+from .integral import Integral
+
+_MAX_EXACT_CHANNELS = 4
+
+
+class MicroMacro(Integral):
+    """The micro-macro scheme: Euler-Maruyama on the averaged path X̄ and on the rest, Y = X - X̄ - εF(X̄).
+
+    Uniform weak order 1 and strong order 1/2. Two batches of drift samples a step, and F' and F'' by autograd.
+    From Almuslimani, Chartier, Lemou and Méhats, "Uniformly accurate schemes for drift-oscillatory stochastic
+    differential equations", section 3. The state here is (X, X̄); docs/mathematics.md eliminates Y.
+    """
+
+    name = "ua_micromacro"
+    first_order_noises = ()
+    state_size = 2
+    wants_cycle = True
+
+    def study(self, setup: Setup) -> None:
+        self._span, self._origin = setup.span, setup.origin
+        many = setup.equation.channels - setup.source.padding > _MAX_EXACT_CHANNELS
+        self._exact = (self.settings.hessian or ("increment" if many else "exact")) == "exact"
+        # logqp's running cost feeds nothing back and has a kink; it takes the plain integral.
+        self._size = setup.probe.y.shape[1] - setup.source.padding
+        times = as_double(setup.span.places(scattered(2)))
+
+        def drift(equation: Equation, y: Tensor) -> Tensor:
+            return equation.drift(times, y).sum(0)
+
+        # The Taylor remainder of F tends to 0 with h only if F'' is whole. Without it the scheme keeps its orders.
+        self._smooth = autograd_follows(drift, setup.without_logqp, setup.probe.y[:, : self._size], 2)
+
+    def traits(self) -> tuple[object, ...]:
+        return self._exact, self._smooth, self._size
+
+    def prepare(self, rule: Rule, plan: Plan, like: Tensor) -> OwnTensors:
+        period, length, span = plan.period, plan.length, self._span
+        if period is None:
+            return lambda t: ()
+        shared = isinstance(rule, PeriodicRule)
+        cycle = Cycle(plan.harmonics)
+        offsets = torch.cat((rule.offsets[: cycle.count] if shared else period * cycle.phases, as_double([0.0])))
+        mean = torch.full((1, cycle.count), 1 / cycle.count, dtype=torch.float64, device="cpu")
+
+        def own(t: float) -> tuple[Tensor, ...]:
+            times = t + offsets
+            if not shared and length <= span.length:
+                times = times - period * (times > span.end)
+            anchored = -period * cycle.swing((self._origin - t) / period)  # εF, which is 0 at the origin
+            weights = torch.cat((anchored[None], mean)).to(like)
+            return (times, weights) if shared else (times, weights, times[:-1])
+
+        return own
+
+    def advance(self, equation: Equation, step: Step, state: State) -> tuple[State, Tensor]:
+        y, macro = state
+        if not step.own:  # no period: F is 0 and the two paths are one
+            (y,), samples = super().advance(equation, step, (y,))
+            return (y, y), samples
+        h, (times, weights, *unshared) = step.h, step.own
+
+        drift, noise = equation.drift(times[-1:], y)[0], euler_noise(equation, step, y)
+        macro_noise = euler_noise(equation, step, macro)
+        if self._smooth:
+            differentiable = any(x.requires_grad for x in (y, macro, drift, noise, weights)) and torch.is_grad_enabled()
+            expansion = Expansion(_swing_mean_and_drift, equation, macro, (times, weights), differentiable)
+            swing, mean, macro_drift = expansion.values
+        else:
+            swing, mean, macro_drift = _swing_mean_and_drift(equation, macro, times, weights)
+        macro_step = h * mean + macro_noise
+        next_macro = macro + macro_step
+
+        # In a long step the rule's first nodes are the cycle's; in a short one the cycle's come first.
+        count = weights.shape[1]
+        samples = equation.drift(torch.cat((*unshared, step.times)), next_macro)
+        next_swing, next_mean = combine(weights, samples[:count])
+        samples = samples[-len(step.times) :]
+        y = y + noise + combine(step.weights, samples) + h * (drift - macro_drift + mean - next_mean)
+
+        if self._smooth:
+            spreads = self._spreads(equation, step, macro, macro_noise)
+            remainder = next_swing - swing - expansion.terms(macro_step, spreads)
+            if self._size < y.shape[1]:
+                remainder = torch.nn.functional.pad(remainder[:, : self._size], (0, y.shape[1] - self._size))
+            y = y + remainder
+        return (y, next_macro), samples
+
+    def _spreads(self, equation: Equation, step: Step, macro: Tensor, noise: Tensor) -> list[Tensor]:
+        """Vectors a such that sum F''(a, a) / 2 is the Itô term."""
+        if not self._exact or step.parts is not None:
+            return [noise]
+        scaled = math.sqrt(step.h) * signs(step.dw)
+        return list(equation.kick(step.middle, macro, scaled * unit_vectors(scaled)))
+
+
+def _swing_mean_and_drift(equation: Equation, y: Tensor, times: Tensor, weights: Tensor) -> list[Tensor]:
+    samples = equation.drift(times, y)
+    return [combine(weights[0], samples[:-1]), combine(weights[1], samples[:-1]), samples[-1]]

@@ -1,0 +1,1 @@
+"""Looks at the SDE before a solve, to choose how each step samples it."""

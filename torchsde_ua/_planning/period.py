@@ -1,0 +1,183 @@
+"""Finds the period of a probe's signal.
+
+Windows of growing length are searched for lags at which the signal matches itself. Each lag is refined by evaluating
+the SDE, then over ever more periods. Both loops grow geometrically, so the cost is logarithmic in the frequency.
+"""
+
+import math
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._rules import scattered
+from .probe import Probe, whole_periods
+
+PLAUSIBLE, EXACT = 0.05, 1e-8  # bounds on `mismatch`
+_SAMPLES, _PHASES, _MAX_CANDIDATES = 1024, 67, 24
+
+
+class Found(NamedTuple):
+    period: float
+    coherent: bool  # false if the waveform itself changes along the span, as that of two unrelated frequencies does
+    base: float  # a time at which the oscillation is present
+
+
+def search(probe: Probe, trouble: list[float]) -> Found | None:
+    span = probe.span
+    base, window = _fastest_scale(probe, trouble)
+    best, best_mismatch, tried = None, 30 * PLAUSIBLE, [0.0]
+    while best is None or (best_mismatch > EXACT and window < 1024 * best):
+        window = min(window, span.length)
+        for lag in _dips(probe, min(max(base - window / 2, span.start), span.end - window), window):
+            if np.abs(np.array(tried) - lag).min() < 2 * window / _SAMPLES:
+                continue
+            tried.append(lag)
+            period = _align(probe, lag, 1, base)
+            if period is None:
+                continue
+            error = mismatch(probe, period, base + period * scattered(32))
+            if error < best_mismatch / 30:  # a longer lag must be far better, or it is a mere multiple
+                best, best_mismatch = period, error
+            if best_mismatch <= EXACT:
+                break
+        if window == span.length:
+            break
+        window *= 4
+    return None if best is None else _sharpen(probe, best, base)
+
+
+def mismatch(probe: Probe, period: float, times: np.ndarray) -> float:
+    """How far the signal is from repeating, relative to its oscillation. High differences see past slow change."""
+    span = probe.span
+    order = max(1, min(3, whole_periods(span.length, period) - 1))
+    room = span.length - order * period
+    times = np.where(times - span.start <= room, times, span.start + room - (times - span.start) % min(period, room))
+    steps = np.arange(order + 1)[:, None, None] * period * np.array([1, 0.382, 0.17])[:, None]
+    differences = np.diff(probe(times + steps), order, axis=0)[0]
+    on, *off = probe.size(differences, 2**order * probe.floor).mean(1).max(1)
+    return float(on / max(off)) if max(off) > 0 else math.inf
+
+
+def _fastest_scale(probe: Probe, trouble: list[float]) -> tuple[float, float]:
+    """Where the quickest variation is, and a window short enough to start from."""
+    span = probe.span
+    finest = max(span.length * 2.0**-44, 4 * math.ulp(span.magnitude))
+    spacings = span.length / 8 * 4.0 ** -np.arange(max(1, int(math.log(span.length / 8 / finest, 4))))[::-1]
+    bases = np.append(span.places(scattered(12 if probe.cheap else 4)), trouble)
+    starts = np.minimum(bases, span.end - 4 * spacings[:, None])
+    signal = probe(starts + np.arange(5)[:, None, None] * spacings[:, None])
+    bends = probe.size(np.diff(signal, 4, axis=0)[0], 16 * probe.floor).max(2)
+    # A smooth signal's fourth difference grows 256-fold a rung until the spacing nears its period.
+    peak = bends.max(1)
+    stalls = np.append((peak[:-1] > 1e-8) & (peak[1:] < 64 * peak[:-1]), True)
+    rung = int(np.argmax(stalls))
+    return float(bases[np.argmax(bends[rung])]), float(64 * spacings[rung])
+
+
+def _features(probe: Probe, times: np.ndarray) -> np.ndarray:
+    signal = probe(times)
+    return probe.relative(signal * (np.ptp(signal, axis=0) > 4 * probe.floor)).reshape(len(times), -1)
+
+
+def _dips(probe: Probe, start: float, window: float) -> np.ndarray:
+    """The lags at which the mean square difference of the signal from itself has a deep minimum."""
+    ramp = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    x = _features(probe, start + window * ramp)
+    x = x - x.mean(0)
+    x = x - 12 * np.outer(ramp - 0.5, (ramp - 0.5) @ x) / _SAMPLES
+    lags = np.arange(int(0.6 * _SAMPLES))
+    products = np.fft.irfft((np.abs(np.fft.rfft(x, 2 * _SAMPLES, axis=0)) ** 2).sum(1))[lags]
+    energy = np.append(0, np.cumsum((x * x).sum(1)))
+    distance = (energy[_SAMPLES - lags] + energy[-1] - energy[lags] - 2 * products) / (_SAMPLES - lags)
+    left, middle, right = distance[:-2], distance[1:-1], distance[2:]
+    typical = np.maximum.accumulate(middle)
+    at = np.flatnonzero((middle < left) & (middle <= right) & (middle < 0.3 * typical) & (lags[1:-1] >= 6))
+    shift = (left[at] - right[at]) / (2 * (left[at] - 2 * middle[at] + right[at]))
+    depth = middle[at] - (left[at] - right[at]) * shift / 4
+    chosen = np.union1d(np.arange(min(len(at), _MAX_CANDIDATES // 2)), np.argsort(depth)[: _MAX_CANDIDATES // 2])
+    return ((at + 1 + shift) * window / _SAMPLES)[chosen]
+
+
+def _align(probe: Probe, period: float, turns: int, base: float) -> float | None:
+    """Adjust the period until the waveform, `turns` periods on, is in phase with itself. None if they differ."""
+    span = probe.span
+    lag, margin = turns * period, 0.1 * period
+    length = min(period, span.length - lag - 2 * margin)
+    if length < period / 4:
+        return None
+    start = min(max(base, span.start + margin), span.end - lag - length - margin)
+    times = start + length * (np.arange(_PHASES) + 0.5) / _PHASES
+    here = _features(probe, times)
+    slope = np.gradient(here, length / _PHASES, axis=0, edge_order=2)
+    slope -= slope.mean(0)  # so that a slow trend does not pass for a shift
+    centred = here - here.mean(0)
+    slope -= centred * (centred * slope).sum(0) / np.maximum((centred**2).sum(0), 1e-300)  # nor a slow envelope
+    gain, scale = (slope * slope).sum(), probe.scale
+    if gain == 0:
+        return None
+
+    shift, previous = 0.0, None
+    for _ in range(8):
+        there = _features(probe, times + lag + shift)
+        there *= np.repeat(probe.scale / np.where(scale > 0, scale, 1), there.shape[1] // scale.size, 0).ravel()
+        lead = ((there - here) * slope).sum()
+        if previous is not None and (lead - previous[1]) * (shift - previous[0]) > 0:
+            gain = (lead - previous[1]) / (shift - previous[0])  # the secant method
+        previous, shift = (shift, lead), shift - lead / gain
+        if abs(shift) > margin:
+            return None
+        if abs(lead / gain) < max(1e-10 * period, 4 * math.ulp(span.magnitude)):
+            break
+    there -= there.mean(0)
+    alike = (there * centred).sum() > 0.9 * np.linalg.norm(there) * np.linalg.norm(centred)
+    return (lag + shift) / turns if alike else None
+
+
+def _sharpen(probe: Probe, period: float, base: float) -> Found:
+    turns, limit = 1, whole_periods(0.6 * probe.span.length, period) - 1
+    while turns < limit:
+        turns = min(32 * turns, limit)
+        if (sharper := _align(probe, period, turns, base)) is None:
+            start = min(base, probe.span.end - period)
+            spectrum = np.abs(np.fft.rfft(_features(probe, start + period * np.arange(256) / 256), axis=0))
+            return Found(period, np.argmax(spectrum[1:].max(1)) < 2, base)
+        period = sharper
+    return Found(period, True, base)
+
+
+_memory: OrderedDict[int, tuple[Found, float]] = OrderedDict()
+
+
+def remember(owner: Any, probe: Probe, found: Found) -> None:
+    """Keep a hint for the next solve. Nothing is stored on the SDE, and `recall` trusts no hint unchecked."""
+    _memory[id(owner)] = found, _gaps(probe, found.period)[0]
+    _memory.move_to_end(id(owner))
+    if len(_memory) > 64:
+        _memory.popitem(last=False)
+
+
+def recall(owner: Any, probe: Probe) -> Found | None:
+    """The last period of this SDE if it still holds, or the one to which an optimiser has nudged it."""
+    found, old_gap = _memory.get(id(owner), (None, 0.0))
+    if found is None or found.period > probe.span.length / 2:
+        return None
+    gap, *fractions = _gaps(probe, found.period)
+    if min(fractions) <= 2 * gap + 1e-9:  # a fraction of it serves as well, or nothing oscillates
+        return None
+    if abs(gap - old_gap) <= 1e-10:
+        return found
+    base = min(max(found.base, probe.span.start), probe.span.end)
+    period = _align(probe, found.period, 1, base)
+    if period is None or mismatch(probe, period, base + period * scattered(32)) > 1e-4:
+        return None
+    found = _sharpen(probe, period, base)
+    remember(owner, probe, found)
+    return found
+
+
+def _gaps(probe: Probe, period: float) -> np.ndarray:
+    """How much the signal changes over the period, and over its half, third, fifth and seventh."""
+    lags = period * np.array([0, 1, 1 / 2, 1 / 3, 1 / 5, 1 / 7])
+    signal = probe(probe.span.places(scattered(6), period) + lags[:, None])
+    return probe.size(signal[1:] - signal[0]).max((1, 2))

@@ -1,0 +1,145 @@
+"""Moves dY = (L Y + n) dt + g dW into the frame that rotates with exp(tL)."""
+
+import math
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from ._equation import Equation, Frame, Function
+from ._rules import as_double
+from ._settings import MAX_HARMONICS
+
+_CLOSE = 1e-6  # frequencies this close, relatively, count as equal or commensurate
+_MAX_DENOMINATOR = 64
+
+
+class FastPart(NamedTuple):
+    matrix: Tensor  # L as the user gave it, with its gradient
+    frequencies: np.ndarray  # distinct and not negative
+    projectors: np.ndarray  # exp(tL) is the real part of sum_k exp(i t frequencies[k]) projectors[k]
+    period: float
+
+    @property
+    def generator(self) -> np.ndarray:
+        """L as the frame has it. The rounding between this and `matrix` stays in the remainder."""
+        return -np.tensordot(self.frequencies, self.projectors.imag, 1)
+
+    @property
+    def reach(self) -> np.ndarray:
+        """A bound on each entry of exp(tL)."""
+        return np.abs(self.projectors).sum(0)
+
+
+def analyse(fast_linear: Any, size: int, padding: int) -> FastPart | None:
+    """Validate and diagonalise L, with `padding` zero rows and columns added. None if L is zero."""
+    given = _matrix(fast_linear, size)
+    with torch.enable_grad():
+        matrix = torch.nn.functional.pad(given, (0, padding, 0, padding))
+    values = matrix.detach().cpu().double().numpy()
+    if not values.any():
+        return None
+    tolerance = 1e-11 if given.dtype == torch.float64 else 2e-6
+    balanced, (scaling, _) = scipy.linalg.matrix_balance(values, permute=False, separate=True)
+    norm = np.linalg.norm(balanced, 2)
+
+    frequencies, vectors = [], []
+    for cluster in _clusters(np.linalg.eigvals(balanced), _CLOSE * norm):
+        eigenvalue = cluster.mean()
+        if abs(eigenvalue.real) > tolerance * norm:
+            raise ValueError(
+                f"`fast_linear` has {'growth' if eigenvalue.real > 0 else 'damping'}: an eigenvalue has real part "
+                f"{eigenvalue.real:.3g}, so exp(tL) is not periodic. Keep only the oscillation in `fast_linear`, and "
+                "leave damping or growth in the remainder of `f`. If it is rounding, build the matrix in float64."
+            )
+        _, singular, right = np.linalg.svd(balanced - eigenvalue * np.eye(len(values)))
+        if singular[-len(cluster)] > 10 * tolerance * norm:
+            raise ValueError(
+                f"`fast_linear` is defective: the eigenvalue {eigenvalue.imag:.6g}i lacks eigenvectors, so exp(tL) "
+                "grows. Leave such blocks (a free particle's dq = p dt, say) in the remainder of `f`."
+            )
+        frequencies += [eigenvalue.imag if abs(eigenvalue.imag) > _CLOSE * norm else 0.0] * len(cluster)
+        vectors.append(right[-len(cluster) :].conj().T)
+
+    modes = np.hstack(vectors)
+    duals = np.linalg.inv(modes) / scaling
+    modes = scaling[:, None] * modes
+    each = np.array(frequencies)
+    distinct = np.unique(each[each >= 0])
+    projectors = np.stack([(2 if w else 1) * modes[:, each == w] @ duals[each == w] for w in distinct])
+    period = common_period(2 * np.pi / distinct[distinct > 0])
+    if period is None:
+        raise ValueError(
+            f"`fast_linear` has incommensurate frequencies ({', '.join(f'{w:.6g}' for w in distinct[distinct > 0])}): "
+            f"they are not multiples, up to {MAX_HARMONICS}, of one base frequency. Put the nearest commensurate "
+            "frequencies in `fast_linear`, and leave a small difference or a slow mode in the remainder of `f`."
+        )
+    return FastPart(matrix, distinct, projectors, period)
+
+
+def common_period(periods: np.ndarray) -> float | None:
+    ratios = periods.max() / periods
+    fractions = [Fraction(ratio).limit_denominator(_MAX_DENOMINATOR) for ratio in ratios]
+    multiple = math.lcm(*(fraction.denominator for fraction in fractions))
+    exact = np.allclose([float(fraction) for fraction in fractions], ratios, rtol=_CLOSE, atol=0)
+    return float(multiple * periods.max()) if exact and multiple * ratios.max() <= MAX_HARMONICS else None
+
+
+def frame_period(fast: FastPart, forcing: float | None, dt: float) -> float:
+    """The period of the equation in the frame. Of two periods, one that is long against `dt` can be slow time."""
+    if forcing is None:
+        return fast.period
+    shorter, longer = sorted((fast.period, forcing))
+    common = common_period(np.array([shorter, longer]))
+    if longer > 4 * dt and (common is None or shorter < dt):
+        return shorter
+    if common is None:
+        raise ValueError(
+            f"The declared `period` {forcing:.6g} and the period of `fast_linear`, {fast.period:.6g}, are "
+            "incommensurate. Put the nearest commensurate frequency in `fast_linear` and leave the difference in the "
+            f"remainder of `f`, or use dt < {longer / 4:.3g}."
+        )
+    return common
+
+
+def rotate(
+    equation: Equation, fast: FastPart, f_slow: Function | None, origin: float, like: Tensor, wants_gradient: bool
+) -> Equation:
+    """The frame is a constant. A gradient in L travels through the remainder, where any change of L is allowed."""
+    generator = as_double(fast.generator.T)
+    basis = np.concatenate((fast.projectors.real, -fast.projectors.imag)).transpose(0, 2, 1)
+    frame = Frame(as_double(origin), as_double(fast.frequencies), as_double(basis).to(like))
+    if f_slow is None:
+        whole, correction = equation.f, -generator.to(like)
+    else:
+        with torch.set_grad_enabled(wants_gradient):
+            whole, correction = f_slow, (fast.matrix.T.cpu().double() - generator).to(like)
+    return replace(equation, f=lambda t, y: whole(t, y) + y @ correction, frame=frame)
+
+
+def _matrix(fast_linear: Any, size: int) -> Tensor:
+    try:
+        matrix = fast_linear if isinstance(fast_linear, Tensor) else torch.as_tensor(np.array(fast_linear))
+    except (TypeError, ValueError, RuntimeError):
+        matrix = torch.empty(0)
+    if matrix.shape != (size, size):
+        raise ValueError(
+            f"`fast_linear` must be one matrix of shape ({size}, {size}), shared by all paths, but its shape is "
+            f"{tuple(matrix.shape)}. Give the L for which f(t, y) = y @ L.T + remainder."
+        )
+    if matrix.is_complex() or not matrix.isfinite().all():
+        raise ValueError("`fast_linear` must be real and finite. Split a complex state into real and imaginary parts.")
+    return matrix if matrix.is_floating_point() else matrix.double()
+
+
+def _clusters(eigenvalues: np.ndarray, radius: float) -> list[np.ndarray]:
+    clusters = []
+    while len(eigenvalues):
+        near = np.abs(eigenvalues - eigenvalues[0]) <= radius
+        clusters.append(eigenvalues[near])
+        eigenvalues = eigenvalues[~near]
+    return clusters
