@@ -23,7 +23,7 @@ from ._stepper import Stepper
 
 Replan = Callable[[Plan, float, Tensor, np.ndarray], Plan]  # old plan, start of the step, state, rows at fault
 
-_BLOCK_STEPS, _BLOCK_BYTES = 16, 2**26
+_BLOCK_STEPS, _BLOCK_BYTES = 64, 2**26
 
 
 class Restart(Exception):

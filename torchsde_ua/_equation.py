@@ -116,4 +116,5 @@ class Equation:
 
 def combine(weights: Tensor, samples: Tensor) -> Tensor:
     """Weighted sums over the first dimension of `samples`: (..., n) and (n, a, b) give (..., a, b)."""
-    return (weights @ samples.flatten(1)).unflatten(-1, samples.shape[1:])
+    _, paths, size = samples.shape
+    return (weights @ samples.flatten(1)).view(*weights.shape[:-1], paths, size)
