@@ -7,8 +7,10 @@ Importing the package lets `torchsde.sdeint` and `sdeint_adjoint` take `method="
 from . import _methods, _torchsde
 from ._find_period import find_period
 from ._report import AccuracyWarning
+from ._study import convergence_study
+from ._study_result import ConvergenceStudy
 
 __version__ = "0.1.0"
-__all__ = ["AccuracyWarning", "find_period"]
+__all__ = ["AccuracyWarning", "ConvergenceStudy", "convergence_study", "find_period"]
 
 _torchsde.register(_methods.SOLVERS)

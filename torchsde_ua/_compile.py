@@ -155,6 +155,7 @@ def _build(function: Flat, inputs: Sequence[Tensor]) -> Flat | str:
         with torch.inference_mode(False), torch.no_grad():
             graph = make_fx(function)(*(x.clone() for x in inputs))
         graph.graph.eliminate_dead_code()
+        _pin_waves(graph.graph, len(inputs[0]))
         graph.recompile()
         compiled = torch.compile(graph, fullgraph=True, dynamic=False)
         for got, expected in zip(compiled(*inputs), function(*inputs)):
@@ -164,6 +165,20 @@ def _build(function: Flat, inputs: Sequence[Tensor]) -> Flat | str:
     except Exception as error:  # no C++ compiler, control flow that depends on data, ...
         return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
     return compiled
+
+
+def _pin_waves(graph: torch.fx.Graph, paths: int) -> None:
+    """Have sin(t / eps) computed once for each time. Inductor would inline it, and compute it again for each path."""
+    waves = (torch.ops.aten.sin.default, torch.ops.aten.cos.default)
+    for node in list(graph.nodes):
+        if node.target in waves and 1 < (value := node.meta["val"]).numel() < paths:
+            users = list(node.users)
+            with graph.inserting_after(node):  # a strided view needs its base in memory
+                pinned = graph.call_function(
+                    torch.ops.aten.as_strided.default, (node, list(value.shape), value.stride())
+                )
+            for user in users:
+                user.replace_input_with(node, pinned)
 
 
 def _vjp(

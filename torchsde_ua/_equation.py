@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ._closure import Hook, Swap
+from ._vmap import vmap
 
 Function = Callable[..., Tensor]
 
@@ -26,7 +27,8 @@ class Clock(NamedTuple):
             elapsed = times - self.base
             folded = elapsed - torch.floor(elapsed / self.period).detach() * self.period
             times = self.base + folded.clamp(min=0)
-        return times.to(self.dtype).to(self.device)
+        times = _cast(times, self.dtype)
+        return times if times.device == self.device else times.to(self.device)
 
 
 class Frame(NamedTuple):
@@ -92,19 +94,16 @@ class Equation:
         outward, inward = self.frame.rotations(times)
         return self._map(function, self.clock(times), y @ outward, *rest) @ inward
 
-    def _map(self, function: Function, *args: Tensor) -> Tensor:
-        stacked = (True, *(arg.dim() == 3 for arg in args[1:]))
-        dims = tuple(0 if is_stack and len(arg) > 1 else None for arg, is_stack in zip(args, stacked))
-        args = tuple(arg[0] if is_stack and dim is None else arg for arg, is_stack, dim in zip(args, stacked, dims))
-        kind, dtype = (function, dims), args[1].dtype
+    def _map(self, function: Function, t: Tensor, *rest: Tensor) -> Tensor:
+        args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
+        kind, dtype = (function, dims), rest[0].dtype
         for hook in reversed(self.hooks):
             function = partial(hook.call, function)
         if 0 not in dims:
-            return function(*args).to(dtype)[None]
-        refused = kind in self.looped or "all" in self.looped
-        if not refused:
+            return _cast(function(*args), dtype).unsqueeze(0)
+        if kind not in self.looped and "all" not in self.looped:
             try:
-                return torch.vmap(function, in_dims=dims)(*args).to(dtype)
+                return _cast(vmap(function, args, dims), dtype)
             except Exception:  # float(t), a branch on t, numpy, ...; a true fault comes up again in the loop
                 pass
         columns = [[arg] * len(args[dims.index(0)]) if dim is None else arg.unbind() for arg, dim in zip(args, dims)]
@@ -112,6 +111,17 @@ class Equation:
         samples = torch.stack([function(*row).to(dtype, copy=True) for row in zip(*columns)])
         self.looped.add(kind)
         return samples
+
+
+def _split(arg: Tensor, stacked_rank: int) -> tuple[Tensor, int | None]:
+    """The argument, and the dimension to map it over."""
+    if arg.ndim < stacked_rank:
+        return arg, None
+    return (arg[0], None) if arg.shape[0] == 1 else (arg, 0)
+
+
+def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
 def combine(weights: Tensor, samples: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ def node_kicks(equation: Equation, step: Step, y: Tensor) -> Tensor:
 
 
 def total(kicks: Tensor) -> Tensor:
-    return kicks[0] if len(kicks) == 1 else kicks.sum(0)
+    return kicks.squeeze(0) if kicks.shape[0] == 1 else kicks.sum(0)
 
 
 def euler_noise(equation: Equation, step: Step, y: Tensor, kicks: Tensor | None = None) -> Tensor:

@@ -37,9 +37,17 @@ def audited(method: Method) -> Kernel:
 
     def kernel(equation: Equation, step: Step, state: State, check: Tensor) -> tuple[State, Tensor]:
         state, samples = method.advance(equation, step, state)
-        return state, combine(check, samples.detach()).abs().amax(1)
+        return state, _largest(combine(check, samples.detach()).abs_())
 
     return kernel
+
+
+def _largest(values: Tensor) -> Tensor:
+    """The maximum over paths. Folding paths into the short last dimension lets the reduction vectorise."""
+    rows, paths, size = values.shape
+    if paths >= 1000 and paths % 8 == 0 and size < 16:
+        values = values.view(rows, -1, 8 * size).amax(1).view(rows, 8, size)
+    return values.amax(1)
 
 
 class Stencil:
@@ -84,7 +92,7 @@ class Stepper:
     def step(self, n: int, t: float, h: float, increment: Increment, state: State) -> tuple[State, Tensor]:
         """Step number n, from time t. Returns the new state and the record for the audit."""
         stencil = self.stencil(h, state[0])
-        witness = n % len(stencil.offsets)
+        witness = n % stencil.offsets.shape[0]
         dw = increment.total()
         parts = None if stencil.shares is None else increment.parts(stencil.shares)
         halves = increment.parts(_HALVES) if self.method.wants_halves and parts is None else None
@@ -95,10 +103,10 @@ class Stepper:
         check = stencil.checks[witness]
 
         paths, size = state[0].shape
-        pieces = min(-(-paths * size * len(step.times) * dw.element_size() // _SAMPLE_BYTES), paths // 256)
+        pieces = min(-(-paths * size * step.times.shape[0] * dw.element_size() // _SAMPLE_BYTES), paths // 256)
         if pieces <= 1 or not self._separable or (torch.is_grad_enabled() and state[0].requires_grad):
             return kernel(self.equation, step, state, check)
-        rows = -(-paths // pieces)
+        rows = 8 * -(-paths // (8 * pieces))
         results = [
             kernel(self.equation, *_some_paths(step, state, slice(i, i + rows)), check) for i in range(0, paths, rows)
         ]

@@ -1,4 +1,5 @@
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -53,15 +54,14 @@ class MicroMacro(Integral):
         shared = isinstance(rule, PeriodicRule)
         cycle = Cycle(plan.harmonics)
         offsets = torch.cat((rule.offsets[: cycle.count] if shared else period * cycle.phases, as_double([0.0])))
-        mean = torch.full((1, cycle.count), 1 / cycle.count, dtype=torch.float64, device="cpu")
+        mean = like.new_full((cycle.count,), 1 / cycle.count)
 
         def own(t: float) -> tuple[Tensor, ...]:
             times = t + offsets
             if not shared and length <= span.length:
                 times = times - period * (times > span.end)
-            anchored = -period * cycle.swing((self._origin - t) / period)  # εF, which is 0 at the origin
-            weights = torch.cat((anchored[None], mean)).to(like)
-            return (times, weights) if shared else (times, weights, times[:-1])
+            weights = (cycle.swing((self._origin - t) / period) * -period).to(like)  # εF, which is 0 at the origin
+            return (times, weights, mean) if shared else (times, weights, mean, times[:-1])
 
         return own
 
@@ -70,25 +70,26 @@ class MicroMacro(Integral):
         if not step.own:  # no period: F is 0 and the two paths are one
             (y,), samples = super().advance(equation, step, (y,))
             return (y, y), samples
-        h, (times, weights, *unshared) = step.h, step.own
+        h, (times, swing_weights, mean_weights, *unshared) = step.h, step.own
+        weights = torch.stack((swing_weights, mean_weights))
+        sampling = times, torch.nn.functional.pad(weights, (0, 1))
 
         drift, noise = equation.drift(times[-1:], y)[0], euler_noise(equation, step, y)
-        macro_noise = euler_noise(equation, step, macro)
+        macro_noise = noise if equation.noise_type == "additive" else euler_noise(equation, step, macro)
         if self._smooth:
             differentiable = any(x.requires_grad for x in (y, macro, drift, noise, weights)) and torch.is_grad_enabled()
-            expansion = Expansion(_swing_mean_and_drift, equation, macro, (times, weights), differentiable)
+            expansion = Expansion(_swing_mean_and_drift, equation, macro, sampling, differentiable)
             swing, mean, macro_drift = expansion.values
         else:
-            swing, mean, macro_drift = _swing_mean_and_drift(equation, macro, times, weights)
-        macro_step = h * mean + macro_noise
+            swing, mean, macro_drift = _swing_mean_and_drift(equation, macro, *sampling)
+        macro_step = torch.add(macro_noise, mean, alpha=h)
         next_macro = macro + macro_step
 
         # In a long step the rule's first nodes are the cycle's; in a short one the cycle's come first.
-        count = weights.shape[1]
         samples = equation.drift(torch.cat((*unshared, step.times)), next_macro)
-        next_swing, next_mean = combine(weights, samples[:count])
-        samples = samples[-len(step.times) :]
-        y = y + noise + combine(step.weights, samples) + h * (drift - macro_drift + mean - next_mean)
+        next_swing, next_mean = combine(weights, samples[: weights.shape[1]]).unbind()
+        samples = samples[-step.times.shape[0] :]
+        y = torch.add(y + noise + combine(step.weights, samples), drift - macro_drift + mean - next_mean, alpha=h)
 
         if self._smooth:
             spreads = self._spreads(equation, step, macro, macro_noise)
@@ -98,14 +99,15 @@ class MicroMacro(Integral):
             y = y + remainder
         return (y, next_macro), samples
 
-    def _spreads(self, equation: Equation, step: Step, macro: Tensor, noise: Tensor) -> list[Tensor]:
+    def _spreads(self, equation: Equation, step: Step, macro: Tensor, noise: Tensor) -> Sequence[Tensor]:
         """Vectors a such that sum F''(a, a) / 2 is the Itô term."""
         if not self._exact or step.parts is not None:
             return [noise]
         scaled = math.sqrt(step.h) * signs(step.dw)
-        return list(equation.kick(step.middle, macro, scaled * unit_vectors(scaled)))
+        channels = scaled if equation.channels == 1 else scaled * unit_vectors(scaled)
+        return equation.kick(step.middle, macro, channels).unbind()
 
 
 def _swing_mean_and_drift(equation: Equation, y: Tensor, times: Tensor, weights: Tensor) -> list[Tensor]:
     samples = equation.drift(times, y)
-    return [combine(weights[0], samples[:-1]), combine(weights[1], samples[:-1]), samples[-1]]
+    return [combine(weights[0], samples), combine(weights[1], samples), samples[-1]]

@@ -61,7 +61,7 @@ class RK2(Solver):
         samples = equation.drift(step.times, y)
         early, late, mean_path, slow_change = combine(from_frozen, samples).split([count, count, 1, 1])
         early, centre = y + early, y + mean_path[0]
-        correction, early_share = combine(from_early, equation.drift(times, early))
+        correction, early_share = combine(from_early, equation.drift(times, early)).unbind()
 
         if step.parts is None:
             noise = platen_noise(equation, step, centre)

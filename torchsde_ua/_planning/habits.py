@@ -10,6 +10,7 @@ from torch import Tensor
 from .._equation import Equation
 from .._mesh import Span
 from .._rules import as_double, scattered
+from .._vmap import is_batched
 from .probe import FEW_PATHS, agree, modules, random_like, some_rows
 
 
@@ -49,7 +50,7 @@ def _keeps_batched_tensor(owner: Any) -> bool:
     """A tensor stored on the SDE from inside vmap is unusable afterwards, and breaks deepcopy and pickling."""
     stored = [value for holder in (owner, *modules(owner)) for value in getattr(holder, "__dict__", {}).values()]
     stored += [item for value in stored if isinstance(value, list | tuple) for item in value[-2:]]
-    return any(isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value) for value in stored)
+    return any(map(is_batched, stored))
 
 
 def has_own_noise(equation: Equation, y: Tensor, span: Span) -> bool:

@@ -19,6 +19,8 @@ def choose_clock(subject: Subject, y: Tensor, period: Tensor | None, report: Rep
     """In order of preference: `t` as torchsde passes it; in float64; folded into one period; as it is, with a warning."""
     clock, span = subject.equation.clock, subject.span
     grain = min(torch.finfo(clock.dtype).eps * span.magnitude, span.length / 4)
+    if period is not None and (bound := 100 * grain / float(period.detach())) < 1e-9:
+        return replace(subject, jitter=(bound, bound))
     times = span.places(scattered(12), grain)
     change = _change(subject, y, times, grain)
     if change.max() <= _NEGLIGIBLE:

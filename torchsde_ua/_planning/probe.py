@@ -150,11 +150,12 @@ def agree(a: Tensor, b: Tensor) -> bool:
 
 def trained_tensors(equation: Equation, y: Tensor, span: Span, owner: Any) -> list[Tensor]:
     """The tensors that f and g use and that require a gradient."""
-    recorder = Recorder()
-    watched = equation.hooked(recorder)
-    for time in as_double(span.places(np.array([[0.01], [0.99]]))):
-        watched.drift(time, y)
-        watched.kick(time, y, y.new_ones(len(y), equation.channels))
+    recorder, times, v = Recorder(), as_double(span.places(scattered(3))), y.new_ones(len(y), equation.channels)
+    with torch.enable_grad():
+        if not equation.drift(times, y).requires_grad and not equation.kick(times, y, v).requires_grad:
+            return []
+    equation.hooked(recorder).drift(times, y)
+    equation.hooked(recorder).kick(times, y, v)
     for module in modules(owner):
         if isinstance(module, torch.jit.ScriptModule):  # its calls cannot be watched
             for parameter in module.parameters():

@@ -1,0 +1,24 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from .support import METHODS
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+torch.set_num_threads(1)  # the tests run in parallel
+
+
+@pytest.fixture(autouse=True)
+def _double_precision():
+    torch.manual_seed(0)
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(params=METHODS)
+def method(request):
+    return request.param
