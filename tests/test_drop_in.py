@@ -108,13 +108,13 @@ def test_a_single_time(method):
 
 
 @pytest.mark.parametrize("period", [1e-4, DT, 2.0])
-def test_adaptive_meets_a_tighter_tolerance(method, period):
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
+def test_adaptive_error_follows_the_tolerance(method, period, tolerance):
     sde = Plain(lambda t, y: y * (torch.cos(TAU * t / period) - 1), lambda t, y: 0 * y[..., None], "additive")
     exact = start() * math.exp(period / TAU * math.sin(TAU / period) - 1)
-    loose, tight = (
-        (solve(sde, method, adaptive=True, rtol=0, atol=tol)[-1] - exact).abs().max() for tol in (1e-3, 1e-5)
-    )
-    assert tight < min(loose / 3, 2e-3)
+    order = 2 if method == "ua_rk2" else 1  # the tolerance bounds the error of one step, of which there are 1 / h
+    ys = solve(sde, method, adaptive=True, rtol=0, atol=tolerance, dt=0.5)
+    assert_close(ys[-1], exact, tolerance ** (order / (order + 1)))
 
 
 @pytest.mark.parametrize(("method", "noise"), CASES)

@@ -118,7 +118,7 @@ def test_cost_of_a_step_is_bounded_as_eps_shrinks(method, declared):
         for steps in (4, 8):
             calls.clear()
             options = {"period": TAU * eps} if declared else {}
-            torchsde.sdeint(Plain(f), torch.ones(1, 1), [0, steps / 16], method=method, dt=1 / 16, options=options)
+            torchsde.sdeint(Plain(f), torch.ones(1, 1), [0, 0.5], method=method, dt=0.5 / steps, options=options)
             counts.append(len(calls))
         return (counts[1] - counts[0]) / 4 if declared else counts[1]
 

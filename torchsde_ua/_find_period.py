@@ -52,7 +52,7 @@ def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
 
 def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
     span, subject = near.span, near.subject
-    wider = [Probe(subject, nearby(subject.equation, y0, span.start, spread, 10)) for spread in (0.8, 4.0)]
+    wider = [Probe(subject, nearby(subject.equation, y0, span.start, zoom, 10)) for zoom in (0.25, 4.0)]
     probes, unseen = [near, *wider], span.places(scattered(24, 100))
 
     for probe in probes:

@@ -68,7 +68,9 @@ class Solve:
             replay = _replay.Replay(course, stepper, kept, chunk, self.owner)
             ys, *attached = replay.attach((ys, *final), self.state, self._inputs(recorder, stepper))
             final = tuple(attached)
-        self._remark(plan, final)
+        self._remark(plan)
+        with undisturbed(self.owner, y0.device):
+            solver.review(stepper.equation, plan, course.mesh, final)
         paths = tuple(stepper.equation.to_original(self.span.end, x) for x in final[1:])
         return ys, _resume.pack(_resume.Carried(self.carried.origin, plan.length, plan.harmonics, paths))
 
@@ -192,7 +194,7 @@ class Solve:
         wanted = set(map(id, self.solver.adjoint_parameters))
         return [tensor for tensor in recorder.tensors if id(tensor) in wanted or not tensor.is_leaf]
 
-    def _remark(self, plan: Plan, final: State) -> None:
+    def _remark(self, plan: Plan) -> None:
         """Warnings that follow from the choice of method."""
         solver = self.solver
         first_order = solver.strong_order == 1 and not plan.fast_diffusion and not solver.wants_halves
@@ -210,16 +212,3 @@ class Solve:
                 f"adjoint_method={solver.foreign_adjoint!r} does not resolve the oscillation at this `dt`, so the "
                 "gradient can be wholly wrong. Leave `adjoint_method` out.",
             )
-        if len(final) > 1 and cycles > 0.5:
-            size = final[0].shape[1] - solver.source.padding
-            y, macro = (x.detach()[:, :size].nan_to_num(0, 0, 0) for x in final)
-            gap = float(
-                (y - macro).norm()
-                / (y.norm() + self.setup.probe.y.norm() * math.sqrt(len(y) / len(self.setup.probe.y)))
-            )
-            if gap > 0.3:
-                self.report.add(
-                    "macro",
-                    f"The solution has left the averaged path of `ua_micromacro` by {gap:.1g} of its size, and near a "
-                    "resonant step its error can be as large. Use `ua_rk2` or `ua_integral`, which follow no such path.",
-                )

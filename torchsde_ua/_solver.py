@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._equation import Equation
+from ._mesh import Mesh
 from ._planning.plan import Plan
 from ._report import Report
 from ._rules import Rule
@@ -64,6 +65,9 @@ class Solver(BaseSDESolver):
     @abc.abstractmethod
     def advance(self, equation: Equation, step: Step, state: State) -> tuple[State, Tensor]:
         """One step. Returns the new state, and samples of the drift at `step.times` and one frozen state."""
+
+    def review(self, equation: Equation, plan: Plan, mesh: Mesh, final: State) -> None:
+        """Look at the result, and add to `report` what only this method can go wrong by."""
 
     def share_brownian_path(self) -> None:
         """Draw the noise from `bm` even if the user passed none, because another solver will read it too."""

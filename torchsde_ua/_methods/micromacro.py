@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._derivatives import Expansion, autograd_follows
 from .._equation import Equation, combine
+from .._mesh import Mesh
 from .._noise import euler_noise, signs, unit_vectors
 from .._planning.plan import Plan
 from .._rules import Cycle, PeriodicRule, Rule, as_double, scattered
@@ -31,7 +32,7 @@ class MicroMacro(Integral):
     wants_cycle = True
 
     def study(self, setup: Setup) -> None:
-        self._span, self._origin = setup.span, setup.origin
+        self._probe, self._origin = setup.probe, setup.origin
         many = setup.equation.channels - setup.source.padding > _MAX_EXACT_CHANNELS
         self._exact = (self.settings.hessian or ("increment" if many else "exact")) == "exact"
         # logqp's running cost feeds nothing back and has a kink; it takes the plain integral.
@@ -48,7 +49,7 @@ class MicroMacro(Integral):
         return self._exact, self._smooth, self._size
 
     def prepare(self, rule: Rule, plan: Plan, like: Tensor) -> OwnTensors:
-        period, length, span = plan.period, plan.length, self._span
+        period, length, span = plan.period, plan.length, self._probe.span
         if period is None:
             return lambda t: ()
         shared = isinstance(rule, PeriodicRule)
@@ -98,6 +99,27 @@ class MicroMacro(Integral):
                 remainder = torch.nn.functional.pad(remainder[:, : self._size], (0, y.shape[1] - self._size))
             y = y + remainder
         return (y, next_macro), samples
+
+    def review(self, equation: Equation, plan: Plan, mesh: Mesh, final: State) -> None:
+        """f(t, X) - f(t, X̄) is sampled once a step, as Euler would. That is harmless only while X is near X̄."""
+        if plan.harmonics * plan.step < plan.length / 2 or not 0 < plan.length <= mesh.span.length:
+            return
+        y, macro = (x[:: max(1, len(x) // 64)] if self._probe.subject.separable else x for x in final)
+        cycle = Cycle(plan.harmonics)
+        times = mesh.span.start + plan.length * cycle.phases
+        turns = [(mesh.time(n) - mesh.span.start) / plan.length for n in range(min(mesh.steps, 1000))]
+        aliased = (cycle.cardinal(as_double(turns)).mean(0) - 1 / cycle.count).to(y)
+        bias = combine(aliased, equation.drift(times, y) - equation.drift(times, macro))
+        error, *sizes = (
+            float(x[:, : self._size].nan_to_num(0, 0, 0).square().mean().sqrt())
+            for x in (bias, y, macro, self._probe.y)
+        )
+        if (damage := error * mesh.span.length / 2 / max(*sizes, 1e-300)) > 0.25:
+            self.report.add(
+                "macro",
+                "The solution has left the averaged path of `ua_micromacro`, and the step is resonant. The estimated "
+                f"error is up to {damage:.1g} of the state's size. Use `ua_rk2` or `ua_integral`, which follow no such path.",
+            )
 
     def _spreads(self, equation: Equation, step: Step, macro: Tensor, noise: Tensor) -> Sequence[Tensor]:
         """Vectors a such that sum F''(a, a) / 2 is the Itô term."""

@@ -16,20 +16,20 @@ class Swing(NamedTuple):
 
 
 def measure_swing(probe: Probe, period: float, harmonics: int, h: float, order: int) -> Swing:
-    """Picard iterations over one period. A method of order p has the first p; the next one is its error."""
+    """Picard iterations over one period. A method of order p has the first p, and misses what the third adds."""
     equation, span, y = probe.subject.equation, probe.span, probe.y
     cycle = Cycle(harmonics + (14 if probe.cheap else 2))
     times = as_double(span.start + period * cycle.phases.numpy())
     integrate = (period * cycle.swing(cycle.phases)).to(y)
     drifts = [equation.drift(times, y)]
     try:
-        for _ in range(order):
+        for _ in range(2):
             drifts.append(equation.drift(times, y + combine(integrate, drifts[-1])))
     except Exception:  # the iterate left the SDE's domain, which the solve itself may never do
         return Swing(harmonics, 0.0)
     drifts = [drift.nan_to_num(0, 0, 0) for drift in drifts]
 
-    missed = drifts[-1] - drifts[-2]
+    missed = drifts[2] - drifts[order - 1]
     damage = span.length * (missed.mean(0).abs() + combine(integrate, missed).abs().amax(0) / h)
     size = y.abs() + span.length * drifts[0].mean(0).abs() + combine(integrate, drifts[0]).abs().amax(0)
     if order > 1:

@@ -14,7 +14,15 @@ from . import period as periods
 from .amplitude import measure_swing
 from .plan import Plan
 from .probe import Probe, whole_periods
-from .resolution import SLOW_NODES, SLOW_TOLERANCE, measure_harmonics, measure_nodes, measure_windows, repeats
+from .resolution import (
+    SLOW_NODES,
+    SLOW_TOLERANCE,
+    measure_harmonics,
+    measure_nodes,
+    measure_windows,
+    repeats,
+    roughest_step,
+)
 
 WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
 _HOPELESS = 0.02
@@ -54,10 +62,11 @@ class Planner:
         if period is None and gauss.fits and gauss.plan.nodes <= SLOW_NODES and not self.wants_cycle:
             return gauss.plan
 
-        if found := periods.search(probe, [t + h / 2 for t in trouble]):
+        if (found := periods.search(probe, [t + h / 2 for t in trouble])) and found.coherent:
             other = self._with_period(probe, as_double(found.period), h, trouble)
-            if other.fits and self.declared and attempt and abs(found.period / attempt.plan.length - 1) > 1e-7:
-                raise ValueError(_wrong_period(attempt.plan.length, found.period))
+            declared = float(period.detach()) if self.declared and period is not None else found.period
+            if other.fits and abs(found.period / declared - 1) > 1e-7:
+                raise ValueError(_wrong_period(declared, found.period))
             if other.fits:
                 periods.remember(self.owner, probe, found)
                 return self._accept(probe, other.plan)
@@ -66,13 +75,15 @@ class Planner:
         best = min(filter(None, (gauss, attempt)), key=lambda candidate: candidate.shortfall)
         if best.shortfall < _HOPELESS:  # the audit of the solve will measure what is lost
             return best.plan
-        what = (
-            f"does not repeat with period {attempt.plan.length:.6g}" if attempt else "has no period that could be found"
-        )
+        what = "has no period that could be found"
+        if self.period is not None:
+            what = f"does not repeat with period {float(self.period.detach()):.6g}"
         raise Unresolved(f"The SDE varies too fast in t for dt={h:.3g}, and it {what}. {NO_PERIOD}")
 
     def _without_period(self, probe: Probe, h: float, trouble: list[float]) -> "_Attempt":
         nodes = measure_nodes(probe, h, trouble, self.any_change)
+        if nodes.count <= SLOW_NODES and (hidden := roughest_step(probe, h)):
+            nodes = measure_nodes(probe, h, [*trouble, *hidden], self.any_change)
         count = max(nodes.count, 4 * probe.blind)
         plan = Plan(h, nodes=count, fast_diffusion=nodes.fast_diffusion)
         return _Attempt(plan, nodes.error, nodes.error <= WORTH_SAYING)

@@ -61,12 +61,12 @@ def some_rows(paths: int, count: int) -> np.ndarray:
     return np.arange(paths) if paths <= FEW_PATHS else np.append(paths - 1, scattered(count - 1) * paths).astype(int)
 
 
-def nearby(equation: Equation, y: Tensor, time: float, spread: float = 0.2, seed: int = 0) -> Tensor:
-    """States around y, since an oscillation may vanish at y itself. They keep its signs and the SDE's domain."""
+def nearby(equation: Equation, y: Tensor, time: float, zoom: float = 1.0, seed: int = 0) -> Tensor:
+    """States around `zoom` times y, since an oscillation may vanish at y itself. They keep its signs and the SDE's domain."""
     y = y.detach()
     typical = y.abs().max()
-    moved = y * (1 + spread * (4 * random_like(y, seed) - 3)).abs()
-    moved = torch.where(y == 0, 3 * spread * random_like(y, seed + 1) * torch.where(typical > 0, typical, 1), moved)
+    moved = y * (0.4 + 0.8 * random_like(y, seed))
+    moved = zoom * torch.where(y == 0, 0.6 * random_like(y, seed + 1) * torch.where(typical > 0, typical, 1), moved)
     try:
         times, v = as_double([time]), y.new_ones(len(y), equation.channels)
         valid = (equation.drift(times, moved) + equation.kick(times, moved, v))[0].isfinite().all(1, keepdim=True)

@@ -62,6 +62,21 @@ def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool
     return Nodes(int(max(count, enough)), float(errors[enough]), fast_diffusion)
 
 
+def roughest_step(probe: Probe, h: float) -> list[float]:
+    """Zoom in on a jump or a burst that a sample of steps could miss. Returns the start of its step, if there is one."""
+    span, (nodes, _, analysis) = probe.span, gauss_nodes(16)
+    first, last = 0, math.ceil(span.length / h - 1e-6)
+    while last - first > 1:
+        cuts = np.unique(np.linspace(first, last, 9 if probe.cheap else 3).round().astype(int))
+        edges = np.minimum(span.start + h * cuts, span.end)
+        series = np.tensordot(analysis[-3:], probe(edges[:-1] + np.diff(edges) * nodes[:, None]), 1)
+        roughness = probe.size(series, probe.floor).max((0, 2))
+        if roughness.max() <= ROUGH_TOLERANCE:
+            return []
+        first, last = cuts[roughness.argmax() :][:2]
+    return [span.start + h * first] if last > 1 or span.length > h else []
+
+
 def repeats(probe: Probe, period: float, h: float, trouble: list[float]) -> bool:
     """Whether the SDE has no slow change to speak of: it repeats exactly, over a period and over a step."""
     span, count = probe.span, 24 if probe.cheap else 8
