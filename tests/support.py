@@ -8,7 +8,7 @@ import torch
 import torchsde
 from scipy.integrate import solve_ivp
 
-import torchsde_ua  # noqa: F401
+import torchsde_ua
 
 METHODS = ["ua_integral", "ua_micromacro", "ua_milstein", "ua_rk2"]
 NOISES = ["additive", "scalar", "diagonal", "general"]

@@ -59,7 +59,7 @@ def test_rotating_frame_and_second_derivatives(method):
 
     for w in (500.0, 510.0):
         assert_close(derivatives(True, w), derivatives(False, w), 1e-10)
-    assert len(_compile._graphs) == 1
+    assert len(_compile._graphs) == 2  # one forward and one backward, for both matrices
 
 
 @pytest.mark.usefixtures("traced_only")

@@ -272,7 +272,8 @@ def run(methods):
         for solve in (torchsde.sdeint, torchsde.sdeint_adjoint):
             sde = SDE()
             sde.sde_type = sde_type
-            ys = solve(sde, torch.ones(2, 1), [0, 1], torchsde.BrownianInterval(size=(2, 1), entropy=0), method, dt=0.25)
+            bm = torchsde.BrownianInterval(size=(2, 1), entropy=0)
+            ys = solve(sde, torch.ones(2, 1), [0, 1], bm, method, dt=0.25)
             results += [ys, *torch.autograd.grad(ys.sum(), sde.a)]
     return results
 theirs = [("ito", "euler"), ("ito", "milstein"), ("stratonovich", "heun"), ("stratonovich", None)]

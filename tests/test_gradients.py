@@ -106,7 +106,7 @@ def test_learnable_frequency(method, route, declared, w):
     sde = Tuned(w, declared, multiplies=method == "ua_rk2")
     ROUTES[route](sde, torch.ones(1, 1), [0, 1], method=method, dt=DT)[-1].sum().backward()
     exact = (math.cos(w) - math.sin(w) / w) * (math.exp(math.sin(w) / w) if sde.multiplies else 1)
-    assert_close(w * sde.w.grad, exact, 0.01 if sde.multiplies else 1e-6)
+    assert_close(w * sde.w.grad, exact, (0.01 if sde.multiplies else 1e-6) + 1e-16 * w**2)  # the rounding of w t
 
 
 @pytest.mark.parametrize("w", [3.0, 32 * TAU, 345.6])

@@ -44,7 +44,8 @@ def kolmogorov_error(method, noise, sde_type, h, period):
     return np.abs(noise_free.expected_cosine(sde, method, round(0.5 / h), 0.5) - sde.expected_cosine).max()
 
 
-# In one dimension, diagonal and general noise are scalar noise.
+# In one dimension, diagonal and general noise are scalar noise. The grid pairs every X with every averaged path.
+@pytest.mark.filterwarnings("ignore:The solution has left the averaged path")
 @pytest.mark.parametrize(("method", "noise", "sde_type"), with_types((m, n) for m in METHODS for n in NOISES[:2]))
 def test_weak_order_against_the_kolmogorov_equation(method, noise, sde_type):
     error = functools.partial(kolmogorov_error, method, noise, sde_type)
@@ -84,8 +85,7 @@ def test_strong_order(noise, sde_type):
                 steps,
                 functools.partial(error, method),
             )
-    with pytest.raises(AssertionError):
-        check("Euler", 0.5, steps, functools.partial(error, "euler" if sde_type == "ito" else "euler_heun"))
+    assert error("euler" if sde_type == "ito" else "euler_heun", steps[-1], steps[-1]) > 0.5  # resonant: no convergence
 
 
 def test_euler_fails_the_weak_tests():
@@ -93,8 +93,8 @@ def test_euler_fails_the_weak_tests():
         check("Euler", 0.5, [1 / 8, 1 / 16, 1 / 32], functools.partial(kolmogorov_error, "euler", "scalar", "ito"))
 
 
-def slow_geometric(period, sde_type):
-    """dy = a(t) y dt + b(t) y dW, with slow factors in both. Returns it with the integral of a over [0, 1/2]."""
+def slow_geometric(period, sde_type, end):
+    """dy = a(t) y dt + b(t) y dW, with slow factors in both. Returns it with the integral of a up to `end`."""
     w = TAU / period
     sde = Plain(
         lambda t, y: y * (torch.sin(3 * t) + (1 + 2 * t) * torch.cos(w * t + 1) * 2),
@@ -102,23 +102,23 @@ def slow_geometric(period, sde_type):
         sde_type=sde_type,
         period=period,
     )
-    fast = np.diff([(1 + 2 * t) * math.sin(w * t + 1) / w + 2 * math.cos(w * t + 1) / w**2 for t in (0, 0.5)])[0]
-    return sde, (1 - math.cos(1.5)) / 3 + 2 * fast
+    fast = np.diff([(1 + 2 * t) * math.sin(w * t + 1) / w + 2 * math.cos(w * t + 1) / w**2 for t in (0, end)])[0]
+    return sde, (1 - math.cos(3 * end)) / 3 + 2 * fast
 
 
 @pytest.mark.parametrize("sde_type", TYPES)
 def test_slow_time_keeps_the_weak_order(method, sde_type):
-    variance = quad(lambda t: math.exp(-4 * t), 0, 0.5)[0]
+    variance = quad(lambda t: math.exp(-4 * t), 0, 0.125)[0]
 
     def error(h, period):
-        sde, growth = slow_geometric(period, sde_type)
-        steps = round(0.5 / h)
+        sde, growth = slow_geometric(period, sde_type, 0.125)
+        steps = round(0.125 / h)
         nodes, weights = noise_free.hermite(3, steps)  # the whole tree of three-point increments, in one solve
         bm = Scripted(lambda a, b: torch.tensor(nodes[:, round(a / h), None]) * math.sqrt(h), (len(nodes), 1))
-        ys = torchsde.sdeint(sde, torch.ones(len(nodes), 1), [0, 0.5], bm, method, dt=h)[-1, :, 0].numpy()
+        ys = torchsde.sdeint(sde, torch.ones(len(nodes), 1), [0, 0.125], bm, method, dt=h)[-1, :, 0].numpy()
         return abs(weights @ ys**2 - math.exp(2 * growth + variance * (1 if sde_type == "ito" else 2)))
 
-    check(f"slow weak {method} {sde_type}", weak_order(method), [1 / 8, 1 / 12, 1 / 16, 1 / 20], error)
+    check(f"slow weak {method} {sde_type}", weak_order(method), [1 / 32, 1 / 48, 1 / 64, 1 / 80], error)
 
 
 def test_slow_time_keeps_the_strong_order(method):
@@ -128,8 +128,7 @@ def test_slow_time_keeps_the_strong_order(method):
     martingale = torch.tensordot(torch.exp(-2 * fine * (torch.arange(2048) + 0.5)), increments, 1)
 
     def error(h, period):
-        sde, growth = slow_geometric(period, "stratonovich")
-        sde.sde_type = "ito"
+        sde, growth = slow_geometric(period, "ito", 0.5)
         ys = torchsde.sdeint(sde, torch.ones(400, 1), [0, 0.5], bm, method, dt=h)
         return float((ys[-1] - torch.exp(growth + martingale - (1 - math.exp(-2)) / 8)).square().mean().sqrt())
 

@@ -78,9 +78,13 @@ def test_network_of_slow_and_fast_time(method, w, activation, declared):
     def f(t, y):
         return 2 * net(torch.cat((y, torch.stack((t, torch.cos(w * t), torch.sin(w * t))).expand(len(y), 3)), 1))
 
-    exact = ode(
-        lambda t, y: f(torch.tensor(t), torch.tensor(y)[None])[0].numpy(), [1.0], [0, 0.5], rtol=1e-7, atol=1e-8
-    )[-1]
+    w1, b1, w2, b2 = (parameter.numpy() for parameter in net.parameters())
+    bend = np.tanh if activation is torch.nn.Tanh else lambda x: np.maximum(x, 0)
+
+    def rhs(t, y):
+        return 2 * (w2 @ bend(w1 @ [y[0], t, math.cos(w * t), math.sin(w * t)] + b1) + b2)
+
+    exact = ode(rhs, [1.0], [0, 0.5], rtol=1e-7, atol=1e-8)[-1]
     ys = solve(f, method, ts=[0, 0.5], period=TAU / w if declared else None)
     assert_close(ys[-1], exact, 5e-4 if method == "ua_rk2" else 1e-2)
 
@@ -250,7 +254,7 @@ def test_a_frequency_for_each_path(method):
 
 def test_one_odd_path_among_many(method):
     w = torch.full((500, 1), 1e5)
-    w[123] = 141421.356
+    w[123] = 141421356.237
     one_warning("estimated error", lambda: solve(forced(lambda t: torch.cos(w * t)), method, y0=torch.ones(500, 1)))
 
 
@@ -329,6 +333,13 @@ def test_oscillation_too_strong_for_the_theory(method):
         return torch.stack((y[:, 1], (1 + 2000 * torch.cos(1000 * t)) * y[:, 0].sin()), 1)
 
     one_warning("too strong", lambda: solve(kapitza, method, y0=torch.tensor([[0.3, 0.0]])))
+
+
+def test_micromacro_far_from_its_averaged_path():
+    def double_well(t, y):  # the averaged path rests on the barrier; the true one falls off
+        return 2 * y - y**3 + 0.5 * y * torch.cos(48 * TAU * t) + torch.sin(24 * TAU * t)
+
+    one_warning("averaged path", lambda: solve(double_well, "ua_micromacro", ts=[0, 6], y0=0 * ONE))
 
 
 def test_milstein_needs_a_differentiable_diffusion():

@@ -4,6 +4,7 @@ The gradient is that of the steps taken, as with backpropagation. Checkpointing 
 adjoint replays one at a time, from a tree of kept states that takes O(log steps) memory.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -60,7 +61,7 @@ class Replay:
 
     def _reverse(self, kept: dict[int, State], of_state: State) -> State:
         points = sorted(kept)
-        for first, last in reversed(list(zip(points, points[1:]))):
+        for first, last in reversed(list(itertools.pairwise(points))):
             if last - first <= self.chunk:
                 of_state = self._pull_back(first, last, kept, of_state)
                 continue
@@ -121,7 +122,7 @@ class _Attach(torch.autograd.Function):
     def backward(ctx: Any, of_ys: Tensor, *of_state: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError(
-                "Second derivatives (`create_graph=True`) need plain backpropagation: use `sdeint` without `checkpoint`."
+                "Second derivatives (`create_graph=True`) need plain backpropagation: `sdeint` without `checkpoint`."
             )
         _ = ctx.saved_tensors  # raises if a parameter was changed in place
         with undisturbed(ctx.replay.owner, of_ys.device):

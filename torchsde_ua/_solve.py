@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-import torchsde
 from torch import Tensor
 
 from . import _replay, _resume
@@ -69,8 +68,7 @@ class Solve:
             ys, *attached = replay.attach((ys, *final), self.state, self._inputs(recorder, stepper))
             final = tuple(attached)
         self._remark(plan)
-        with undisturbed(self.owner, y0.device):
-            solver.review(stepper.equation, plan, course.mesh, final)
+        solver.review(stepper.equation, plan, course.mesh, final)
         paths = tuple(stepper.equation.to_original(self.span.end, x) for x in final[1:])
         return ys, _resume.pack(_resume.Carried(self.carried.origin, plan.length, plan.harmonics, paths))
 
@@ -112,16 +110,7 @@ class Solve:
         if plan.length == carried.period and settings.harmonics is None:
             plan = replace(plan, harmonics=max(plan.harmonics, carried.harmonics))
 
-        bm = solver.bm
-        if (
-            getattr(solver.options, "default_bm", False)
-            and solver.adaptive
-            and solver.speaks
-            and not solver.foreign_adjoint
-        ):
-            # torchsde built its own on `ts` rounded to the dtype of y0.
-            bm = torchsde.BrownianInterval(*span, size=bm.shape, dtype=y0.dtype, device=y0.device, entropy=bm.entropy)
-        given = GivenSource(bm, y0, span, h)
+        given = GivenSource(solver.bm, y0, span, h)
         if mesh is None:
             tolerances = float(solver.rtol), float(solver.atol)
             stepper = self._stepper(plan)
@@ -129,7 +118,7 @@ class Solve:
                 stepper, self._widen, given, self.state, span, tolerances, float(solver.dt_min), self.report
             )
             plan = stepper.plan
-        noise: Source = SeededSource(y0, channels) if solver.own_noise else given
+        noise: Source = SeededSource(y0, channels) if solver.options.own_noise else given
         return Course(mesh, noise, self.times), plan
 
     def _stepper(self, plan: Plan) -> Stepper:

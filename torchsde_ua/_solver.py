@@ -17,7 +17,7 @@ from ._setup import Setup
 from ._solve import Solve
 from ._step import State, Step
 from ._stepper import OwnTensors
-from ._torchsde import BaseSDESolver, unwrap
+from ._torchsde import BaseSDESolver, Request, unwrap
 
 __all__ = ["OwnTensors", "Solver"]
 
@@ -37,17 +37,17 @@ class Solver(BaseSDESolver):
         self, sde: Any, bm: Any, dt: Any, adaptive: bool, rtol: Any, atol: Any, dt_min: Any, options: dict[str, Any]
     ) -> None:
         if sde.noise_type not in self.noise_types:
-            raise ValueError(
-                f"`{self.name}` does not support {sde.noise_type} noise. Use `ua_rk2`, or `ua_integral` for a cheaper step."
-            )
+            raise ValueError(f"`{self.name}` does not support {sde.noise_type} noise. Use `ua_rk2` or `ua_integral`.")
         self.sde_type = sde.sde_type
         self.strong_order = 1.0 if sde.noise_type in self.first_order_noises else 0.5
         dt = positive_number("dt", dt, "Choose it for the slow dynamics: it need not resolve the oscillation.")
+        options = options if hasattr(options, "own_noise") else Request(options)
         super().__init__(sde, bm, dt, adaptive, rtol, atol, dt_min, options)
         self.source = unwrap(sde, bm.shape[1])
         self.settings = read_settings(options, self.source.owner)
-        self.report, self.speaks = Report(), True
-        self.own_noise = getattr(options, "default_bm", False) and not adaptive
+        self.report = Report()
+        # `sdeint_adjoint` sets these three.
+        self.speaks = True  # false if a second solve will deliver the report
         self.adjoint_parameters: Sequence[Tensor] | None = None
         self.foreign_adjoint: str | None = None
 
@@ -69,16 +69,8 @@ class Solver(BaseSDESolver):
     def review(self, equation: Equation, plan: Plan, mesh: Mesh, final: State) -> None:
         """Look at the result, and add to `report` what only this method can go wrong by."""
 
-    def share_brownian_path(self) -> None:
-        """Draw the noise from `bm` even if the user passed none, because another solver will read it too."""
-        self.own_noise = False
-
-    def hand_backward_pass_to(self, method: str) -> None:
-        self.share_brownian_path()
-        self.foreign_adjoint = method
-
     def integrate(self, y0: Tensor, ts: Tensor, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
-        result = Solve(self, y0, ts, getattr(self.options, "times", None), extra0).run()
+        result = Solve(self, y0, ts, self.options.times, extra0).run()
         if self.speaks:
             self.report.emit()
         return result

@@ -33,7 +33,12 @@ class Request(dict[str, Any]):
     """`options`, carrying to the solver what `sdeint` would have forgotten by then."""
 
     times: list[float] | None = None  # `ts` as a list gave them, before any rounding to the dtype of y0
-    default_bm = False
+    own_noise = False  # the user passed no `bm`, so the solver may draw the noise itself
+
+    def share_brownian_path(self) -> None:
+        """Use torchsde's default `bm` after all, on the times that it was built for: another solver reads it too."""
+        if self.own_noise:
+            self.own_noise, self.times = False, None
 
 
 class Source(NamedTuple):
@@ -99,7 +104,7 @@ def forward_sde(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
 
 
 def register(solvers: Mapping[str, Any]) -> None:
-    """Add the methods. torchsde has no plugin hook, so this wraps four of its functions; its own methods pass through."""
+    """Add the methods. torchsde has no plugin hook, so this wraps four of its functions."""
     for name in solvers:
         setattr(_METHODS, name, name)
 
@@ -109,27 +114,30 @@ def register(solvers: Mapping[str, Any]) -> None:
 
     @_wraps(_sdeint, "check_contract")
     def check_contract(
-        original: Any, sde: Any, y0: Any, ts: Any, bm: Any, method: Any, *rest: Any, **named: Any
+        original: Any, sde: Any, y0: Any, ts: Any, bm: Any, method: Any, adaptive: Any, *rest: Any, **named: Any
     ) -> Any:
         if not (isinstance(method, str) and method in solvers):
-            return original(sde, y0, ts, bm, method, *rest, **named)
+            return original(sde, y0, ts, bm, method, adaptive, *rest, **named)
         if isinstance(y0, Tensor) and not y0.is_floating_point():
             raise ValueError(
                 f"`y0` has dtype {y0.dtype}, but {method} needs a real floating-point state. Use float32 or float64; "
                 "split a complex state into real and imaginary parts with `torch.view_as_real(y0).flatten(1)`."
             )
-        *checked, options = original(sde, y0, ts, bm, method, *rest, **named)
+        sde, y0, rounded, checked_bm, method, options = original(sde, y0, ts, bm, method, adaptive, *rest, **named)
         request = Request(options)
-        request.default_bm = bm is None
         request.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
-        return *checked, request
+        request.own_noise = bm is None and not adaptive
+        if bm is None and adaptive:  # torchsde's follows numpy's seed, and ends at the rounded times
+            entropy, ends = int(torch.randint(2**31, (), device="cpu")), (float(ts[0]), float(ts[-1]))
+            checked_bm = torchsde.BrownianInterval(*ends, checked_bm.shape, y0.dtype, y0.device, entropy)
+        return sde, y0, rounded, checked_bm, method, request
 
     @_wraps(_adjoint, "_select_default_adjoint_method")
     def default_adjoint(original: Any, sde: Any, method: str, adjoint_method: str | None) -> str:
         return method if adjoint_method is None and method in solvers else original(sde, method, adjoint_method)
 
     function = _adjoint._SdeintAdjointMethod
-    _adjoint._SdeintAdjointMethod = _AdjointRouter(getattr(function, "original", function), solvers)
+    vars(_adjoint)["_SdeintAdjointMethod"] = _AdjointRouter(getattr(function, "original", function), solvers)
 
 
 def _wraps(module: Any, name: str) -> Callable[[Callable[..., Any]], None]:
@@ -171,7 +179,8 @@ class _AdjointRouter:
         forward, ours = call.solver, call.method in self._solvers
         if call.adjoint_method not in self._solvers:
             if ours:
-                forward.hand_backward_pass_to(call.adjoint_method)
+                forward.options.share_brownian_path()
+                forward.foreign_adjoint = call.adjoint_method
             return self.original.apply(*args)
 
         extras, parameters = rest[: call.extras], rest[call.extras :]
@@ -183,13 +192,14 @@ class _AdjointRouter:
 
         # The values come from one solve, and the gradient from another on the same Brownian path.
         options = Request({**(forward.options if ours else {}), **call.options})
-        options.times = getattr(forward.options, "times", None)
+        if ours:
+            forward.options.share_brownian_path()
+            options.times = forward.options.times
         backward = self._solvers[call.adjoint_method](
             call.sde, call.bm, call.dt, call.adaptive, call.rtol, call.atol, call.dt_min, options
         )
         backward.adjoint_parameters = parameters
         if ours:
-            forward.share_brownian_path()
             backward.report, forward.speaks = forward.report, False
         with torch.no_grad():
             ys, final_extras = forward.integrate(call.y0, call.ts, extras)

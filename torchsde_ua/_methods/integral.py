@@ -16,7 +16,7 @@ class Integral(Solver):
 
     name = "ua_integral"
     weak_order = 1.0
-    first_order_noises = ("additive",)
+    first_order_noises: tuple[str, ...] = ("additive",)
 
     def advance(self, equation: Equation, step: Step, state: State) -> tuple[State, Tensor]:
         (y,) = state

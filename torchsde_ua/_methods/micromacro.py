@@ -9,6 +9,7 @@ from .._equation import Equation, combine
 from .._mesh import Mesh
 from .._noise import euler_noise, signs, unit_vectors
 from .._planning.plan import Plan
+from .._planning.probe import undisturbed
 from .._rules import Cycle, PeriodicRule, Rule, as_double, scattered
 from .._setup import Setup
 from .._solver import OwnTensors
@@ -109,7 +110,8 @@ class MicroMacro(Integral):
         times = mesh.span.start + plan.length * cycle.phases
         turns = [(mesh.time(n) - mesh.span.start) / plan.length for n in range(min(mesh.steps, 1000))]
         aliased = (cycle.cardinal(as_double(turns)).mean(0) - 1 / cycle.count).to(y)
-        bias = combine(aliased, equation.drift(times, y) - equation.drift(times, macro))
+        with undisturbed(self.source.owner, y.device):
+            bias = combine(aliased, equation.drift(times, y) - equation.drift(times, macro))
         error, *sizes = (
             float(x[:, : self._size].nan_to_num(0, 0, 0).square().mean().sqrt())
             for x in (bias, y, macro, self._probe.y)
@@ -118,7 +120,7 @@ class MicroMacro(Integral):
             self.report.add(
                 "macro",
                 "The solution has left the averaged path of `ua_micromacro`, and the step is resonant. The estimated "
-                f"error is up to {damage:.1g} of the state's size. Use `ua_rk2` or `ua_integral`, which follow no such path.",
+                f"error is up to {damage:.1g} of the state's size. Use `ua_rk2` or `ua_integral` instead.",
             )
 
     def _spreads(self, equation: Equation, step: Step, macro: Tensor, noise: Tensor) -> Sequence[Tensor]:

@@ -113,6 +113,9 @@ def _align(probe: Probe, period: float, turns: int, base: float) -> float | None
     slope -= slope.mean(0)  # so that a slow trend does not pass for a shift
     centred = here - here.mean(0)
     slope -= centred * (centred * slope).sum(0) / np.maximum((centred**2).sum(0), 1e-300)  # nor a slow envelope
+    half = slope.shape[1] // 2
+    if len(probe.scale) > 2 and np.linalg.norm(slope[:, :half]) > 0.1 * np.linalg.norm(slope[:, half:]):
+        slope[:, half:] = 0  # the values suffice, and their derivatives in the parameters may grow with t
     gain, scale = (slope * slope).sum(), probe.scale
     if gain == 0:
         return None
@@ -141,7 +144,7 @@ def _sharpen(probe: Probe, period: float, base: float) -> Found:
         if (sharper := _align(probe, period, turns, base)) is None:
             start = min(base, probe.span.end - period)
             spectrum = np.abs(np.fft.rfft(_features(probe, start + period * np.arange(256) / 256), axis=0))
-            return Found(period, np.argmax(spectrum[1:].max(1)) < 2, base)
+            return Found(period, bool(np.argmax(spectrum[1:].max(1)) < 2), base)
         period = sharper
     return Found(period, True, base)
 

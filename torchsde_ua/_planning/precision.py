@@ -16,7 +16,7 @@ _REMEDY = "Use float64 for `y0`, `ts` and the SDE's tensors, and shift `ts` to s
 
 
 def choose_clock(subject: Subject, y: Tensor, period: Tensor | None, report: Report) -> Subject:
-    """In order of preference: `t` as torchsde passes it; in float64; folded into one period; as it is, with a warning."""
+    """By preference: `t` as torchsde passes it; in float64; folded into one period; as it is, with a warning."""
     clock, span = subject.equation.clock, subject.span
     grain = min(torch.finfo(clock.dtype).eps * span.magnitude, span.length / 4)
     if period is not None and (bound := 100 * grain / float(period.detach())) < 1e-9:

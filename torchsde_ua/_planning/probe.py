@@ -62,7 +62,7 @@ def some_rows(paths: int, count: int) -> np.ndarray:
 
 
 def nearby(equation: Equation, y: Tensor, time: float, zoom: float = 1.0, seed: int = 0) -> Tensor:
-    """States around `zoom` times y, since an oscillation may vanish at y itself. They keep its signs and the SDE's domain."""
+    """States near `zoom` times y, as an oscillation may vanish at y itself. They keep to the SDE's domain."""
     y = y.detach()
     typical = y.abs().max()
     moved = y * (0.4 + 0.8 * random_like(y, seed))

@@ -1,7 +1,7 @@
 """Measures how many samples a step needs: Gauss nodes, or harmonics and windows."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,8 @@ SLOW_NODES = 6  # a function that so many Gauss nodes resolve is slow against th
 _ROUGH_NODES, _ROUGH_HARMONICS = 64, 128  # what is spent on a drift that no number of samples would resolve
 
 
-class Nodes(NamedTuple):
+@dataclass(frozen=True)
+class Nodes:
     count: int
     error: float  # of the integral, relative; 0 for a smooth drift
     fast_diffusion: bool
@@ -63,7 +64,7 @@ def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool
 
 
 def roughest_step(probe: Probe, h: float) -> list[float]:
-    """Zoom in on a jump or a burst that a sample of steps could miss. Returns the start of its step, if there is one."""
+    """Zoom in on a jump or a burst that a sample of steps could miss. Returns the start of its step, if any."""
     span, (nodes, _, analysis) = probe.span, gauss_nodes(16)
     first, last = 0, math.ceil(span.length / h - 1e-6)
     while last - first > 1:
@@ -88,7 +89,8 @@ def repeats(probe: Probe, period: float, h: float, trouble: list[float]) -> bool
     return bool(probe.size(after - before).max() <= 1e-10)
 
 
-class Harmonics(NamedTuple):
+@dataclass(frozen=True)
+class Harmonics:
     drift: int
     diffusion: int
     error: float  # of the integral over a step, relative
@@ -153,7 +155,8 @@ def _truncation_errors(spectrum: np.ndarray) -> np.ndarray:
     return lost + largest[np.minimum(2 * orders + 1, len(spectrum))]
 
 
-class Windows(NamedTuple):
+@dataclass(frozen=True)
+class Windows:
     count: int
     misfit: float  # pointwise, the mean over the steps tried
 
