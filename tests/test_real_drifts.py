@@ -158,6 +158,14 @@ def test_a_switch_inside_a_step(method):
     assert_close(solve(forced(lambda t: 1.0 if t < 0.3 else -1.0), method)[-1], 0.6, 2e-3)
 
 
+@pytest.mark.parametrize(("pieces", "w"), [(16, 0.0), (16, 160 * TAU), (16, 1e5), (23, 0.0)])
+def test_piecewise_constant_context(method, pieces, w):
+    """As in a latent SDE. Jumps between steps cost nothing; small ones inside steps are an ordinary error."""
+    context = torch.cos(torch.arange(pieces + 1) / 8)
+    ys = solve(forced(lambda t: context[int(t * pieces)] * torch.cos(w * t) ** 2), method)
+    assert_close(ys[-1], 1 + context[:-1].mean() * (0.5 if w else 1), 1e-5 if pieces == 16 else 1e-3)
+
+
 def single(cycles, style):
     eps = 1 / (TAU * cycles)
     time = {

@@ -84,7 +84,9 @@ class Audit:
         excess = np.maximum(((misses - floor[0]) / scale[0]).max(1) - self._allowed, 0)
         noise_excess = max(((noise_miss - floor[1]) / scale[1]).max() - self._allowed, 0)
         steps = np.array([mesh.size(n) for n in range(first, last + 1)])
-        self._damage += steps @ (excess + noise_excess) / mesh.span.length
+        # Gauss nodes integrate far better than they interpolate. A periodic rule's miss can pass whole into the mean.
+        passed_on = 0.1 if isinstance(self._stepper.stencil(self._stepper.plan.step, y).rule, GaussRule) else 1.0
+        self._damage += passed_on * steps @ (excess + noise_excess) / mesh.span.length
 
         noise_at_fault = bool(noise_excess > excess.max())
         at = len(excess) - 1 if noise_at_fault else int(excess.argmax())

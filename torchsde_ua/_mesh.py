@@ -22,6 +22,10 @@ class Span(NamedTuple):
     def magnitude(self) -> float:
         return max(abs(self.start), abs(self.end))
 
+    def step_starts(self, fractions: np.ndarray, h: float) -> np.ndarray:
+        """The starts of whole steps across the span. A jump between two steps does no harm, so probes avoid them."""
+        return self.start + h * np.floor(fractions * max(math.floor(self.length / h + 1e-6), 1))
+
     def places(self, fractions: np.ndarray, room: float = 0.0) -> np.ndarray:
         """Times across the span that leave `room` after them."""
         return self.start + fractions * max(self.length - room, 0.0)

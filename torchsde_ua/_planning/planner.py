@@ -99,7 +99,8 @@ class Planner:
         if periodic and not (probe.blind and probe.subject.equation.clock.period is None):
             count, starts = 1, np.array(trouble[-1:] or [span.start])
         else:
-            count, starts = min(4, whole_periods(span.length, length)), np.append(span.places(scattered(3)), trouble)
+            count = min(4, whole_periods(h if spans_periods(h, length, 3) else span.length, length))
+            starts = np.append(span.step_starts(scattered(3), h), trouble)
             periodic = False
         starts = np.minimum(starts, span.end - count * length)
         measured = measure_harmonics(probe, length, starts, count, self.harmonics, thorough=periodic and long_step)

@@ -30,7 +30,7 @@ def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool
     """
     span = probe.span
     regular = np.append(0, scattered(11 if probe.cheap else 3))
-    starts = np.append(span.places(regular, h), np.minimum(trouble, span.end - h))
+    starts = np.append(span.step_starts(regular, h), np.minimum(trouble, span.end - h))
     shares = np.append(np.full(len(regular), 1 / len(regular)), np.full(len(trouble), h / span.length))
     count, fast_diffusion = 1, False
 
@@ -54,7 +54,9 @@ def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool
         # n nodes integrate degrees below 2n. A series that falls fast is smooth, and waits for more nodes.
         errors = np.maximum.accumulate(terms[::-1] / np.sqrt(np.arange(size, 0, -1))[:, None])[::-1][::2] @ shares
         falling = (terms[-3:].max(0) < 1e-2 * terms[size // 2 :].max(0)).any()
-        enough = int((errors > ROUGH_TOLERANCE).sum())
+        enough = int(
+            (errors > np.minimum(1e-5 * np.arange(len(errors)) ** 1.5, SLOW_TOLERANCE)).sum()
+        )  # nodes have a price
         if enough <= size // 4 and not falling:
             break
         if size == 256 and (terms[-3:] <= INTERPOLATION_TOLERANCE).all() and falling:
@@ -81,10 +83,11 @@ def roughest_step(probe: Probe, h: float) -> list[float]:
 def repeats(probe: Probe, period: float, h: float, trouble: list[float]) -> bool:
     """Whether the SDE has no slow change to speak of: it repeats exactly, over a period and over a step."""
     span, count = probe.span, 24 if probe.cheap else 8
-    lags = period * (1 + np.floor(scattered(count + 4 * len(trouble), 7) * max(whole_periods(h, period), 1)))
+    steps = np.append(span.step_starts(scattered(count), h), np.repeat(trouble, 4))
+    lags = period * (1 + np.floor(scattered(len(steps), 7) ** 0.7 * max(whole_periods(h, period) - 1, 1)))
     lags[::4] = period
-    starts = span.start + scattered(len(lags)) ** 0.9 * np.maximum(span.length - lags, 0)
-    starts[count:] = np.minimum(np.repeat(trouble, 4) + period * scattered(4 * len(trouble)), span.end - lags[count:])
+    starts = steps + scattered(len(steps), 50) ** 0.9 * np.where(h > lags, h - lags, h)
+    starts = np.where(starts + lags <= span.end, starts, span.start + (span.length - lags) * scattered(len(steps)))
     before, after = probe(np.stack((starts, starts + lags)))
     return bool(probe.size(after - before).max() <= 1e-10)
 

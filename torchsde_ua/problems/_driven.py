@@ -1,12 +1,10 @@
-"""The paper's test problems, shared by the examples, tests and benchmarks. Each is an ordinary torchsde SDE."""
+"""SDEs whose drift is driven by the phase t / eps."""
 
 import math
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
-
-__all__ = ["Duffing", "HenonHeiles", "Logistic", "NeuralDrift"]
 
 
 class _Driven(nn.Module):

@@ -1,0 +1,61 @@
+"""The examples, the notebooks and the README's code, at reduced size."""
+
+import os
+import re
+import runpy
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+import torch
+
+ROOT = Path(__file__).parents[1]
+SCRIPTS = sorted(p.name for p in (ROOT / "examples").glob("*.py") if p.stem not in ("common", "monte_carlo"))
+
+
+@pytest.mark.filterwarnings("ignore:The reference is uncertain")  # at this size it is
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_script_saves_a_figure(name, tmp_path, monkeypatch, capsys):
+    torch.set_default_dtype(torch.float32)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    runpy.run_path(str(ROOT / "examples" / name))
+    assert list(tmp_path.glob("figures/*.png"))
+    if name == "demo.py":
+        errors = [float(error) for error in re.findall(r"  \w+ +([\d.]+)", capsys.readouterr().out)]
+        assert errors[0] > 3 * max(errors[1:4])
+
+
+@pytest.mark.parametrize("name", ["quick_start.ipynb", "training.ipynb"])
+def test_notebook_runs_without_warnings(name, monkeypatch):
+    monkeypatch.setenv("TORCHSDE_UA_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(ROOT / "examples" / name, as_version=4)
+    nbclient.execute(notebook, timeout=300)
+    outputs = str([cell.get("outputs") for cell in notebook.cells])
+    assert "image/png" in outputs
+    assert "AccuracyWarning" not in outputs
+
+
+def test_ranks_draw_independent_noise():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        port = listener.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, *launch, ROOT / "examples" / "monte_carlo.py"]
+    output = subprocess.run(command, capture_output=True, text=True, check=True, env=environment, timeout=200).stdout
+    first, second = map(float, re.findall(r"rank \d: (\S+)", output))
+    assert 0 < abs(first - second) < 0.01
+    assert "from 20000 paths" in output
+
+
+def test_readme_code():
+    namespace = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S)[1], namespace)
+    assert namespace["ys"].isfinite().all()
