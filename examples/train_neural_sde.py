@@ -1,7 +1,7 @@
 """Fits a neural SDE to a fast-driven Duffing oscillator, with four solvers and three seeds each.
 
 The held-out error is that of the predicted mean from new starting points. It is taken twice: with the solver that the
-model was trained with, and with a resolved one, which tells whether the model learned the equation or the solver's bias.
+model was trained with, and with a resolved one, which tells whether the model learned the equation or a bias.
 """
 
 import math

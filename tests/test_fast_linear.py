@@ -171,6 +171,15 @@ def test_resuming_and_logqp(method):
     assert_close(second, whole[1:], 1e-9)
 
 
+def test_dense_float32_matrix_with_many_frequencies():
+    basis = torch.linalg.qr(torch.randn(16, 16))[0]
+    linear = (basis @ torch.block_diag(*(1e4 * k * k * J for k in range(1, 9))) @ basis.T).float()
+    ys = torchsde.sdeint(
+        oscillator(linear, lambda t, y: -0.1 * y), torch.ones(1, 16).float(), [0, 1], method="ua_rk2", dt=1 / 16
+    )
+    assert_close(ys[-1].norm(), 4 * math.exp(-0.1), 0.02)
+
+
 def test_cancellation_is_reported_until_the_remainder_is_given(method):
     def run(split):
         sde = oscillator(1e5 * J.float(), lambda t, y: -0.1 * y, split=split)

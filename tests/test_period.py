@@ -18,6 +18,7 @@ SHAPES = {
     "weak fundamental": lambda a, t, y: 1e-3 * torch.sin(a) + y * torch.cos(2 * a),
     "absent fundamental": lambda a, t, y: torch.sin(2 * a) + y * torch.cos(3 * a),
     "close harmonics": lambda a, t, y: torch.sin(7 * a) + y * torch.cos(8 * a),
+    "beating harmonics": lambda a, t, y: torch.sin(50 * a) + y * torch.sin(51 * a),
     "peaked": lambda a, t, y: y * torch.exp(3 * torch.cos(a)),
     "vanishes at y0": lambda a, t, y: (y - start()) * torch.cos(a),
     "weak on a large mean": lambda a, t, y: 100 * y + 0.01 * torch.cos(a),

@@ -275,9 +275,10 @@ def test_square_waves_and_pulses(method, duty):
 
 
 @pytest.mark.parametrize("harmonic", [3, 17, 61, 64, 251, 252, 700])
-def test_high_harmonics_do_not_alias(harmonic):
+@pytest.mark.parametrize("dt", [1 / 16, 1 / 64])
+def test_high_harmonics_do_not_alias(harmonic, dt):
     wave = forced(lambda t: torch.cos(TAU * 64 * t) + torch.cos(harmonic * TAU * 64 * t))
-    assert_close(solve(wave, "ua_integral", period=1 / 64)[-1], 1, 1e-9)
+    assert_close(solve(wave, "ua_integral", dt, period=1 / 64)[-1], 1, 1e-9)
 
 
 def test_too_few_harmonics_given(method):
@@ -336,11 +337,53 @@ def test_blow_up_is_reported_with_its_time(method):
     assert 0.51 < float(text.split("t=")[1].split(",")[0]) < 0.55
 
 
-def test_oscillation_too_strong_for_the_theory(method):
+@pytest.mark.parametrize("cycles", [1, 2, 5])
+@pytest.mark.parametrize("bystander", [0.0, 300.0])
+def test_oscillation_too_strong_for_the_theory(method, cycles, bystander):
     def kapitza(t, y):
-        return torch.stack((y[:, 1], (1 + 2000 * torch.cos(1000 * t)) * y[:, 0].sin()), 1)
+        return torch.stack((y[:, 1], (1 + 400 * torch.cos(32 * TAU * t)) * y[:, 0].sin(), -0.1 * y[:, 2]), 1)
 
-    one_warning("too strong", lambda: solve(kapitza, method, y0=torch.tensor([[0.3, 0.0]])))
+    one_warning("too strong", lambda: solve(kapitza, method, cycles / 32, y0=torch.tensor([[0.3, 0.0, bystander]])))
+
+
+def test_micromacro_near_a_resonance():
+    def f(t, y):  # the error grows and dies away with the beat between step and period
+        return (4 * torch.cos(TAU * 20.1 * t) - 1) * y + 1
+
+    one_warning("averaged path", lambda: solve(f, "ua_micromacro", 0.05, [0, 20]))
+
+
+def test_small_components_are_resolved_and_cancelled_zeros_are_not(method):
+    def f(t, y):
+        cos, sin = torch.cos(16 * TAU * t), torch.sin(16 * TAU * t)
+        return torch.stack((-y[:, 0], 0 * y[:, 1] + 2e-8 * cos**2, y[:, 0] * cos**2 + y[:, 0] * sin**2 - y[:, 0]), 1)
+
+    ys = solve(f, method, y0=torch.tensor([[1.0, 0.0, 0.0]]).float(), period=1 / 16)
+    assert_close(ys[-1, 0, 1:] * torch.tensor([1e8, 1]), [1, 0], 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("slow_input", [0.0, 1.0])
+def test_relu_network_with_gradients(seed, slow_input):
+    torch.manual_seed(seed)
+    net = torch.nn.Sequential(torch.nn.Linear(4, 16), torch.nn.ReLU(), torch.nn.Linear(16, 1)).float()
+
+    def f(t, y):
+        inputs = torch.stack((slow_input * t / 10, torch.sin(300 * t), torch.cos(300 * t))).expand(len(y), 3)
+        return net(torch.cat((y, inputs), 1)) - y
+
+    tracked = solve(f, "ua_rk2", 0.5, [0, 10], ONE.float(), period=TAU / 300)
+    with torch.no_grad():
+        assert_close(solve(f, "ua_rk2", 0.5, [0, 10], ONE.float(), period=TAU / 300), tracked, 1e-3)
+
+
+@pytest.mark.parametrize("y0", [0.0, 0.99])
+def test_starting_at_the_edge_of_the_domain(method, y0):
+    sde = Plain(
+        lambda t, y: 0.5 - y + 0.1 * y.sqrt() * torch.cos(1000 * t) ** 2, lambda t, y: 0.02 * (y * (1 - y)).sqrt()
+    )
+    ys = torchsde.sdeint(sde, torch.full((2, 1), y0).float(), [0, 0.2], method=method, dt=0.01)
+    assert_close(ys[-1], 0.5 + (y0 - 0.5) * math.exp(-0.2), 0.03)
 
 
 def test_micromacro_far_from_its_averaged_path():

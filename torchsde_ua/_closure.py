@@ -88,9 +88,9 @@ class Recorder(Hook):
         return result
 
 
-def graph_nodes(tensor: Tensor) -> Iterator[Any]:
-    """Every node of the autograd graph behind a tensor."""
-    seen, pending = set(), [tensor.grad_fn]
+def graph_nodes(*roots: Any) -> Iterator[Any]:
+    """These autograd nodes, and all that they lead back to."""
+    seen, pending = set(), list(roots)
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:

@@ -41,7 +41,7 @@ def compiled_kernel(solver: "Solver", setup: Setup, report: Report) -> Kernel:
     closed = [*recorder.tensors, *base.tensors]
     identity = _Key((solver.name, solver.traits(), base.noise_type, base.stratonovich, base.clock[:2], base.clock.base))
     identity = _Key((identity, tuple(recorder.transcript)))
-    scripted = not set(map(id, setup.probe.subject.parameters)) <= set(map(id, closed))
+    scripted = not set(map(id, setup.trained)) <= set(map(id, closed))
     programs: dict[Any, _Program] = {}
 
     def kernel(equation: Equation, step: Step, state: State, check: Tensor) -> tuple[State, Tensor]:

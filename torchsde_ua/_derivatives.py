@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -78,16 +79,26 @@ def autograd_follows(function: Callable[[Equation, Tensor], Tensor], equation: E
     It does not through numpy or `detach`. At a kink (ReLU, abs) it gives the first but misses the second.
     """
     precision = torch.finfo(y.dtype).eps
-    pattern = torch.linspace(1.0, 2.0, y.shape[1], dtype=y.dtype, device=y.device)
-    step = precision ** (1 / 3) * pattern * y
+    step = precision ** (1 / 3) * torch.linspace(1.0, 2.0, y.shape[1], dtype=y.dtype, device=y.device) * y
     try:
         expansion = Expansion(lambda equation, y: [function(equation, y)], equation, y, (), False)
         predicted = expansion.terms(step, [step] * (order - 1))
     except (RuntimeError, TypeError):
         return False
-    if order > 1 and any(_KINKS.match(node.name()) for node in graph_nodes(expansion.recorded[0])):
+    if order > 1 and kinks(expansion.recorded[0]):
         return False
-    actual = (function(equation, y + step) - function(equation, y - step)) / 2
-    miss, change, size = (x.nan_to_num(0, 0, 0).abs() for x in (predicted - actual, actual, expansion.values[0]))
-    wrong = miss > 0.02 * change.amax(0) + 32 * precision * size.max()
-    return bool(wrong.any(1).float().mean() < 0.5)  # a few paths may straddle a kink
+
+    def matches(share: float) -> bool:
+        actual = (function(equation, y + share * step) - function(equation, y - share * step)) / 2
+        miss, change, size = (
+            x.nan_to_num(0, 0, 0).abs() for x in (share * predicted - actual, actual, expansion.values[0])
+        )
+        wrong = miss > 0.02 * change.amax(0) + 32 * precision * size.max()
+        return bool(wrong.any(1).float().mean() < 0.5)  # a few paths may straddle a kink
+
+    return matches(1) or matches(1 / 16)  # the shorter step serves where the function bends sharply
+
+
+def kinks(value: Tensor) -> list[Any]:
+    """The nodes of the value's autograd graph whose derivative jumps."""
+    return [node for node in graph_nodes(value.grad_fn) if _KINKS.match(node.name())]

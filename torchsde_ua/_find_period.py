@@ -57,7 +57,7 @@ def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
 
     for probe in probes:
         found = (periods.recall(sde, probe) if probe is near else None) or periods.search(probe, [])
-        if found is None or not found.coherent:
+        if found is None or found.steady < span.length / 50:
             continue
         errors = [periods.mismatch(other, found.period, unseen) for other in probes]
         own = errors[probes.index(probe)]

@@ -43,7 +43,7 @@ def milstein_noise(equation: Equation, step: Step, y: Tensor) -> Tensor:
     else:
         direction, factor = equation.kick(step.middle, y, torch.ones_like(dw))[0], (dw * dw - step.h) / 2
     expansion = Expansion(_kick_at, equation, y, (step.middle, factor), kick.requires_grad)
-    return kick + expansion.terms(direction)
+    return kick + expansion.terms(direction).nan_to_num(0, 0, 0)  # g' is infinite at the edge of a domain, as sqrt(0)
 
 
 def _kick_at(equation: Equation, y: Tensor, time: Tensor, v: Tensor) -> list[Tensor]:

@@ -107,7 +107,7 @@ def _check_replay(again: Tensor, original: Tensor) -> None:
 
 def unwatched_leaves(values: Sequence[Tensor]) -> list[Tensor]:
     """The leaves that the graphs of these values reach. TorchScript uses tensors out of a hook's sight."""
-    return [node.variable for value in values for node in graph_nodes(value) if hasattr(node, "variable")]
+    return [node.variable for value in values for node in graph_nodes(value.grad_fn) if hasattr(node, "variable")]
 
 
 class _Attach(torch.autograd.Function):

@@ -1,8 +1,6 @@
 """Moves dY = (L Y + n) dt + g dW into the frame that rotates with exp(tL)."""
 
-import math
 from dataclasses import replace
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +69,7 @@ def analyse(fast_linear: Any, size: int, padding: int) -> FastPart | None:
     each = np.array(frequencies)
     distinct = np.unique(each[each >= 0])
     projectors = np.stack([(2 if w else 1) * modes[:, each == w] @ duals[each == w] for w in distinct])
-    period = common_period(2 * np.pi / distinct[distinct > 0])
+    period = common_period(2 * np.pi / distinct[distinct > 0], tolerance / 10)
     if period is None:
         raise ValueError(
             f"`fast_linear` has incommensurate frequencies ({', '.join(f'{w:.6g}' for w in distinct[distinct > 0])}): "
@@ -81,12 +79,15 @@ def analyse(fast_linear: Any, size: int, padding: int) -> FastPart | None:
     return FastPart(matrix, distinct, projectors, period)
 
 
-def common_period(periods: np.ndarray) -> float | None:
+def common_period(periods: np.ndarray, rounding: float = 0.0) -> float | None:
+    """`rounding` is the error of each frequency, relative to the highest."""
     ratios = periods.max() / periods
-    fractions = [Fraction(ratio).limit_denominator(_MAX_DENOMINATOR) for ratio in ratios]
-    multiple = math.lcm(*(fraction.denominator for fraction in fractions))
-    exact = np.allclose([float(fraction) for fraction in fractions], ratios, rtol=_CLOSE, atol=0)
-    return float(multiple * periods.max()) if exact and multiple * ratios.max() <= MAX_HARMONICS else None
+    tolerance = max(_CLOSE, rounding * ratios.max())
+    for multiple in range(1, _MAX_DENOMINATOR + 1):
+        harmonics = np.round(multiple * ratios)
+        if harmonics.max() <= MAX_HARMONICS and np.allclose(harmonics, multiple * ratios, rtol=tolerance, atol=0):
+            return float(harmonics.max() * periods.min())
+    return None
 
 
 def frame_period(fast: FastPart, forcing: float | None, dt: float) -> float:

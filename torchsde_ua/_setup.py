@@ -11,6 +11,7 @@ from torch import Tensor
 
 from . import _rotation
 from ._closure import graph_nodes
+from ._derivatives import kinks
 from ._equation import Clock, Equation
 from ._mesh import Span
 from ._planning import habits
@@ -27,6 +28,7 @@ class Setup:
     source: Source
     probe: Probe
     period: Tensor | None  # declared, or implied by the frame
+    trained: tuple[Tensor, ...]  # the tensors of f and g that require a gradient, as far as probing saw
     origin: float  # where the first leg of the solve started
 
     @property
@@ -74,7 +76,7 @@ def set_up(
     if settings.fast_linear is not None:
         fast = _rotation.analyse(settings.fast_linear, y0.shape[1] - source.padding, source.padding)
 
-    subject = Subject(equation, span, habits.inspect(equation, y, span, source.owner, restore_buffers))
+    subject = habits.inspect(equation, y, span, source.owner, restore_buffers)
     frame = None
     if fast is not None:
         equation = _rotation.rotate(equation, fast, source.f_slow, span.start, y0, wants_gradient)
@@ -88,10 +90,12 @@ def set_up(
         if fast is None and period is not None and period.requires_grad:
             # The weights follow these exactly, so their growing derivative need not be resolved as slow change.
             with torch.enable_grad():
-                behind = set(graph_nodes(period.clone()))
-                parameters = [p for p in parameters if torch.autograd.graph.get_gradient_edge(p).node not in behind]
+                parameters = _not_behind([period.clone().grad_fn], parameters)
         subject = replace(subject, parameters=tuple(parameters))
     subject = choose_clock(subject, y, period, report)
+    trained = subject.parameters
+    if trained:
+        subject = _without_kinked_parameters(subject, source, y)
 
     if fast is not None:
         period = as_double(_rotation.frame_period(fast, None if period is None else float(period.detach()), dt))
@@ -108,7 +112,23 @@ def set_up(
             reach=fast.reach,
             cancelled=None if subject.cancelled is None else fast.reach @ subject.cancelled @ fast.reach,
         )
-    return Setup(source, Probe(subject, y), period, span.start)
+    return Setup(source, Probe(subject, y), period, trained, span.start)
+
+
+def _not_behind(nodes: Sequence[Any], parameters: Sequence[Tensor]) -> list[Tensor]:
+    behind = set(graph_nodes(*nodes))
+    return [p for p in parameters if torch.autograd.graph.get_gradient_edge(p).node not in behind]
+
+
+def _without_kinked_parameters(subject: Subject, source: Source, y: Tensor) -> Subject:
+    """The derivative in a parameter that acts through a ReLU jumps in t, and no rule would resolve it."""
+    equation, time, y = subject.equation, as_double([subject.span.start]), Probe(subject, y).y
+    with torch.enable_grad():
+        inner = replace(equation, f=source.inner_f) if source.padding else equation
+        drift = inner.drift(time, y[:, : y.shape[1] - source.padding])
+        kick = equation.kick(time, y, y.new_ones(len(y), equation.channels))
+        smooth = _not_behind([*kinks(drift), *kinks(kick)], subject.parameters)
+    return replace(subject, parameters=tuple(smooth), blind=len(smooth) < len(subject.parameters))
 
 
 def _check_remainder(

@@ -68,7 +68,8 @@ class Solve:
             ys, *attached = replay.attach((ys, *final), self.state, self._inputs(recorder, stepper))
             final = tuple(attached)
         self._remark(plan)
-        solver.review(stepper.equation, plan, course.mesh, final)
+        self.planner.judge_amplitude(self.setup.probe, plan, ys)
+        solver.review(stepper.equation, plan, course.mesh)
         paths = tuple(stepper.equation.to_original(self.span.end, x) for x in final[1:])
         return ys, _resume.pack(_resume.Carried(self.carried.origin, plan.length, plan.harmonics, paths))
 
@@ -153,8 +154,11 @@ class Solve:
 
             marching = tqdm(marching, total=steps, desc=self.solver.name, unit="step")
         stops, kept = {0: self.state}, {0: self.state}
+        self.solver.watch(0, self.state)
         for n, state, record in marching:
             audit.watch(n, state, record)
+            if n in course.stops or n % 8 == 0:
+                self.solver.watch(n, state)
             if n in course.stops:
                 stops[n] = state
             if n % stride == 0 or n == steps:
@@ -169,7 +173,7 @@ class Solve:
     def _inputs(self, recorder: Recorder, stepper: Stepper) -> list[Tensor]:
         """The tensors, besides the state, that a replayed solve is differentiable in."""
         equation, y = stepper.equation, self.setup.probe.y
-        for tensor in (*self.setup.probe.subject.parameters, *equation.tensors, stepper.plan.period):
+        for tensor in (*self.setup.trained, *equation.tensors, stepper.plan.period):
             if tensor is not None:
                 recorder.note(tensor)
         with undisturbed(self.owner, y.device), torch.enable_grad():

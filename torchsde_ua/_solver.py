@@ -66,7 +66,10 @@ class Solver(BaseSDESolver):
     def advance(self, equation: Equation, step: Step, state: State) -> tuple[State, Tensor]:
         """One step. Returns the new state, and samples of the drift at `step.times` and one frozen state."""
 
-    def review(self, equation: Equation, plan: Plan, mesh: Mesh, final: State) -> None:
+    def watch(self, n: int, state: State) -> None:
+        """See the state at mesh point n: at the start, at the outputs, and every few steps."""
+
+    def review(self, equation: Equation, plan: Plan, mesh: Mesh) -> None:
         """Look at the result, and add to `report` what only this method can go wrong by."""
 
     def integrate(self, y0: Tensor, ts: Tensor, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:

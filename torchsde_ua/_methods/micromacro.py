@@ -8,6 +8,7 @@ from .._derivatives import Expansion, autograd_follows
 from .._equation import Equation, combine
 from .._mesh import Mesh
 from .._noise import euler_noise, signs, unit_vectors
+from .._planning.amplitude import worth_warning
 from .._planning.plan import Plan
 from .._planning.probe import undisturbed
 from .._rules import Cycle, PeriodicRule, Rule, as_double, scattered
@@ -95,31 +96,43 @@ class MicroMacro(Integral):
 
         if self._smooth:
             spreads = self._spreads(equation, step, macro, macro_noise)
-            remainder = next_swing - swing - expansion.terms(macro_step, spreads)
+            # At the edge of a domain, such as sqrt(0), the derivatives are infinite and the term is left out.
+            remainder = (next_swing - swing - expansion.terms(macro_step, spreads)).nan_to_num(0, 0, 0)
             if self._size < y.shape[1]:
                 remainder = torch.nn.functional.pad(remainder[:, : self._size], (0, y.shape[1] - self._size))
             y = y + remainder
         return (y, next_macro), samples
 
-    def review(self, equation: Equation, plan: Plan, mesh: Mesh, final: State) -> None:
+    def watch(self, n: int, state: State) -> None:
+        pair = torch.stack(state).detach()[:, :: max(1, len(state[0]) // 64) if self._probe.subject.separable else 1]
+        gap = (pair[0] - pair[1])[:, : self._size].nan_to_num(0, 0, 0).norm()
+        if n > 0:
+            pair, gap = torch.where(gap > self._gap, pair, self._farthest), torch.maximum(gap, self._gap)
+        self._farthest: Tensor = pair
+        self._gap: Tensor = gap
+
+    def review(self, equation: Equation, plan: Plan, mesh: Mesh) -> None:
         """f(t, X) - f(t, X̄) is sampled once a step, as Euler would. That is harmless only while X is near X̄."""
-        if plan.harmonics * plan.step < plan.length / 2 or not 0 < plan.length <= mesh.span.length:
+
+        def size(x: Tensor) -> float:
+            return float(x[:, : self._size].nan_to_num(0, 0, 0).square().mean().sqrt())
+
+        (y, macro), span = self._farthest, mesh.span
+        scale = max(size(y), size(macro), size(self._probe.y), 1e-300)
+        gap = size(y - macro) / scale
+        if not 0 < plan.length <= span.length or not worth_warning(gap, plan.step, span.length):
             return
-        y, macro = (x[:: max(1, len(x) // 64)] if self._probe.subject.separable else x for x in final)
         cycle = Cycle(plan.harmonics)
-        times = mesh.span.start + plan.length * cycle.phases
-        turns = [(mesh.time(n) - mesh.span.start) / plan.length for n in range(min(mesh.steps, 1000))]
-        aliased = (cycle.cardinal(as_double(turns)).mean(0) - 1 / cycle.count).to(y)
+        turns = [(mesh.time(n) - span.start) / plan.length for n in range(min(mesh.steps, 4000))]
+        aliased = plan.step * (cycle.cardinal(as_double(turns)) - 1 / cycle.count).cumsum(0)
+        times = span.start + plan.length * cycle.phases
         with undisturbed(self.source.owner, y.device):
-            bias = combine(aliased, equation.drift(times, y) - equation.drift(times, macro))
-        error, *sizes = (
-            float(x[:, : self._size].nan_to_num(0, 0, 0).square().mean().sqrt())
-            for x in (bias, y, macro, self._probe.y)
-        )
-        if (damage := error * mesh.span.length / 2 / max(*sizes, 1e-300)) > 0.25:
+            difference = equation.drift(times, y) - equation.drift(times, macro)
+        bias = max(size(combine(weights.to(y), difference)) for weights in aliased[:: max(1, len(aliased) // 64)])
+        if worth_warning(damage := min(gap, bias / scale), plan.step, span.length):
             self.report.add(
                 "macro",
-                "The solution has left the averaged path of `ua_micromacro`, and the step is resonant. The estimated "
+                "The solution has left the averaged path of `ua_micromacro`, near a resonant step. The estimated "
                 f"error is up to {damage:.1g} of the state's size. Use `ua_rk2` or `ua_integral` instead.",
             )
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from .._equation import combine
 from .._rules import Cycle, as_double
@@ -12,7 +11,19 @@ from .probe import Probe, to_numpy
 
 class Swing(NamedTuple):
     harmonics: int  # enough to average the drift along the oscillating state
-    damage: float  # the error that the method leaves over the span, relative to the state
+    error: np.ndarray  # what the method misses over the span, for each component
+    size: np.ndarray  # of each component
+
+    def damage(self, reached: np.ndarray, reach: np.ndarray | None) -> float:
+        """The largest relative error, given the sizes that the components reached in the solve."""
+        size = np.maximum(self.size, reached)
+        size = size if reach is None else reach @ size  # components that rotate into each other share a size
+        return float((self.error / np.maximum(size, 1e-3 * size.max() + 1e-300)).max())
+
+
+def worth_warning(damage: float, h: float, span: float) -> bool:
+    """Whether an error is large, and more than a solve with so few steps must expect."""
+    return damage > max(0.1, 2 * h / span)
 
 
 def measure_swing(probe: Probe, period: float, harmonics: int, h: float, order: int) -> Swing:
@@ -26,7 +37,7 @@ def measure_swing(probe: Probe, period: float, harmonics: int, h: float, order: 
         for _ in range(2):
             drifts.append(equation.drift(times, y + combine(integrate, drifts[-1])))
     except Exception:  # the iterate left the SDE's domain, which the solve itself may never do
-        return Swing(harmonics, 0.0)
+        return Swing(harmonics, np.zeros(y.shape[1]), np.ones(y.shape[1]))
     drifts = [drift.nan_to_num(0, 0, 0) for drift in drifts]
 
     missed = drifts[2] - drifts[order - 1]
@@ -36,7 +47,4 @@ def measure_swing(probe: Probe, period: float, harmonics: int, h: float, order: 
         spectrum = np.abs(np.fft.rfft(to_numpy(drifts[1] - drifts[0]), axis=0)).max(1) * 2 / cycle.count
         strong = (spectrum > 1e-3 * probe.scale[0] + probe.floor[0]).any(1) & (np.arange(len(spectrum)) > 0)
         harmonics = max(harmonics, (int(np.flatnonzero(strong).max(initial=0)) + 1) // 2)
-    if (reach := probe.subject.reach) is not None:  # compare components in like units
-        units = y.new_tensor(np.sqrt(reach.sum(1) / reach.sum(0)))
-        damage, size = damage / units, size / units
-    return Swing(harmonics, float(damage.max() / size.max().clamp(min=torch.finfo(y.dtype).tiny)))
+    return Swing(harmonics, to_numpy(damage.amax(0)), to_numpy(size.amax(0)))

@@ -1,6 +1,7 @@
 """Tests of how the user's functions behave, each of which allows a shortcut or rules out a solve."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from .._equation import Equation
 from .._mesh import Span
 from .._rules import as_double, scattered
 from .._vmap import is_batched
-from .probe import FEW_PATHS, agree, modules, random_like, some_rows
+from .probe import FEW_PATHS, Subject, agree, modules, random_like, some_rows, to_numpy
 
 
-def inspect(equation: Equation, y: Tensor, span: Span, owner: Any, restore_buffers: Callable[[], None]) -> bool:
-    """Refuse a random SDE, and return whether its paths are separable."""
+def inspect(equation: Equation, y: Tensor, span: Span, owner: Any, restore_buffers: Callable[[], None]) -> Subject:
+    """Refuse a random SDE. Learn whether its paths are separable, and which of its components are only rounding."""
     times = as_double(span.places(scattered(3)))
     v = random_like(y.new_empty(len(y), equation.channels), 0)
 
@@ -28,11 +29,12 @@ def inspect(equation: Equation, y: Tensor, span: Span, owner: Any, restore_buffe
         equation.looped.add("all")
         whole = evaluate(slice(None))
 
+    subject = Subject(equation, span, residue=_residue(equation, y, v, span, whole))
     if len(y) > FEW_PATHS:
         rows, looped = some_rows(len(y), 6), set(equation.looped)
         try:
             if all(agree(full[:, rows], part) for full, part in zip(whole, evaluate(rows))):
-                return True
+                return replace(subject, separable=True)
         except Exception:  # the batch size is built into the SDE
             pass
         equation.looped.intersection_update(looped)
@@ -43,7 +45,29 @@ def inspect(equation: Equation, y: Tensor, span: Span, owner: Any, restore_buffe
                 f"The {name} is random or has memory: two calls at the same (t, y) gave different values. Switch "
                 "dropout off with `.eval()`, or draw its mask once before the solve; put noise in `g`."
             )
-    return False
+    return subject
+
+
+def _residue(equation: Equation, y: Tensor, v: Tensor, span: Span, values: tuple[Tensor, Tensor]) -> np.ndarray | None:
+    """A cancelled zero, such as cos² + sin² - 1, is tiny and changes wholly with the last digits of t and y.
+
+    A component that is merely small does not, and must be resolved like any other.
+    """
+    precision = torch.finfo(y.dtype).eps
+    sizes = np.stack([to_numpy(x[:, :: max(1, len(y) // 64)].nan_to_num(0, 0, 0).abs().amax((0, 1))) for x in values])
+    tiny = sizes < 8 * precision * sizes.max(1, keepdims=True)
+    tiny[1] &= sizes[1] > 0  # zeros are common in g, and exact
+    if not tiny.any():
+        return None
+    times = as_double(span.places(scattered(8) / 100))
+    before, after = (
+        torch.stack((equation.drift(t, x), equation.kick(t, x, v))).nan_to_num(0, 0, 0)
+        for t, x in (
+            (times, y),
+            (times + 16 * precision * times.abs().clamp(max=span.length), y * (1 + 64 * precision)),
+        )
+    )
+    return 32 * precision * (tiny & (to_numpy((after - before).abs().amax((1, 2)) - before.abs().amax((1, 2)) / 4) > 0))
 
 
 def _keeps_batched_tensor(owner: Any) -> bool:

@@ -14,12 +14,13 @@ from .._rules import scattered
 from .probe import Probe, whole_periods
 
 PLAUSIBLE, EXACT = 0.05, 1e-8  # bounds on `mismatch`
-_SAMPLES, _PHASES, _MAX_CANDIDATES = 1024, 67, 24
+_SAMPLES, _PHASES = 1024, 67
+_DIVISORS = (2, 3, 5, 7)
 
 
 class Found(NamedTuple):
     period: float
-    coherent: bool  # false if the waveform itself changes along the span, as that of two unrelated frequencies does
+    steady: float  # the lag at which the waveform no longer resembles itself; infinite if it always does
     base: float  # a time at which the oscillation is present
 
 
@@ -29,7 +30,7 @@ def search(probe: Probe, trouble: list[float]) -> Found | None:
     best, best_mismatch, tried = None, 30 * PLAUSIBLE, [0.0]
     while best is None or (best_mismatch > EXACT and window < 1024 * best):
         window = min(window, span.length)
-        for lag in _dips(probe, min(max(base - window / 2, span.start), span.end - window), window):
+        for lag in _dips(probe, min(max(base - window / 2, span.start), span.end - window), window, _SAMPLES, 12, 12):
             if np.abs(np.array(tried) - lag).min() < 2 * window / _SAMPLES:
                 continue
             tried.append(lag)
@@ -44,7 +45,27 @@ def search(probe: Probe, trouble: list[float]) -> Found | None:
         if window == span.length:
             break
         window *= 4
-    return None if best is None else _sharpen(probe, best, base)
+    if best is None:
+        return None
+    found = _sharpen(probe, best, base)
+    if found.steady < math.inf:
+        found = _beat(probe, best, base) or found
+    gap, *fractions = _gaps(probe, found.period)
+    while gap <= EXACT and min(fractions) <= EXACT < max(fractions):  # an exact multiple of the period
+        found = found._replace(period=found.period / _DIVISORS[int(np.argmin(fractions))])
+        gap, *fractions = _gaps(probe, found.period)
+    return found
+
+
+def _beat(probe: Probe, carrier: float, base: float) -> Found | None:
+    """Close harmonics pass for one carrier with an envelope. Look, more finely, for a lag at which both repeat."""
+    span = probe.span
+    window = min(256 * carrier, span.length)
+    for lag in _dips(probe, min(base, span.end - window), window, 8 * _SAMPLES, 0, 4):
+        period = _align(probe, lag, 1, base, carrier)
+        if period is not None and period < span.length / 2 and _gaps(probe, period)[0] <= 1e-6:
+            return _sharpen(probe, period, base, carrier)
+    return None
 
 
 def mismatch(probe: Probe, period: float, times: np.ndarray) -> float:
@@ -80,31 +101,35 @@ def _features(probe: Probe, times: np.ndarray) -> np.ndarray:
     return probe.relative(signal * (np.ptp(signal, axis=0) > 4 * probe.floor)).reshape(len(times), -1)
 
 
-def _dips(probe: Probe, start: float, window: float) -> np.ndarray:
-    """The lags at which the mean square difference of the signal from itself has a deep minimum."""
-    ramp = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+def _dips(probe: Probe, start: float, window: float, samples: int, first: int, deepest: int) -> np.ndarray:
+    """The lags at which the mean square difference of the signal from itself dips: the first and the deepest."""
+    ramp = (np.arange(samples) + 0.5) / samples
     x = _features(probe, start + window * ramp)
     x = x - x.mean(0)
-    x = x - 12 * np.outer(ramp - 0.5, (ramp - 0.5) @ x) / _SAMPLES
-    lags = np.arange(int(0.6 * _SAMPLES))
-    products = np.fft.irfft((np.abs(np.fft.rfft(x, 2 * _SAMPLES, axis=0)) ** 2).sum(1))[lags]
+    x = x - 12 * np.outer(ramp - 0.5, (ramp - 0.5) @ x) / samples
+    lags = np.arange(int(0.6 * samples))
+    products = np.fft.irfft((np.abs(np.fft.rfft(x, 2 * samples, axis=0)) ** 2).sum(1))[lags]
     energy = np.append(0, np.cumsum((x * x).sum(1)))
-    distance = (energy[_SAMPLES - lags] + energy[-1] - energy[lags] - 2 * products) / (_SAMPLES - lags)
+    distance = (energy[samples - lags] + energy[-1] - energy[lags] - 2 * products) / (samples - lags)
     left, middle, right = distance[:-2], distance[1:-1], distance[2:]
     typical = np.maximum.accumulate(middle)
     at = np.flatnonzero((middle < left) & (middle <= right) & (middle < 0.3 * typical) & (lags[1:-1] >= 6))
     shift = (left[at] - right[at]) / (2 * (left[at] - 2 * middle[at] + right[at]))
     depth = middle[at] - (left[at] - right[at]) * shift / 4
-    chosen = np.union1d(np.arange(min(len(at), _MAX_CANDIDATES // 2)), np.argsort(depth)[: _MAX_CANDIDATES // 2])
-    return ((at + 1 + shift) * window / _SAMPLES)[chosen]
+    chosen = np.union1d(np.arange(min(len(at), first)), np.argsort(depth)[:deepest])
+    return ((at + 1 + shift) * window / samples)[chosen]
 
 
-def _align(probe: Probe, period: float, turns: int, base: float) -> float | None:
-    """Adjust the period until the waveform, `turns` periods on, is in phase with itself. None if they differ."""
+def _align(probe: Probe, period: float, turns: int, base: float, stretch: float = math.inf) -> float | None:
+    """Adjust the period until the waveform, `turns` periods on, is in phase with itself. None if they differ.
+
+    It compares one period, or a shorter `stretch` if the period holds too many cycles for its samples.
+    """
     span = probe.span
-    lag, margin = turns * period, 0.1 * period
-    length = min(period, span.length - lag - 2 * margin)
-    if length < period / 4:
+    stretch = min(stretch, period)
+    lag, margin = turns * period, 0.1 * stretch
+    length = min(stretch, span.length - lag - 2 * margin)
+    if length < stretch / 4:
         return None
     start = min(max(base, span.start + margin), span.end - lag - length - margin)
     times = start + length * (np.arange(_PHASES) + 0.5) / _PHASES
@@ -137,16 +162,17 @@ def _align(probe: Probe, period: float, turns: int, base: float) -> float | None
     return (lag + shift) / turns if alike else None
 
 
-def _sharpen(probe: Probe, period: float, base: float) -> Found:
+def _sharpen(probe: Probe, period: float, base: float, stretch: float = math.inf) -> Found:
     turns, limit = 1, whole_periods(0.6 * probe.span.length, period) - 1
     while turns < limit:
         turns = min(32 * turns, limit)
-        if (sharper := _align(probe, period, turns, base)) is None:
+        if (sharper := _align(probe, period, turns, base, stretch)) is None:
             start = min(base, probe.span.end - period)
             spectrum = np.abs(np.fft.rfft(_features(probe, start + period * np.arange(256) / 256), axis=0))
-            return Found(period, bool(np.argmax(spectrum[1:].max(1)) < 2), base)
+            # If a high harmonic dominates, this is a near coincidence of unrelated frequencies, not an envelope.
+            return Found(period, turns * period if np.argmax(spectrum[1:].max(1)) < 2 else 0.0, base)
         period = sharper
-    return Found(period, True, base)
+    return Found(period, math.inf, base)
 
 
 _memory: OrderedDict[int, tuple[Found, float]] = OrderedDict()
@@ -181,6 +207,6 @@ def recall(owner: Any, probe: Probe) -> Found | None:
 
 def _gaps(probe: Probe, period: float) -> np.ndarray:
     """How much the signal changes over the period, and over its half, third, fifth and seventh."""
-    lags = period * np.array([0, 1, 1 / 2, 1 / 3, 1 / 5, 1 / 7])
+    lags = period * np.append([0, 1], 1 / np.array(_DIVISORS))
     signal = probe(probe.span.places(scattered(6), period) + lags[:, None])
     return probe.size(signal[1:] - signal[0]).max((1, 2))

@@ -11,9 +11,9 @@ from .._report import Report
 from .._rules import as_double, scattered, spans_periods
 from .._settings import MAX_HARMONICS
 from . import period as periods
-from .amplitude import measure_swing
+from .amplitude import Swing, measure_swing, worth_warning
 from .plan import Plan
-from .probe import Probe, whole_periods
+from .probe import Probe, to_numpy, whole_periods
 from .resolution import (
     SLOW_NODES,
     SLOW_TOLERANCE,
@@ -48,6 +48,7 @@ class Planner:
     order: int  # the method's weak order
     wants_cycle: bool  # whether the method uses the mean over a period even when the step is short
     any_change: bool  # whether a diffusion that varies at all gets a piece of the noise at each node
+    _swing: Swing | None = None
 
     def plan(self, probe: Probe, h: float, trouble: list[float]) -> Plan:
         """Plan steps of up to h. `trouble` lists the starts of steps at which an earlier plan failed."""
@@ -59,10 +60,11 @@ class Planner:
             return self._accept(probe, attempt.plan)
 
         gauss = self._without_period(probe, h, trouble)
-        if period is None and gauss.fits and gauss.plan.nodes <= SLOW_NODES and not self.wants_cycle:
+        slow = gauss.fits and gauss.plan.nodes <= SLOW_NODES and not self.wants_cycle
+        if period is None and (slow or (gauss.jumps and gauss.shortfall < _HOPELESS)):
             return gauss.plan
 
-        if (found := periods.search(probe, [t + h / 2 for t in trouble])) and found.coherent:
+        if (found := periods.search(probe, [t + h / 2 for t in trouble])) and found.steady >= h:
             other = self._with_period(probe, as_double(found.period), h, trouble)
             declared = float(period.detach()) if self.declared and period is not None else found.period
             if other.fits and abs(found.period / declared - 1) > 1e-7:
@@ -84,9 +86,9 @@ class Planner:
         nodes = measure_nodes(probe, h, trouble, self.any_change)
         if nodes.count <= SLOW_NODES and (hidden := roughest_step(probe, h)):
             nodes = measure_nodes(probe, h, [*trouble, *hidden], self.any_change)
-        count = max(nodes.count, 4 * probe.blind)
+        count = max(nodes.count, 2 * probe.blind)
         plan = Plan(h, nodes=count, fast_diffusion=nodes.fast_diffusion)
-        return _Attempt(plan, nodes.error, nodes.error <= WORTH_SAYING)
+        return _Attempt(plan, nodes.error, nodes.error <= WORTH_SAYING, nodes.jumps)
 
     def _with_period(self, probe: Probe, period: Tensor, h: float, trouble: list[float]) -> "_Attempt":
         span, length = probe.span, float(period.detach())
@@ -103,7 +105,9 @@ class Planner:
             starts = np.append(span.step_starts(scattered(3), h), trouble)
             periodic = False
         starts = np.minimum(starts, span.end - count * length)
-        measured = measure_harmonics(probe, length, starts, count, self.harmonics, thorough=periodic and long_step)
+        measured = measure_harmonics(
+            probe, length, starts, count, self.harmonics, thorough=periodic and h > length / 16
+        )
         if not periodic and long_step and measured.error > WORTH_SAYING and self.harmonics is None:
             measured = measure_harmonics(probe, length, starts[-1:], count, None, thorough=True)
         harmonics = max(measured.drift, 2 * measured.diffusion, 4 * probe.blind)  # g gᵀ has twice the harmonics of g
@@ -127,6 +131,8 @@ class Planner:
         short = self._without_period(probe, h, trouble)
         if long_step and not short.fits:
             return _Attempt(plan, windows.misfit, False)
+        if periodic and not short.fits and h > length / 16:
+            return _Attempt(plan, 0.0, True)
         if not resolved:
             return short
         windows_used = int(periodic)
@@ -152,18 +158,25 @@ class Planner:
                 f"The SDE has harmonics above the {plan.harmonics} that are resolved. The estimated error is "
                 f"{plan.error:.1g} of the drift's size for each unit of time. {remedy}",
             )
-        if not plan.windows or not spans_periods(plan.step, plan.length, 2) or not 0 < plan.harmonics <= 128:
+        if not 0 < plan.length <= min(2.01 * plan.step, probe.span.length) or not 0 < plan.harmonics <= 128:
             return plan
-        swing = measure_swing(probe, plan.length, plan.harmonics, plan.step, self.order)
-        if swing.damage > 0.2:
+        self._swing = measure_swing(probe, plan.length, plan.harmonics, plan.step, self.order)
+        return plan if self.harmonics is not None else replace(plan, harmonics=self._swing.harmonics)
+
+    def judge_amplitude(self, probe: Probe, plan: Plan, ys: Tensor) -> None:
+        """After the solve, when the sizes of its components are known."""
+        if self._swing is None:
+            return
+        sample = ys.detach()[:, :: max(1, ys.shape[1] // 256)].nan_to_num(0, 0, 0)
+        damage = self._swing.damage(to_numpy(sample.abs().amax((0, 1))), probe.subject.reach)
+        if worth_warning(damage, plan.step, probe.span.length):
             self.report.add(
                 "amplitude",
                 "The oscillation is too strong for this step: one period moves the state enough to change the drift. "
-                f"The estimated error is {swing.damage:.1g} of the state's size. "
+                f"The estimated error is up to {damage:.1g} of the state's size. "
                 + ("Use `ua_rk2`; or m" if self.order < 2 else "M")
                 + f"ove a large linear part to `fast_linear`; or lower `dt` well below the period, {plan.length:.3g}.",
             )
-        return plan if self.harmonics is not None else replace(plan, harmonics=swing.harmonics)
 
 
 @dataclass
@@ -171,6 +184,7 @@ class _Attempt:
     plan: Plan
     shortfall: float
     fits: bool
+    jumps: bool = False
 
     def but(self, **changes: Any) -> "_Attempt":
         return replace(self, plan=replace(self.plan, **changes))

@@ -31,7 +31,9 @@ class Subject:
     span: Span
     separable: bool = False  # whether a path's drift and noise can be had without the rest of the batch
     parameters: tuple[Tensor, ...] = ()  # those in which a gradient is wanted
+    blind: bool = False  # whether a gradient is wanted in others too, which cannot be probed
     jitter: tuple[float, float] = (0.0, 0.0)  # relative change of f and of g within the rounding of t
+    residue: np.ndarray | None = None  # for components of f and g that are only rounding: relative to the largest
     reach: np.ndarray | None = None  # bound on the frame's rotation, which spreads rounding among components
     cancelled: np.ndarray | None = None  # bound on the matrix whose product with y is subtracted from f
 
@@ -39,8 +41,9 @@ class Subject:
         """The rounding noise in groups (drift, diffusion, drift, ...) whose components have these sizes."""
         precision = torch.finfo(y.dtype).eps
         mixed = scale if self.reach is None else scale @ self.reach.T
-        residue = 8 * precision * scale.max(-1, keepdims=True)  # a component this small is a cancelled zero
-        noise = 16 * precision * mixed + np.where(scale < residue, 4 * residue, 0)
+        noise = 16 * precision * mixed
+        if self.residue is not None:
+            noise += np.resize(self.residue, scale.shape) * scale.max(-1, keepdims=True)
         noise += 2 * np.resize(self.jitter, len(scale))[:, None] * mixed
         if self.cancelled is not None:
             noise[0] += 4 * precision * self.cancelled @ to_numpy(y.nan_to_num(0, 0, 0).abs().amax(0))
@@ -64,9 +67,9 @@ def some_rows(paths: int, count: int) -> np.ndarray:
 def nearby(equation: Equation, y: Tensor, time: float, zoom: float = 1.0, seed: int = 0) -> Tensor:
     """States near `zoom` times y, as an oscillation may vanish at y itself. They keep to the SDE's domain."""
     y = y.detach()
-    typical = y.abs().max()
+    typical = y.abs().max().clamp(max=1)
     moved = y * (0.4 + 0.8 * random_like(y, seed))
-    moved = zoom * torch.where(y == 0, 0.6 * random_like(y, seed + 1) * torch.where(typical > 0, typical, 1), moved)
+    moved = zoom * torch.where(y == 0, 0.2 * random_like(y, seed + 1) * torch.where(typical > 0, typical, 1), moved)
     try:
         times, v = as_double([time]), y.new_ones(len(y), equation.channels)
         valid = (equation.drift(times, moved) + equation.kick(times, moved, v))[0].isfinite().all(1, keepdim=True)
@@ -89,7 +92,7 @@ class Probe:
         if subject.separable:
             y, self._rows = y[self._rows], np.arange(len(self._rows))
         self.y = y.detach()
-        self.blind = False  # gradients are wanted, but autograd could not show them
+        self.blind = subject.blind
         self.scale = np.zeros((4 if subject.parameters else 2, y.shape[1]))
         self._v = random_like(y.new_empty(len(y), subject.equation.channels), 2)
         self._leaves = [parameter.detach().requires_grad_() for parameter in subject.parameters]

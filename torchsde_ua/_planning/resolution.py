@@ -12,7 +12,7 @@ from .probe import DIFFUSION, DRIFT, Probe, whole_periods
 ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples gain little
 SLOW_TOLERANCE = 1e-3  # pointwise, for the slow factor of a fast drift; its integral is far more accurate
 SLOW_NODES = 6  # a function that so many Gauss nodes resolve is slow against the step
-_ROUGH_NODES, _ROUGH_HARMONICS = 64, 128  # what is spent on a drift that no number of samples would resolve
+_ROUGH_NODES, _ROUGH_HARMONICS = 32, 128  # what is spent on a drift that no number of samples would resolve
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Nodes:
     count: int
     error: float  # of the integral, relative; 0 for a smooth drift
     fast_diffusion: bool
+    jumps: bool = False  # what is left unresolved is a few jumps or kinks
 
 
 def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool, glance: bool = False) -> Nodes:
@@ -57,27 +58,40 @@ def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool
         enough = int(
             (errors > np.minimum(1e-5 * np.arange(len(errors)) ** 1.5, SLOW_TOLERANCE)).sum()
         )  # nodes have a price
-        if enough <= size // 4 and not falling:
+        jumps = not falling and _only_jumps(probe, starts[terms[-3:].max(0).argmax()], h)
+        if not falling and (enough <= size // 4 or (size == 64 and jumps)):
             break
         if size == 256 and (terms[-3:] <= INTERPOLATION_TOLERANCE).all() and falling:
             return Nodes(size, 0.0, fast_diffusion)
     enough = max(min(enough, _ROUGH_NODES), 2)
-    return Nodes(int(max(count, enough)), float(errors[enough]), fast_diffusion)
+    return Nodes(int(max(count, enough)), float(errors[min(enough, len(errors) - 1)]), fast_diffusion, jumps)
+
+
+def _roughness(probe: Probe, starts: np.ndarray, lengths: np.ndarray | float) -> np.ndarray:
+    """For each interval, how far the SDE is from a polynomial of degree 12."""
+    nodes, _, analysis = gauss_nodes(16)
+    series = np.tensordot(analysis[-3:], probe(starts + lengths * nodes[:, None]), 1)
+    return probe.size(series, probe.floor).max((0, 2))
+
+
+def _only_jumps(probe: Probe, start: float, h: float) -> bool:
+    """Whether most small parts of a rough step are smooth, so that what is rough is no fast oscillation."""
+    return bool(np.median(_roughness(probe, start + h * np.arange(8) / 8, h / 16)) <= 1e-9)
 
 
 def roughest_step(probe: Probe, h: float) -> list[float]:
     """Zoom in on a jump or a burst that a sample of steps could miss. Returns the start of its step, if any."""
-    span, (nodes, _, analysis) = probe.span, gauss_nodes(16)
+    span = probe.span
+    panels = 2 if not probe.cheap else 8 if probe.subject.equation.looped else 64
     first, last = 0, math.ceil(span.length / h - 1e-6)
     while last - first > 1:
-        cuts = np.unique(np.linspace(first, last, 9 if probe.cheap else 3).round().astype(int))
+        cuts = np.unique(np.linspace(first, last, panels + 1).round().astype(int))
         edges = np.minimum(span.start + h * cuts, span.end)
-        series = np.tensordot(analysis[-3:], probe(edges[:-1] + np.diff(edges) * nodes[:, None]), 1)
-        roughness = probe.size(series, probe.floor).max((0, 2))
+        roughness = _roughness(probe, edges[:-1], np.diff(edges))
         if roughness.max() <= ROUGH_TOLERANCE:
             return []
         first, last = cuts[roughness.argmax() :][:2]
-    return [span.start + h * first] if last > 1 or span.length > h else []
+    return [span.start + h * first] if span.length > h else []
 
 
 def repeats(probe: Probe, period: float, h: float, trouble: list[float]) -> bool:
