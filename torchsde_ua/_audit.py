@@ -99,7 +99,7 @@ class Audit:
             )
             rows = np.argsort(-by_path.max(1))[:FEW_PATHS]
             plan = self._replan(self._stepper.plan, mesh.time(first + at), self._states[at], rows)
-            if not plan.samples_like(self._stepper.plan):
+            if plan.sampling != self._stepper.plan.sampling:
                 raise Restart(plan)
             self._allowed = 2 * plan.misfit
 

@@ -77,7 +77,7 @@ def _period(value: Any) -> Tensor | None:
         "or leave it out to have it found.",
     )
     if isinstance(value, Tensor):
-        return value.reshape(()).cpu().double()
+        return value.reshape(()).cpu().double().clone()  # the weights outlive an in-place change of the original
     return torch.tensor(number, dtype=torch.float64, device="cpu")
 
 

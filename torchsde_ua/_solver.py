@@ -1,7 +1,7 @@
 """The base of the four methods: torchsde's solver interface, and what a method must supply."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -57,6 +57,10 @@ class Solver(BaseSDESolver):
     def traits(self) -> tuple[object, ...]:
         """What `study` decided that changes the arithmetic of `advance`."""
         return ()
+
+    def weights_key(self) -> Hashable:
+        """All that `prepare` depends on besides its arguments."""
+        return self.name
 
     def prepare(self, rule: Rule, plan: Plan, like: Tensor) -> OwnTensors:
         """Compute the method's own times and weights, once for each length of step."""

@@ -1,6 +1,7 @@
 """Takes single steps of a method under a plan."""
 
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Protocol
 
@@ -26,6 +27,8 @@ _HALVES = np.array([0.5, 0.5])
 
 class Method(Protocol):
     wants_halves: bool
+
+    def weights_key(self) -> Hashable: ...
 
     def prepare(self, rule: Rule, plan: Plan, like: Tensor) -> OwnTensors: ...
 
@@ -66,6 +69,30 @@ class Stencil:
             self.checks = torch.stack((miss, pad(0 * miss[:, 1:], (0, 1), value=1.0)), 1).to(like)
 
 
+_stencils: OrderedDict[Hashable, Stencil] = OrderedDict()
+
+
+def _stencil(method: Method, plan: Plan, h: float, like: Tensor, witnesses: int) -> Stencil:
+    """A training loop asks for the same weights in every solve, so small ones without a gradient are kept."""
+    key = (
+        method.weights_key(),
+        plan.sampling,
+        h,
+        like.dtype,
+        like.device,
+        witnesses,
+        torch.is_inference_mode_enabled(),
+    )
+    learnable = plan.period is not None and plan.period.requires_grad
+    stencil = None if learnable else _stencils.pop(key, None)
+    stencil = stencil or Stencil(method, plan, h, like.new_empty(()), witnesses)
+    if not learnable and len(stencil.weights) <= 64:
+        _stencils[key] = stencil
+        if len(_stencils) > 256:
+            _stencils.popitem(last=False)
+    return stencil
+
+
 class Stepper:
     def __init__(
         self, method: Method, equation: Equation, plan: Plan, separable: bool, compiled: Kernel | None = None
@@ -75,7 +102,7 @@ class Stepper:
         self._regular: Stencil | None = None
 
     def hooked(self, *hooks: Hook) -> "Stepper":
-        """A copy, which builds its weights anew."""
+        """A copy that builds its own weights: they may need a graph where the original's did not."""
         return Stepper(self.method, self.equation.hooked(*hooks), self.plan, self._separable, self._compiled)
 
     def swapped(self, swap: Swap) -> "Stepper":
@@ -84,9 +111,9 @@ class Stepper:
 
     def stencil(self, h: float, like: Tensor) -> Stencil:
         if h != self.plan.step:
-            return Stencil(self.method, self.plan, h, like, 1)
+            return _stencil(self.method, self.plan, h, like, 1)
         if self._regular is None:
-            self._regular = Stencil(self.method, self.plan, h, like, _WITNESSES)
+            self._regular = _stencil(self.method, self.plan, h, like, _WITNESSES)
         return self._regular
 
     def step(self, n: int, t: float, h: float, increment: Increment, state: State) -> tuple[State, Tensor]:

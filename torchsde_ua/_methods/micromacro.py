@@ -1,5 +1,5 @@
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -50,8 +50,11 @@ class MicroMacro(Integral):
     def traits(self) -> tuple[object, ...]:
         return self._exact, self._smooth, self._size
 
+    def weights_key(self) -> Hashable:
+        return self.name, self._origin, self._probe.span
+
     def prepare(self, rule: Rule, plan: Plan, like: Tensor) -> OwnTensors:
-        period, length, span = plan.period, plan.length, self._probe.span
+        period, length, span, origin = plan.period, plan.length, self._probe.span, self._origin
         if period is None:
             return lambda t: ()
         shared = isinstance(rule, PeriodicRule)
@@ -63,7 +66,7 @@ class MicroMacro(Integral):
             times = t + offsets
             if not shared and length <= span.length:
                 times = times - period * (times > span.end)
-            weights = (cycle.swing((self._origin - t) / period) * -period).to(like)  # εF, which is 0 at the origin
+            weights = (cycle.swing((origin - t) / period) * -period).to(like)  # εF, which is 0 at the origin
             return (times, weights, mean) if shared else (times, weights, mean, times[:-1])
 
         return own

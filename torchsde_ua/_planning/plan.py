@@ -50,6 +50,7 @@ class Plan:
         windows = max(self.windows, old.windows) if self.windows else 0
         return replace(merged, period=old.period, harmonics=max(self.harmonics, old.harmonics), windows=windows)
 
-    def samples_like(self, other: "Plan") -> bool:
-        fields = ("length", "harmonics", "windows", "nodes", "fast_diffusion")
-        return all(getattr(self, name) == getattr(other, name) for name in fields)
+    @property
+    def sampling(self) -> tuple[object, ...]:
+        """What decides the rules."""
+        return self.length, self.harmonics, self.windows, self.nodes, self.fast_diffusion

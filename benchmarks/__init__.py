@@ -1,0 +1,1 @@
+"""The benchmark: `python -m benchmarks` rewrites the tables and plots of docs/performance.md."""
