@@ -114,8 +114,8 @@ def run():
     noise = Table(pairs=1000)
     cases = [Case(problem, power, noise) for problem in PROBLEMS for power in (4, MAIN_POWER, 20)]
     main = [case for case in cases if case.power == MAIN_POWER]
-    publish("time-to-accuracy", time_to_accuracy(cases))
     publish("headlines", headlines(main[0], main[-1]))
+    publish("time-to-accuracy", time_to_accuracy(cases))
     publish("paths", by_paths(main))
     publish("noise-source", noise_source(main))
     plot(main)
@@ -146,26 +146,23 @@ def time_to_accuracy(cases):
 
 
 def headlines(henon, duffing):
+    """These solvers take turns for an equal number of runs, and the other tables repeat their times."""
     rows, notes = [], []
-    for case, peers, name, bar in (
-        (henon, TORCHSDE, "torchsde", 150),
-        (henon, henon.diffrax, "Diffrax", 20),
-        (duffing, TORCHSDE, "torchsde", 30),
-    ):
-        if not peers:
-            continue
-        best = case.best(peers)
-        runs = [case.runner(solver, case.needed(solver)) for solver in (best, "ua_rk2")]
-        runs.append(case.runner("ua_rk2", case.needed("ua_rk2"), compile=True))
-        first = fastest(runs[2], most=1)[0]
-        peer, eager, compiled = fastest(*runs, budget=15)
-        if name == "torchsde":
-            notes.append(f"`ua_rk2` on {case.problem}, {first:.0f} s")
-        else:
-            cold = fastest(case.runner(best, case.needed(best), PATHS + 1), most=1)[0]
-            notes.append(f"Diffrax's {best}, {cold:.1f} s")
-        gains = peer / eager, peer / compiled
-        rows.append([case.problem, f"{name}: {best}", *map(ratio, gains), f"{bar}x", verdict(max(gains) >= bar)])
+    for case, bars in ((henon, {"torchsde": 150, "Diffrax": 20}), (duffing, {"torchsde": 30})):
+        groups = {"torchsde": TORCHSDE, "Diffrax": case.diffrax}
+        peers = {name: case.best(groups[name]) for name in bars if groups[name]}
+        solvers = [*peers.values(), "ua_rk2"]
+        compiled = case.runner("ua_rk2", case.needed("ua_rk2"), compile=True)
+        notes.append(f"`ua_rk2` on {case.problem}, {fastest(compiled, most=1)[0]:.0f} s")
+        *times, compiled_time = fastest(*(case.runner(s, case.needed(s)) for s in solvers), compiled, budget=80)
+        case.times.update(zip(solvers, times))
+        for name, peer in peers.items():
+            gains = [case.times[peer] / ours for ours in (case.times["ua_rk2"], compiled_time)]
+            met = " / ".join(verdict(gain >= bars[name]) for gain in gains)
+            rows.append([case.problem, f"{name}: {peer}", *map(ratio, gains), f"{bars[name]}x", met])
+        if peer := peers.get("Diffrax"):
+            cold = fastest(case.runner(peer, case.needed(peer), PATHS + 1), most=1)[0]
+            notes.append(f"Diffrax's {peer}, {cold:.1f} s")
     header = ["problem", "fastest peer", "gain", "gain, compiled", "target", "met"]
     return table(header, rows) + f"\n\nCompile times, not counted above: {'; '.join(notes)}."
 

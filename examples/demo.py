@@ -29,7 +29,7 @@ def compare(ax, title, sde, y0, dt, steps, component):
 torch.set_default_dtype(torch.float64)
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 sde = HenonHeiles(eps=1 / (16 * 2 * math.pi), noise="multiplicative")
-compare(left, "Hénon-Heiles, dt = period", sde, torch.full((100, 4), 0.4), sde.period, 32, 3)
+compare(left, "Hénon-Heiles, dt = period", sde, torch.full((100, 4), 0.4), sde.period, 32, 2)
 sde = Logistic(eps=0.02)
 compare(right, "Logistic, dt = 0.99 period", sde, torch.full((100, 1), 2.0), 0.99 * sde.period, 16, 0)
 left.legend()

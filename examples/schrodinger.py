@@ -30,7 +30,7 @@ for color, mode in enumerate((0, 1, -1, 2)):
     left.plot(ts, reference[:, mode], f"C{color}", label=f"mode {mode}")
     left.plot(ts, ours[:, mode], f"C{color}o", fillstyle="none")
 left.set(title="eps = 1/4: midpoint (lines) and ua_rk2 (dots)", xlabel="t", ylabel="mean mass")
-left.legend()
+left.legend(loc="center left", bbox_to_anchor=(0, 0.65), ncols=2)
 
 for power in (4,) if QUICK else (4, 6, 8):
     error = mass_error(torchsde.sdeint(Schrodinger(eps=1e-6), y0, ts, method="ua_rk2", dt=2.0**-power))
