@@ -39,6 +39,11 @@ def with_types(cases):
 pendulum = functools.cache(Pendulum)
 
 
+@functools.cache
+def exact_moments(noise, sde_type, period):
+    return Linear(noise, sde_type, period).moments(0.25)
+
+
 def kolmogorov_error(method, noise, sde_type, h, period):
     sde = pendulum(noise, sde_type, period)
     return np.abs(noise_free.expected_cosine(sde, method, round(0.5 / h), 0.5) - sde.expected_cosine).max()
@@ -57,8 +62,8 @@ def test_weak_order_against_the_kolmogorov_equation(method, noise, sde_type):
 )
 def test_weak_order_against_exact_moments(method, noise, sde_type):
     def error(h, period):
-        sde = Linear(noise, sde_type, period)
-        return np.abs(noise_free.linear_moments(sde, method, round(0.25 / h), 0.25) - sde.moments(0.25)).max()
+        moments = noise_free.linear_moments(Linear(noise, sde_type, period), method, round(0.25 / h), 0.25)
+        return np.abs(moments - exact_moments(noise, sde_type, period)).max()
 
     check(f"moments {method} {noise} {sde_type}", weak_order(method), [1 / 8, 1 / 16, 1 / 32], error)
 

@@ -29,7 +29,8 @@ def second_moments(a, noise, z0, period, end):
     one = np.eye(len(z0))
 
     def generator(t):
-        return np.kron(a(t), one) + np.kron(one, a(t)) + sum(np.kron(b, b) for b in noise(t))
+        drift, b = a(t), noise(t)  # a sum of Kronecker products
+        return np.einsum("nij,nkl->ikjl", [drift, one, *b], [one, drift, *b]).reshape(one.size, -1)
 
     return (periodic_flow(generator, period, end) @ np.kron(z0, z0)).reshape(len(z0), -1)
 
