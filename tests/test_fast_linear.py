@@ -217,3 +217,14 @@ def test_bad_companions(attributes, message):
     sde = oscillator(1e3 * J, lambda t, y: -y, split=False, **attributes)
     with pytest.raises(ValueError, match=message):
         torchsde.sdeint(sde, torch.ones(1, 2), [0, 1], method="ua_rk2", dt=0.1)
+
+
+def test_logqp_needs_float64_when_the_matrix_is_large(method):
+    def log_ratio(dtype):
+        linear = 1e4 * J.to(dtype)
+        sde = oscillator(linear, lambda t, y: -0.3 * y, lambda t, y: 0 * y + 0.2)
+        sde.h = lambda t, y: sde.f(t, y) + 0.02
+        return torchsde.sdeint(sde, torch.ones(4, 2, dtype=dtype), [0, 1], method=method, dt=1 / 8, logqp=True)[1]
+
+    assert_close(log_ratio(torch.float64), 0.01, 1e-9)
+    one_warning("log-ratio can be off", lambda: log_ratio(torch.float32))

@@ -5,6 +5,7 @@ import weakref
 import pytest
 import torch
 import torchsde
+from torch.utils.checkpoint import checkpoint
 
 from .support import CASES, TAU, Driven, Plain, assert_close, brownian, one_warning, periods_for, slope, start
 
@@ -233,3 +234,45 @@ def test_memory_growth():
     assert growth["backprop"] > 3.5
     assert growth["checkpoint"] < 2.1
     assert growth["adjoint"] < 1.1
+
+
+class Times(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, a, y):
+        ctx.save_for_backward(a, y)
+        return a * y
+
+    @staticmethod
+    def backward(ctx, gradient):
+        a, y = ctx.saved_tensors
+        return (gradient * y).sum(), gradient * a
+
+
+@pytest.mark.parametrize("route", ["checkpoint", "adjoint"])
+@pytest.mark.parametrize("also_in_sight", [False, True])
+def test_derived_tensor_in_a_custom_function(method, route, also_in_sight):
+    def gradient(route):
+        a = torch.zeros((), requires_grad=True)
+        b = a.exp()
+        sde = Plain(lambda t, y: -Times.apply(b, y) + (a * b * y if also_in_sight else 0))
+        named = {"adjoint_params": [a]} if route == "adjoint" else {}
+        return torch.autograd.grad(ROUTES[route](sde, start(), [0, 1], method=method, dt=DT, **named).sum(), a)[0]
+
+    assert_close(gradient(route), gradient("backprop"), 1e-12)
+
+
+def test_torch_checkpoint_inside_the_drift(method):
+    net = torch.nn.Linear(2, 2)
+
+    def gradient(call):
+        sde = Plain(lambda t, y: call(y) + torch.sin(1e4 * t) * y, period=TAU / 1e4)
+        return torch.autograd.grad(torchsde.sdeint(sde, start(), [0, 1], method=method, dt=1 / 4).sum(), net.weight)[0]
+
+    assert_close(gradient(lambda y: checkpoint(net, y, use_reentrant=False)), gradient(net), 1e-6)
+
+
+@pytest.mark.parametrize(("frequency", "declared"), [(5e3, False), (1e7, True)])
+def test_frequency_gradient_lost_in_float32(frequency, declared):
+    w = torch.tensor([frequency], dtype=torch.float32, requires_grad=True)  # unlike a 0-d tensor, it rounds t
+    sde = Plain(lambda t, y: torch.cos(w * t) + 0 * y, period=TAU / w if declared else None)
+    one_warning("trained frequency", lambda: torchsde.sdeint(sde, start().float(), [0, 1], method="ua_rk2", dt=1 / 8))

@@ -141,3 +141,29 @@ def test_probing_leaves_random_state_and_buffers():
     before = snapshot()
     assert find_period(sde, start(), [0, 1]) == pytest.approx(TAU / 900)
     assert snapshot() == before
+
+
+@pytest.mark.parametrize("cycles", [10, 100, 12345.6])
+@pytest.mark.parametrize("wave", [lambda turns: turns % 1, lambda turns: torch.sin(TAU * turns).sign()])
+def test_sawtooth_and_square_wave(wave, cycles):
+    assert find_period(Plain(lambda t, y: wave(cycles * t) - y), start(), [0, 1]) == pytest.approx(1 / cycles, rel=1e-9)
+
+
+def test_a_quick_transient_has_no_period():
+    assert find_period(Plain(lambda t, y: torch.exp(-50 * t) - y), start(), [0, 1]) is None
+
+
+@pytest.mark.parametrize("w", [1e3, 5e3, 3e4])
+def test_beside_a_context_that_jumps(w):
+    ts, calls = torch.linspace(0, 1, 21), []
+
+    def f(t, y):
+        calls[-1] += 1
+        return context[min(torch.searchsorted(ts, t, right=True), 20)] - y + torch.sin(w * t) * y
+
+    sde = Plain(f)
+    for period in (None, None, TAU / w):
+        context = torch.randn(21, 3, 2)
+        calls.append(0)
+        torchsde.sdeint(sde, start(), ts, method="ua_rk2", dt=0.05, options={"period": period})
+    assert calls[1] < 1.1 * calls[2]

@@ -407,3 +407,9 @@ def test_large_batches_are_split_only_if_paths_are_independent(method, coupled, 
     whole = torchsde.sdeint(sde, y0, [0, 0.25], bm, method, dt=1 / 16)
     monkeypatch.setattr("torchsde_ua._stepper._SAMPLE_BYTES", 2**16)
     assert_close(torchsde.sdeint(sde, y0, [0, 0.25], bm, method, dt=1 / 16), whole, 1e-13)
+
+
+@pytest.mark.parametrize("mean", [30, 100, 300])
+def test_small_ripple_on_a_large_mean_in_float32(method, mean):
+    ys = solve(forced(lambda t: mean + torch.cos(160 * TAU * t)), method, dt=1 / 8, y0=ONE.float())
+    assert_close(ys[-1], 1 + mean, 1e-3)

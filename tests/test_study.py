@@ -47,3 +47,15 @@ def test_a_poor_reference_is_reported():
         "reference is uncertain",
         lambda: convergence_study(*arguments, reference_method="ua_integral", reference_dt=1 / 16),
     )
+
+
+def test_test_functions():
+    def study(test_function):
+        sde = Plain(lambda t, y: -y)  # Euler ends at 0.32, and the truth at 0.37
+        return convergence_study(sde, torch.ones(5, 1), [0, 1], "euler", 0.25, test_function=test_function)
+
+    indicator = study(lambda y: y[:, 0] > 0.35)
+    assert indicator.rows[0].weak_error == 1
+    assert "nan: fewer than two" in repr(indicator)
+    with pytest.raises(ValueError, match="for each of the 5 paths"):
+        study(torch.mean)

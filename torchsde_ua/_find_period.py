@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,4 +70,11 @@ def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
     nodes = [measure_nodes(probe, span.length / 32, [], False) for probe in probes]
     if all(n.error <= WORTH_SAYING and (n.count <= 6 or n.error > 0) and not n.fast_diffusion for n in nodes):
         return None
+    if all(n.error == 0 for n in nodes) and not any(map(_turns_often, probes)):  # a quick transient
+        return None
     raise ValueError(f"The SDE oscillates in t, but no period was found. {NO_PERIOD}")
+
+
+def _turns_often(probe: Probe) -> bool:
+    signal = probe(probe.span.places(np.sort(scattered(512))))
+    return bool((np.abs(np.diff(signal, axis=0)).sum(0) > 4 * np.ptp(signal, axis=0) + 512 * probe.floor).any())

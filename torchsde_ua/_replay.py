@@ -4,6 +4,7 @@ The gradient is that of the steps taken, as with backpropagation. Checkpointing 
 adjoint replays one at a time, from a tree of kept states that takes O(log steps) memory.
 """
 
+import contextlib
 import itertools
 import math
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from ._closure import Swap, graph_nodes
 from ._course import Course
@@ -51,7 +53,10 @@ class Replay:
         with torch.enable_grad():
             self._stepper = self.stepper.swapped(swap) if derived else self.stepper.hooked()
             self._stepper.stencil(self._stepper.plan.step, of_state[0])
-        of_state = self._reverse(self.kept, of_state)
+        with contextlib.ExitStack() as stack:
+            for tensor in derived:
+                stack.enter_context(_cut_history(tensor))
+            of_state = self._reverse(self.kept, of_state)
 
         totals, of_stand_ins = self._totals[: len(tensors)], iter(self._totals[len(tensors) :])
         return [
@@ -90,6 +95,16 @@ class Replay:
         )
         self._totals = list(map(_add, self._totals, gradients[len(start) :]))
         return tuple(torch.zeros_like(x) if g is None else g for x, g in zip(start, gradients))
+
+
+def _cut_history(tensor: Tensor) -> RemovableHandle:
+    """Stop gradients at the tensor, for the uses that no stand-in reaches: TorchScript and `Function.apply`."""
+
+    def cut(gradients: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
+        return tuple(None if i == tensor.output_nr else gradient for i, gradient in enumerate(gradients))
+
+    assert tensor.grad_fn is not None
+    return tensor.grad_fn.register_prehook(cut)
 
 
 def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:

@@ -102,7 +102,8 @@ def frame_period(fast: FastPart, forcing: float | None, dt: float) -> float:
         raise ValueError(
             f"The declared `period` {forcing:.6g} and the period of `fast_linear`, {fast.period:.6g}, are "
             "incommensurate. Put the nearest commensurate frequency in `fast_linear` and leave the difference in the "
-            f"remainder of `f`, or use dt < {longer / 4:.3g}."
+            f"remainder of `f`, or use dt < {longer / 4:.3g}. If a step holds at most about 30 cycles, you can "
+            "also leave `period` out."
         )
     return common
 

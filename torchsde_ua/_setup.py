@@ -87,6 +87,8 @@ def set_up(
 
     if wants_gradient:
         parameters = trained_tensors(equation, Probe(subject, y).y, span, source.owner)
+        if parameters or y0.requires_grad:
+            habits.loop_if_recomputed(equation, Probe(subject, y).y, span)
         if fast is None and period is not None and period.requires_grad:
             # The weights follow these exactly, so their growing derivative need not be resolved as slow change.
             with torch.enable_grad():
@@ -155,10 +157,26 @@ def _check_remainder(
             f"{lost:.1g} of the state's size. Define `f_slow(t, y)`, the remainder of the drift, on the SDE.",
         )
 
+    if source.padding:
+        _check_logqp(subject, times, y, remainder[..., -1], y.abs() @ generator.abs(), report)
+
     units = np.sqrt(fast.reach.sum(1) / fast.reach.sum(0))
     stiff, expected = to_numpy(equation.drift(times, y + nudge) - remainder), to_numpy(nudge @ generator)
     if rate * dt > 10 and np.abs(stiff / units).max() > 0.3 * np.abs(expected / units).max() > 0:
         raise ValueError(
             "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "
             "the whole drift, y @ L.T + remainder; check L's sign, scale and transposition."
+        )
+
+
+def _check_logqp(subject: Subject, times: Tensor, y: Tensor, cost: Tensor, fast_drift: Tensor, report: Report) -> None:
+    """The cost is |u|² / 2 with g u = f - h, and that difference cancels the fast part whatever `f_slow` is."""
+    noise = subject.equation.kick(times, y, random_like(y.new_empty(len(y), subject.equation.channels), 0))
+    blur = float(torch.finfo(y.dtype).eps * fast_drift.mean() / noise.abs().mean().clamp(min=1e-7))
+    u = float((2 * cost).sqrt().mean())
+    if blur > 0.01 * u and (lost := subject.span.length * blur * (u + blur)) > 1e-6:
+        report.add(
+            "logqp",
+            f"With `logqp`, f - h cancels the fast linear part's digits in {y.dtype}: the log-ratio can be off by "
+            f"{lost:.1g}. Use float64.",
         )

@@ -16,11 +16,14 @@ from ._brownian import GivenSource, SeededSource, Source
 from ._closure import Recorder, Swap
 from ._compile import compiled_kernel
 from ._course import Course
+from ._extremes import Extremes
 from ._mesh import Mesh, Span
 from ._planning.habits import ignores_state
 from ._planning.plan import Plan
 from ._planning.planner import Planner, Unresolved
+from ._planning.precision import choose_clock, judge_frequency_gradient
 from ._planning.probe import Probe, undisturbed
+from ._planning.stiffness import judge_stiffness
 from ._rules import as_double
 from ._setup import read_times, set_up
 from ._step import State
@@ -68,6 +71,7 @@ class Solve:
             ys, *attached = replay.attach((ys, *final), self.state, self._inputs(recorder, stepper))
             final = tuple(attached)
         self._remark(plan)
+        judge_frequency_gradient(self.setup.probe.subject, self.setup.trained, plan, self.report)
         self.planner.judge_amplitude(self.setup.probe, plan, ys)
         solver.review(stepper.equation, plan, course.mesh)
         paths = tuple(stepper.equation.to_original(self.span.end, x) for x in final[1:])
@@ -137,10 +141,19 @@ class Solve:
 
     def _replan(self, old: Plan, time: float, y: Tensor, rows: np.ndarray) -> Plan:
         with undisturbed(self.owner, y.device):
+            self._recheck_clock(y[rows] if self.setup.probe.subject.separable else y)
             try:
                 return self.planner.plan(Probe(self.setup.probe.subject, y, rows), old.step, [time]).covering(old)
             except Unresolved:  # the audit goes on to measure the damage
                 return old
+
+    def _recheck_clock(self, y: Tensor) -> None:
+        """An oscillation that was absent near y0 may need a more precise `t` than was chosen there."""
+        setup, old = self.setup, self.setup.probe.subject
+        if old.equation.frame is None and old.equation.clock.period is None:
+            new = choose_clock(old, y, setup.period, self.report)
+            if new.equation.clock is not old.equation.clock or max(new.jitter) > 2 * max(old.jitter):
+                self.setup = replace(setup, probe=Probe(new, setup.probe.y))
 
     def _march(
         self, course: Course, stepper: Stepper, stride: int, may_restart: bool
@@ -163,12 +176,27 @@ class Solve:
                 stops[n] = state
             if n % stride == 0 or n == steps:
                 kept[n] = state
+        if audit.finite:
+            self._look_back(course.mesh, stepper, audit.extremes, may_restart)
         audit.conclude(self.report)
 
         # Outputs come last: a query inside a step can change the later increments of a BrownianInterval.
         outputs = {index: y for n, state in stops.items() for index, y in course.outputs(stepper, n, state).items()}
         outputs[0] = self.state[0]
         return torch.stack([outputs[index] for index in range(len(self.times))]), kept
+
+    def _look_back(self, mesh: Mesh, stepper: Stepper, extremes: Extremes, may_restart: bool) -> None:
+        """Planning saw only states near y0. Check the method's assumptions where the solve strained them most."""
+        subject, plan, device = self.setup.probe.subject, stepper.plan, self.state[0].device
+        if (moment := extremes.strongest) and plan.length and self.planner.outgrown(moment.size):
+            with undisturbed(self.owner, device):
+                wider = self.planner.for_swing("peak", Probe(subject, moment.y), plan, mesh.time(moment.step))
+            if may_restart and wider.sampling != plan.sampling:
+                raise Restart(wider)
+        if moment := extremes.wildest:
+            with undisturbed(self.owner, device):
+                rule, y = stepper.stencil(mesh.size(moment.step), moment.y).rule, Probe(subject, moment.y).y
+                judge_stiffness(subject.equation, rule, mesh.time(moment.step), y, self.report)
 
     def _inputs(self, recorder: Recorder, stepper: Stepper) -> list[Tensor]:
         """The tensors, besides the state, that a replayed solve is differentiable in."""
@@ -192,11 +220,12 @@ class Solve:
         solver = self.solver
         first_order = solver.strong_order == 1 and not plan.fast_diffusion and not solver.wants_halves
         if solver.adaptive and solver.sde.noise_type != "additive" and not first_order:
+            rk2_serves = solver.strong_order < 1 and solver.sde.noise_type != "general" and not plan.fast_diffusion
             self.report.add(
                 "adaptive",
                 "Numerical solution is not guaranteed to converge to the correct solution when using adaptive "
                 f"time-stepping with `{solver.name}` and this noise, where its strong order is below 1. Use a fixed "
-                "`dt`, or `ua_rk2` with scalar or diagonal noise.",
+                "`dt`" + (", or `ua_rk2`." if rk2_serves else "."),
             )
         cycles = plan.harmonics * plan.step / plan.length if plan.length else (plan.nodes - 4) / math.pi**2
         if solver.foreign_adjoint and (cycles > 0.1 or self.setup.equation.frame is not None):

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 import torchsde
 from torch import Tensor
@@ -48,7 +49,7 @@ def convergence_study(
         bm: The Brownian motion to share. By default a `BrownianInterval` with entropy `seed`.
     """
     methods = [methods] if isinstance(methods, str) else list(methods)
-    dts = [positive_number("dts", dt, "Give a list of step sizes.") for dt in dts]
+    dts = [positive_number("dts", dt, "Give a list of step sizes.") for dt in np.atleast_1d(dts).tolist()]
     if not methods or not dts:
         raise ValueError("`methods` and `dts` must each hold at least one entry.")
     if reference_dt is None:
@@ -56,7 +57,17 @@ def convergence_study(
     if positive_number("reference_dt", reference_dt, "Leave it out for the default.") >= min(dts):
         raise ValueError(f"`reference_dt` must be well below the smallest of `dts`, {min(dts):.3g}.")
 
+    def phi(y: Tensor) -> Tensor:
+        values = torch.as_tensor(test_function(y)) if test_function else y
+        if values.shape[:1] != y.shape[:1]:
+            raise ValueError(
+                f"`test_function` must give a value or a row for each of the {len(y)} paths, but its result has shape "
+                f"{tuple(values.shape)}. Leave the mean over paths to the study."
+            )
+        return values.double()
+
     with undisturbed(sde, y0.device):
+        phi(y0)
         _, ts, channels = forward_sde(sde, y0, ts, bm)  # a tensor, so that every method ends at the same time
         ts = ts[[0, -1]]
         if reference_method not in SOLVERS:
@@ -90,7 +101,7 @@ def convergence_study(
                 start = time.perf_counter()
                 solve(method, dt, noise_for_timing).sum().item()  # item waits for the device
                 seconds = time.perf_counter() - start
-                final, phi = finals[method, dt], test_function or (lambda y: y)
+                final = finals[method, dt]
                 rows.append(Row(method, dt, *_strong(final - reference), *_weak(phi(final) - phi(reference)), seconds))
 
     report, doubt = Report(), _strong(coarser - reference)[0]

@@ -98,4 +98,7 @@ class ConvergenceStudy:
         return cells
 
     def _caption(self) -> str:
-        return f"{self.paths} paths; reference {self.reference[0]} at dt={self.reference[1]:.4g}; ± one standard error"
+        text = f"{self.paths} paths; reference {self.reference[0]} at dt={self.reference[1]:.4g}; ± one standard error"
+        if any(map(math.isnan, (*self.strong_orders.values(), *self.weak_orders.values()))):
+            text += "; nan: fewer than two errors stand out from sampling noise, so use more paths or longer steps"
+        return text

@@ -1,5 +1,6 @@
 """Tests of how the user's functions behave, each of which allows a shortcut or rules out a solve."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -75,6 +76,20 @@ def _keeps_batched_tensor(owner: Any) -> bool:
     stored = [value for holder in (owner, *modules(owner)) for value in getattr(holder, "__dict__", {}).values()]
     stored += [item for value in stored if isinstance(value, list | tuple) for item in value[-2:]]
     return any(map(is_batched, stored))
+
+
+def loop_if_recomputed(equation: Equation, y: Tensor, span: Span) -> None:
+    """`torch.utils.checkpoint` inside f or g would call them again in the backward pass, after vmap has ended."""
+    times, refusal = as_double([span.start]), "torchsde_ua: hooks on saved tensors"
+    # Entering fails if the caller has such hooks around the whole solve, which are harmless.
+    with contextlib.suppress(RuntimeError), torch.autograd.graph.disable_saved_tensors_hooks(refusal):
+        try:
+            with torch.enable_grad():
+                equation.drift(times, y)
+                equation.kick(times, y, y.new_ones(len(y), equation.channels))
+        except RuntimeError as error:
+            if refusal in str(error):
+                equation.looped.add("all")
 
 
 def has_own_noise(equation: Equation, y: Tensor, span: Span) -> bool:

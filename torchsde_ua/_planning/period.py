@@ -134,9 +134,13 @@ def _align(probe: Probe, period: float, turns: int, base: float, stretch: float 
     start = min(max(base, span.start + margin), span.end - lag - length - margin)
     times = start + length * (np.arange(_PHASES) + 0.5) / _PHASES
     here = _features(probe, times)
+    centred = here - here.mean(0)
+    shift = _shift_of_jump(probe, times, here, lag, margin)
+    if shift is not None and _alike(centred, _features(probe, times + lag + shift)):
+        return (lag + shift) / turns
+
     slope = np.gradient(here, length / _PHASES, axis=0, edge_order=2)
     slope -= slope.mean(0)  # so that a slow trend does not pass for a shift
-    centred = here - here.mean(0)
     slope -= centred * (centred * slope).sum(0) / np.maximum((centred**2).sum(0), 1e-300)  # nor a slow envelope
     half = slope.shape[1] // 2
     if len(probe.scale) > 2 and np.linalg.norm(slope[:, :half]) > 0.1 * np.linalg.norm(slope[:, half:]):
@@ -157,9 +161,38 @@ def _align(probe: Probe, period: float, turns: int, base: float, stretch: float 
             return None
         if abs(lead / gain) < max(1e-10 * period, 4 * math.ulp(span.magnitude)):
             break
-    there -= there.mean(0)
-    alike = (there * centred).sum() > 0.9 * np.linalg.norm(there) * np.linalg.norm(centred)
-    return (lag + shift) / turns if alike else None
+    return (lag + shift) / turns if _alike(centred, there) else None
+
+
+def _alike(centred: np.ndarray, other: np.ndarray) -> bool:
+    other = other - other.mean(0)
+    return bool((other * centred).sum() > 0.9 * np.linalg.norm(other) * np.linalg.norm(centred))
+
+
+def _shift_of_jump(probe: Probe, times: np.ndarray, here: np.ndarray, lag: float, margin: float) -> float | None:
+    """A square wave or a sawtooth has no slope to align by. Its jump marks the phase instead."""
+    changes = np.diff(here, axis=0)
+    i = int(np.argmax((changes**2).sum(1)))
+    if np.linalg.norm(changes[i]) <= 0.25 * np.linalg.norm(np.ptp(here, axis=0)):
+        return None
+    first = _locate(probe, times[i], times[i + 1], changes[i])
+    if first is None:
+        return None
+    second = _locate(probe, first + lag - margin, first + lag + margin, changes[i])
+    return None if second is None else second - first - lag
+
+
+def _locate(probe: Probe, start: float, end: float, jump: np.ndarray) -> float | None:
+    """The time in the interval at which the signal changes at once by about `jump`, if there is one."""
+    while True:
+        times = np.linspace(start, end, 18)
+        likeness = np.diff(probe.relative(probe(times)).reshape(len(times), -1), axis=0) @ jump / (jump @ jump)
+        i = int(np.argmax(likeness))
+        if not 0.7 < likeness[i] < 1.5:
+            return None
+        start, end = times[i : i + 2]
+        if end - start <= 4 * math.ulp(probe.span.magnitude):
+            return float(start)
 
 
 def _sharpen(probe: Probe, period: float, base: float, stretch: float = math.inf) -> Found:
@@ -209,4 +242,5 @@ def _gaps(probe: Probe, period: float) -> np.ndarray:
     """How much the signal changes over the period, and over its half, third, fifth and seventh."""
     lags = period * np.append([0, 1], 1 / np.array(_DIVISORS))
     signal = probe(probe.span.places(scattered(6), period) + lags[:, None])
-    return probe.size(signal[1:] - signal[0]).max((1, 2))
+    gaps = probe.size(signal[1:] - signal[0]).max(2)
+    return gaps[:, gaps[0] <= 100 * np.sort(gaps[0])[-3] + 1e-9].max(1)  # two places may straddle a jump in a context

@@ -1,7 +1,7 @@
 """Decides how to sample the SDE, or says why it cannot be done."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .amplitude import Swing, measure_swing, worth_warning
 from .plan import Plan
 from .probe import Probe, to_numpy, whole_periods
 from .resolution import (
+    ROUGH_TOLERANCE,
     SLOW_NODES,
     SLOW_TOLERANCE,
     measure_harmonics,
@@ -48,7 +49,7 @@ class Planner:
     order: int  # the method's weak order
     wants_cycle: bool  # whether the method uses the mean over a period even when the step is short
     any_change: bool  # whether a diffusion that varies at all gets a piece of the noise at each node
-    _swing: Swing | None = None
+    _swings: dict[str, Swing] = field(default_factory=dict)  # where it was planned, and where the drift peaked
 
     def plan(self, probe: Probe, h: float, trouble: list[float]) -> Plan:
         """Plan steps of up to h. `trouble` lists the starts of steps at which an earlier plan failed."""
@@ -60,7 +61,7 @@ class Planner:
             return self._accept(probe, attempt.plan)
 
         gauss = self._without_period(probe, h, trouble)
-        slow = gauss.fits and gauss.plan.nodes <= SLOW_NODES and not self.wants_cycle
+        slow = gauss.shortfall <= ROUGH_TOLERANCE and gauss.plan.nodes <= SLOW_NODES and not self.wants_cycle
         if period is None and (slow or (gauss.jumps and gauss.shortfall < _HOPELESS)):
             return gauss.plan
 
@@ -160,15 +161,23 @@ class Planner:
             )
         if not 0 < plan.length <= min(2.01 * plan.step, probe.span.length) or not 0 < plan.harmonics <= 128:
             return plan
-        self._swing = measure_swing(probe, plan.length, plan.harmonics, plan.step, self.order)
-        return plan if self.harmonics is not None else replace(plan, harmonics=self._swing.harmonics)
+        return self.for_swing("planned", probe, plan, probe.span.start)
+
+    def outgrown(self, drift: float) -> bool:
+        """Whether a drift of this size is well beyond that at which the strength of the oscillation was measured."""
+        return "planned" in self._swings and drift > 2 * self._swings["planned"].drift
+
+    def for_swing(self, place: str, probe: Probe, plan: Plan, time: float) -> Plan:
+        """Measure the strength of the oscillation, and add the harmonics that the oscillating state brings."""
+        swing = self._swings[place] = measure_swing(probe, time, plan.length, plan.harmonics, plan.step, self.order)
+        return plan if self.harmonics is not None else replace(plan, harmonics=swing.harmonics)
 
     def judge_amplitude(self, probe: Probe, plan: Plan, ys: Tensor) -> None:
         """After the solve, when the sizes of its components are known."""
-        if self._swing is None:
+        if not self._swings:
             return
-        sample = ys.detach()[:, :: max(1, ys.shape[1] // 256)].nan_to_num(0, 0, 0)
-        damage = self._swing.damage(to_numpy(sample.abs().amax((0, 1))), probe.subject.reach)
+        reached = to_numpy(ys.detach()[:, :: max(1, ys.shape[1] // 256)].nan_to_num(0, 0, 0).abs().amax((0, 1)))
+        damage = max(swing.damage(reached, probe.subject.reach) for swing in self._swings.values())
         if worth_warning(damage, plan.step, probe.span.length):
             self.report.add(
                 "amplitude",

@@ -1,5 +1,6 @@
 """Chooses the `t` that the SDE receives, so that rounding does not lose the phase."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from .._equation import Clock
 from .._report import Report
 from .._rules import scattered
+from .plan import Plan
 from .probe import TANGENTS, VALUES, Probe, Subject
 
 _NEGLIGIBLE, _NOTICEABLE, _HOPELESS = 1e-5, 1e-3, 0.05  # relative change of the SDE within the rounding of t
@@ -59,6 +61,22 @@ def choose_clock(subject: Subject, y: Tensor, period: Tensor | None, report: Rep
     if change.max() > _NOTICEABLE:
         report.add("precision", message)
     return _with(subject, clock, change)
+
+
+def judge_frequency_gradient(subject: Subject, trained: Sequence[Tensor], plan: Plan, report: Report) -> None:
+    """That gradient is what is left when terms ωT times as large cancel, so it feels rounding far sooner than y."""
+    if plan.period is None or not trained or subject.equation.clock.dtype == torch.float64:
+        return
+    # If undeclared, a frequency shows as a trained number whose effect grows with t, which takes more windows.
+    learnable = plan.period.requires_grad or (plan.windows > 1 and any(tensor.numel() == 1 for tensor in trained))
+    rounding = max(subject.jitter) + 4 * torch.finfo(subject.equation.clock.dtype).eps
+    lost = rounding * 2 * np.pi * subject.span.length / plan.length / 16  # the 16 is measured
+    if learnable and lost > 0.03:
+        report.add(
+            "frequency",
+            f"The SDE computes its phase in {subject.equation.clock.dtype}, so the gradient in a trained frequency can "
+            f"be off by {lost:.1g} of its size. Make the frequency a 0-d tensor and do not cast `t`. Or: " + _REMEDY,
+        )
 
 
 def _with(subject: Subject, clock: Clock, change: np.ndarray) -> Subject:

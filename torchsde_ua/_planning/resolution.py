@@ -67,16 +67,16 @@ def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool
     return Nodes(int(max(count, enough)), float(errors[min(enough, len(errors) - 1)]), fast_diffusion, jumps)
 
 
-def _roughness(probe: Probe, starts: np.ndarray, lengths: np.ndarray | float) -> np.ndarray:
-    """For each interval, how far the SDE is from a polynomial of degree 12."""
+def _roughness(probe: Probe, starts: np.ndarray, lengths: np.ndarray | float, degree: int = 12) -> np.ndarray:
+    """For each interval, how far the SDE is from a polynomial of this degree."""
     nodes, _, analysis = gauss_nodes(16)
-    series = np.tensordot(analysis[-3:], probe(starts + lengths * nodes[:, None]), 1)
+    series = np.tensordot(analysis[degree + 1 :], probe(starts + lengths * nodes[:, None]), 1)
     return probe.size(series, probe.floor).max((0, 2))
 
 
 def _only_jumps(probe: Probe, start: float, h: float) -> bool:
     """Whether most small parts of a rough step are smooth, so that what is rough is no fast oscillation."""
-    return bool(np.median(_roughness(probe, start + h * np.arange(8) / 8, h / 16)) <= 1e-9)
+    return bool(np.median(_roughness(probe, start + h * np.arange(8) / 8, h / 16, 3)) <= 1e-7)
 
 
 def roughest_step(probe: Probe, h: float) -> list[float]:
