@@ -81,7 +81,7 @@ for name, rows in zip(SOLVERS, results):
     print(f"{name:26}", *(f"{m:9.3f} ± {s:.3f}" for m, s in zip(rows.mean(0), rows.std(0, correction=0))))
 figure, axes = pyplot.subplots(1, 3, figsize=(11, 2.8), layout="constrained", sharey=True)
 for k, (ax, title) in enumerate(zip(axes, TITLES)):
-    ax.barh(list(SOLVERS), results[..., k].mean(1), color=["C0", "0.7", "0.7", "0.7"])
+    ax.barh(list(SOLVERS), results[..., k].mean(1).tolist(), color=["C0", "0.7", "0.7", "0.7"])
     ax.plot(results[..., k], list(SOLVERS), "k.")
     ax.set_title(title)
 axes[0].invert_yaxis()

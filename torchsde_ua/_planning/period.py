@@ -24,13 +24,26 @@ class Found(NamedTuple):
     base: float  # a time at which the oscillation is present
 
 
-def search(probe: Probe, trouble: list[float]) -> Found | None:
+def search(probe: Probe, trouble: list[float], h: float = 0.0) -> Found | None:
+    """`h` is the step, if there is one. An SDE may jump between steps, which spoils a search that straddles them."""
+    base, typical, window = _fastest_scale(probe, trouble)
+    found = _search_near(probe, base, window, 0.5)
+    if typical is None or (found is not None and _gaps(probe, found.period)[0] <= EXACT):
+        return found
+    if h:
+        typical += h * (0.05 - (typical - probe.span.start) / h % 1)
+    other = _search_near(probe, typical, window, 0.0)
+    return other if found is None or (other is not None and _gaps(probe, other.period)[0] <= EXACT) else found
+
+
+def _search_near(probe: Probe, base: float, window: float, before: float) -> Found | None:
+    """`before` is the share of each window that lies before the base."""
     span = probe.span
-    base, window = _fastest_scale(probe, trouble)
     best, best_mismatch, tried = None, 30 * PLAUSIBLE, [0.0]
     while best is None or (best_mismatch > EXACT and window < 1024 * best):
         window = min(window, span.length)
-        for lag in _dips(probe, min(max(base - window / 2, span.start), span.end - window), window, _SAMPLES, 12, 12):
+        start = min(max(base - before * window, span.start), span.end - window)
+        for lag in _dips(probe, start, window, _SAMPLES, 12, 12):
             if np.abs(np.array(tried) - lag).min() < 2 * window / _SAMPLES:
                 continue
             tried.append(lag)
@@ -80,8 +93,8 @@ def mismatch(probe: Probe, period: float, times: np.ndarray) -> float:
     return float(on / max(off)) if max(off) > 0 else math.inf
 
 
-def _fastest_scale(probe: Probe, trouble: list[float]) -> tuple[float, float]:
-    """Where the quickest variation is, and a window short enough to start from."""
+def _fastest_scale(probe: Probe, trouble: list[float]) -> tuple[float, float | None, float]:
+    """Where the quickest variation is; a typical place, if most show some; and a window short enough to start from."""
     span = probe.span
     finest = max(span.length * 2.0**-44, 4 * math.ulp(span.magnitude))
     spacings = span.length / 8 * 4.0 ** -np.arange(max(1, int(math.log(span.length / 8 / finest, 4))))[::-1]
@@ -93,7 +106,9 @@ def _fastest_scale(probe: Probe, trouble: list[float]) -> tuple[float, float]:
     peak = bends.max(1)
     stalls = np.append((peak[:-1] > 1e-8) & (peak[1:] < 64 * peak[:-1]), True)
     rung = int(np.argmax(stalls))
-    return float(bases[np.argmax(bends[rung])]), float(64 * spacings[rung])
+    order = np.argsort(-bends[rung], kind="stable")
+    largest, typical = order[0], order[len(order) // 2]
+    return float(bases[largest]), float(bases[typical]) if bends[rung, typical] else None, float(64 * spacings[rung])
 
 
 def _features(probe: Probe, times: np.ndarray) -> np.ndarray:

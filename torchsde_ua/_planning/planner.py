@@ -65,7 +65,7 @@ class Planner:
         if period is None and (slow or (gauss.jumps and gauss.shortfall < _HOPELESS)):
             return gauss.plan
 
-        if (found := periods.search(probe, [t + h / 2 for t in trouble])) and found.steady >= h:
+        if (found := periods.search(probe, [t + h / 2 for t in trouble], h)) and found.steady >= h:
             other = self._with_period(probe, as_double(found.period), h, trouble)
             declared = float(period.detach()) if self.declared and period is not None else found.period
             if other.fits and abs(found.period / declared - 1) > 1e-7:

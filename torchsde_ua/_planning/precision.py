@@ -65,7 +65,7 @@ def choose_clock(subject: Subject, y: Tensor, period: Tensor | None, report: Rep
 
 def judge_frequency_gradient(subject: Subject, trained: Sequence[Tensor], plan: Plan, report: Report) -> None:
     """That gradient is what is left when terms ωT times as large cancel, so it feels rounding far sooner than y."""
-    if plan.period is None or not trained or subject.equation.clock.dtype == torch.float64:
+    if plan.period is None or not torch.is_grad_enabled() or subject.equation.clock.dtype == torch.float64:
         return
     # If undeclared, a frequency shows as a trained number whose effect grows with t, which takes more windows.
     learnable = plan.period.requires_grad or (plan.windows > 1 and any(tensor.numel() == 1 for tensor in trained))
