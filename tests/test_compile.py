@@ -1,3 +1,4 @@
+import functools
 import math
 
 import pytest
@@ -16,7 +17,9 @@ def run(sde, method, compiled, solve=torchsde.sdeint, **options):
     return torch.cat([x.flatten() for x in (ys, *torch.autograd.grad(ys.square().sum(), list(sde.parameters())))])
 
 
-def test_equals_eager_and_never_recompiles(method):
+def test_equals_eager_and_never_recompiles(method, monkeypatch):
+    if method in ("ua_integral", "ua_milstein"):  # the other two cover their operations, and code generation is slow
+        monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
     sde = Driven()
     assert_close(run(sde, method, True), run(sde, method, False), 1e-12)
     graphs = counters["stats"]["unique_graphs"]

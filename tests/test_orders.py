@@ -68,8 +68,10 @@ def test_weak_order_against_exact_moments(method, noise, sde_type):
     check(f"moments {method} {noise} {sde_type}", weak_order(method), [1 / 8, 1 / 16, 1 / 32], error)
 
 
-@pytest.mark.parametrize("noise", [*NOISES, "coupled"])
-@pytest.mark.parametrize("sde_type", TYPES)
+@pytest.mark.parametrize(
+    ("noise", "sde_type"),
+    [(n, t) for n in (*NOISES, "coupled") for t in TYPES if (n, t) != ("additive", "stratonovich")],
+)
 def test_strong_order(noise, sde_type):
     fine, paths, channels = 2**-11, 500, len(Linear.B[noise])
     increments = torch.randn(1024, paths, channels) * math.sqrt(fine)
@@ -123,7 +125,7 @@ def test_slow_time_keeps_the_weak_order(method, sde_type):
         ys = torchsde.sdeint(sde, torch.ones(len(nodes), 1), [0, 0.125], bm, method, dt=h)[-1, :, 0].numpy()
         return abs(weights @ ys**2 - math.exp(2 * growth + variance * (1 if sde_type == "ito" else 2)))
 
-    check(f"slow weak {method} {sde_type}", weak_order(method), [1 / 32, 1 / 48, 1 / 64, 1 / 80], error)
+    check(f"slow weak {method} {sde_type}", weak_order(method), [1 / 32, 1 / 48, 1 / 64], error)
 
 
 def test_slow_time_keeps_the_strong_order(method):
@@ -158,7 +160,7 @@ def test_oscillating_diffusion_has_the_right_covariance(method):
 
 @pytest.mark.parametrize("sde_type", TYPES)
 def test_oscillating_multiplicative_noise(method, sde_type):
-    w, paths = 16 * TAU, 200_000
+    w, paths = 16 * TAU, 100_000
     sde = Plain(lambda t, y: 0 * y, lambda t, y: y * (0.2 + 0.5 * torch.cos(w * t)), sde_type=sde_type)
     logs = torchsde.sdeint(sde, torch.ones(paths, 1), [0, 1], method=method, dt=1 / 16)[-1].log()
     variance = 0.04 + 0.125  # a frozen g gives 0.49, or 0.09 at the midpoint

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from .support import TAU, ode
 
@@ -58,16 +59,16 @@ class Linear:
         self.noise_type = "diagonal" if noise == "coupled" else noise
         self.sde_type, self.period = sde_type, period
         self.b = np.pad(np.array(self.B[noise], dtype=float), ((0, 0), (0, 1), (0, 0)))
+        self.drifts, self.noises = torch.tensor(self.A[:, :2]).unbind(), torch.tensor(self.b[:, :2])
         self.correction = sum(b @ b for b in self.b) / 2 * (sde_type == "stratonovich")
 
     def f(self, t, y):
-        a, w = torch.tensor(self.A[:, :2]), TAU / self.period
-        matrix = a[0] + torch.cos(w * t) * a[1] + torch.sin(2 * w * t) * a[2]
+        (mean, first, second), angle = self.drifts, TAU / self.period * t
+        matrix = mean + torch.cos(angle) * first + torch.sin(2 * angle) * second
         return y @ matrix[:, :2].T + matrix[:, 2]
 
     def g(self, t, y):
-        b = torch.tensor(self.b[:, :2])
-        g = (y @ b[..., :2].mT + b[:, None, :, 2]).permute(1, 2, 0)
+        g = (pad(y, (0, 1), value=1.0) @ self.noises.mT).permute(1, 2, 0)
         return g.sum(2) if self.noise_type == "diagonal" else g
 
     def moments(self, end):
