@@ -23,7 +23,7 @@ def step_seconds(makers):
     runs = [make(steps) for make in makers for steps in (2, 66)]
     for run in runs:
         run()
-    times = fastest(*runs, budget=40, most=12)
+    times = fastest(*runs, budget=100)
     return [(long - short) / 64 for short, long in zip(times[::2], times[1::2])], times[::2]
 
 
@@ -65,6 +65,6 @@ def scaling():
     }
     rows = []
     for name, (bar, make) in comparisons.items():
-        ratios = [a / b for a, b in (fastest(*make(method), budget=8) for method in METHODS)]
+        ratios = [a / b for a, b in (fastest(*make(method), budget=20) for method in METHODS)]
         rows.append([name, *(f"{value:.2f}x" for value in ratios), f"{bar}x", verdict(max(ratios) <= bar)])
     return table(["time of a solve", *(f"`{method}`" for method in METHODS), "target", "met"], rows)
