@@ -1,11 +1,13 @@
-"""What the examples share: the `--quick` flag, and where figures go."""
+"""What the examples share: the `--quick` flag, a seed, and where figures go."""
 
 import sys
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 
 matplotlib.use("Agg")
+np.random.seed(0)  # torchsde's own methods draw their default noise from numpy
 
 QUICK = "--quick" in sys.argv  # a run of seconds, too small for its figures to mean much
 
