@@ -78,13 +78,13 @@ class Audit:
 
     def _review(self, first: int) -> None:
         mesh, y = self._mesh, self._states[-1]
-        if self._lost_at is None and not y.sum().isfinite():
+        if self.finite and not y.sum().isfinite():
             finite = [bool(state.isfinite().all()) for state in self._states]
             self._lost_at = None if all(finite) else mesh.time(first + finite.index(False))
 
         misses, sizes = np.nan_to_num(to_numpy(torch.stack(self._records, 1)), posinf=0)
         self._scale[0] = np.maximum(self._scale[0], sizes.max(0))
-        if self._lost_at is None:
+        if self.finite:
             self.extremes.note(first, self._states, sizes)
         last = first + len(misses) - 1
         noise_misses, noise_sizes = self._noise_records(first)
@@ -103,7 +103,7 @@ class Audit:
         at = len(excess) - 1 - int(noise_excess[::-1].argmax()) if noise_at_fault else int(excess.argmax())
         worst = max(excess[at], noise_excess[at])
         self._worst = max(self._worst, (worst, mesh.time(first + at)))
-        if worst > self._examined and self._replan and self._lost_at is None:
+        if worst > self._examined and self._replan and self.finite:
             self._examined = 4 * worst
             by_path = to_numpy(self._misses([first + at], [self._states[at]], noise_at_fault)[0, 0])
             rows = np.argsort(-(by_path / scale[int(noise_at_fault)]).max(1))[:FEW_PATHS]

@@ -86,9 +86,10 @@ def set_up(
         _check_remainder(subject, source, fast, y, dt, report)
 
     if wants_gradient:
-        parameters = trained_tensors(equation, Probe(subject, y).y, span, source.owner)
+        few = Probe(subject, y).y
+        parameters = trained_tensors(equation, few, span, source.owner)
         if parameters or y0.requires_grad:
-            habits.loop_if_recomputed(equation, Probe(subject, y).y, span)
+            habits.loop_if_recomputed(equation, few, span)
         if fast is None and period is not None and period.requires_grad:
             # The weights follow these exactly, so their growing derivative need not be resolved as slow change.
             with torch.enable_grad():

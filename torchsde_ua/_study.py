@@ -95,14 +95,14 @@ def convergence_study(
         coarser = solve(reference_method, 2 * reference_dt, bm)
         reference = solve(reference_method, reference_dt, bm)
 
-        rows = []
+        rows, expected = [], phi(reference)
         for method in methods:
             for dt in dts:
                 start = time.perf_counter()
                 solve(method, dt, noise_for_timing).sum().item()  # item waits for the device
                 seconds = time.perf_counter() - start
                 final = finals[method, dt]
-                rows.append(Row(method, dt, *_strong(final - reference), *_weak(phi(final) - phi(reference)), seconds))
+                rows.append(Row(method, dt, *_strong(final - reference), *_weak(phi(final) - expected), seconds))
 
     report, doubt = Report(), _strong(coarser - reference)[0]
     if doubt > max(

@@ -55,9 +55,8 @@ def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool
         # n nodes integrate degrees below 2n. A series that falls fast is smooth, and waits for more nodes.
         errors = np.maximum.accumulate(terms[::-1] / np.sqrt(np.arange(size, 0, -1))[:, None])[::-1][::2] @ shares
         falling = (terms[-3:].max(0) < 1e-2 * terms[size // 2 :].max(0)).any()
-        enough = int(
-            (errors > np.minimum(1e-5 * np.arange(len(errors)) ** 1.5, SLOW_TOLERANCE)).sum()
-        )  # nodes have a price
+        allowed = np.minimum(1e-5 * np.arange(len(errors)) ** 1.5, SLOW_TOLERANCE)  # nodes have a price
+        enough = int((errors > allowed).sum())
         jumps = not falling and _only_jumps(probe, starts[terms[-3:].max(0).argmax()], h)
         if not falling and (enough <= size // 4 or (size == 64 and jumps)):
             break
