@@ -4,13 +4,14 @@ Importing the package lets `torchsde.sdeint` and `sdeint_adjoint` take `method="
 `"ua_milstein"` and `"ua_rk2"`.
 """
 
-from . import _methods, _torchsde
-from ._find_period import find_period
+from ._plugin import registration as _registration
+from ._plugin import solvers as _solvers
 from ._report import AccuracyWarning
-from ._study import convergence_study
-from ._study_result import ConvergenceStudy
+from ._tools.convergence import convergence_study
+from ._tools.find_period import find_period
+from ._tools.study_table import ConvergenceStudy
 
 __version__ = "0.1.0"
 __all__ = ["AccuracyWarning", "ConvergenceStudy", "convergence_study", "find_period"]
 
-_torchsde.register(_methods.SOLVERS)
+_registration.register(_solvers.SOLVERS)

@@ -7,6 +7,8 @@ import warnings
 class AccuracyWarning(UserWarning):
     """The solve finished, but something limits its accuracy or speed. The text gives the cause and the remedy."""
 
+    topics: tuple[str, ...] = ()  # a word for each of its causes
+
 
 class Report:
     """Collects what a solve has to say, one message a topic."""
@@ -24,5 +26,6 @@ class Report:
         level, frame = 1, inspect.currentframe()
         while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchsde", "torchsde_ua"):
             level, frame = level + 1, frame.f_back
-        text, self._messages = "\n".join(self._messages.values()), {}
-        warnings.warn(text, AccuracyWarning, stacklevel=level)
+        warning = AccuracyWarning("\n".join(self._messages.values()))
+        warning.topics, self._messages = tuple(self._messages), {}
+        warnings.warn(warning, stacklevel=level)

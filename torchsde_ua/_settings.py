@@ -1,99 +1,19 @@
-"""Reads and validates `options` and the attributes of the SDE that stand in for them."""
+"""The options of a solve, once they are validated."""
 
-import difflib
-import math
-import numbers
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-MAX_HARMONICS = 1024
+MAX_HARMONICS = 1024  # the weights of `ua_rk2` take memory in its square
 
 
 @dataclass(frozen=True)
 class Settings:
-    period: Tensor | None  # 0-d, float64, on the CPU; keeps the gradient of a learnable period
-    harmonics: int | None
-    hessian: str | None
-    progress: bool
-    checkpoint: bool
-    fast_linear: Any
-    compile: bool
-
-
-def read_settings(options: Mapping[str, Any], sde: Any) -> Settings:
-    known = [field.name for field in fields(Settings)]
-    for name in options:
-        if name not in known:
-            nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.0)[0]
-            raise ValueError(f"Unknown option {name!r}. Did you mean {nearest!r}? The options are {', '.join(known)}.")
-
-    hessian = options.get("hessian")
-    if hessian not in (None, "exact", "increment"):
-        raise ValueError(
-            f"`hessian` must be 'exact' or 'increment', but got {hessian!r}. Leave it out for the default."
-        )
-
-    return Settings(
-        period=_period(_declared("period", options, sde)),
-        harmonics=_harmonics(options.get("harmonics")),
-        hessian=hessian,
-        progress=_switch("progress", options),
-        checkpoint=_switch("checkpoint", options),
-        fast_linear=_declared("fast_linear", options, sde),
-        compile=_switch("compile", options),
-    )
-
-
-def positive_number(name: str, value: Any, remedy: str) -> float:
-    if isinstance(value, Tensor):
-        is_number = value.numel() == 1 and not value.is_complex() and value.dtype != torch.bool
-    else:
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    number = float(value.detach() if isinstance(value, Tensor) else value) if is_number else math.nan
-    if not 0 < number < math.inf:
-        raise ValueError(f"`{name}` must be one positive, finite number, but got {value!r}. {remedy}")
-    return number
-
-
-def _declared(name: str, options: Mapping[str, Any], sde: Any) -> Any:
-    if options.get(name) is not None:
-        return options[name]
-    if isinstance(attribute := getattr(type(sde), name, None), property):
-        return attribute.__get__(sde)  # getattr would hide an AttributeError raised inside the property
-    return getattr(sde, name, None)
-
-
-def _period(value: Any) -> Tensor | None:
-    if value is None:
-        return None
-    number = positive_number(
-        "period",
-        value,
-        "Give the drift's period in units of t, the same for every path (2*pi*eps for sin(t/eps)), "
-        "or leave it out to have it found.",
-    )
-    if isinstance(value, Tensor):
-        return value.reshape(()).cpu().double().clone()  # the weights outlive an in-place change of the original
-    return torch.tensor(number, dtype=torch.float64, device="cpu")
-
-
-def _harmonics(value: Any) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= int(value) <= MAX_HARMONICS:
-        raise ValueError(
-            f"`harmonics` must be a whole number from 1 to {MAX_HARMONICS}, but got {value!r}. "
-            "Leave it out to have it chosen from the drift."
-        )
-    return int(value)
-
-
-def _switch(name: str, options: Mapping[str, Any]) -> bool:
-    value = options.get(name)
-    if value not in (None, True, False):
-        raise ValueError(f"`{name}` must be True or False, but got {value!r}.")
-    return bool(value)
+    period: Tensor | None = None  # 0-d, float64, on the CPU; keeps the gradient of a learnable period
+    harmonics: int | None = None
+    hessian: str | None = None
+    progress: bool = False
+    checkpoint: bool = False
+    fast_linear: Any = None
+    compile: bool = False

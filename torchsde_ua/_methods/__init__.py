@@ -1,8 +1,14 @@
-"""One method a file."""
+"""One formula a file. A method in `METHODS` is registered with torchsde under its name."""
 
 from .integral import Integral
+from .method import Method
 from .micromacro import MicroMacro
 from .milstein import Milstein
 from .rk2 import RK2
 
-SOLVERS = {solver.name: solver for solver in (Integral, MicroMacro, Milstein, RK2)}
+METHODS: tuple[type[Method], ...] = (
+    Integral,
+    MicroMacro,
+    Milstein,
+    RK2,
+)

@@ -1,12 +1,11 @@
 from torch import Tensor
 
-from .._equation import Equation, combine
-from .._noise import euler_noise
-from .._solver import Solver
-from .._step import State, Step
+from .._equation.equation import Equation, combine
+from .method import Method, Noise, State, Step
+from .noise import euler_noise
 
 
-class Integral(Solver):
+class Integral(Method):
     """The integral scheme: Euler-Maruyama, with the drift at the frozen state integrated exactly over the step.
 
     Uniform weak order 1 and strong order 1/2 (1 with additive noise). The cheapest step: one batch of drift samples.
@@ -16,9 +15,9 @@ class Integral(Solver):
 
     name = "ua_integral"
     weak_order = 1.0
-    first_order_noises: tuple[str, ...] = ("additive",)
+    first_order_noises = ("additive",)
 
-    def advance(self, equation: Equation, step: Step, state: State) -> tuple[State, Tensor]:
+    def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         (y,) = state
         samples = equation.drift(step.times, y)
-        return (y + combine(step.weights, samples) + euler_noise(equation, step, y),), samples
+        return (y + combine(step.weights, samples) + euler_noise(equation, step, noise, y),), samples

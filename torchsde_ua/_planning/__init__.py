@@ -1,1 +1,1 @@
-"""Looks at the SDE before a solve, to choose how each step samples it."""
+"""Probes the equation, and returns an immutable plan."""

@@ -1,7 +1,7 @@
 """Tests of how the user's functions behave, each of which allows a shortcut or rules out a solve."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,16 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation import Equation
-from .._mesh import Span
-from .._rules import as_double, scattered
-from .._vmap import is_batched
-from .probe import FEW_PATHS, Subject, agree, modules, random_like, some_rows, to_numpy
+from .._equation.clock import Clock
+from .._equation.closure import Recorder, graph_nodes
+from .._equation.equation import Equation
+from .._equation.isolation import modules
+from .._equation.user_sde import UserSDE
+from .._equation.vmap import is_batched
+from .._methods.derivatives import kinks
+from .._rules.times import Span, as_double, scattered
+from .model import Model
+from .rounding import Rounding, to_numpy
+from .states import FEW_PATHS, PROBE_PATHS, few_states, nearby, random_like, some_rows
 
 
-def inspect(equation: Equation, y: Tensor, span: Span, owner: Any, restore_buffers: Callable[[], None]) -> Subject:
+def inspect(user: UserSDE, y0: Tensor, span: Span, clock: Clock, restore_buffers: Callable[[], None]) -> Model:
     """Refuse a random SDE. Learn whether its paths are separable, and which of its components are only rounding."""
-    times = as_double(span.places(scattered(3)))
+    equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock)
+    y, times = nearby(equation, y0, span.start), as_double(span.places(scattered(3)))
     v = random_like(y.new_empty(len(y), equation.channels), 0)
 
     def evaluate(rows: Any) -> tuple[Tensor, Tensor]:
@@ -26,16 +33,16 @@ def inspect(equation: Equation, y: Tensor, span: Span, owner: Any, restore_buffe
         return equation.drift(times, y[rows]), equation.kick(times, y[rows], v[rows])
 
     whole = evaluate(slice(None))
-    if _keeps_batched_tensor(owner):
+    if _keeps_batched_tensor(user.owner):
         equation.looped.add("all")
         whole = evaluate(slice(None))
 
-    subject = Subject(equation, span, residue=_residue(equation, y, v, span, whole))
+    model = Model(user, equation, span, y, rounding=Rounding(residue=_residue(equation, y, v, span, whole)))
     if len(y) > FEW_PATHS:
-        rows, looped = some_rows(len(y), 6), set(equation.looped)
+        rows, looped = some_rows(len(y), PROBE_PATHS), set(equation.looped)
         try:
             if all(agree(full[:, rows], part) for full, part in zip(whole, evaluate(rows))):
-                return replace(subject, separable=True)
+                return replace(model, separable=True)
         except Exception:  # the batch size is built into the SDE
             pass
         equation.looped.intersection_update(looped)
@@ -46,7 +53,7 @@ def inspect(equation: Equation, y: Tensor, span: Span, owner: Any, restore_buffe
                 f"The {name} is random or has memory: two calls at the same (t, y) gave different values. Switch "
                 "dropout off with `.eval()`, or draw its mask once before the solve; put noise in `g`."
             )
-    return subject
+    return model
 
 
 def _residue(equation: Equation, y: Tensor, v: Tensor, span: Span, values: tuple[Tensor, Tensor]) -> np.ndarray | None:
@@ -78,7 +85,7 @@ def _keeps_batched_tensor(owner: Any) -> bool:
     return any(map(is_batched, stored))
 
 
-def loop_if_recomputed(equation: Equation, y: Tensor, span: Span) -> None:
+def _loop_if_recomputed(equation: Equation, y: Tensor, span: Span) -> None:
     """`torch.utils.checkpoint` inside f or g would call them again in the backward pass, after vmap has ended."""
     times, refusal = as_double([span.start]), "torchsde_ua: hooks on saved tensors"
     # Entering fails if the caller has such hooks around the whole solve, which are harmless.
@@ -92,19 +99,47 @@ def loop_if_recomputed(equation: Equation, y: Tensor, span: Span) -> None:
                 equation.looped.add("all")
 
 
-def has_own_noise(equation: Equation, y: Tensor, span: Span) -> bool:
-    """Whether each g_i of a diagonal diffusion depends on y_i alone."""
-    size = y.shape[1]
-    bits = (np.arange(size) >> np.arange(max(size - 1, 1).bit_length())[:, None]) & 1
-    moved = torch.as_tensor(np.concatenate((bits, 1 - bits)) == 1, device=y.device)[:, None]  # splits every pair
-    states = torch.cat((y[None], torch.where(moved, y * random_like(y, 5), y)))
-    times = as_double(span.places(scattered(len(states))))
-    values = equation.kick(times, states, torch.ones_like(y))[1:]
-    unmoved = equation.kick(times, y, torch.ones_like(y))[1:]
-    return agree(unmoved, torch.where(moved, unmoved, values))
+def agree(a: Tensor, b: Tensor) -> bool:
+    """Whether two evaluations of the same thing differ by no more than rounding."""
+    a, b = a.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
+    size = a.abs().flatten(0, -2).amax(0)
+    return a.shape == b.shape and bool(((a - b).abs() <= torch.finfo(a.dtype).eps * (64 * size + 4 * size.max())).all())
 
 
-def ignores_state(equation: Equation, y: Tensor, span: Span) -> bool:
-    """Whether the noise is additive, whatever its declared type."""
-    times, v = as_double(span.places(scattered(2))), random_like(y.new_empty(len(y), equation.channels), 0)
-    return agree(equation.kick(times, y, v), equation.kick(times, y * random_like(y, 5), v))
+def _trained_tensors(equation: Equation, y: Tensor, span: Span, owner: Any) -> list[Tensor]:
+    """The tensors that f and g use and that require a gradient."""
+    recorder, times, v = Recorder(), as_double(span.places(scattered(3))), y.new_ones(len(y), equation.channels)
+    with torch.enable_grad():
+        if not equation.drift(times, y).requires_grad and not equation.kick(times, y, v).requires_grad:
+            return []
+    equation.hooked(recorder).drift(times, y)
+    equation.hooked(recorder).kick(times, y, v)
+    for module in modules(owner):
+        if isinstance(module, torch.jit.ScriptModule):  # its calls cannot be watched
+            for parameter in module.parameters():
+                recorder.note(parameter)
+    return recorder.tensors
+
+
+def _not_behind(nodes: Sequence[Any], parameters: Sequence[Tensor]) -> list[Tensor]:
+    behind = set(graph_nodes(*nodes))
+    return [p for p in parameters if torch.autograd.graph.get_gradient_edge(p).node not in behind]
+
+
+def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Model:
+    """Find the tensors in which a gradient is wanted, and those among them whose derivative planning must resolve."""
+    equation, y, time = model.equation, few_states(model), as_double([model.span.start])
+    trained = _trained_tensors(equation, y, model.span, model.user.owner)
+    if trained or y0.requires_grad:
+        _loop_if_recomputed(equation, y, model.span)
+    if not trained:
+        return model
+    with torch.enable_grad():
+        if exact_period is not None and exact_period.requires_grad:
+            # The weights follow these exactly, so their growing derivative need not be resolved as slow change.
+            trained = _not_behind([exact_period.clone().grad_fn], trained)
+        # The derivative in a parameter that acts through a ReLU jumps in t, and no rule would resolve it.
+        drift = model.without_logqp.drift(time, y[:, : y.shape[1] - model.user.padding])
+        kick = equation.kick(time, y, y.new_ones(len(y), equation.channels))
+        smooth = _not_behind([*kinks(drift), *kinks(kick)], trained)
+    return replace(model, trained=tuple(trained), parameters=tuple(smooth), blind=len(smooth) < len(trained))

@@ -1,56 +1,103 @@
-"""The outcome of planning: which rule serves a step of a given length."""
+"""The outcome of planning, and the blocks of steps that it gives."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._rules import GaussRule, PeriodicRule, Rule, gauss_count, spans_periods
+from .._equation.closure import Swap
+from .._methods.method import Method, Step
+from .._rules.times import as_double, scatter
+from .._settings import Settings
+from .model import Model
+from .quadrature import Quadrature
+from .swing import Swing
+
+
+class Carried(NamedTuple):
+    """What one leg of a solve hands to the next."""
+
+    origin: float  # where the first leg started
+    period: float = 0.0
+    harmonics: int = 0
+
+
+class Block(NamedTuple):
+    """Steps whose tensors have equal shapes."""
+
+    numbers: np.ndarray  # which of the steps that were asked for
+    steps: Step  # with a first axis over them
+    shares: np.ndarray | None = None  # (steps, pieces): how `Noise.parts` divides each step, if it is wanted
+
+    def shares_of(self, i: int) -> np.ndarray | None:
+        return None if self.shares is None else self.shares[i]
+
+    def part(self, some: slice) -> "Block":
+        shares = None if self.shares is None else self.shares[some]
+        return Block(self.numbers[some], each(self.steps, lambda x: x[some]), shares)
+
+
+def each(step: Step, function: Callable[[Tensor], Tensor]) -> Step:
+    *plain, own = step
+    return Step._make((*map(function, plain), tuple(map(function, own))))
+
+
+def row(steps: Step, i: int) -> Step:
+    return each(steps, lambda x: x[i])
 
 
 @dataclass(frozen=True)
 class Plan:
-    step: float  # the longest step that it was measured for
-    period: Tensor | None = None
-    harmonics: int = 0
-    windows: int = 0  # periods sampled in a long step; 0 if every step takes Gauss nodes
-    nodes: int = 1  # the fewest Gauss nodes
-    fast_diffusion: bool = False
-    error: float = 0.0  # known in advance, relative to the drift
-    misfit: float = 0.0  # how far off the rule may be at a single time without being at fault
+    model: Model
+    method: Method
+    settings: Settings
+    carried: Carried
+    quadrature: Quadrature
+    scale: np.ndarray  # the sizes of the components of f and of g that probing saw
+    swings: Mapping[str, Swing] = field(default_factory=dict)  # where it was planned, and where the drift peaked
 
     @property
-    def length(self) -> float:
-        return 0.0 if self.period is None else float(self.period.detach())
-
-    def rule(self, h: float) -> Rule:
-        if self.period is None or not self.windows:
-            return GaussRule(h, self.nodes)
-        if spans_periods(h, self.length, self.windows):
-            rule = PeriodicRule(h, self.period, self.harmonics, self.windows)
-            if not self.fast_diffusion or rule.weights.min() > 0:  # the weights are then lengths of time
-                return rule
-        slow = self.windows if self.windows > 1 else 0
-        return GaussRule(h, max(self.nodes, gauss_count(self.harmonics * h / self.length) + slow))
-
-    def covering(self, old: "Plan") -> "Plan":
-        """This plan, enlarged to serve wherever the old one did."""
-        same_period = abs(self.length - old.length) <= 1e-6 * old.length
-        if old.windows and not self.windows and self.step < old.step:
-            return old
-        merged = replace(
-            self,
-            step=max(self.step, old.step),
-            nodes=max(self.nodes, old.nodes),
-            fast_diffusion=self.fast_diffusion or old.fast_diffusion,
-            error=max(self.error, old.error),
-            misfit=max(self.misfit, old.misfit),
-        )
-        if not same_period:
-            return merged
-        windows = max(self.windows, old.windows) if self.windows else 0
-        return replace(merged, period=old.period, harmonics=max(self.harmonics, old.harmonics), windows=windows)
+    def step(self) -> float:
+        """The longest step that it serves."""
+        return self.quadrature.step
 
     @property
-    def sampling(self) -> tuple[object, ...]:
-        """What decides the rules."""
-        return self.length, self.harmonics, self.windows, self.nodes, self.fast_diffusion
+    def tensors(self) -> list[Tensor]:
+        """Those that the steps depend on, outside the user's functions."""
+        period = self.quadrature.period
+        return [*self.model.equation.tensors, *([] if period is None else [period])]
+
+    def swapped(self, swap: Swap) -> "Plan":
+        found = self.quadrature
+        found = found if found.period is None else replace(found, period=swap.replace(found.period))
+        return replace(self, model=replace(self.model, equation=self.model.equation.swapped(swap)), quadrature=found)
+
+    def blocks(self, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
+        """The tensors of these steps, in groups."""
+        found, span, like = self.quadrature, self.model.span, self.model.y
+        for index, rule in found.rules(starts, lengths):
+            t, h = starts[index], lengths[index]
+            witness = as_double(h * scatter(np.round((t - span.start) / self.step)))[:, None]
+            with torch.no_grad():
+                miss = pad(-rule.cardinal(witness), (0, 0, 0, 1), value=1.0)
+                check = torch.cat((miss, pad(0 * miss[:, :, 1:], (0, 0, 0, 1), value=1.0)), 1)
+            averaging = found.averaging(rule, t, span, self.carried.origin) if self.method.wants_averaging else None
+            steps = Step(
+                as_double(h),
+                as_double(t[:, None]) + torch.cat((rule.offsets.expand(len(t), -1), witness), 1),
+                as_double((t + h / 2)[:, None]),
+                pad(rule.weights, (0, 0, 0, 1)),
+                check,
+                self.method.weigh(rule, averaging, found.fast_diffusion),
+            )
+            shares = rule.weights.detach()[..., 0].numpy() / h[:, None] if found.fast_diffusion else None
+            yield Block(index, _in_dtype_of(like, steps, len(index)), shares)
+
+
+def _in_dtype_of(like: Tensor, steps: Step, count: int) -> Step:
+    """All but the times take the state's dtype and device."""
+    return each(steps, lambda x: (x if x.ndim == 2 else x.to(like)).expand(count, *x.shape[1:]))

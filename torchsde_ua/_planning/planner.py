@@ -1,19 +1,25 @@
 """Decides how to sample the SDE, or says why it cannot be done."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from .._equation.isolation import undisturbed
+from .._methods.method import Method
 from .._report import Report
-from .._rules import as_double, scattered, spans_periods
-from .._settings import MAX_HARMONICS
-from . import period as periods
-from .amplitude import Swing, measure_swing, worth_warning
-from .plan import Plan
-from .probe import Probe, to_numpy, whole_periods
+from .._rules.periodic import spans_periods
+from .._rules.times import as_double, scattered, whole_periods
+from .._settings import MAX_HARMONICS, Settings
+from . import period_search as periods
+from .facts import ProbedFacts
+from .model import Model
+from .plan import Carried, Plan
+from .precision import choose_clock
+from .probe import Probe
+from .quadrature import Quadrature
 from .resolution import (
     ROUGH_TOLERANCE,
     SLOW_NODES,
@@ -24,6 +30,7 @@ from .resolution import (
     repeats,
     roughest_step,
 )
+from .swing import measure_swing
 
 WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
 _HOPELESS = 0.02
@@ -39,19 +46,89 @@ class Unresolved(ValueError):
     """No rule fits the SDE at this step."""
 
 
+def make_plan(model: Model, kind: type[Method], settings: Settings, carried: Carried, h: float, report: Report) -> Plan:
+    """Plan steps of up to h."""
+    with undisturbed(model.user.owner, model.y.device):
+        facts, probe = ProbedFacts(model), Probe(model)
+        method = kind.suited_to(facts, settings)
+        plan = Plan(model, method, settings, carried, Quadrature(h), probe.scale)
+        plan = _measured(plan, probe, h, [], report)
+    found = plan.quadrature
+    if found.length == carried.period and settings.harmonics is None:
+        found = replace(found, harmonics=max(found.harmonics, carried.harmonics))
+    return replace(plan, quadrature=found, scale=probe.scale[:2])
+
+
+def widen(plan: Plan, h: float, report: Report) -> Plan:
+    """A plan that serves longer steps too."""
+    with undisturbed(plan.model.user.owner, plan.model.y.device):
+        wider = _measured(plan, Probe(plan.model), h, [], report)
+    return replace(wider, quadrature=wider.quadrature.covering(plan.quadrature))
+
+
+def replan(plan: Plan, time: float, y: Tensor, rows: np.ndarray, report: Report) -> Plan:
+    """A plan that also serves these rows of y in the step from `time`, where the old one fell short."""
+    model, old = plan.model, plan.quadrature
+    with undisturbed(model.user.owner, y.device):
+        # An oscillation that was absent near y0 may need a more precise `t` than was chosen there.
+        if model.equation.frame is None and model.equation.clock.period is None:
+            finer = choose_clock(model, y[rows] if model.separable else y, report)
+            coarser = max(finer.rounding.jitter) > 2 * max(model.rounding.jitter)
+            if finer.equation.clock is not model.equation.clock or coarser:
+                plan = replace(plan, model=finer)
+        try:
+            new = _measured(plan, Probe(plan.model, y, rows), old.step, [time], report)
+        except Unresolved:  # the audit goes on to measure the damage
+            return plan
+    return replace(new, quadrature=new.quadrature.covering(old))
+
+
+def for_peak(plan: Plan, time: float, y: Tensor, drift: float) -> Plan:
+    """Measure the swing again where the drift peaked, if it is well beyond the drift that was planned for."""
+    if "planned" not in plan.swings or not plan.quadrature.length or drift <= 2 * plan.swings["planned"].drift:
+        return plan
+    with undisturbed(plan.model.user.owner, y.device):
+        return _with_swing(plan, "peak", Probe(plan.model, y), time)
+
+
+def _with_swing(plan: Plan, place: str, probe: Probe, time: float) -> Plan:
+    """Adds the harmonics that the oscillating state brings."""
+    found = plan.quadrature
+    swing = measure_swing(probe, time, found.length, found.harmonics, found.step, int(plan.method.weak_order))
+    if plan.settings.harmonics is None:
+        found = replace(found, harmonics=swing.harmonics)
+    return replace(plan, quadrature=found, swings={**plan.swings, place: swing})
+
+
+def _measured(plan: Plan, probe: Probe, h: float, trouble: list[float], report: Report) -> Plan:
+    model, method, settings, carried = plan.model, plan.method, plan.settings, plan.carried
+    rotating = model.equation.frame is not None
+    found = _Planner(
+        model.user.owner,
+        report,
+        period=as_double(carried.period) if model.period is None and carried.period else model.period,
+        declared=settings.period is not None and not rotating,
+        harmonics=settings.harmonics,
+        wants_cycle=method.wants_averaging,
+        any_change=rotating and method.weak_order > 1 and ProbedFacts(model).has_additive_noise(),
+    ).plan(probe, h, trouble)
+    plan = replace(plan, quadrature=found)
+    if not 0 < found.length <= min(2.01 * h, probe.span.length) or not 0 < found.harmonics <= 128:
+        return plan
+    return _with_swing(plan, "planned", probe, probe.span.start)
+
+
 @dataclass
-class Planner:
+class _Planner:
     owner: Any
     report: Report
     period: Tensor | None  # declared, implied by the frame, or carried over from an earlier leg
     declared: bool
     harmonics: int | None
-    order: int  # the method's weak order
     wants_cycle: bool  # whether the method uses the mean over a period even when the step is short
     any_change: bool  # whether a diffusion that varies at all gets a piece of the noise at each node
-    _swings: dict[str, Swing] = field(default_factory=dict)  # where it was planned, and where the drift peaked
 
-    def plan(self, probe: Probe, h: float, trouble: list[float]) -> Plan:
+    def plan(self, probe: Probe, h: float, trouble: list[float]) -> Quadrature:
         """Plan steps of up to h. `trouble` lists the starts of steps at which an earlier plan failed."""
         period = self.period
         if period is None and (found := periods.recall(self.owner, probe)):
@@ -88,21 +165,21 @@ class Planner:
         if nodes.count <= SLOW_NODES and (hidden := roughest_step(probe, h)):
             nodes = measure_nodes(probe, h, [*trouble, *hidden], self.any_change)
         count = max(nodes.count, 2 * probe.blind)
-        plan = Plan(h, nodes=count, fast_diffusion=nodes.fast_diffusion)
+        plan = Quadrature(h, nodes=count, fast_diffusion=nodes.fast_diffusion)
         return _Attempt(plan, nodes.error, nodes.error <= WORTH_SAYING, nodes.jumps)
 
     def _with_period(self, probe: Probe, period: Tensor, h: float, trouble: list[float]) -> "_Attempt":
         span, length = probe.span, float(period.detach())
-        long_step = spans_periods(h, length, 2)
+        long_step = spans_periods(h / length, 2)
         if length > span.length:
             short = self._without_period(probe, h, trouble)
             return self._with_cycle_past_the_span(probe, period, short) if self.wants_cycle and short.fits else short
 
         periodic = repeats(probe, length, h, trouble)
-        if periodic and not (probe.blind and probe.subject.equation.clock.period is None):
+        if periodic and not (probe.blind and probe.model.equation.clock.period is None):
             count, starts = 1, np.array(trouble[-1:] or [span.start])
         else:
-            count = min(4, whole_periods(h if spans_periods(h, length, 3) else span.length, length))
+            count = min(4, whole_periods(h if spans_periods(h / length, 3) else span.length, length))
             starts = np.append(span.step_starts(scattered(3), h), trouble)
             periodic = False
         starts = np.minimum(starts, span.end - count * length)
@@ -112,7 +189,7 @@ class Planner:
         if not periodic and long_step and measured.error > WORTH_SAYING and self.harmonics is None:
             measured = measure_harmonics(probe, length, starts[-1:], count, None, thorough=True)
         harmonics = max(measured.drift, 2 * measured.diffusion, 4 * probe.blind)  # g gᵀ has twice the harmonics of g
-        plan = Plan(h, period, harmonics, 1, 1, measured.diffusion > 0, measured.error, measured.misfit)
+        plan = Quadrature(h, period, harmonics, 1, 1, measured.diffusion > 0, measured.error, measured.misfit)
         resolved = measured.error <= WORTH_SAYING
 
         if long_step and periodic:
@@ -124,7 +201,7 @@ class Planner:
                 plan = replace(plan, fast_diffusion=True)
             if windows.misfit <= SLOW_TOLERANCE and plan.misfit < 1:
                 return _Attempt(replace(plan, misfit=plan.misfit + windows.misfit), 0.0, True)
-            if spans_periods(h, length, 8):
+            if spans_periods(h / length, 8):
                 return _Attempt(plan, windows.misfit, False)
         elif periodic and resolved and not plan.fast_diffusion:
             return _Attempt(plan, 0.0, True)
@@ -149,7 +226,7 @@ class Planner:
             return short
         return short.but(period=period, harmonics=measured.drift) if measured.error <= WORTH_SAYING else short
 
-    def _accept(self, probe: Probe, plan: Plan) -> Plan:
+    def _accept(self, probe: Probe, plan: Quadrature) -> Quadrature:
         if plan.error > WORTH_SAYING:
             remedy = "Smooth its jumps or widen its pulses, or lower `dt` below the period."
             if self.harmonics is not None:
@@ -159,38 +236,12 @@ class Planner:
                 f"The SDE has harmonics above the {plan.harmonics} that are resolved. The estimated error is "
                 f"{plan.error:.1g} of the drift's size for each unit of time. {remedy}",
             )
-        if not 0 < plan.length <= min(2.01 * plan.step, probe.span.length) or not 0 < plan.harmonics <= 128:
-            return plan
-        return self.for_swing("planned", probe, plan, probe.span.start)
-
-    def outgrown(self, drift: float) -> bool:
-        """Whether a drift of this size is well beyond that at which the strength of the oscillation was measured."""
-        return "planned" in self._swings and drift > 2 * self._swings["planned"].drift
-
-    def for_swing(self, place: str, probe: Probe, plan: Plan, time: float) -> Plan:
-        """Measure the strength of the oscillation, and add the harmonics that the oscillating state brings."""
-        swing = self._swings[place] = measure_swing(probe, time, plan.length, plan.harmonics, plan.step, self.order)
-        return plan if self.harmonics is not None else replace(plan, harmonics=swing.harmonics)
-
-    def judge_amplitude(self, probe: Probe, plan: Plan, ys: Tensor) -> None:
-        """After the solve, when the sizes of its components are known."""
-        if not self._swings:
-            return
-        reached = to_numpy(ys.detach()[:, :: max(1, ys.shape[1] // 256)].nan_to_num(0, 0, 0).abs().amax((0, 1)))
-        damage = max(swing.damage(reached, probe.subject.reach) for swing in self._swings.values())
-        if worth_warning(damage, plan.step, probe.span.length):
-            self.report.add(
-                "amplitude",
-                "The oscillation is too strong for this step: one period moves the state enough to change the drift. "
-                f"The estimated error is up to {damage:.1g} of the state's size. "
-                + ("Use `ua_rk2`; or m" if self.order < 2 else "M")
-                + f"ove a large linear part to `fast_linear`; or lower `dt` well below the period, {plan.length:.3g}.",
-            )
+        return plan
 
 
 @dataclass
 class _Attempt:
-    plan: Plan
+    plan: Quadrature
     shortfall: float
     fits: bool
     jumps: bool = False

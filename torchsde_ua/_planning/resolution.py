@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._rules import INTERPOLATION_TOLERANCE, PeriodicRule, as_double, gauss_nodes, scattered, spans_periods
+from .._rules.gauss import INTERPOLATION_TOLERANCE, gauss_nodes
+from .._rules.periodic import PeriodicRule, spans_periods
+from .._rules.times import as_double, scattered, whole_periods
 from .._settings import MAX_HARMONICS
-from .probe import DIFFUSION, DRIFT, Probe, whole_periods
+from .probe import DIFFUSION, DRIFT, Probe
 
 ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples gain little
 SLOW_TOLERANCE = 1e-3  # pointwise, for the slow factor of a fast drift; its integral is far more accurate
@@ -81,7 +83,7 @@ def _only_jumps(probe: Probe, start: float, h: float) -> bool:
 def roughest_step(probe: Probe, h: float) -> list[float]:
     """Zoom in on a jump or a burst that a sample of steps could miss. Returns the start of its step, if any."""
     span = probe.span
-    panels = 2 if not probe.cheap else 8 if probe.subject.equation.looped else 64
+    panels = 2 if not probe.cheap else 8 if probe.model.equation.looped else 64
     first, last = 0, math.ceil(span.length / h - 1e-6)
     while last - first > 1:
         cuts = np.unique(np.linspace(first, last, panels + 1).round().astype(int))
@@ -184,11 +186,11 @@ def measure_windows(
     offsets = h * scattered(12)
     actual, best = probe(starts + offsets[:, None]), Windows(2, math.inf)
     for count in (2, 3, 4, 6, 8):
-        if not spans_periods(h, period, count):
+        if not spans_periods(h / period, count):
             break
-        rule = PeriodicRule(h, as_double(period), harmonics, count)
+        rule = PeriodicRule(np.array([h]), as_double(period), harmonics, count)
         predicted = np.tensordot(
-            rule.cardinal(as_double(offsets)).numpy(), probe(starts + rule.offsets.numpy()[:, None]), 1
+            rule.cardinal(as_double(offsets[None]))[0, ..., 0].numpy(), probe(starts + rule.offsets.numpy().T), 1
         )
         misfits = probe.size(predicted - actual, 8 * probe.floor).max(2)
         if misfits.max() <= SLOW_TOLERANCE + allowed:

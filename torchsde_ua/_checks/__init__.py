@@ -1,0 +1,1 @@
+"""What a solve checks while it runs and afterwards, with the warnings that follow."""

@@ -1,0 +1,43 @@
+"""`ua_micromacro` samples f(t, X) - f(t, X̄) once a step, as Euler would. That is harmless only while X is near X̄."""
+
+from torch import Tensor
+
+from .._equation.equation import combine
+from .._equation.isolation import undisturbed
+from .._planning.schedule import Schedule
+from .._planning.states import few_states
+from .._report import Report
+from .._rules.periodic import Cycle
+from .._rules.times import as_double
+from .strain import Moment
+from .strength import worth_warning
+
+_STEPS_FOLLOWED = 4000  # a beat between step and period that is slower than this is a resonance, and shows at once
+_BEAT_SAMPLES = 64
+
+
+def judge_averaged_path(schedule: Schedule, farthest: Moment, report: Report) -> None:
+    plan, mesh, (y, macro) = schedule.plan, schedule.mesh, farthest.state
+    model, span, period = plan.model, mesh.span, plan.quadrature.length
+
+    def size(x: Tensor) -> float:
+        return float(x[:, : x.shape[1] - model.user.padding].nan_to_num(0, 0, 0).square().mean().sqrt())
+
+    scale = max(size(y), size(macro), size(few_states(model)), 1e-300)
+    gap = size(y - macro) / scale
+    if not 0 < period <= span.length or not worth_warning(gap, plan.step, span.length):
+        return
+    cycle = Cycle(plan.quadrature.harmonics)
+    turns = (mesh.intervals(0, min(mesh.steps, _STEPS_FOLLOWED))[0] - span.start) / period
+    aliased = plan.step * (cycle.cardinal(as_double(turns)) - 1 / cycle.count).cumsum(0)
+    times = span.start + period * cycle.phases
+    with undisturbed(model.user.owner, y.device):
+        difference = model.equation.drift(times, y) - model.equation.drift(times, macro)
+    some = aliased[:: max(1, len(aliased) // _BEAT_SAMPLES), :, None].to(y)
+    bias = max(size(combine(weights, difference)) for weights in some)
+    if worth_warning(damage := min(gap, bias / scale), plan.step, span.length):
+        report.add(
+            "macro",
+            "The solution has left the averaged path of `ua_micromacro`, near a resonant step. The estimated "
+            f"error is up to {damage:.1g} of the state's size. Use `ua_rk2` or `ua_integral` instead.",
+        )

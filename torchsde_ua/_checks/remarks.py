@@ -1,0 +1,54 @@
+"""Warnings that follow from the plan and the settings alone."""
+
+import math
+
+import torch
+
+from .._planning.plan import Plan
+from .._planning.precision import FLOAT64_REMEDY
+from .._report import Report
+
+_CANCELLATION_GAIN = 1 / 16  # the measured share of rounding times radians that reaches a frequency's gradient
+_GRADIENT_WORTH_SAYING = 0.03  # an optimiser hardly feels less
+_FOREIGN_CYCLES = 0.1  # a step of torchsde's methods resolves about this much of a cycle
+
+
+def judge_adaptive_steps(plan: Plan, report: Report) -> None:
+    method, noise, fast = plan.method, plan.model.user.noise_type, plan.quadrature.fast_diffusion
+    strong = noise in method.first_order_noises
+    if noise != "additive" and (not strong or fast or method.wants_halves):
+        rk2_serves = not strong and noise != "general" and not fast
+        report.add(
+            "adaptive",
+            "Numerical solution is not guaranteed to converge to the correct solution when using adaptive "
+            f"time-stepping with `{method.name}` and this noise, where its strong order is below 1. Use a fixed "
+            "`dt`" + (", or `ua_rk2`." if rk2_serves else "."),
+        )
+
+
+def judge_foreign_adjoint(plan: Plan, name: str, report: Report) -> None:
+    found = plan.quadrature
+    cycles = found.harmonics * found.step / found.length if found.length else (found.nodes - 4) / math.pi**2
+    if cycles > _FOREIGN_CYCLES or plan.model.equation.frame is not None:
+        report.add(
+            "adjoint",
+            f"adjoint_method={name!r} does not resolve the oscillation at this `dt`, so the gradient can be wholly "
+            "wrong. Leave `adjoint_method` out.",
+        )
+
+
+def judge_frequency_gradient(plan: Plan, report: Report) -> None:
+    """That gradient is what is left when terms ωT times as large cancel, so it feels rounding far sooner than y."""
+    model, found, dtype = plan.model, plan.quadrature, plan.model.equation.clock.dtype
+    if found.period is None or not torch.is_grad_enabled() or dtype == torch.float64:
+        return
+    # If undeclared, a frequency shows as a trained number whose effect grows with t, which takes more windows.
+    learnable = found.period.requires_grad or (found.windows > 1 and any(x.numel() == 1 for x in model.trained))
+    rounding = max(model.rounding.jitter) + 4 * torch.finfo(dtype).eps
+    lost = _CANCELLATION_GAIN * rounding * 2 * math.pi * model.span.length / found.length
+    if learnable and lost > _GRADIENT_WORTH_SAYING:
+        report.add(
+            "frequency",
+            f"The SDE computes its phase in {dtype}, so the gradient in a trained frequency can be off by {lost:.1g} "
+            f"of its size. Make the frequency a 0-d tensor and do not cast `t`. Or: {FLOAT64_REMEDY}",
+        )

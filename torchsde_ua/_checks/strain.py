@@ -1,0 +1,36 @@
+"""Keeps the steps of a solve that most deserve a second look."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._methods.method import State
+from .._planning.rounding import to_numpy
+from .trace import Trace
+
+_SEEN_PATHS = 64  # instability shows on most paths at once
+
+
+class Moment(NamedTuple):
+    size: float
+    step: int
+    state: State  # the glimpsed paths at the start of the step
+
+
+class Strain(NamedTuple):
+    strongest: Moment | None = None  # the largest drift
+    wildest: Moment | None = None  # the largest move, of those that are as large as half the state
+    farthest: Moment | None = None  # the largest gap between the state's two paths, if it has two
+
+    def after(self, trace: Trace, padding: int) -> "Strain":
+        ys, *others = (to_numpy(x[:, :: max(1, x.shape[1] // _SEEN_PATHS)]) for x in trace.glimpses)
+        drifts = np.nan_to_num(to_numpy(trace.records[:, 1]), posinf=0).max(1)
+        moves, sizes = np.abs(np.diff(ys, axis=0)).max((1, 2)), np.abs(ys[:-1]).max((1, 2))
+        gaps = np.linalg.norm((ys - others[0])[..., : ys.shape[2] - padding], axis=(1, 2)) if others else np.zeros(1)
+        return Strain(*(_larger(*pair, trace) for pair in zip(self, (drifts, moves * (moves > sizes / 2), gaps))))
+
+
+def _larger(known: Moment | None, sizes: np.ndarray, trace: Trace) -> Moment | None:
+    i = int(sizes.argmax())
+    larger = sizes[i] > (known.size if known else 0)
+    return Moment(float(sizes[i]), trace.first + i, tuple(x[i] for x in trace.glimpses)) if larger else known

@@ -1,0 +1,68 @@
+"""Chooses steps by the caller's error control: one step against two halves."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._methods.method import State
+from .._planning.plan import Plan, row
+from .._planning.planner import Unresolved, widen
+from .._report import Report
+from .._rules.mesh import MAX_STEPS, ListedMesh
+from .brownian import GivenSource, noise_of
+
+
+class Controller(NamedTuple):
+    error: Callable[[Tensor, Tensor], float]  # of two results, relative to the tolerances
+    update: Callable[[float, float, float | None], tuple[float, float | None]]  # (error, h, memory) to (h, memory)
+    dt_min: float
+
+
+@torch.no_grad()
+def choose_mesh(
+    plan: Plan, noise: GivenSource, state: State, controller: Controller, report: Report
+) -> tuple[ListedMesh, Plan]:
+    """Returns the accepted half steps, and a plan that covers them."""
+    span = plan.model.span
+
+    def step(t0: float, t1: float, state: State) -> State:
+        (block,) = plan.blocks(np.array([t0]), np.array([t1 - t0]))
+        drawn = noise_of(noise.interval(t0, t1), block.shares_of(0), plan.method.wants_halves)
+        return plan.method.advance(plan.model.equation, row(block.steps, 0), drawn, state)[0]
+
+    times, h, longest, ratio = [span.start], plan.step, span.length, None
+    dt_min = max(controller.dt_min, 64 * math.ulp(span.magnitude), span.length / MAX_STEPS)
+    while (t := times[-1]) < span.end:
+        if min(h, longest) > plan.step:
+            try:
+                plan = widen(plan, min(4 * h, longest), report)
+            except Unresolved:
+                longest = plan.step
+        h = min(h, longest)
+        end = span.end if t + 1.001 * h >= span.end else t + h
+        middle = (t + end) / 2
+        whole, halved = step(t, end, state), step(middle, end, step(t, middle, state))
+        finite = (whole[0].isfinite() & halved[0].isfinite()).all(1)
+        if finite.all() or (h <= dt_min and finite.any()):
+            error = controller.error(whole[0][finite], halved[0][finite])
+        else:
+            error = 1e3
+        h, ratio = controller.update(error, h, ratio)
+        if h < dt_min:
+            h, ratio = dt_min, None
+            report.add(
+                "dt_min",
+                "Hitting minimum allowed step size in adaptive time-stepping: the tolerances are not met. "
+                "Lower `dt_min`, or raise `rtol` and `atol`.",
+            )
+        if error <= 1 or end - t <= 1.01 * dt_min:
+            times += [middle, end]
+            state = halved
+            if not finite.all():  # no step can mend that; run to the end so that the audit reports it
+                count = math.ceil((span.end - end) / plan.step)
+                times += [span.end - (span.end - end) * k / count for k in reversed(range(count))]
+    return ListedMesh(times), plan

@@ -1,0 +1,81 @@
+"""The back end that takes one step at a time, in torch."""
+
+from collections.abc import Callable, Container
+
+import torch
+from torch import Tensor
+
+from .._checks.trace import Trace, glimpse_stride
+from .._equation.equation import Equation, combine
+from .._methods.method import Method, Noise, State, Step
+from .._planning.plan import Block, Plan, each
+from .._rules.mesh import Mesh
+from .brownian import Source, noise_of
+
+Kernel = Callable[[Equation, Step, Noise, State], tuple[State, Tensor]]
+
+_SAMPLE_BYTES = 2**22  # of one batch of drift samples, if the paths can be split: it then stays in the cache
+_FEWEST_PATHS = 256  # in one piece of a split batch, or the overhead of a call would dominate
+
+
+def audited(method: Method) -> Kernel:
+    """The method's step, and for each component the largest miss at the witness time and the largest drift there."""
+
+    def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
+        state, samples = method.advance(equation, step, noise, state)
+        return state, _largest(combine(step.check, samples.detach()).abs_())
+
+    return kernel
+
+
+def _largest(values: Tensor) -> Tensor:
+    """The maximum over paths. Folding paths into the short last dimension lets the reduction vectorise."""
+    rows, paths, size = values.shape
+    if paths >= 1000 and paths % 8 == 0 and size < 16:
+        values = values.reshape(rows, -1, 8 * size).amax(1).view(rows, 8, size)
+    return values.amax(1)
+
+
+class Eager:
+    """`compiled` replaces the kernel in the steps of the plan's own length."""
+
+    def __init__(self, plan: Plan, compiled: Kernel | None = None) -> None:
+        self._plan, self._compiled, self._kernel = plan, compiled, audited(plan.method)
+
+    def run(
+        self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
+    ) -> Trace:
+        plan, first, last = self._plan, int(block.numbers[0]), int(block.numbers[-1]) + 1
+        kernel = self._compiled if self._compiled and mesh.size(first) == plan.step else self._kernel
+        stride = glimpse_stride(plan.model)
+
+        def glimpse(state: State) -> list[Tensor]:
+            return [x.detach() if stride == 1 else x.detach()[::stride].clone() for x in state]
+
+        states, records, glimpses = {first: state}, [], [glimpse(state)]
+        *plain, own = block.steps
+        for n, tensors in enumerate(zip(*(x.unbind() for x in (*plain, *own))), first):
+            step = Step._make((*tensors[: len(plain)], tensors[len(plain) :]))
+            drawn = noise_of(noise.step(mesh, n), block.shares_of(n - first), plan.method.wants_halves)
+            state, record = self._step(kernel, equation, step, drawn, state)
+            records.append(record)
+            glimpses.append(glimpse(state))
+            if n + 1 in wanted or n + 1 == last:
+                states[n + 1] = state
+        return Trace(first, last, states, torch.stack(records), tuple(map(torch.stack, zip(*glimpses))))
+
+    def _step(self, kernel: Kernel, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
+        y = state[0]
+        paths, size = y.shape
+        pieces = min(-(-paths * size * len(step.times) * y.element_size() // _SAMPLE_BYTES), paths // _FEWEST_PATHS)
+        if pieces <= 1 or not self._plan.model.separable or (torch.is_grad_enabled() and y.requires_grad):
+            return kernel(equation, step, noise, state)
+        rows = 8 * -(-paths // (8 * pieces))
+        parts = (_some_paths(step, noise, state, slice(i, i + rows)) for i in range(0, paths, rows))
+        states, records = zip(*(kernel(equation, *part) for part in parts))
+        return tuple(torch.cat(column) for column in zip(*states)), torch.stack(records).amax(0)
+
+
+def _some_paths(step: Step, noise: Noise, state: State, rows: slice) -> tuple[Step, Noise, State]:
+    step = each(step, lambda x: x[..., rows] if x.ndim > 1 and x.shape[-1] > 1 else x)
+    return step, Noise._make(None if x is None else x[..., rows, :] for x in noise), tuple(x[rows] for x in state)

@@ -1,0 +1,99 @@
+"""The one time loop: steps along a mesh, and the outputs that hang off it."""
+
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks.trace import Trace, glimpse_stride, joined
+from .._equation.closure import Hook, Swap
+from .._methods.method import State
+from .._planning.plan import Plan
+from .._planning.schedule import Schedule
+from .._rules.mesh import Mesh
+from .._rules.times import as_double
+from .backend import Backend
+from .brownian import Source
+from .outputs import partial_steps
+
+_STRETCH_STEPS = 64  # between two readings of the audit: few enough that a restart wastes little
+_STRETCH_BYTES = 2**26  # of the glimpses of one stretch
+_TICKS = 100  # of a progress bar
+
+Stops = Mapping[int, Sequence[tuple[int, float | None]]]  # mesh point -> (output, its time if it is inside the step)
+
+
+def locate_outputs(mesh: Mesh, times: Sequence[float]) -> Stops:
+    stops = defaultdict(list)
+    for index, time in enumerate(times):
+        n, on_mesh = mesh.locate(time)
+        stops[n].append((index, None if on_mesh else time))
+    return dict(stops)
+
+
+@dataclass(frozen=True)
+class Loop:
+    schedule: Schedule
+    backend: Backend
+    noise: Source
+    times: Sequence[float]
+    stops: Stops
+
+    @property
+    def plan(self) -> Plan:
+        return self.schedule.plan
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.schedule.mesh
+
+    def hooked(self, *hooks: Hook) -> "Loop":
+        """A copy that builds its own weights: they may need a graph where the original's did not."""
+        model = replace(self.plan.model, equation=self.plan.model.equation.hooked(*hooks))
+        return replace(self, schedule=Schedule(replace(self.plan, model=model), self.mesh))
+
+    def swapped(self, swap: Swap) -> "Loop":
+        return replace(self, schedule=Schedule(self.plan.swapped(swap), self.mesh))
+
+    def march(
+        self, state: State, first: int, last: int, wanted: Container[int], tick: Callable[[int], object] | None = None
+    ) -> Iterator[Trace]:
+        """From mesh point `first` to `last`, a stretch at a time. `tick` is told of the steps as they are taken."""
+        model = self.plan.model
+        glimpsed = state[0].numel() * state[0].element_size() // glimpse_stride(model)
+        stretch = min(_STRETCH_STEPS, max(1, _STRETCH_BYTES // glimpsed))
+        stride = max(1, (last - first) // _TICKS) if tick else stretch
+        for start in range(first, last, stretch):
+            end, traces = min(start + stretch, last), []
+            for block in (b for n in range(start, end, stride) for b in self.schedule.blocks(n, min(n + stride, end))):
+                traces.append(trace := self.backend.run(model.equation, block, self.mesh, self.noise, state, wanted))
+                state = trace.states[trace.last]
+                if tick:
+                    tick(len(block.numbers))
+            yield joined(traces)
+
+    def states(self, state: State, first: int, last: int, wanted: Container[int] = ()) -> dict[int, State]:
+        """At the mesh points `first` and `last`, and at the wanted ones between."""
+        traces = self.march(state, first, last, wanted)
+        return {first: state} | {n: x for trace in traces for n, x in trace.states.items() if n in wanted or n == last}
+
+    def outputs(self, states: Mapping[int, State]) -> dict[int, Tensor]:
+        """The outputs from each of these mesh points up to the next."""
+        values, inside, increments = dict[int, Tensor](), [], []
+        for n in sorted(states.keys() & self.stops.keys()):
+            values |= {index: states[n][0] for index, time in self.stops[n] if time is None}
+            if within := [(index, n, time) for index, time in self.stops[n] if time is not None]:
+                inside += within
+                increments += self.noise.partial_steps(self.mesh, n, [time for *_, time in within])
+        if inside:
+            starts, ends = np.array([(self.mesh.time(n), time) for _, n, time in inside]).T
+            for some, ys in partial_steps(self.plan, starts, ends, increments, [states[n] for _, n, _ in inside]):
+                values |= zip((inside[i][0] for i in some), ys.unbind())
+        equation = self.plan.model.equation
+        if equation.frame is None or not values:
+            return values
+        times = as_double([self.times[index] for index in values])
+        return dict(zip(values, equation.to_original(times, torch.stack(list(values.values()))).unbind()))

@@ -1,0 +1,40 @@
+"""Outputs between steps. Each is a shorter step from the mesh point before it, and many are taken together."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._methods.method import Noise, State
+from .._planning.plan import Block, Plan, each, row
+from .brownian import Increment, noise_of
+
+_SAMPLE_ENTRIES = 2**18  # in the drift samples of one call: past this, arithmetic outweighs the overhead
+
+
+def partial_steps(
+    plan: Plan, starts: np.ndarray, ends: np.ndarray, increments: Sequence[Increment], states: Sequence[State]
+) -> Iterator[tuple[np.ndarray, Tensor]]:
+    """Groups of these steps, as indices, each with its results of shape (steps, paths, d)."""
+    for whole in plan.blocks(starts, ends - starts):
+        most = max(1, _SAMPLE_ENTRIES // (plan.model.y.numel() * whole.steps.times.shape[1]))
+        for block in (whole.part(slice(i, i + most)) for i in range(0, len(whole.numbers), most)):
+            halves = plan.method.wants_halves
+            noises = [noise_of(increments[i], block.shares_of(k), halves) for k, i in enumerate(block.numbers)]
+            yield block.numbers, _together(plan, block, noises, [states[i] for i in block.numbers])
+
+
+def _together(plan: Plan, block: Block, noises: Sequence[Noise], states: Sequence[State]) -> Tensor:
+    """As one step of a batch that holds a copy of the paths for each."""
+    paths = len(states[0][0])
+
+    def side_by_side(x: Tensor) -> Tensor:
+        if x.ndim == 1:
+            return x.repeat_interleave(paths)[:, None]
+        return x.T if x.ndim == 2 else x.movedim(0, -2).flatten(-2)
+
+    step = row(block.steps, 0) if len(states) == 1 else each(block.steps, side_by_side)
+    noise = Noise._make(None if column[0] is None else torch.cat(column, -2) for column in zip(*noises))
+    (y, *_), _ = plan.method.advance(plan.model.equation, step, noise, tuple(map(torch.cat, zip(*states))))
+    return y.unflatten(0, (-1, paths))

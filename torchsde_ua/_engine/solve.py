@@ -1,0 +1,85 @@
+"""One solve, stage by stage."""
+
+import torch
+
+from .._checks import remarks
+from .._checks.averaged_path import judge_averaged_path
+from .._checks.stability import judge_stability
+from .._checks.strength import judge_strength
+from .._equation.closure import Recorder
+from .._planning.plan import Carried, Plan
+from .._planning.planner import make_plan
+from .._planning.schedule import Schedule
+from .._planning.wrapping import wrap_equation
+from .._report import Report
+from .._rules.mesh import Mesh
+from .._rules.times import as_double
+from . import replay
+from .adaptive import choose_mesh
+from .brownian import GivenSource, SeededSource, Source
+from .compiling import choose_backend
+from .loop import Loop, locate_outputs
+from .request import Request, Solution
+from .run import Run, run
+
+
+def solve(request: Request, report: Report) -> Solution:
+    y0, *paths = request.state
+    if len(request.times) == 1 or y0.numel() == 0:
+        return Solution(torch.stack([y0] * len(request.times)), request.carried, tuple(paths))
+
+    plan, mesh, noise = _plan(request, report)
+    adjoint = request.adjoint_parameters is not None
+    replayed = torch.is_grad_enabled() and (adjoint or request.settings.checkpoint)
+    stride, chunk = replay.strides(mesh.steps, adjoint) if replayed else (mesh.steps, 0)
+    stops, recorder = locate_outputs(mesh, request.times), Recorder()
+
+    def make_loop(plan: Plan) -> Loop:
+        backend = choose_backend(plan, request.controller is not None, report)
+        loop = Loop(Schedule(plan, mesh), backend, noise, request.times, stops)
+        return loop.hooked(recorder) if replayed else loop
+
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not replayed):
+        result = run(plan, make_loop, request.state, stride, report)
+    _check(request, result, report)
+
+    plan, ys, paths = result.plan, result.ys, list(result.kept[mesh.steps][1:])
+    if replayed:
+        inputs = replay.differentiable_inputs(plan, recorder, request.adjoint_parameters)
+        attach = replay.Replay(result.loop, result.kept, chunk).attach
+        ys, _, *paths = attach((ys, *result.kept[mesh.steps]), request.state, inputs)
+
+    end, found = as_double([mesh.span.end]), plan.quadrature
+    paths = [plan.model.equation.to_original(end, x[None])[0] for x in paths]
+    return Solution(ys, Carried(request.carried.origin, found.length, found.harmonics), tuple(paths))
+
+
+def _plan(request: Request, report: Report) -> tuple[Plan, Mesh, Source]:
+    span, y0 = request.span, request.state[0]
+    mesh = None if request.controller else Mesh(span, request.dt, request.carried.origin, request.precision)
+    h = min(request.dt, span.length) if mesh is None or mesh.steps > 1 else mesh.size(0)
+    model = wrap_equation(request.user, request.settings, y0, span, request.clock, h, report)
+    plan = make_plan(model, request.method, request.settings, request.carried, h, report)
+    if request.bm is None:
+        assert mesh is not None
+        return plan, mesh, SeededSource(y0, request.user.channels)
+    given = GivenSource(request.bm, y0, span, h)
+    if mesh is None:
+        assert request.controller is not None
+        mesh, plan = choose_mesh(plan, given, request.state, request.controller, report)
+    return plan, mesh, given
+
+
+def _check(request: Request, result: Run, report: Report) -> None:
+    plan, schedule, strain = result.plan, result.loop.schedule, result.audit.strain
+    if result.audit.finite and strain.wildest:
+        judge_stability(schedule, strain.wildest, report)
+    result.audit.conclude(report)
+    if request.controller:
+        remarks.judge_adaptive_steps(plan, report)
+    if request.foreign_adjoint:
+        remarks.judge_foreign_adjoint(plan, request.foreign_adjoint, report)
+    remarks.judge_frequency_gradient(plan, report)
+    judge_strength(plan, result.ys, report)
+    if strain.farthest:
+        judge_averaged_path(schedule, strain.farthest, report)

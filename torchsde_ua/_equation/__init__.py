@@ -1,0 +1,1 @@
+"""Samples of the drift and the diffusion, at many times in one call."""

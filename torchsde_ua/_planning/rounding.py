@@ -1,0 +1,37 @@
+"""How much of a sample of f or g is rounding noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_ULPS = 16  # what a few dozen operations lose
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()
+
+
+@dataclass(frozen=True)
+class Rounding:
+    jitter: tuple[float, float] = (0.0, 0.0)  # relative change of f and of g within the rounding of t
+    residue: np.ndarray | None = None  # for components of f and g that are only rounding: relative to the largest
+    reach: np.ndarray | None = None  # bound on the frame's rotation, which spreads rounding among components
+    cancelled: np.ndarray | None = None  # bound on the matrix whose product with y is subtracted from f
+
+    def __call__(self, scale: np.ndarray, y: Tensor) -> np.ndarray:
+        """The noise in groups (drift, diffusion, drift, ...) whose components have these sizes."""
+        precision = torch.finfo(y.dtype).eps
+        mixed = self.mixed(scale)
+        noise = _ULPS * precision * mixed
+        if self.residue is not None:
+            noise += np.resize(self.residue, scale.shape) * scale.max(-1, keepdims=True)
+        noise += 2 * np.resize(self.jitter, len(scale))[:, None] * mixed
+        if self.cancelled is not None:
+            noise[0] += 4 * precision * self.cancelled @ to_numpy(y.nan_to_num(0, 0, 0).abs().amax(0))
+        return noise
+
+    def mixed(self, sizes: np.ndarray) -> np.ndarray:
+        """Components that rotate into each other share a size."""
+        return sizes if self.reach is None else sizes @ self.reach.T

@@ -1,0 +1,51 @@
+"""A plan laid on a mesh: the tensors of every step, built when they are first needed."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from .._methods.method import Step
+from .._rules.mesh import Mesh
+from .plan import Block, Plan, row
+
+_PAGE = 256  # steps built at once: enough to hide the overhead, few enough for the largest rules
+_PAGES_KEPT = 8  # so that memory does not grow with the steps
+
+
+class Schedule:
+    """Its weights have a graph if gradients were on when it was made."""
+
+    def __init__(self, plan: Plan, mesh: Mesh) -> None:
+        self.plan, self.mesh = plan, mesh
+        self._differentiable = torch.is_grad_enabled()
+        self._pages: dict[int, list[Block]] = {}
+
+    def blocks(self, first: int, last: int) -> Iterator[Block]:
+        """Consecutive steps from mesh point `first` to `last`. They are numbered from the start of the mesh."""
+        for page in range(first // _PAGE, (last - 1) // _PAGE + 1):
+            for block in self._page(page):
+                start, end = int(block.numbers[0]), int(block.numbers[-1]) + 1
+                if first <= start and end <= last:
+                    yield block
+                elif first < end and start < last:
+                    with torch.set_grad_enabled(self._differentiable):
+                        part = block.part(slice(max(first - start, 0), last - start))
+                    yield part
+
+    def step(self, n: int) -> Step:
+        return row(next(self.blocks(n, n + 1)).steps, 0)
+
+    def _page(self, page: int) -> list[Block]:
+        if (blocks := self._pages.get(page)) is None:
+            first, blocks = page * _PAGE, []
+            starts, lengths = self.mesh.intervals(first, min(first + _PAGE, self.mesh.steps))
+            with torch.set_grad_enabled(self._differentiable):
+                for block in self.plan.blocks(starts, lengths):
+                    block = block._replace(numbers=first + block.numbers)
+                    cuts = [0, *(1 + np.flatnonzero(np.diff(block.numbers) > 1)), len(block.numbers)]
+                    blocks += [block] if len(cuts) == 2 else [block.part(slice(*ends)) for ends in pairwise(cuts)]
+            blocks.sort(key=lambda block: block.numbers[0])
+            self._pages = {**dict(list(self._pages.items())[1 - _PAGES_KEPT :]), page: blocks}
+        return blocks

@@ -1,0 +1,61 @@
+"""Adds the methods to torchsde."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+import torchsde
+from torch import Tensor
+
+from . import internals
+from .adjoint import AdjointRouter
+from .options import Options
+
+
+def register(solvers: Mapping[str, Any]) -> None:
+    """Add the methods. torchsde has no plugin hook, so this wraps four of its functions."""
+    for name in solvers:
+        setattr(internals.METHODS, name, name)
+
+    @_wraps(internals.methods, "select")
+    def select(original: Any, method: str, sde_type: str) -> Any:
+        return solvers[method] if method in solvers else original(method=method, sde_type=sde_type)
+
+    @_wraps(internals.sdeint, "check_contract")
+    def check_contract(
+        original: Any, sde: Any, y0: Any, ts: Any, bm: Any, method: Any, adaptive: Any, *rest: Any, **named: Any
+    ) -> Any:
+        if not (isinstance(method, str) and method in solvers):
+            return original(sde, y0, ts, bm, method, adaptive, *rest, **named)
+        if isinstance(y0, Tensor) and not y0.is_floating_point():
+            raise ValueError(
+                f"`y0` has dtype {y0.dtype}, but {method} needs a real floating-point state. Use float32 or float64; "
+                "split a complex state into real and imaginary parts with `torch.view_as_real(y0).flatten(1)`."
+            )
+        sde, y0, rounded, checked_bm, method, options = original(sde, y0, ts, bm, method, adaptive, *rest, **named)
+        ours = Options(options)
+        ours.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
+        ours.own_noise = bm is None and not adaptive
+        if bm is None and adaptive:  # torchsde's follows numpy's seed, and ends at the rounded times
+            entropy, ends = int(torch.randint(2**31, (), device="cpu")), (float(ts[0]), float(ts[-1]))
+            checked_bm = torchsde.BrownianInterval(*ends, checked_bm.shape, y0.dtype, y0.device, entropy)
+        return sde, y0, rounded, checked_bm, method, ours
+
+    @_wraps(internals.adjoint, "_select_default_adjoint_method")
+    def default_adjoint(original: Any, sde: Any, method: str, adjoint_method: str | None) -> str:
+        return method if adjoint_method is None and method in solvers else original(sde, method, adjoint_method)
+
+    function = internals.adjoint._SdeintAdjointMethod
+    vars(internals.adjoint)["_SdeintAdjointMethod"] = AdjointRouter(getattr(function, "original", function), solvers)
+
+
+def _wraps(module: Any, name: str) -> Callable[[Callable[..., Any]], None]:
+    def install(wrapper: Callable[..., Any]) -> None:
+        current = getattr(module, name)
+        original = getattr(current, "original", current)  # on a reload, replace our wrapper instead of stacking
+        installed: Any = functools.wraps(original)(functools.partial(wrapper, original))
+        installed.original = original
+        setattr(module, name, installed)
+
+    return install

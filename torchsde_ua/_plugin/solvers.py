@@ -1,0 +1,94 @@
+"""A thin subclass of torchsde's solver base for each method. It reads the arguments, and the engine does the rest."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._engine.adaptive import Controller
+from .._engine.request import Request
+from .._engine.solve import solve
+from .._methods import METHODS
+from .._methods.method import Method
+from .._report import Report
+from . import internals, stored_state
+from .options import Options, positive_number, read_settings
+from .unwrapping import read_times, unwrap
+
+_Base: Any = internals.base_solver.BaseSDESolver
+
+
+class Solver(_Base):
+    method: type[Method]
+    levy_area_approximations = ("none", "space-time", "davie", "foster")
+
+    def __init__(
+        self, sde: Any, bm: Any, dt: Any, adaptive: bool, rtol: Any, atol: Any, dt_min: Any, options: dict[str, Any]
+    ) -> None:
+        method = self.method
+        if sde.noise_type not in method.noise_types:
+            raise ValueError(f"`{method.name}` does not support {sde.noise_type} noise. Use `ua_rk2` or `ua_integral`.")
+        self.sde_type, self.noise_types, self.weak_order = sde.sde_type, method.noise_types, method.weak_order
+        self.strong_order = 1.0 if sde.noise_type in method.first_order_noises else 0.5
+        dt = positive_number("dt", dt, "Choose it for the slow dynamics: it need not resolve the oscillation.")
+        options = options if hasattr(options, "own_noise") else Options(options)
+        super().__init__(sde, bm, dt, adaptive, rtol, atol, dt_min, options)
+        self.user = unwrap(sde, bm.shape[1])
+        self.settings = read_settings(options, self.user.owner)
+        self.report = Report()
+        # `sdeint_adjoint` sets these three.
+        self.speaks = True  # false if a second solve will deliver the report
+        self.adjoint_parameters: Sequence[Tensor] | None = None
+        self.foreign_adjoint: str | None = None
+
+    def integrate(self, y0: Tensor, ts: Tensor, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
+        return self._solve(y0, ts, self.options.times, extra0)
+
+    def step(self, t0: Any, t1: Any, y0: Tensor, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """Go from t0 to t1. It plans anew on each call; `integrate` plans once."""
+        times = [float(t0), float(t1)]
+        ys, extra = self._solve(y0, torch.tensor(times).to(y0), times, extra0)
+        return ys[-1], extra
+
+    def _solve(
+        self, y0: Tensor, ts: Tensor, listed: Sequence[float] | None, extra: Sequence[Tensor]
+    ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        times, clock = read_times(ts, listed, y0)
+        carried, paths = stored_state.unpack(extra, y0, self.method.state_size - 1, times[0])
+        request = Request(
+            method=self.method,
+            user=self.user,
+            settings=self.settings,
+            state=(y0, *paths),
+            carried=carried,
+            times=times,
+            clock=clock,
+            precision=2 * torch.finfo(torch.float64 if listed else clock.dtype).eps,
+            dt=self.dt,
+            bm=None if self.options.own_noise else self.bm,
+            controller=self._controller() if self.adaptive else None,
+            adjoint_parameters=self.adjoint_parameters,
+            foreign_adjoint=self.foreign_adjoint,
+        )
+        solution = solve(request, self.report)
+        if self.speaks:
+            self.report.emit()
+        return solution.ys, stored_state.pack(solution.carried, solution.paths)
+
+    def _controller(self) -> Controller:
+        return Controller(
+            lambda a, b: internals.adaptive.compute_error(a, b, float(self.rtol), float(self.atol)),
+            lambda error, h, ratio: internals.adaptive.update_step_size(error, h, prev_error_ratio=ratio),
+            float(self.dt_min),
+        )
+
+
+SOLVERS: dict[str, type[Solver]] = {
+    method.name: type(
+        method.__name__,
+        (Solver,),
+        {"method": method, "name": method.name, "__doc__": method.__doc__, "__module__": __name__},
+    )
+    for method in METHODS
+}

@@ -1,0 +1,79 @@
+"""Takes the user's functions and times from under torchsde's wrappers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._equation.clock import Clock
+from .._equation.user_sde import Function, UserSDE
+from . import internals
+
+
+def unwrap(sde: Any, channels: int) -> UserSDE:
+    outer = sde._base_sde if isinstance(sde, internals.base_sde.ForwardSDE) else sde
+    logqp = isinstance(outer, internals.base_sde.SDELogqp)
+    named = outer._base_sde if logqp else outer
+    owner = named._base_sde if isinstance(named, internals.base_sde.RenameMethodsSDE) else named
+
+    def renamed(name: str) -> bool:
+        return getattr(named, name, None) != getattr(owner, name, None)
+
+    def first(*names: str) -> str:
+        present = [name for name in names if hasattr(outer, name)]
+        return next(filter(renamed, present), present[0])
+
+    drift_name, noise_name = first("f", "f_and_g", "f_and_g_prod"), first("g_prod", "g", "f_and_g", "f_and_g_prod")
+    drift, noise = getattr(outer, drift_name), getattr(outer, noise_name)
+    product = torch.mul if sde.noise_type == "diagonal" else _matrix_vector
+    drifts: dict[str, Function] = {
+        "f": drift,
+        "f_and_g": lambda t, y: drift(t, y)[0],
+        "f_and_g_prod": lambda t, y: drift(t, y, y.new_zeros(len(y), channels))[0],
+    }
+    noises: dict[str, Function] = {
+        "g_prod": noise,
+        "g": lambda t, y, v: product(noise(t, y), v),
+        "f_and_g": lambda t, y, v: product(noise(t, y)[1], v),
+        "f_and_g_prod": lambda t, y, v: noise(t, y, v)[1],
+    }
+    f = drifts[drift_name]
+    slow = None if renamed(drift_name) else getattr(owner, "f_slow", None)
+
+    def with_cost(t: Tensor, y: Tensor) -> Tensor:
+        assert slow is not None
+        return torch.cat((slow(t, y[:, :-1]), f(t, y)[:, -1:]), 1)
+
+    return UserSDE(
+        owner,
+        f,
+        noises[noise_name],
+        with_cost if slow and logqp else slow,
+        named.f if logqp else f,
+        int(logqp),
+        sde.noise_type,
+        sde.sde_type == "stratonovich",
+        channels,
+    )
+
+
+def _matrix_vector(g: Tensor, v: Tensor) -> Tensor:
+    if g.shape[-1] == 1:
+        return g.squeeze(-1) * v
+    return (g * v.unsqueeze(-2)).sum(-1) if g.shape[-1] <= 4 else (g @ v.unsqueeze(-1).to(g.dtype)).squeeze(-1)
+
+
+def forward_sde(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = None) -> tuple[Any, Tensor, int]:
+    """Validate the arguments as `sdeint` does. Returns the wrapped SDE, `ts` as a tensor and the noise channels."""
+    sde, _, times, bm, _, _ = internals.sdeint.check_contract(sde, y0, ts, bm, "euler", False, None, None, False)
+    return sde, times, bm.shape[1]
+
+
+def read_times(ts: Tensor, listed: Sequence[float] | None, y0: Tensor) -> tuple[list[float], Clock]:
+    """The output times, and the clock that gives `t` as torchsde would."""
+    times = list(listed) if listed is not None else [float(t) for t in ts.tolist()]
+    if not all(map(math.isfinite, times)):
+        raise ValueError(f"`ts` must be finite, but it runs from {times[0]} to {times[-1]}.")
+    return times, Clock(ts.dtype if ts.is_floating_point() else y0.dtype, ts.device)

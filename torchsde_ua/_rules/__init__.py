@@ -1,0 +1,1 @@
+"""Times and weights. A rule never sees the state."""

@@ -1,0 +1,49 @@
+"""For a step of a few periods at most: the drift is a polynomial in time."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.special
+from numpy.polynomial import legendre
+from torch import Tensor
+
+from .rule import Moments
+from .times import as_double
+
+INTERPOLATION_TOLERANCE = 1e-5  # of Gauss nodes; the error of their integral is about its square
+
+
+@functools.lru_cache(maxsize=64)
+def gauss_nodes(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1], and the matrix that takes samples to Legendre coefficients."""
+    x, w = scipy.special.roots_legendre(count)
+    return (x + 1) / 2, w / 2, (np.arange(count)[:, None] + 0.5) * legendre.legvander(x, count - 1).T * w
+
+
+def gauss_count(cycles: np.ndarray) -> np.ndarray:
+    """How many Gauss nodes interpolate a sinusoid that makes so many cycles in the step."""
+    half_angles, counts = math.pi * np.asarray(cycles), np.floor(math.pi * np.asarray(cycles)).astype(int) + 1
+    while True:
+        more = (2 * counts + 1) * np.abs(scipy.special.spherical_jn(counts, half_angles)) > INTERPOLATION_TOLERANCE
+        if not more.any():
+            return counts
+        counts = counts + more
+
+
+class GaussRule:
+    def __init__(self, lengths: np.ndarray, count: int) -> None:
+        self._nodes, unit_weights, self._analysis = gauss_nodes(count)
+        self.lengths, self.ordered = as_double(lengths), count > 1
+        self.offsets = as_double(np.outer(lengths, self._nodes))
+        self.weights = as_double(np.outer(lengths, unit_weights)[..., None])
+
+    def cardinal(self, s: Tensor) -> Tensor:
+        x = (2 * s / self.lengths[:, None] - 1).numpy()
+        return as_double((legendre.legvander(x, len(self._nodes) - 1) @ self._analysis)[..., None])
+
+    def moments(self) -> Moments:
+        antiderivatives = legendre.legint(self._analysis, lbnd=-1, scl=0.5)
+        running = as_double(legendre.legvander(2 * self._nodes - 1, len(self._nodes)) @ antiderivatives)
+        nested = self.weights * self.lengths[:, None, None] * running
+        return Moments(self.weights, self.weights * as_double(self._nodes)[:, None], nested[..., None])

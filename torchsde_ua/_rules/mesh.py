@@ -1,0 +1,72 @@
+"""The times of the steps, and where the output times fall among them."""
+
+import bisect
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .times import Span
+
+MAX_STEPS = 10**7  # hours of stepping: more is a mistake in `dt`
+
+
+class Mesh:
+    """Steps of size `dt` and a last one that ends the span.
+
+    Times are origin + n dt, never a running sum. `origin` is where the first leg of a resumed solve started.
+    Times within `precision` of each other, relatively, are taken as one, so rounding leaves no sliver of a step.
+    """
+
+    def __init__(self, span: Span, dt: float, origin: float, precision: float) -> None:
+        if span.length / dt > MAX_STEPS + 0.5:
+            raise ValueError(
+                f"dt={dt:.3g} needs {span.length / dt:.3g} steps, past the limit of {MAX_STEPS:.0e}. Raise `dt`: it "
+                "need not resolve the oscillation. For a longer run, solve in legs with `extra=True`."
+            )
+        if dt < 16 * math.ulp(span.magnitude):
+            raise ValueError(
+                f"dt={dt:.3g} is lost in the rounding of t={span.magnitude:.3g}. Shift `ts` to start at 0."
+            )
+        self.span, self.dt = span, dt
+        self._slack = min(precision * span.magnitude, dt / 4)
+        self._first = round((span.start - origin) / dt)
+        if abs(origin + self._first * dt - span.start) > self._slack:
+            origin, self._first = span.start, 0
+        self._origin = origin
+        self.steps = max(1, math.ceil((span.length - max(self._slack, 1e-7 * dt)) / dt))
+
+    def time(self, n: int) -> float:
+        if n == 0:
+            return self.span.start
+        return self.span.end if n == self.steps else self._origin + (self._first + n) * self.dt
+
+    def size(self, n: int) -> float:
+        """The length of step n: exactly `dt` wherever it differs by rounding alone, so that steps share weights."""
+        h = self.time(n + 1) - self.time(n)
+        return self.dt if abs(h - self.dt) <= 4 * math.ulp(max(self.span.magnitude, abs(self._origin))) else h
+
+    def intervals(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and the lengths of the steps from mesh point `first` to `last`."""
+        return np.array([[self.time(n), self.size(n)] for n in range(first, last)]).T.copy()  # type: ignore[return-value]
+
+    def locate(self, t: float) -> tuple[int, bool]:
+        """The last mesh point not after t, and whether t is that point."""
+        n = max(bisect.bisect_right(range(self.steps + 1), t, key=self.time) - 1, 0)
+        slack = min(self._slack, 1e-4 * self.dt)
+        if n < self.steps and self.time(n + 1) - t <= slack:
+            return n + 1, True
+        return n, t - self.time(n) <= slack
+
+
+class ListedMesh(Mesh):
+    """The steps that adaptive stepping chose."""
+
+    def __init__(self, times: Sequence[float]) -> None:
+        self._times = times
+        self.span, self.steps = Span(times[0], times[-1]), len(times) - 1
+        self.dt = float(np.diff(times).max())
+        self._origin, self._slack = times[0], 0.0
+
+    def time(self, n: int) -> float:
+        return self._times[n]

@@ -1,0 +1,91 @@
+"""For a step of many periods: the drift is a Fourier series. The weights are differentiable in the period."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .gauss import gauss_nodes
+from .rule import Moments
+from .times import as_double
+
+# Both keep a switch or a tie away from steps of a whole number of periods, which users do pick.
+_SWITCH_MARGIN, _TIE_MARGIN = 0.03, 0.013
+
+
+class Cycle:
+    """2K+1 equally spaced phases of one period. Phases are in turns, counted from the start of the step."""
+
+    def __init__(self, harmonics: int) -> None:
+        self.count = 2 * harmonics + 1
+        self.phases = as_double((np.arange(self.count) + 0.5) / self.count)
+        self._rates = as_double(2 * np.pi * np.arange(1, harmonics + 1))
+        self._analysis = self._waves(self.phases).conj().T * (2 / self.count)
+
+    def _waves(self, turns: Tensor) -> Tensor:
+        return torch.exp(1j * turns.frac()[..., None] * self._rates)
+
+    def cardinal(self, turns: Tensor) -> Tensor:
+        return 1 / self.count + (self._waves(turns) @ self._analysis).real
+
+    def swing(self, turns: Tensor) -> Tensor:
+        """Weights for the integral of the drift less its mean, from phase 0 to `turns`, in periods."""
+        return (((self._waves(turns) - 1) / self._rates) @ self._analysis).imag
+
+    def power_integrals(self, lengths: Tensor, powers: int) -> Tensor:
+        """[step, q, j]: the integral of l_j(u) x^q over so many turns, where x = 2 (u - phase_j) / length - 1."""
+        length = lengths[:, None]
+        x0 = -2 * self.phases / length - 1
+        x1 = x0 + 2
+        wave0 = self._analysis.T
+        wave1 = wave0 * self._waves(length)
+        rows, by_parts = [], torch.zeros_like(wave0)
+        for q in range(powers):
+            ends = x1[..., None] ** q * wave1 - x0[..., None] ** q * wave0
+            by_parts = (ends - 2 * q / length[..., None] * by_parts) / (1j * self._rates)
+            mean = length * (x1 ** (q + 1) - x0 ** (q + 1)) / (2 * (q + 1) * self.count)
+            rows.append(mean + by_parts.sum(2).real)
+        return torch.stack(rows, 1)
+
+
+def spans_periods(turns: np.ndarray | float, windows: int) -> np.ndarray:
+    """Whether a `PeriodicRule` fits a step of so many periods."""
+    return np.asarray(turns >= max(windows, 2) + _SWITCH_MARGIN)
+
+
+class PeriodicRule:
+    """The Fourier coefficients are polynomials in time.
+
+    It samples `windows` whole periods, near the Gauss nodes of the step. One window serves a periodic drift.
+    """
+
+    ordered = False
+
+    def __init__(self, lengths: np.ndarray, period: Tensor, harmonics: int, windows: int) -> None:
+        self.lengths, self._period, self.cycle = as_double(lengths), period, Cycle(harmonics)
+        self._turns = self.lengths / period
+        turns, order = lengths[:, None] / float(period.detach()), np.arange(windows)
+        nearest = np.floor(gauss_nodes(windows)[0] * turns + _TIE_MARGIN)
+        starts = as_double(np.maximum.accumulate(np.clip(nearest - order, 0, np.floor(turns) - windows), 1) + order)
+        self._lagrange = torch.linalg.inv(_powers(2 * starts / self._turns[:, None] - 1, windows))
+        self.offsets = period * (starts[..., None] + self.cycle.phases).flatten(1)
+        self.weights = period * (self._lagrange.mT @ self.cycle.power_integrals(self._turns, windows)).flatten(1)
+        self.weights = self.weights[..., None]
+
+    def cardinal(self, s: Tensor) -> Tensor:
+        turns = s / self._period
+        x = 2 * (turns[..., None] - self.cycle.phases) / self._turns[:, None, None] - 1
+        slow = _powers(x, self._lagrange.shape[1]) @ self._lagrange[:, None]
+        return (slow * self.cycle.cardinal(turns)[..., None]).mT.flatten(2)[..., None]
+
+    def moments(self) -> Moments:
+        cycle, period, turns = self.cycle, self._period, self._turns
+        zeroth, centred = cycle.power_integrals(turns, 2).unbind(1)
+        first = (centred + zeroth) / 2 + zeroth * cycle.phases / turns[:, None]
+        finer = Cycle(cycle.count - 1)  # a product of two series has twice the harmonics
+        weighted = cycle.cardinal(finer.phases).T * finer.power_integrals(turns, 1)
+        nested = (first * turns[:, None] / cycle.count)[..., None] + weighted @ cycle.swing(finer.phases)
+        return Moments((period * zeroth)[..., None], (period * first)[..., None], (period**2 * nested)[..., None])
+
+
+def _powers(x: Tensor, count: int) -> Tensor:
+    return torch.stack([x**q for q in range(count)], dim=-1)

@@ -1,0 +1,140 @@
+"""Measures the errors of several methods and steps on shared Brownian paths."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torchsde
+from torch import Tensor
+
+from .._equation.isolation import undisturbed
+from .._plugin.options import positive_number, read_settings
+from .._plugin.solvers import SOLVERS
+from .._plugin.unwrapping import forward_sde
+from .._report import Report
+from .find_period import find_period
+from .study_table import ConvergenceStudy, Row
+
+
+def convergence_study(
+    sde: Any,
+    y0: Tensor,
+    ts: Tensor | Sequence[float],
+    methods: Sequence[str],
+    dts: Sequence[float],
+    *,
+    test_function: Callable[[Tensor], Tensor] | None = None,
+    reference_method: str = "ua_rk2",
+    reference_dt: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    bm: Any = None,
+    seed: int = 0,
+) -> ConvergenceStudy:
+    """Strong and weak errors at `ts[-1]`, against a finer solve on the same Brownian paths.
+
+    The strong error is the root mean square distance from the reference. The weak error is the difference in the mean
+    of `test_function`; of several components, the largest. Times are those of a solve with its default noise.
+
+    Args:
+        sde, y0, ts: As for `torchsde.sdeint`. Each row of `y0` is one path.
+        methods: Names of methods, ours or torchsde's.
+        dts: Step sizes.
+        test_function: Takes states (paths, d) to (paths,) or (paths, k). By default the state itself.
+        reference_method, reference_dt: By default `ua_rk2` at a sixteenth of the smallest step.
+        options: Passed to the `ua_` methods.
+        bm: The Brownian motion to share. By default a `BrownianInterval` with entropy `seed`.
+    """
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    dts = [positive_number("dts", dt, "Give a list of step sizes.") for dt in np.atleast_1d(dts).tolist()]
+    if not methods or not dts:
+        raise ValueError("`methods` and `dts` must each hold at least one entry.")
+    if reference_dt is None:
+        reference_dt = min(dts) / 16
+    if positive_number("reference_dt", reference_dt, "Leave it out for the default.") >= min(dts):
+        raise ValueError(f"`reference_dt` must be well below the smallest of `dts`, {min(dts):.3g}.")
+
+    def phi(y: Tensor) -> Tensor:
+        values = torch.as_tensor(test_function(y)) if test_function else y
+        if values.shape[:1] != y.shape[:1]:
+            raise ValueError(
+                f"`test_function` must give a value or a row for each of the {len(y)} paths, but its result has shape "
+                f"{tuple(values.shape)}. Leave the mean over paths to the study."
+            )
+        return values.double()
+
+    with undisturbed(sde, y0.device):
+        phi(y0)
+        _, ts, channels = forward_sde(sde, y0, ts, bm)  # a tensor, so that every method ends at the same time
+        ts = ts[[0, -1]]
+        if reference_method not in SOLVERS:
+            _check_resolved(sde, y0, ts, bm, options or {}, reference_method, reference_dt)
+        noise_for_timing = bm
+        if bm is None:
+            used = {*methods, reference_method}
+            area = "foster" if "log_ode" in used else "space-time" if "srk" in used else "none"
+            bm = torchsde.BrownianInterval(
+                float(ts[0]),
+                float(ts[-1]),
+                (len(y0), channels),
+                y0.dtype,
+                y0.device,
+                entropy=seed,
+                levy_area_approximation=area,
+            )
+
+        def solve(method: str, dt: float, bm: Any) -> Tensor:
+            given = dict(options or {}) if method in SOLVERS else None
+            return torchsde.sdeint(sde, y0, ts, bm=bm, method=method, dt=dt, options=given)[-1]
+
+        # Coarse to fine, so that each query of the Brownian tree splits one interval instead of summing many.
+        finals = {(method, dt): solve(method, dt, bm) for dt in sorted(dts, reverse=True) for method in methods}
+        coarser = solve(reference_method, 2 * reference_dt, bm)
+        reference = solve(reference_method, reference_dt, bm)
+
+        rows, expected = [], phi(reference)
+        for method in methods:
+            for dt in dts:
+                start = time.perf_counter()
+                solve(method, dt, noise_for_timing).sum().item()  # item waits for the device
+                seconds = time.perf_counter() - start
+                final = finals[method, dt]
+                rows.append(Row(method, dt, *_strong(final - reference), *_weak(phi(final) - expected), seconds))
+
+    report, doubt = Report(), _strong(coarser - reference)[0]
+    if doubt > max(
+        min(row.strong_error for row in rows) / 2, 1e3 * torch.finfo(y0.dtype).eps * float(reference.abs().max())
+    ):
+        report.add(
+            "reference",
+            f"The reference is uncertain by {doubt:.1g}, about as much as the smallest strong error. Lower "
+            "`reference_dt`. If `g` oscillates within a step, paths are right in law only: read the weak errors alone.",
+        )
+    report.emit()
+    return ConvergenceStudy(tuple(rows), (reference_method, reference_dt), len(y0))
+
+
+def _check_resolved(sde: Any, y0: Tensor, ts: Any, bm: Any, options: Mapping[str, Any], method: str, dt: float) -> None:
+    period: Any = read_settings(options, sde).period
+    if period is None:
+        with contextlib.suppress(ValueError):
+            period = find_period(sde, y0, ts, bm)
+    if period is not None and dt > float(period) / 8:
+        raise ValueError(
+            f"The reference `{method}` does not resolve the period {float(period):.3g} at dt={dt:.3g}. Set "
+            f"`reference_dt` below {float(period) / 8:.3g}, or use `reference_method='ua_rk2'`."
+        )
+
+
+def _strong(difference: Tensor) -> tuple[float, float]:
+    mean, stderr = _weak(difference.double().square().sum(1))
+    return math.sqrt(mean), stderr / (2 * math.sqrt(mean)) if mean else 0.0
+
+
+def _weak(difference: Tensor) -> tuple[float, float]:
+    columns = difference.double().reshape(len(difference), -1)
+    worst = columns[:, columns.mean(0).abs().argmax()]
+    return abs(float(worst.mean())), float(worst.std()) / math.sqrt(len(worst)) if len(worst) > 1 else 0.0

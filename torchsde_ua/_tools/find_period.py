@@ -1,0 +1,79 @@
+"""The public face of the period search."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._equation.isolation import undisturbed
+from .._planning import period_search as periods
+from .._planning.planner import NO_PERIOD, WORTH_SAYING
+from .._planning.probe import Probe
+from .._planning.resolution import measure_nodes
+from .._planning.states import nearby
+from .._planning.wrapping import wrap_equation
+from .._plugin.unwrapping import forward_sde, read_times, unwrap
+from .._report import Report
+from .._rules.times import Span, scattered
+from .._settings import Settings
+
+
+def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = None) -> float | None:
+    """The fundamental period in `t` of an SDE's drift and diffusion, found by probing them.
+
+    It needs at least two cycles in the span, and sees past a slow envelope. It ignores a declared `period` and
+    `fast_linear`, calls the SDE only within `[ts[0], ts[-1]]`, and leaves random state and buffers as they were.
+
+    Args:
+        sde, y0, ts: As for `torchsde.sdeint`.
+        bm: Needed only to give the number of noise channels, if the SDE defines neither `g` nor `f_and_g`.
+
+    Returns:
+        The period, or None if the SDE is constant or slow in `t`.
+
+    Raises:
+        ValueError: If it oscillates without a period, or `t` is too coarse to show one.
+    """
+    report = Report()
+    with undisturbed(sde, y0.device if isinstance(y0, Tensor) else torch.device("cpu")):
+        wrapped, tensor_times, channels = forward_sde(sde, y0, ts, bm)
+        times, clock = read_times(tensor_times, None if isinstance(ts, Tensor) else ts, y0)
+        if len(times) < 2:
+            raise ValueError("`ts` must hold at least two times, which give the span to search.")
+        span = Span(times[0], times[-1])
+        model = wrap_equation(unwrap(wrapped, channels), Settings(), y0, span, clock, span.length, report)
+        period = _search(sde, Probe(model), y0)
+    report.emit()
+    return period
+
+
+def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
+    span, model = near.span, near.model
+    wider = [Probe(model, nearby(model.equation, y0, span.start, zoom, 10)) for zoom in (0.25, 4.0)]
+    probes, unseen = [near, *wider], span.places(scattered(24, 100))
+
+    for probe in probes:
+        found = (periods.recall(sde, probe) if probe is near else None) or periods.search(probe, [])
+        if found is None or found.steady < span.length / 50:
+            continue
+        errors = [periods.mismatch(other, found.period, unseen) for other in probes]
+        own = errors[probes.index(probe)]
+        # At a state where nothing oscillates the mismatch is infinite, and says nothing.
+        if own <= periods.PLAUSIBLE and all(error <= 100 * own + 1e-6 or error == math.inf for error in errors):
+            periods.remember(sde, probe, found)
+            return float(found.period)
+
+    nodes = [measure_nodes(probe, span.length / 32, [], False) for probe in probes]
+    if all(n.error <= WORTH_SAYING and (n.count <= 6 or n.error > 0) and not n.fast_diffusion for n in nodes):
+        return None
+    if all(n.error == 0 for n in nodes) and not any(map(_turns_often, probes)):  # a quick transient
+        return None
+    raise ValueError(f"The SDE oscillates in t, but no period was found. {NO_PERIOD}")
+
+
+def _turns_often(probe: Probe) -> bool:
+    signal = probe(probe.span.places(np.sort(scattered(512))))
+    return bool((np.abs(np.diff(signal, axis=0)).sum(0) > 4 * np.ptp(signal, axis=0) + 512 * probe.floor).any())
