@@ -1,9 +1,12 @@
 """The frame that rotates with a fast linear part."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+Turn = Callable[[Tensor], Tensor]  # takes rows of shape (paths, d) or (n, paths, d) to (n, paths, d)
 
 
 class Frame(NamedTuple):
@@ -20,3 +23,8 @@ class Frame(NamedTuple):
         waves = torch.stack((torch.cat((cos, sin), 1), torch.cat((cos, -sin), 1)))
         outward, inward = torch.tensordot(waves.to(self.basis), self.basis, 1)
         return outward, inward
+
+    def at(self, times: Tensor) -> tuple[Turn, Turn]:
+        """What takes rows out of the frame at these n times, and what takes them back in."""
+        outward, inward = self.rotations(times)
+        return (lambda x: x @ outward), (lambda y: y @ inward)
