@@ -9,6 +9,7 @@ from torch import Tensor
 from .clock import Clock
 from .closure import Hook, Swap
 from .frame import Frame
+from .tape import Tapes
 from .user_sde import Function
 from .vmap import vmap
 
@@ -28,6 +29,7 @@ class Equation:
     channels: int
     clock: Clock
     frame: Frame | None = None
+    tapes: Tapes | None = None  # of the user's own f and g_prod, at y0
     hooks: tuple[Hook, ...] = ()
     looped: set[object] = field(default_factory=set)  # the calls that vmap refused; "all" stands for every call
 

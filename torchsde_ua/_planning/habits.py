@@ -13,6 +13,8 @@ from .._equation.clock import Clock
 from .._equation.closure import Recorder, graph_nodes
 from .._equation.equation import Equation
 from .._equation.isolation import modules
+from .._equation.recording import record
+from .._equation.tape import Tapes
 from .._equation.user_sde import UserSDE
 from .._equation.vmap import is_batched
 from .._methods.derivatives import kinks
@@ -25,6 +27,7 @@ from .states import FEW_PATHS, PROBE_PATHS, few_states, nearby, random_like, som
 def inspect(user: UserSDE, y0: Tensor, span: Span, clock: Clock, restore_buffers: Callable[[], None]) -> Model:
     """Refuse a random SDE. Learn whether its paths are separable, and which of its components are only rounding."""
     equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock)
+    equation = replace(equation, tapes=_record(equation, y0, span))
     y, times = nearby(equation, y0, span.start), as_double(span.places(scattered(3)))
     v = random_like(y.new_empty(len(y), equation.channels), 0)
 
@@ -54,6 +57,11 @@ def inspect(user: UserSDE, y0: Tensor, span: Span, clock: Clock, restore_buffers
                 "dropout off with `.eval()`, or draw its mask once before the solve; put noise in `g`."
             )
     return model
+
+
+def _record(equation: Equation, y0: Tensor, span: Span) -> Tapes:
+    t, v = equation.clock(as_double(span.start)), y0.new_ones(len(y0), equation.channels)
+    return Tapes(record(equation.f, t, y0)[0], record(equation.g_prod, t, y0, v)[0])
 
 
 def _residue(equation: Equation, y: Tensor, v: Tensor, span: Span, values: tuple[Tensor, Tensor]) -> np.ndarray | None:

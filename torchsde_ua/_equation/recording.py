@@ -1,0 +1,182 @@
+"""Records a call on a tape: at the dispatcher, which sees into TorchScript, and above it for what leaves torch."""
+
+import weakref
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .tape import ESCAPES, KEEPS, NOISE, RANDOM, STATE, TIME, WRITES, Op, Tape, Value, tensors_in
+from .user_sde import Function
+
+_EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_", "map_"}
+_BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}  # read the tensors in a list behind our back
+_SWITCHES = ("dropout_p", "dropout", "train", "training")  # an operation draws nothing if one of these is zero
+
+
+def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
+    """The tape of function(t, y) or function(t, y, v), and its value without a graph."""
+    recorder = _Recorder()
+    value, arguments, result = recorder.run(function, args)
+    uses, flaws = recorder.uses, recorder.flaws
+    alive = [weakref.ref(memory) for number, memory in enumerate(recorder.memories) if uses[number]]
+    recorder.memories.clear()
+    recorder.values.clear()
+    if any(reference() is not None for reference in alive):
+        flaws.add(KEEPS)
+    ops, outer, literals, escaped = recorder.ops, recorder.outer, recorder.literals, recorder.escaped
+    tape = Tape(arguments, ops, result, uses[result.memory], outer, literals, frozenset(flaws), escaped, value.device)
+    return tape, value
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """What the dispatcher sees of a tensor inside `torch.func.grad` and its kin."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+class _Traits(NamedTuple):
+    names: tuple[str, ...]  # of the arguments
+    written: tuple[str, ...]
+    shape_only: bool  # it reads no entry of its first argument
+    random: bool
+    reveals: bool  # the shape of its result depends on the entries of its arguments
+
+
+@cache
+def _traits(function: Any) -> _Traits:
+    name, arguments = function.overloadpacket.__name__, function._schema.arguments
+    written = tuple(x.name for x in arguments if x.alias_info and x.alias_info.is_write)
+    return _Traits(
+        tuple(x.name for x in arguments),
+        ("running_mean", "running_var") if name in ("native_batch_norm", "batch_norm") else written,
+        name.endswith("_like") or name.startswith("new_"),
+        torch.Tag.nondeterministic_seeded in function.tags,
+        torch.Tag.dynamic_output_shape in function.tags,
+    )
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.ops: list[Op] = []
+        self.values: dict[int, tuple[Value, Tensor]] = {}  # by id; holding the tensor keeps that unique
+        self.memories: list[Any] = []
+        self.uses: list[int] = []  # for each memory
+        self.outer: dict[Value, Tensor] = {}
+        self.literals: dict[Value, Tensor] = {}
+        self.flaws: set[str] = set()
+        self.escaped = 0
+        self._numbers: dict[int, int] = {}  # of the memories, by id
+        self._foreign: set[int] = set()  # the memories that are not the call's to write to
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # the default imports the compiler, which takes seconds
+
+    def run(self, function: Function, args: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Value, ...], Value]:
+        copies = [x.detach().clone() for x in args]
+        arguments = tuple(self._add(unwrapped(x), uses) for x, uses in zip(copies, (TIME, STATE, NOISE)))
+        self._foreign.update(x.memory for x in arguments)
+        with _Exits(self), self:
+            result = function(*copies)
+        return result.detach().clone(), arguments, self._value(unwrapped(result))
+
+    def escape(self, tensor: Tensor) -> None:
+        with torch._C.DisableTorchFunction():
+            number = self._numbers.get(id(_memory(unwrapped(tensor))))
+        self._escape(0 if number is None else self.uses[number])
+
+    def _escape(self, uses: int) -> None:
+        if uses:
+            self.escaped |= uses
+            self.flaws.add(ESCAPES)
+
+    def _add(self, tensor: Tensor, uses: int) -> Value:
+        memory = _memory(tensor)
+        number = self._numbers.setdefault(id(memory), len(self.memories))
+        if number == len(self.memories):
+            self.memories.append(memory)
+            self.uses.append(uses)
+        value = Value(len(self.values), number, tensor)
+        self.values[id(tensor)] = value, tensor
+        return value
+
+    def _value(self, tensor: Tensor) -> Value:
+        if known := self.values.get(id(tensor)):
+            return known[0]
+        value = self._add(tensor, 0)
+        self._escape(self.uses[value.memory])  # a view that was made out of our sight
+        self._foreign.add(value.memory)
+        self.outer[value] = tensor
+        return value
+
+    def _describe(self, item: Any, seen: list[Value]) -> Any:
+        if isinstance(item, Tensor):
+            seen.append(value := self._value(item))
+            return value
+        return [self._describe(x, seen) for x in item] if isinstance(item, list | tuple) else item
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with torch._C.DisableTorchFunction():
+            if func is torch.ops.aten.lift_fresh.default and id(args[0]) not in self.values:
+                self.literals[value := self._add(args[0], 0)] = args[0].clone()
+                if not args[0].untyped_storage().resizable():  # numpy's memory
+                    self._foreign.add(value.memory)
+                return args[0]
+            return self._note(func, args, kwargs or {})
+
+    def _note(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        traits, seen, uses = _traits(func), list[Value](), 0
+        described = tuple([self._describe(x, seen) for x in args])
+        named = {key: self._describe(x, seen) for key, x in kwargs.items()}
+        reads = tuple([(x, self.uses[x.memory]) for x in seen[traits.shape_only :]])
+        for _, own in reads:
+            uses |= own
+        writes: tuple[Value, ...] = ()
+        if traits.written or traits.random:
+            given = dict(zip(traits.names, args)) | kwargs
+            if all(given.get(name, "dropout_p" not in traits.names or name != "dropout_p") for name in _SWITCHES):
+                writes = tuple(self._value(x) for name in traits.written for x in tensors_in(given.get(name)))
+                self.flaws.update([RANDOM] * traits.random)
+            for value in writes:
+                self.uses[value.memory] |= uses
+                self.flaws.update([WRITES] * (value.memory in self._foreign))
+
+        result = func(*args, **kwargs)
+        made = [result] if isinstance(result, Tensor) else list(tensors_in(result))
+        if isinstance(result, bool | int | float | complex):
+            self._escape(uses)
+        elif traits.reveals:
+            indexes = func is torch.ops.aten.index.Tensor
+            for value, own in reads[indexes:]:
+                self._escape(own if not indexes or value.dtype in (torch.bool, torch.uint8) else 0)
+        results = tuple([self.values[id(x)][0] if id(x) in self.values else self._add(x, uses) for x in made])
+        self.ops.append(Op(func, described, named, reads, writes, results, uses, torch.is_grad_enabled()))
+        return result
+
+
+def _memory(tensor: Tensor) -> Any:
+    return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
+
+
+class _Exits(TorchFunctionMode):
+    """Watches the ways out of torch that pass the dispatcher by."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in _EXPORTS or name in ("__float__", "__int__", "__index__"):
+            self._recorder.escape(args[0])
+        elif name in _BUILDERS:
+            for tensor in tensors_in([x for x in (*args, *(kwargs or {}).values()) if not isinstance(x, Tensor)]):
+                self._recorder.escape(tensor)
+        return func(*args, **(kwargs or {}))

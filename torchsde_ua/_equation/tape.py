@@ -1,0 +1,107 @@
+"""One call of a user's function, written down as the operations that the dispatcher saw.
+
+A shortcut is allowed by what the tape proves, for every t and y, and not by how the function behaves at one state.
+`recording.record` makes a tape, and `signals` replays the part of it that depends on t alone.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+TIME, STATE, NOISE = 1, 2, 4  # what a value depends on, as bits: the arguments t, y and v
+
+# Why a call is not pure.
+ESCAPES = "escapes"  # a value that depends on an argument reached Python, so other arguments may take other operations
+RANDOM = "random"
+WRITES = "writes"  # to an argument, or to a tensor from outside
+KEEPS = "keeps"  # a value that depends on an argument outlived the call
+
+
+class Value:
+    """Stands for a tensor. Values with equal `memory` are views of one another."""
+
+    __slots__ = ("dtype", "memory", "number", "shape")
+
+    def __init__(self, number: int, memory: int, tensor: Tensor) -> None:
+        self.number, self.memory, self.shape, self.dtype = number, memory, tensor.shape, tensor.dtype
+
+    def __repr__(self) -> str:
+        return f"%{self.number}"
+
+
+class Op(NamedTuple):
+    function: Any  # an overload, such as `torch.ops.aten.add.Tensor`
+    args: tuple[Any, ...]  # with a `Value` for each tensor
+    kwargs: dict[str, Any]
+    reads: tuple[tuple[Value, int], ...]  # the arguments whose entries it reads, each with what it then depended on
+    writes: tuple[Value, ...]  # the arguments that it changes in place
+    results: tuple[Value, ...]
+    uses: int  # what its results depend on
+    tracked: bool  # whether autograd was on: it is off inside `no_grad` and inside a custom `Function`
+
+    @property
+    def name(self) -> str:
+        """As in `torch.ops.aten`, without the overload."""
+        return self.function.overloadpacket.__name__
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    arguments: tuple[Value, ...]  # t, y, and perhaps v
+    ops: list[Op]
+    result: Value
+    uses: int  # what the result depends on, if nothing escapes
+    outer: dict[Value, Tensor]  # the tensors that the function closes over, in the order of their first use
+    literals: dict[Value, Tensor]  # copies of those that it builds from Python's or numpy's numbers
+    flaws: frozenset[str]
+    escaped: int  # what the values that reached Python depend on
+    device: torch.device
+
+    @property
+    def pure(self) -> bool:
+        """If so, the call is these operations and nothing else, whatever its arguments hold."""
+        return not self.flaws
+
+    def may_use(self, arguments: int) -> bool:
+        """False is a proof that the result does not depend on these. A branch that was not taken may use anything."""
+        return ESCAPES in self.flaws or bool(self.uses & arguments)
+
+    @property
+    def uses_time(self) -> bool:
+        return self.may_use(TIME)
+
+    @cached_property
+    def fingerprint(self) -> tuple[Any, ...]:
+        """Equal for two pure calls only if they are the same function of their arguments and of `outer`."""
+        steps = repr([(op.args, op.kwargs, op.tracked) for op in self.ops])
+        inputs = [(x.number, x.memory, x.shape, x.dtype) for x in (*self.arguments, *self.outer, *self.literals)]
+        layouts = [(x.requires_grad, x.layout, x.device) for x in self.outer.values()]
+        numbers = [x.cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes() for x in self.literals.values()]
+        return (*(op.function for op in self.ops), steps, *inputs, *layouts, *numbers, self.result.number, self.device)
+
+
+class Tapes(NamedTuple):
+    drift: Tape  # of f(t, y)
+    kick: Tape  # of g_prod(t, y, v)
+
+
+def substitute(function: Callable[[Value], Any], item: Any) -> Any:
+    """An operation's arguments, with each `Value` passed through the function."""
+    kind = type(item)
+    if kind is Value:
+        return function(item)
+    if kind is list or kind is tuple:
+        return kind([substitute(function, x) for x in item])
+    return {key: substitute(function, x) for key, x in item.items()} if kind is dict else item
+
+
+def tensors_in(item: Any) -> Iterator[Tensor]:
+    if isinstance(item, Tensor):
+        yield item
+    elif isinstance(item, list | tuple):
+        for x in item:
+            yield from tensors_in(x)
