@@ -18,3 +18,4 @@ class UserSDE(NamedTuple):
     noise_type: str
     stratonovich: bool
     channels: int
+    paired: bool = False  # whether the components are the real and imaginary parts of a complex state, in turn

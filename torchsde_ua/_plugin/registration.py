@@ -8,13 +8,14 @@ import torch
 import torchsde
 from torch import Tensor
 
-from . import internals
+from . import complex_states, internals
 from .adjoint import AdjointRouter
 from .options import Options
+from .unwrapping import checked_arguments
 
 
 def register(solvers: Mapping[str, Any]) -> None:
-    """Add the methods. torchsde has no plugin hook, so this wraps four of its functions."""
+    """Add the methods. torchsde has no plugin hook, so this wraps five of its functions."""
     for name in solvers:
         setattr(internals.METHODS, name, name)
 
@@ -28,19 +29,22 @@ def register(solvers: Mapping[str, Any]) -> None:
     ) -> Any:
         if not (isinstance(method, str) and method in solvers):
             return original(sde, y0, ts, bm, method, adaptive, *rest, **named)
-        if isinstance(y0, Tensor) and not y0.is_floating_point():
+        if isinstance(y0, Tensor) and not (y0.is_floating_point() or y0.is_complex()):
             raise ValueError(
-                f"`y0` has dtype {y0.dtype}, but {method} needs a real floating-point state. Use float32 or float64; "
-                "split a complex state into real and imaginary parts with `torch.view_as_real(y0).flatten(1)`."
+                f"`y0` has dtype {y0.dtype}, but {method} needs a floating-point state. Use float32, float64, "
+                "complex64 or complex128."
             )
-        sde, y0, rounded, checked_bm, method, options = original(sde, y0, ts, bm, method, adaptive, *rest, **named)
+        checked = checked_arguments(original, sde, y0, ts, bm, method, adaptive, *rest, **named)
+        sde, y0, rounded, checked_bm, method, options = checked
         ours = Options(options)
         ours.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
         ours.own_noise = bm is None and not adaptive
         if bm is None and adaptive:  # torchsde's follows numpy's seed, and ends at the rounded times
             entropy, ends = int(torch.randint(2**31, (), device="cpu")), (float(ts[0]), float(ts[-1]))
-            checked_bm = torchsde.BrownianInterval(*ends, checked_bm.shape, y0.dtype, y0.device, entropy)
+            checked_bm = torchsde.BrownianInterval(*ends, checked_bm.shape, checked_bm.dtype, y0.device, entropy)
         return sde, y0, rounded, checked_bm, method, ours
+
+    _wraps(internals.sdeint, "parse_return")(complex_states.parse_return)
 
     @_wraps(internals.adjoint, "_select_default_adjoint_method")
     def default_adjoint(original: Any, sde: Any, method: str, adjoint_method: str | None) -> str:

@@ -12,9 +12,9 @@ from .._engine.solve import solve
 from .._methods import METHODS
 from .._methods.method import Method
 from .._report import Report
-from . import internals, stored_state
+from . import complex_states, internals, stored_state
 from .options import Options, positive_number, read_settings
-from .unwrapping import read_times, unwrap
+from .unwrapping import in_real_terms, read_times, unwrap
 
 _Base: Any = internals.base_solver.BaseSDESolver
 
@@ -32,6 +32,7 @@ class Solver(_Base):
         self.sde_type, self.noise_types, self.weak_order = sde.sde_type, method.noise_types, method.weak_order
         self.strong_order = 1.0 if sde.noise_type in method.first_order_noises else 0.5
         dt = positive_number("dt", dt, "Choose it for the slow dynamics: it need not resolve the oscillation.")
+        complex_states.refuse_complex_noise(bm)
         options = options if hasattr(options, "own_noise") else Options(options)
         super().__init__(sde, bm, dt, adaptive, rtol, atol, dt_min, options)
         self.user = unwrap(sde, bm.shape[1])
@@ -48,7 +49,7 @@ class Solver(_Base):
     def step(self, t0: Any, t1: Any, y0: Tensor, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
         """Go from t0 to t1. It plans anew on each call; `integrate` plans once."""
         times = [float(t0), float(t1)]
-        ys, extra = self._solve(y0, torch.tensor(times).to(y0), times, extra0)
+        ys, extra = self._solve(y0, torch.tensor(times).to(y0.real), times, extra0)
         return ys[-1], extra
 
     def _solve(
@@ -56,11 +57,18 @@ class Solver(_Base):
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         times, clock = read_times(ts, listed, y0)
         carried, paths = stored_state.unpack(extra, y0, self.method.state_size - 1, times[0])
+        user, start = in_real_terms(self.user, y0)
+        if user.paired:
+            if self.foreign_adjoint:
+                raise ValueError(
+                    f"adjoint_method={self.foreign_adjoint!r} cannot take a complex state. Leave `adjoint_method` out."
+                )
+            paths = tuple(complex_states.to_real(x, user.padding) for x in paths)
         request = Request(
             method=self.method,
-            user=self.user,
+            user=user,
             settings=self.settings,
-            state=(y0, *paths),
+            state=(start, *paths),
             carried=carried,
             times=times,
             clock=clock,
@@ -74,7 +82,10 @@ class Solver(_Base):
         solution = solve(request, self.report)
         if self.speaks:
             self.report.emit()
-        return solution.ys, stored_state.pack(solution.carried, solution.paths)
+        results = [solution.ys, *solution.paths]
+        if user.paired:
+            results = [complex_states.to_complex(x, user.padding) for x in results]
+        return results[0], stored_state.pack(solution.carried, tuple(results[1:]))
 
     def _controller(self) -> Controller:
         return Controller(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._equation.clock import Clock
 from .._equation.user_sde import Function, UserSDE
-from . import internals
+from . import complex_states, internals
 
 
 def unwrap(sde: Any, channels: int) -> UserSDE:
@@ -59,15 +59,29 @@ def unwrap(sde: Any, channels: int) -> UserSDE:
     )
 
 
+def in_real_terms(user: UserSDE, y0: Tensor) -> tuple[UserSDE, Tensor]:
+    """The SDE and the state as the rest of the package takes them."""
+    if y0.is_complex():
+        return complex_states.realified(user), complex_states.to_real(y0, user.padding)
+    return complex_states.kept_real(user), y0
+
+
 def _matrix_vector(g: Tensor, v: Tensor) -> Tensor:
     if g.shape[-1] == 1:
         return g.squeeze(-1) * v
     return (g * v.unsqueeze(-2)).sum(-1) if g.shape[-1] <= 4 else (g @ v.unsqueeze(-1).to(g.dtype)).squeeze(-1)
 
 
+def checked_arguments(check_contract: Any, sde: Any, y0: Any, *rest: Any, **named: Any) -> Any:
+    if isinstance(y0, Tensor) and y0.is_complex():
+        return complex_states.check_contract(check_contract, sde, y0, *rest, **named)
+    return check_contract(sde, y0, *rest, **named)
+
+
 def forward_sde(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = None) -> tuple[Any, Tensor, int]:
     """Validate the arguments as `sdeint` does. Returns the wrapped SDE, `ts` as a tensor and the noise channels."""
-    sde, _, times, bm, _, _ = internals.sdeint.check_contract(sde, y0, ts, bm, "euler", False, None, None, False)
+    arguments = sde, y0, ts, bm, "euler", False, None, None, False
+    sde, _, times, bm, _, _ = checked_arguments(internals.sdeint.check_contract, *arguments)
     return sde, times, bm.shape[1]
 
 
@@ -76,4 +90,4 @@ def read_times(ts: Tensor, listed: Sequence[float] | None, y0: Tensor) -> tuple[
     times = list(listed) if listed is not None else [float(t) for t in ts.tolist()]
     if not all(map(math.isfinite, times)):
         raise ValueError(f"`ts` must be finite, but it runs from {times[0]} to {times[-1]}.")
-    return times, Clock(ts.dtype if ts.is_floating_point() else y0.dtype, ts.device)
+    return times, Clock(ts.dtype if ts.is_floating_point() else y0.dtype.to_real(), ts.device)
