@@ -1,7 +1,14 @@
 """The package's warning, raised at most once a solve."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+import numpy as np
+
+_listener: ContextVar["Report | None"] = ContextVar("listener", default=None)
 
 
 class AccuracyWarning(UserWarning):
@@ -14,18 +21,32 @@ class Report:
     """Collects what a solve has to say, one message a topic."""
 
     def __init__(self) -> None:
-        self._messages: dict[str, str] = {}
+        self.messages: dict[str, str] = {}
+        # For each component of the state, the estimated error of stepping over whole periods, even if not worth a word.
+        self.swing_error: np.ndarray | None = None
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator["Report"]:
+        """Take over what this thread's solves have to say. `warnings.catch_warnings` would act on all threads."""
+        token = _listener.set(self)
+        try:
+            yield self
+        finally:
+            _listener.reset(token)
 
     def add(self, topic: str, message: str) -> None:
-        self._messages[topic] = message
+        self.messages[topic] = message
 
     def emit(self) -> None:
         """Warn once, at the first line of the call stack that is the user's."""
-        if not self._messages:
+        if listener := _listener.get():
+            listener.messages |= self.messages
+            listener.swing_error, self.messages = self.swing_error, {}
+        if not self.messages:
             return
         level, frame = 1, inspect.currentframe()
         while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch", "torchsde", "torchsde_ua"):
             level, frame = level + 1, frame.f_back
-        warning = AccuracyWarning("\n".join(self._messages.values()))
-        warning.topics, self._messages = tuple(self._messages), {}
+        warning = AccuracyWarning("\n".join(self.messages.values()))
+        warning.topics, self.messages = tuple(self.messages), {}
         warnings.warn(warning, stacklevel=level)

@@ -17,3 +17,4 @@ class Settings:
     checkpoint: bool = False
     fast_linear: Any = None
     compile: bool = False
+    plain: bool = False

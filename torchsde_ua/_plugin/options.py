@@ -46,6 +46,7 @@ def read_settings(options: Mapping[str, Any], sde: Any) -> Settings:
         checkpoint=_switch("checkpoint", options),
         fast_linear=_declared("fast_linear", options, sde),
         compile=_switch("compile", options),
+        plain=_switch("plain", options),
     )
 
 

@@ -64,7 +64,7 @@ def convergence_study(
                 f"`test_function` must give a value or a row for each of the {len(y)} paths, but its result has shape "
                 f"{tuple(values.shape)}. Leave the mean over paths to the study."
             )
-        return values.double()
+        return _real(values)
 
     with undisturbed(sde, y0.device):
         phi(y0)
@@ -80,11 +80,12 @@ def convergence_study(
                 float(ts[0]),
                 float(ts[-1]),
                 (len(y0), channels),
-                y0.dtype,
+                y0.dtype.to_real(),
                 y0.device,
                 entropy=seed,
                 levy_area_approximation=area,
             )
+            noise_for_timing = bm if y0.is_complex() else None  # torchsde's default would be complex
 
         def solve(method: str, dt: float, bm: Any) -> Tensor:
             given = dict(options or {}) if method in SOLVERS else None
@@ -129,8 +130,12 @@ def _check_resolved(sde: Any, y0: Tensor, ts: Any, bm: Any, options: Mapping[str
         )
 
 
+def _real(values: Tensor) -> Tensor:
+    return (torch.view_as_real(values.resolve_conj()) if values.is_complex() else values).double()
+
+
 def _strong(difference: Tensor) -> tuple[float, float]:
-    mean, stderr = _weak(difference.double().square().sum(1))
+    mean, stderr = _weak(_real(difference).square().flatten(1).sum(1))
     return math.sqrt(mean), stderr / (2 * math.sqrt(mean)) if mean else 0.0
 
 

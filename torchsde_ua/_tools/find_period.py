@@ -15,7 +15,7 @@ from .._planning.probe import Probe
 from .._planning.resolution import measure_nodes
 from .._planning.states import nearby
 from .._planning.wrapping import wrap_equation
-from .._plugin.unwrapping import forward_sde, read_times, unwrap
+from .._plugin.unwrapping import forward_sde, in_real_terms, read_times, unwrap
 from .._report import Report
 from .._rules.times import Span, scattered
 from .._settings import Settings
@@ -44,7 +44,8 @@ def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
         if len(times) < 2:
             raise ValueError("`ts` must hold at least two times, which give the span to search.")
         span = Span(times[0], times[-1])
-        model = wrap_equation(unwrap(wrapped, channels), Settings(), y0, span, clock, span.length, report)
+        user, y0 = in_real_terms(unwrap(wrapped, channels), y0)
+        model = wrap_equation(user, Settings(), y0, span, clock, span.length, report)
         period = _search(sde, Probe(model), y0)
     report.emit()
     return period
