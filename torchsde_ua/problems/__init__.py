@@ -1,6 +1,6 @@
 """The test problems of the examples, tests and benchmarks. Each is an ordinary torchsde SDE."""
 
-from ._driven import Duffing, HenonHeiles, Logistic, NeuralDrift
+from ._driven import Duffing, HenonHeiles, Kapitza, Logistic, NeuralDrift
 from ._oscillators import FermiPastaUlam, HamiltonianHenonHeiles, Schrodinger
 
 __all__ = [
@@ -8,6 +8,7 @@ __all__ = [
     "FermiPastaUlam",
     "HamiltonianHenonHeiles",
     "HenonHeiles",
+    "Kapitza",
     "Logistic",
     "NeuralDrift",
     "Schrodinger",

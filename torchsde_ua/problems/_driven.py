@@ -84,6 +84,30 @@ class Duffing(_Driven):
         return y.new_tensor([[0.0], [self.sigma]]).expand(len(y), 2, 1)
 
 
+class Kapitza(_Driven):
+    """A pendulum on a shaken pivot, for `ua_stroboscopic`. The angle q is measured from upright:
+
+    dq = p dt, dp = ((1 + drive cos(t / eps) / eps) sin q - damping p) dt + sigma dW.
+
+    As eps shrinks, q moves in the potential cos q + (drive sin q)^2 / 4, which has a well at 0 if drive^2 > 2.
+    `drive` may be a tensor with a value for each path.
+    """
+
+    noise_type = "additive"
+
+    def __init__(self, eps: float, drive: float | Tensor = 2.0, damping: float = 0.5, sigma: float = 0.2) -> None:
+        super().__init__(eps)
+        self.drive, self.damping, self.sigma = drive, damping, sigma
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        q, p = y.unbind(1)
+        gravity = 1 + self.drive * (torch.cos(t / self.eps) / self.eps)
+        return torch.stack((p, gravity * q.sin() - self.damping * p), 1)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        return y.new_tensor([[0.0], [self.sigma]]).expand(len(y), 2, 1)
+
+
 class NeuralDrift(_Driven):
     """dy = (a(y) + b(y) sin(t / eps)) dt + sigma dW, with a and b the outputs of one network of three layers."""
 

@@ -1,0 +1,170 @@
+"""Watches a solve of `ua_stroboscopic`: whether its periods are resolved, and whether its leaps are sound.
+
+Each step records, over all paths, what a finer rule would add to it, its leap's gap from second order, and the leap.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._equation.isolation import undisturbed
+from .._planning.probe import Probe
+from .._planning.rounding import to_numpy
+from .._planning.schedule import Schedule
+from .._planning.strong_drive.leap_plan import LeapPlan
+from .._planning.strong_drive.refining import HOPELESS, WORTH_SAYING, doubled, refine, refine_noise, tolerance
+from .._planning.strong_drive.strategy import FAR_FROM_IDENTITY, FAR_REMEDY, is_far, trials_at
+from .._report import Report
+from .._rules.routes import Fineness
+from .strain import Strain
+from .trace import Trace
+
+_SLACK = 10  # times the tolerance before a restart pays: the records are sums of the worst of all paths
+_MOST_BLIND_PANELS = 32  # up to which a fault that planning cannot reproduce gets more
+_LONG_LEAP = 0.15  # gap over leap: (h λ)² / 6, for a step as long as the slow motion's time scale
+_SMALL_GAP = 0.02  # of the state: the gap is an order larger than the error
+_SEEN_PATHS = 16
+_ORDER, _ABRUPT = 6, 5e-3  # a difference over a step, relative to the drift, that only a jump or 3 radians make
+
+
+class LeapAudit:
+    def __init__(self, schedule: Schedule) -> None:
+        assert isinstance(schedule.plan, LeapPlan)
+        self._plan, self._mesh = schedule.plan, schedule.mesh
+        self._sums = np.zeros(3)  # of the records, relative to the state
+        self._worst_miss, self._worst_gap = (0.0, 0), (0.0, 0, schedule.plan.model.y)
+        self._lost_at: float | None = None
+        self._next_look = 0
+        self.strain = Strain()  # it stays empty: the checks that read it are for the other methods
+
+    @property
+    def finite(self) -> bool:
+        return self._lost_at is None
+
+    @torch.no_grad()
+    def finer_plan(self, trace: Trace, may_restart: bool) -> LeapPlan | None:
+        """Reads a stretch of steps. Returns the plan with which to start again, if that is worth it."""
+        if not self.finite:
+            return None
+        plan, mesh, states = self._plan, self._mesh, trace.glimpses[0]
+        records, reached = to_numpy(trace.records), to_numpy(states.nan_to_num(0, 0, 0).abs().amax(1))
+        relative = np.nan_to_num(records / np.maximum(plan.sizes, reached[:-1])[:, None], nan=np.inf).max(2)
+        if not trace.states[trace.last][0].isfinite().all():
+            relative = relative[: 1 + int(np.append(np.isfinite(relative[:-1]).all(1), False).argmin())]
+            self._lost_at = mesh.time(trace.first + len(relative) - 1)
+        self._sums += relative.sum(0)
+        at, far_at = (int(np.minimum(relative[:, row], HOPELESS).argmax()) for row in (0, 1))
+        self._worst_miss = max(self._worst_miss, (relative[at, 0], trace.first + at))
+        if min(relative[far_at, 1], HOPELESS) > self._worst_gap[0]:
+            self._worst_gap = relative[far_at, 1], trace.first + far_at, states[far_at]
+        if not may_restart or plan.final or relative[:at, 1].max(initial=0) > HOPELESS:  # the leaps failed first
+            return None
+
+        with undisturbed(plan.model.user.owner, states.device):
+            fineness = self._finer(trace, at)
+        if fineness == plan.fineness:
+            return None
+        return replace(plan, fineness=fineness, method=replace(plan.method, sweeps=fineness.sweeps))  # type: ignore[call-arg]
+
+    def _finer(self, trace: Trace, at: int) -> Fineness:
+        plan, mesh, states = self._plan, self._mesh, trace.glimpses[0]
+        fineness, rounding = plan.fineness, self._rounding(mesh.time(trace.last) - mesh.span.start)
+        allowed = _SLACK * tolerance(plan.step, mesh.span) * trace.last / mesh.steps + rounding
+        if trace.last < self._next_look and self._sums[0] <= WORTH_SAYING:
+            return fineness
+        self._next_look = min(2 * trace.last, mesh.steps)
+        if self._sums[0] > allowed:
+            trials = trials_at(plan, mesh.time(trace.first + at), self._telling(states[at : at + 2]))
+            fineness, shortfall = refine(trials, fineness)
+            if shortfall >= HOPELESS:
+                fineness = plan.fineness
+            if fineness == plan.fineness and self._sums[0] > max(WORTH_SAYING, rounding):
+                if max(fineness.panels, fineness.kicks) < _MOST_BLIND_PANELS and not shortfall:
+                    return doubled(fineness)
+                self._plan = replace(plan, final=True)
+        if fineness == plan.fineness and self.finite:
+            trials = trials_at(plan, mesh.time(trace.last - 1), self._telling(states[-1:]))
+            if refine_noise(trials, fineness, _SLACK) != fineness:
+                return refine_noise(trials, fineness, 1)
+        return fineness
+
+    def _telling(self, states: Tensor) -> Tensor:
+        """Of the glimpsed paths at some steps, a few and the outermost."""
+        if not self._plan.model.separable:
+            return states[0]
+        y = states.flatten(0, 1)
+        y = y[y.isfinite().all(1)] if y.isfinite().all(1).any() else self._plan.model.y
+        outermost = (y.abs() / y.new_tensor(self._plan.sizes)).amax(1).argsort(descending=True)[: _SEEN_PATHS // 4]
+        return torch.cat((y[outermost], y[:: max(1, len(y) // _SEEN_PATHS)]))
+
+    def _rounding(self, length: float) -> float:
+        return length * float((self._plan.floor / self._plan.sizes).max())
+
+    def conclude(self, report: Report) -> None:
+        plan, mesh, (miss, gap, leaps) = self._plan, self._mesh, self._sums
+        if self._lost_at is not None:
+            report.add(
+                "finite",
+                f"The state stopped being finite at t={self._lost_at:.6g}, on at least one path. Lower `dt`, or check "
+                "that the solution does not blow up or leave the domain of `f` and `g`.",
+            )
+        with undisturbed(plan.model.user.owner, plan.model.y.device):
+            worst, step, y = self._worst_gap
+            if plan.layout.leaps and (worst >= HOPELESS or gap > max(_LONG_LEAP * leaps, _SMALL_GAP)):
+                self._judge_leaps(step, y, report)
+            elif plan.layout.leaps and (time := self._abrupt_change()) is not None:
+                report.add(
+                    "abrupt",
+                    f"The drive changes abruptly inside the step from t={time:.6g}, and the leap passes over that. "
+                    "Choose `dt` so that a switch falls between two steps, or solve in legs; lower `dt` for a ramp.",
+                )
+        if self.finite and worst < HOPELESS and miss > max(WORTH_SAYING, _SLACK * tolerance(plan.step, mesh.span)):
+            cause = (
+                "The likely causes are a kink or a jump of `f` in the state, jumps in t that move or differ between "
+                "paths, or a cast to float32 inside `f`. Smooth them, and keep `f` in float64."
+            )
+            if miss < _SLACK * self._rounding(mesh.span.length):
+                cause = (
+                    f"The cause is rounding, in t or in {plan.dtype}, which the leaps multiply. Use float64 throughout "
+                    "the SDE and shift `ts` to start near 0; past about 1e6 periods, solve the averaged equation."
+                )
+            report.add(
+                "resolution",
+                f"The fast motion could not be resolved, least near t={mesh.time(self._worst_miss[1]):.6g}. The "
+                f"estimated error of the worst path is {miss:.1g} of the state's size. {cause}",
+            )
+
+    def _judge_leaps(self, step: int, y: Tensor, report: Report) -> None:
+        plan, time = self._plan, self._mesh.time(step)
+        if is_far(trials_at(plan, time, self._telling(y[None])), plan.fineness):
+            cause = f"{FAR_FROM_IDENTITY.format(period=plan.layout.length)} {FAR_REMEDY}"
+        else:
+            cause = (
+                "The slow motion, or the drive's envelope or phase, changes too much in one step. Lower `dt`. If the "
+                "drive has a second fast frequency, declare the `period` that both share."
+            )
+        report.add("leap", f"The leaps over periods fail near t={time:.6g}, so the result cannot be trusted. {cause}")
+
+    def _abrupt_change(self) -> float | None:
+        """The start of a step in which the drift, at fixed phases, is no smooth function of slow time.
+
+        A leap samples three periods. A strong drive that is switched between them shifts the state for good.
+        """
+        plan, layout = self._plan, self._plan.layout
+        probe = Probe(replace(plan.model, y=plan.model.y.to(plan.dtype), parameters=()))
+        starts, lengths = self._mesh.intervals(0, self._mesh.steps)
+        starts, lengths = (x[layout.pieces_in(lengths) == 0] for x in (starts, lengths))
+        phases = layout.phases[0] + np.diff(layout.phases).max() * np.array([0.13, 0.41]) * (not layout.breaks)
+        phases = layout.phases[:2].mean(keepdims=True) if layout.breaks else phases
+        for some in np.array_split(np.arange(len(starts)), 1 + len(starts) // 256):
+            first, last = layout.number_at(starts[some]) + 1, layout.number_at(starts[some] + lengths[some]) - 1
+            turns = (last - first) // _ORDER * np.arange(_ORDER + 1)[:, None]
+            numbers = np.stack((first + turns, last - turns), 1)
+            bends = np.abs(np.diff(probe((numbers[..., None] + phases) * layout.length)[..., 0, :, :], _ORDER, axis=0))
+            bends = bends.max((0, 1, 3, 4))  # [step, component]
+            abrupt = ((bends > _ABRUPT * probe.scale[0]) & (bends * plan.step > _SMALL_GAP * plan.sizes)).any(1)
+            if abrupt.any():
+                return float(starts[some][abrupt.argmax()])
+        return None

@@ -1,0 +1,88 @@
+"""Finds the cheapest fineness whose errors stay well below the error of the step."""
+
+import math
+from typing import NamedTuple
+
+from ..._rules.routes import Fineness
+from ..._rules.times import Span
+from .trials import Trials
+
+WORTH_SAYING = 1e-3  # of the state, over the span
+HOPELESS = 0.3  # no digit of the result would be right
+MOST_PANELS = 128  # in a piece; with these and `MOST_SWEEPS`, a step takes a second
+MOST_NODES = 6  # more only pay in longer panels than Picard's iteration likes
+MOST_SWEEPS = 10
+_MOST_KICKS = 48  # that the noise alone may ask for: measuring it costs their square
+_NOISY_PIECES = 5  # in a step that leaps
+_LONG_RUN = 1000  # steps: a longer solve is for statistics, in which errors do not add up
+_SMOOTH_GAIN = 8  # from twice the panels; less means a kink in the state, on which effort is wasted
+_NOISE_SLACK = 10  # the relative error of a variance matters less than that of the state
+
+
+class Refined(NamedTuple):
+    fineness: Fineness
+    shortfall: float = 0.0  # the error over the span, if it is above the tolerance
+
+
+def tolerance(h: float, span: Span) -> float:
+    """Relative, for the whole span. It falls with the step as the step's own error does."""
+    steps = span.length / h
+    return min(1e-4, max(0.03 / steps**2, 1e-7)) * max(1, steps / _LONG_RUN)
+
+
+def refine(trials: Trials, start: Fineness, slack: float = 1.0) -> Refined:
+    """From `start`, which stays if its errors are within `slack` times the tolerance."""
+    span, layout = trials.probe.span, trials.layout
+    allowed = slack * tolerance(trials.h, span)
+    noisy_pieces = _NOISY_PIECES * span.length / trials.h if layout.leaps else span.length / layout.piece
+    fineness, shortfall = _refine_drift(trials, start, False, noisy_pieces, allowed)
+    if layout.leaps and shortfall < HOPELESS:
+        fineness, of_leaps = _refine_drift(trials, fineness, True, span.length / layout.length, allowed)
+        shortfall += of_leaps
+    if shortfall == 0:
+        fineness = refine_noise(trials, fineness, slack)
+    return Refined(fineness, shortfall)
+
+
+def refine_noise(trials: Trials, fineness: Fineness, slack: float) -> Fineness:
+    allowed = _NOISE_SLACK * slack * tolerance(trials.h, trials.probe.span)
+    while fineness.kicks * (len(trials.layout.breaks) or 1) < _MOST_KICKS:
+        finer = fineness._replace(kicks=_more(fineness.kicks))
+        if trials.noise_error(fineness, finer) <= allowed:
+            break
+        fineness = finer
+    return fineness
+
+
+def _refine_drift(trials: Trials, fineness: Fineness, quiet: bool, repeats: float, allowed: float) -> Refined:
+    """`repeats` is how often the error of one trial is made in the span."""
+    name, history = "panels" if quiet else "kicks", {}
+    while True:
+        of_sweeps, of_nodes = (repeats * error for error in trials.errors(fineness, quiet))
+        error, count = of_sweeps + of_nodes, getattr(fineness, name)
+        if error <= allowed:
+            return Refined(fineness)
+        history[count] = error
+        coarser = min((known for panels, known in history.items() if 2 * panels <= count), default=math.inf)
+        bearable = WORTH_SAYING if count < 32 else HOPELESS
+        if count >= MOST_PANELS or (count >= 12 and coarser / _SMOOTH_GAIN < error < bearable):
+            return Refined(fineness, error)
+        if error < math.inf and of_sweeps > of_nodes and fineness.sweeps < MOST_SWEEPS:
+            fineness = fineness._replace(sweeps=fineness.sweeps + 1)
+        elif error < math.inf and of_sweeps <= of_nodes and fineness.nodes < MOST_NODES:
+            fineness = fineness._replace(nodes=fineness.nodes + 1)
+        else:
+            fineness = fineness._replace(**{name: min(_more(count) if count < 16 else 2 * count, MOST_PANELS)})
+
+
+def _more(count: int) -> int:
+    """1, 2, 3, 4, 6, 8, 12, ..."""
+    return count + max(1, 2 ** int(math.log2(count)) // 2)
+
+
+def doubled(fineness: Fineness) -> Fineness:
+    """For a fault that the trials cannot reproduce."""
+    nodes, sweeps, panels, kicks = fineness
+    return Fineness(
+        min(nodes + 1, MOST_NODES), min(sweeps + 1, MOST_SWEEPS), *(min(2 * n, MOST_PANELS) for n in (panels, kicks))
+    )
