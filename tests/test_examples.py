@@ -42,7 +42,7 @@ def test_notebook_runs_without_warnings(name, monkeypatch):
     assert "AccuracyWarning" not in outputs
 
 
-def test_ranks_draw_independent_noise():
+def test_ranks_report_one_mean():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         port = listener.getsockname()[1]
@@ -50,9 +50,10 @@ def test_ranks_draw_independent_noise():
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     command = [sys.executable, *launch, ROOT / "examples" / "monte_carlo.py"]
     output = subprocess.run(command, capture_output=True, text=True, check=True, env=environment, timeout=200).stdout
-    first, second = map(float, re.findall(r"rank \d: (\S+)", output))
-    assert 0 < abs(first - second) < 0.01
-    assert "from 20000 paths" in output
+    first, second = re.findall(r"rank \d: E y1\(1\) = (\S+) ± (\S+)", output)
+    assert first == second
+    assert 0 < float(first[1]) <= 1e-4
+    assert "\nconverged: ua_rk2" in output
 
 
 def test_readme_code():

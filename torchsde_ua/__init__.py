@@ -8,10 +8,12 @@ from ._plugin import registration as _registration
 from ._plugin import solvers as _solvers
 from ._report import AccuracyWarning
 from ._tools.convergence import convergence_study
+from ._tools.expectation.call import expectation
+from ._tools.expectation.result import Expectation
 from ._tools.find_period import find_period
 from ._tools.study_table import ConvergenceStudy
 
 __version__ = "0.1.0"
-__all__ = ["AccuracyWarning", "ConvergenceStudy", "convergence_study", "find_period"]
+__all__ = ["AccuracyWarning", "ConvergenceStudy", "Expectation", "convergence_study", "expectation", "find_period"]
 
 _registration.register(_solvers.SOLVERS)

@@ -1,0 +1,1 @@
+"""`expectation`: a mean to a stated tolerance. Start at `call.py`."""

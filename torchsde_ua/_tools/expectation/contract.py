@@ -1,0 +1,125 @@
+"""What `expectation` needs of the user's functions: any number of paths, each of them on its own."""
+
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._equation.isolation import undisturbed
+from ..._plugin.unwrapping import forward_sde, read_times, unwrap
+from ..._rules.times import Span, scattered
+
+_BATCHES = (19, 23)  # two unlikely sizes, so that a size built into a function cannot fit by chance
+_FEW = [11, 2, 7]  # rows of a batch, out of order; the least batch has 16
+_TIMES_CHECKED = 4
+_ROUNDING_POWER = 2 / 3  # of the dtype's precision: kernels may sum a small batch in another order
+
+
+class Functions:
+    """The SDE and `fn`, checked at the first state.
+
+    Attributes:
+        times: `ts` as numbers.
+        channels: Of the noise.
+        shape: Of one path's value of `fn`.
+    """
+
+    def __init__(
+        self, sde: Any, fn: Callable[[Tensor], Any] | None, like: Tensor, ts: Tensor | Sequence[float]
+    ) -> None:
+        if fn is not None and not callable(fn):
+            raise ValueError(f"`fn` must be a function of the states, or None, but got {type(fn).__name__}.")
+        self.sde, self._fn = sde, fn
+        with undisturbed(sde, like.device):
+            for paths in _BATCHES:
+                wrapped, rounded, self.channels = _accepted(sde, like.repeat(paths, 1), ts)
+                first = self.observe(like.repeat(paths, 1))
+                if paths != _BATCHES[0] and first.shape[1:] != self.shape:
+                    raise ValueError(_wrong_shape(paths, like, first))
+                self.shape: torch.Size = first.shape[1:]
+        self.times, self._clock = read_times(rounded, None if isinstance(ts, Tensor) else ts, like)
+        self._user = unwrap(wrapped, self.channels)
+
+    def observe(self, y: Tensor) -> Tensor:
+        if self._fn is None:
+            return y
+        result = self._fn(y)
+        try:
+            values = torch.as_tensor(result)
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(
+                f"`fn` must return one tensor, but it returned {type(result).__name__}. Join several results with "
+                "`torch.stack(results, -1)`."
+            ) from None
+        if values.shape[:1] != y.shape[:1] or values.numel() == 0:
+            raise ValueError(_wrong_shape(len(y), y, values))
+        return values
+
+    def evaluate(self, time: float, y: Tensor) -> dict[str, Tensor]:
+        t = torch.tensor(time, dtype=self._clock.dtype, device=y.device)
+        v = y.real.new_tensor(1 + scattered(self.channels)).repeat(len(y), 1)
+        return {"The drift": self._user.f(t, y).clone(), "The diffusion": self._user.g_prod(t, y, v).clone()}
+
+    def check_independent(self, ys: Tensor) -> None:
+        """That a few paths get the same values alone as in their batch, at the states that a solve reached."""
+        outputs = sorted({round((len(ys) - 1) * (1 - i / _TIMES_CHECKED)) for i in range(_TIMES_CHECKED)})
+        span = Span(self.times[0], self.times[-1])
+        with undisturbed(self.sde, ys.device):
+            for y, time in zip(ys[outputs], span.places(scattered(len(outputs))).tolist()):
+                whole, alone = (self.evaluate(time, x) | {"`fn`": self.observe(x)} for x in (y, y[_FEW]))
+                for name in whole:
+                    if not same(whole[name], alone[name], _FEW):
+                        raise ValueError(coupled(name))
+
+
+def coupled(name: str) -> str:
+    remedy = (
+        "Leave the mean over paths to `expectation`; for a variance, return y and y**2."
+        if name == "`fn`"
+        else "Put modules in `.eval()` mode. Solve interacting paths with `torchsde.sdeint`."
+    )
+    return (
+        f"{name} couples the paths, depends on their place in the batch, or is random: a path's value changed with "
+        f"its batch. `expectation` needs independent paths. {remedy}"
+    )
+
+
+def same(whole: Tensor, part: Tensor, rows: Any = slice(None)) -> bool:
+    """Whether these rows of `whole` are `part`, up to rounding."""
+    if whole[rows].shape != part.shape:
+        return False
+    if not (whole.is_floating_point() or whole.is_complex()):
+        return torch.equal(whole[rows], part)
+    size, precision = whole.abs().nan_to_num(0, 0, 0).amax(0), torch.finfo(whole.dtype).eps
+    allowed = precision**_ROUNDING_POWER * size + 64 * precision * size.max()
+    return not ((whole[rows] - part).abs() > allowed).any()
+
+
+def _accepted(sde: Any, y: Tensor, ts: Tensor | Sequence[float]) -> tuple[Any, Tensor, int]:
+    channels = {"scalar": 1, "diagonal": y.shape[1]}.get(getattr(sde, "noise_type", ""))
+    try:
+        return forward_sde(sde, y, ts, SimpleNamespace(shape=(len(y), channels)) if channels else None)
+    except (RuntimeError, IndexError, AssertionError, ValueError) as error:
+        if isinstance(error, ValueError) and _raised_by_torchsde(error) and "Batch sizes" not in str(error):
+            raise
+        raise ValueError(
+            f"The SDE failed on states of shape {tuple(y.shape)}: {str(error).rstrip('.')}. `expectation` chooses the "
+            "batch size, so `f` and `g` cannot have a fixed one: size tensors by `len(y)`, and put a parameter that "
+            "differs between paths in the state, with a distribution as `y0`."
+        ) from error
+
+
+def _raised_by_torchsde(error: Exception) -> bool:
+    trace = error.__traceback__
+    while trace and trace.tb_next:
+        trace = trace.tb_next
+    return trace is not None and trace.tb_frame.f_globals.get("__name__", "").startswith("torchsde.")
+
+
+def _wrong_shape(paths: int, y: Tensor, values: Tensor) -> str:
+    return (
+        f"`fn` must map states of shape (paths, d) to (paths, ...), but it mapped {(paths, y.shape[1])} to "
+        f"{tuple(values.shape)}. Take a component as `y[:, 0]`, and leave the mean over paths to `expectation`."
+    )

@@ -1,0 +1,143 @@
+"""The gradient of the mean, in the memory of one batch: the backward pass solves the same paths again."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
+
+from ..._equation.closure import Recorder
+from ..._equation.isolation import modules, undisturbed
+from .contract import same
+from .estimate import Estimate
+from .levels import Level
+from .points import REPLICATES
+from .problem import Problem, Scheme
+from .ranks import Ranks
+
+_PATH_STEPS = 2**13  # paths times steps whose graph is held at once: about 300 MB for a network of width 64
+
+
+class _Term(NamedTuple):
+    """Points whose values enter the mean with one weight."""
+
+    scheme: Scheme
+    points: range
+    weight: float
+
+
+def with_gradient(found: Estimate, levels: Sequence[Level], problem: Problem, ranks: Ranks) -> Tensor:
+    if not torch.is_grad_enabled():
+        return found.mean
+    replay = _Replay(problem, ranks, list(_terms(levels, found.weights)))
+    inputs, pilot = replay.inputs()
+    return _Mean.apply(replay, [found.mean, pilot], *inputs) if inputs else found.mean
+
+
+def _terms(levels: Sequence[Level], weights: Sequence[float]) -> Iterator[_Term]:
+    """A level is added with its own weight, and its leading points are subtracted with the next level's."""
+    counts = [level.count for level in levels]
+    shares = [weight / (count * REPLICATES) for weight, count in zip(weights, counts)]
+    for level, share, shared, next_share in zip(levels, shares, [*counts[1:], 0], [*shares[1:], 0.0]):
+        for points, weight in ((range(shared), share - next_share), (range(shared, level.count), share)):
+            if points and weight:
+                yield _Term(level.scheme, points, weight)
+
+
+class _Replay(NamedTuple):
+    problem: Problem
+    ranks: Ranks
+    terms: list[_Term]
+
+    def inputs(self) -> tuple[list[Tensor], Tensor | None]:
+        """The tensors that the mean depends on, and the values of a few paths."""
+        problem, sde, recorder = self.problem, self.problem.functions.sde, Recorder()
+        with undisturbed(sde, problem.initial.like.device), torch.enable_grad():
+            seen = [problem.fingerprint(), *(x for module in modules(sde) for x in module.parameters(False))]
+            if not any(x.requires_grad for x in seen):
+                return [], None
+            with recorder:  # on the second call, when a distribution has cached what it derives
+                problem.fingerprint()
+            pilot = problem.solve(self.terms[-1].scheme, range(1), checkpoint=True).values
+        return _sources(pilot, recorder.tensors), pilot.detach()
+
+    def gradients(self, inputs: Sequence[Tensor], of_mean: Tensor) -> list[Tensor | None]:
+        # Each rank has the whole mean, so each may have another loss. Then there is nothing to share.
+        alike = all(torch.equal(of_mean, other) for other in self.ranks.each(lambda: of_mean))
+        ranks = self.ranks if alike else Ranks(False)
+        with _isolated(inputs):
+            shares = ranks.each(lambda: self._share(inputs, of_mean, ranks))
+        return [_total(column, x.device) for x, column in zip(inputs, zip(*shares))]
+
+    def _share(self, inputs: Sequence[Tensor], of_mean: Tensor, ranks: Ranks) -> list[Tensor | None]:
+        totals: list[Tensor | None] = [None] * len(inputs)
+        for scheme, points, weight in self.terms:
+            most_paths = _PATH_STEPS // max(math.isqrt(self.problem.steps(scheme.dt)), 1)
+            for batch in self.problem.batches(ranks.share(points), most_paths):
+                with torch.enable_grad():
+                    part = weight * self.problem.solve(scheme, batch, checkpoint=True).values.sum((0, 1))
+                found = torch.autograd.grad(part, inputs, of_mean, retain_graph=True, allow_unused=True)
+                totals = [_total(pair, torch.device("cpu")) for pair in zip(totals, found)]
+                del part  # or two graphs would be alive during the next solve
+        return totals
+
+
+def _total(parts: Sequence[Tensor | None], device: torch.device) -> Tensor | None:
+    present = [part.to(device) for part in parts if part is not None]
+    return sum(present[1:], present[0]) if present else None
+
+
+def _sources(value: Tensor, known: Sequence[Tensor]) -> list[Tensor]:
+    """Those of the known tensors that the value's graph ends in, and the leaves that it reaches past them."""
+    edges = {tuple(get_gradient_edge(tensor)[:2]): tensor for tensor in known}
+    sources, seen, pending = [], set(), [(value.grad_fn, value.output_nr)]
+    for edge in pending:
+        node: Any = edge[0]
+        if node is not None and edge not in seen:
+            seen.add(edge)
+            if (tensor := edges.get(edge, getattr(node, "variable", None))) is not None:
+                sources.append(tensor)
+            else:
+                pending += node.next_functions
+    return sources
+
+
+@contextlib.contextmanager
+def _isolated(inputs: Sequence[Tensor]) -> Iterator[None]:
+    """Gradients stop at the inputs and skip their hooks: the caller's backward pass does both of those, once."""
+    with contextlib.ExitStack() as stack:
+        for tensor in inputs:
+            if hooks := tensor._backward_hooks:
+                stack.callback(hooks.update, dict(hooks))
+                hooks.clear()
+            if tensor.grad_fn is not None:
+
+                def cut(gradients: Sequence[Any], place: int = tensor.output_nr) -> tuple[Any, ...]:
+                    return tuple(None if i == place else gradient for i, gradient in enumerate(gradients))
+
+                stack.enter_context(tensor.grad_fn.register_prehook(cut))
+        yield
+
+
+class _Mean(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, replay: _Replay, results: list[Tensor], *inputs: Tensor) -> Tensor:
+        ctx.replay, (mean, ctx.pilot) = replay, results
+        ctx.save_for_backward(*inputs)
+        return mean.clone()
+
+    @staticmethod
+    def backward(ctx: Any, of_mean: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise RuntimeError("`expectation` gives first derivatives only. For `create_graph=True`, use `sdeint`.")
+        # A module may have made its derived tensors anew since, with the same values. Those stand for the old ones.
+        before, (now, pilot) = ctx.saved_tensors, ctx.replay.inputs()
+        if len(before) != len(now) or not all(map(torch.equal, before, now)) or not same(ctx.pilot, pilot):
+            raise RuntimeError(
+                "The backward pass of `expectation` solves the paths again, but the SDE, `y0` or `fn` has changed "
+                "since. Call `backward` before changing them."
+            )
+        return None, None, *ctx.replay.gradients(now, of_mean)

@@ -1,0 +1,80 @@
+"""The first state of each path: one given state, or draws from a distribution."""
+
+import threading
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributions
+
+from .points import REPLICATES, Points
+
+_BLOCK = 64  # points drawn under one seed, so that a path's start does not depend on its batch
+_sampling = threading.Lock()  # distributions draw from the process's generator
+
+
+class Initial:
+    """Attributes:
+    like: A state of shape (1, d), for its size, dtype and device.
+    coordinates: How many of the points' first coordinates it uses up.
+    """
+
+    def __init__(self, y0: Any, points: Points) -> None:
+        if not isinstance(y0, Tensor | distributions.Distribution):
+            raise ValueError(f"`y0` must be a tensor or a torch distribution, but got {type(y0).__name__}.")
+        self._y0: Any = y0
+        self._points, self.coordinates = points, 0
+        one = y0 if isinstance(y0, Tensor) else self._seeded(0, ())
+        if one.dim() > 2 or (one.dim() == 2 and len(one) != 1) or one.numel() == 0:
+            raise ValueError(
+                f"`y0` must be one state, of shape (d,) or (1, d), but it has shape {tuple(one.shape)}. `expectation` "
+                "chooses the number of paths itself. Pass `y0[0]`; for a random start, a `torch.distributions` object."
+            )
+        if not (one.is_floating_point() or one.is_complex()):
+            raise ValueError(f"`y0` has dtype {one.dtype}, but a state is float32, float64 or complex.")
+        if not one.isfinite().all():
+            raise ValueError("`y0` must be finite.")
+        self.like = one.detach().reshape(1, -1)
+        if not isinstance(y0, Tensor) and self._from_points(range(1)) is not None:
+            self.coordinates = one.numel()
+
+    def draw(self, points: range) -> Tensor:
+        if isinstance(self._y0, Tensor):
+            return self._y0.reshape(1, -1).repeat(len(points) * REPLICATES, 1)
+        if self.coordinates and (states := self._from_points(points)) is not None:
+            return states
+        blocks = range(points.start // _BLOCK, (points.stop - 1) // _BLOCK + 1)
+        drawn = torch.cat([self._seeded(block, (_BLOCK, REPLICATES)) for block in blocks])
+        return drawn[points.start % _BLOCK :][: len(points)].reshape(len(points) * REPLICATES, -1)
+
+    def score(self, states: Tensor) -> Tensor | None:
+        """Ones whose gradient is that of the log-density, for a distribution whose draws carry no gradient."""
+        law = self._y0
+        if isinstance(law, Tensor) or law.has_rsample or not torch.is_grad_enabled():
+            return None
+        density = law.log_prob(states.detach().reshape(-1, *law.batch_shape, *law.event_shape))
+        density = density.reshape(len(states), -1).sum(1)
+        return (density - density.detach()).exp()
+
+    def _from_points(self, points: range) -> Tensor | None:
+        """By the inverse of the distribution function, where torch has it."""
+        law, size = self._y0, self.like.shape[1]
+        while isinstance(law, distributions.Independent):
+            law = law.base_dist
+        if isinstance(law, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal):
+            normal = self._points.normal(points, 0, size).to(self.like)
+            return law.loc.reshape(size) + normal @ law.scale_tril.reshape(size, size).T
+        if law.event_shape or not law.has_rsample:
+            return None
+        edge = torch.finfo(self.like.dtype).eps / 2  # float32 would round a coordinate to 1
+        uniform = self._points.uniform(points, 0, size).to(self.like).clamp(edge, 1 - edge)
+        try:
+            return law.icdf(uniform.reshape(-1, *law.batch_shape)).reshape(-1, size)
+        except NotImplementedError:
+            return None
+
+    def _seeded(self, block: int, shape: tuple[int, ...]) -> Tensor:
+        law = self._y0
+        with _sampling, torch.random.fork_rng():
+            torch.manual_seed(int(np.random.default_rng((self._points.seed, block)).integers(2**62)))
+            return law.rsample(shape) if law.has_rsample else law.sample(shape)

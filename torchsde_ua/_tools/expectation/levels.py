@@ -1,0 +1,81 @@
+"""Adds paths to the solves at one step, a batch at a time and a share on each rank."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .points import REPLICATES
+from .problem import Batch, Problem, Scheme
+from .ranks import Ranks
+from .tally import Tally
+
+
+@dataclass
+class Level:
+    """The first `count` points of every replicate, solved with one scheme."""
+
+    scheme: Scheme
+    count: int = 0  # a power of two, where Sobol points are balanced
+    tally: Tally = field(init=False)
+    messages: dict[str, str] = field(default_factory=dict)  # the solves' warnings, by topic
+    lost: str | None = None  # what stopped being finite; then the tally is incomplete
+    swing: Tensor | float = 0.0  # the estimated effect on the mean of stepping over whole periods
+
+
+class _Share(NamedTuple):
+    tally: Tally | None
+    messages: dict[str, str]
+    lost: str | None
+    swing: Tensor | float
+    paths: int
+
+
+class Sampler:
+    """Attributes:
+    paths: All that were solved, on all ranks.
+    """
+
+    def __init__(self, problem: Problem, ranks: Ranks, advance: Callable[[int], object]) -> None:
+        self.problem, self.paths, self._ranks, self._advance = problem, 0, ranks, advance
+
+    def extend(self, level: Level, count: int) -> None:
+        shares = self._ranks.each(lambda: self._solve_share(level, count))
+        tallies = ([level.tally] if level.count else []) + [share.tally for share in shares if share.tally]
+        for share in shares:
+            self.paths += share.paths
+            level.messages |= share.messages
+            level.lost = level.lost or share.lost
+            level.swing = torch.maximum(torch.as_tensor(level.swing), torch.as_tensor(share.swing))
+        if not level.lost:
+            level.tally, level.count = functools.reduce(Tally.joined, tallies), count
+
+    def _solve_share(self, level: Level, count: int) -> _Share:
+        counts = [2**k for k in range(level.count.bit_length(), count.bit_length())]
+        share, mine = _Share(None, {}, None, 0.0, 0), self._ranks.share(range(level.count, count))
+        for points in self.problem.batches(mine):
+            with torch.no_grad():
+                batch = self.problem.solve(level.scheme, points)
+                paths = len(points) * REPLICATES
+                self._advance(paths * self._ranks.count)
+                share = share._replace(
+                    messages=share.messages | batch.report.messages, lost=self._lost(batch), paths=share.paths + paths
+                )
+                if share.lost:
+                    break
+                if points.start == mine.start:
+                    self.problem.functions.check_independent(batch.ys)
+                tally = Tally.of(batch.ys, batch.values, points, counts)
+            share = share._replace(tally=share.tally.joined(tally) if share.tally else tally)
+        return share
+
+    def _lost(self, batch: Batch) -> str | None:
+        for name, by_time in (("A path", batch.ys), ("The value of `fn`", batch.values.movedim(2, 0))):
+            if not by_time.sum().isfinite():
+                finite = [bool(x.isfinite().all()) for x in by_time]
+                time = self.problem.times[finite.index(False) if False in finite else -1]
+                return f"{name} stopped being finite by t={time:.6g}"
+        return None

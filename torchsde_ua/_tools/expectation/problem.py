@@ -1,0 +1,116 @@
+"""Solves any range of paths at any step, the same paths every time."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+import torchsde
+from torch import Tensor
+
+from ..._report import Report
+from ..._rules.times import Span, scattered
+from .bridge import Bridge, coarse_first
+from .contract import Functions
+from .initial import Initial
+from .points import REPLICATES, Points
+
+_BATCH_PATHS = 2**15  # past this a solve is no faster for each path
+_BATCH_ENTRIES = 2**22  # in the outputs of one solve
+_KNOTS_BEFORE_OUTPUTS = 2  # halvings of the span: these shape every output, so they take the best coordinates
+_TIMES_SAMPLED = 8
+
+
+class Scheme(NamedTuple):
+    method: str
+    dt: float
+
+
+class Batch(NamedTuple):
+    ys: Tensor  # (times, paths, d)
+    values: Tensor  # (points, replicates, times, entries)
+    report: Report
+
+
+class Problem:
+    """Attributes:
+    times: `ts`, and a few more times if its second is very early.
+    shown: The places of `ts` among them.
+    """
+
+    def __init__(
+        self,
+        functions: Functions,
+        initial: Initial,
+        points: Points,
+        ts: Tensor | Sequence[float],
+        longest_step: float,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.functions, self.initial, self._points, self._options = functions, initial, points, options
+        self.span = Span(functions.times[0], functions.times[-1])
+        self._ts: Any = sorted([*functions.times, *_early_times(functions.times, longest_step)])
+        if isinstance(ts, Tensor):
+            self._ts = torch.tensor(self._ts, dtype=ts.dtype if ts.is_floating_point() else None, device=ts.device)
+            self._ts = self._ts.unique()
+        self.times: list[float] = self._ts.tolist() if isinstance(ts, Tensor) else self._ts
+        places = {time: place for place, time in enumerate(self.times)}
+        self.shown = [places[time] for time in functions.times]
+
+    def steps(self, dt: float) -> int:
+        return math.ceil(self.span.length / dt - 1e-7)
+
+    def batches(self, points: range, most_paths: int = _BATCH_PATHS) -> Iterator[range]:
+        width = len(self.times) * max(self.initial.like.numel(), self.functions.shape.numel(), self.functions.channels)
+        size = max(min(most_paths, _BATCH_ENTRIES // width) // REPLICATES, 1)
+        return (points[i : i + size] for i in range(0, len(points), size))
+
+    def solve(self, scheme: Scheme, points: range, **defaults: Any) -> Batch:
+        """`defaults` are options that the user's own override."""
+        y0, channels = self.initial.draw(points), self.functions.channels
+
+        def normal(knot: int) -> Tensor:
+            return self._points.normal(points, self.initial.coordinates + knot * channels, channels)
+
+        with Report().listening() as report:
+            if len(self.times) == 1:
+                ys = y0[None]
+            else:
+                bm, options = Bridge(normal, self.span, self._knots(scheme.dt), y0), {**defaults, **self._options}
+                ys = torchsde.sdeint(self.functions.sde, y0, self._ts, bm, scheme.method, scheme.dt, options=options)
+        values = self.observe(ys)
+        if (score := self.initial.score(y0)) is not None:
+            values = values * score.cpu().view(len(points), REPLICATES, 1, 1)
+        return Batch(ys, values, report)
+
+    def observe(self, ys: Tensor) -> Tensor:
+        """`fn` of each state, in double precision on the CPU, laid out as `Batch.values`."""
+        values = self.functions.observe(ys.flatten(0, 1)).cpu()
+        values = values.to(torch.complex128 if values.is_complex() else torch.float64)
+        return values.reshape(len(ys), ys.shape[1] // REPLICATES, REPLICATES, -1).permute(1, 2, 0, 3)
+
+    def fingerprint(self) -> Tensor:
+        """A row of the values of `fn`, the drift and the diffusion, at a few first states and across the span."""
+        y = self.initial.draw(range(1))
+        seen = [y, self.functions.observe(y), self.initial.score(y)]
+        for time in self.span.places(scattered(_TIMES_SAMPLED)).tolist():
+            seen += self.functions.evaluate(time, y).values()
+        return torch.cat([x.cpu().to(y.dtype.to_complex()).reshape(1, -1) for x in seen if x is not None], 1)
+
+    def _knots(self, dt: float) -> Iterator[float]:
+        """The mesh and the outputs, coarsest first. Those of `dt` begin those of `dt / 2`, which couples the solves."""
+        halvings = max(math.ceil(math.log2(self.steps(dt))), 0)
+        for depth in range(1, halvings + 1):
+            cell = dt * 2 ** (halvings - depth)
+            yield from (self.span.start + n * cell for n in range(1, self.steps(cell), 2))
+            if depth == _KNOTS_BEFORE_OUTPUTS:
+                yield from coarse_first(self.times[1:-1])
+
+
+def _early_times(times: Sequence[float], longest_step: float) -> Iterator[float]:
+    """An output within the first step is the same at dt and dt / 2, so its error must be read a little later."""
+    offset = longest_step / 2
+    while len(times) > 1 and offset > times[1] - times[0]:
+        if not any(offset <= time - times[0] < 1.5 * offset for time in times):
+            yield times[0] + offset
+        offset /= 2

@@ -1,0 +1,142 @@
+"""Chooses the method, the steps and the paths: it adds whichever the estimate lacks until the tolerance is met."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._plugin.solvers import SOLVERS
+from .estimate import Estimate, estimate
+from .levels import Level, Sampler
+from .points import MOST_POINTS, REPLICATES
+from .problem import Scheme
+
+LEVELS = 3  # the fewest: two changes, so that one can be small by chance
+_FIRST_STEPS = 4  # fewer are seldom in the range where the error falls steadily
+_FIRST_POINTS = 64  # about a thousand paths, which cost little more than a solve's overhead
+_STEP_SHARE = 0.5  # of the tolerance
+_MOST_GROWTH = 16  # of a level in one round: a spread from few points is no ground for a longer leap
+_NEGLIGIBLE = 1 / 8  # of an error that must stay: more paths are pointless once their error is this small
+_USUAL, _STRONG = "ua_rk2", "ua_stroboscopic"
+_TOO_LONG = {"stiff", "macro"}  # the warnings that a shorter step ends
+
+
+@dataclass(frozen=True)
+class Goal:
+    atol: float
+    rtol: float
+    method: str | None
+    dt: float | None
+    max_paths: int
+    max_steps: int
+
+    def first_step(self, length: float) -> float:
+        length = length or 1.0  # a single time takes no step
+        return min(self.dt, length) if self.dt else length / min(_FIRST_STEPS, self.max_steps >> (LEVELS - 1))
+
+    def tolerance(self, mean: Tensor) -> Tensor:
+        return self.atol + self.rtol * mean.abs()
+
+
+class Search:
+    """Attributes:
+    levels: From coarse to fine. Each has half the step of the one before, and no more paths.
+    """
+
+    def __init__(self, sampler: Sampler, goal: Goal, first_step: float) -> None:
+        self._sampler, self._problem, self._goal = sampler, sampler.problem, goal
+        self._first_step, self._method = first_step, goal.method or _USUAL
+        affordable = max(goal.max_paths // (REPLICATES * 2 * LEVELS), 1)
+        self._first_count = min(_FIRST_POINTS, 1 << (affordable.bit_length() - 1))
+        self.levels: list[Level] = []
+
+    @property
+    def order(self) -> float:
+        return SOLVERS[self._method].method.weak_order
+
+    def run(self) -> Estimate:
+        self._add_level(self._first_step)
+        while True:
+            while len(self.levels) < LEVELS:
+                self._add_level(self.levels[-1].scheme.dt / 2)
+            found = estimate(self._problem, self.levels, self.order, self._goal.dt is not None)
+            tolerance = torch.full_like(found.step, math.inf)
+            tolerance[self._problem.shown] = self._goal.tolerance(found.mean[self._problem.shown])
+            if (found.error <= tolerance).all() or not self._improve(found, tolerance):
+                return found
+
+    def may_refine(self, dt: float) -> bool:
+        return self._goal.dt is None and self._problem.steps(dt) <= self._goal.max_steps
+
+    def _improve(self, found: Estimate, tolerance: Tensor) -> bool:
+        """Returns whether anything could be done."""
+        room = torch.maximum(tolerance - found.floor, _NEGLIGIBLE * found.floor)
+        finer = self.levels[-1].scheme.dt / 2
+        may_refine = self.may_refine(finer) and self._affords(self._first_count)
+        if not (may_refine and (found.sure_step > _STEP_SHARE * room).any()):
+            for_step = torch.minimum(found.step, _STEP_SHARE * room) if may_refine else found.step
+            allowed = torch.maximum(room - for_step, _NEGLIGIBLE * for_step)
+            if (found.sampling[0] > allowed).any():
+                return self._add_paths(found.sampling, allowed)
+        if not may_refine or (found.step <= _STEP_SHARE * room).all():
+            return False
+        self._add_level(finer)
+        return True
+
+    def _add_paths(self, sampling: list[Tensor], allowed: Tensor) -> bool:
+        wanted = _allot([level.count for level in self.levels], [error / allowed for error in sampling])
+        if len(wanted) > LEVELS and wanted[0] == wanted[1]:  # it would cancel from the mean
+            del self.levels[0]
+            return True
+        wanted = [min(count, _MOST_GROWTH * level.count) for count, level in zip(wanted, self.levels)]
+        while wanted[0] > MOST_POINTS or not self._affords(sum(wanted) - sum(level.count for level in self.levels)):
+            wanted = [max(count // 2, level.count) for count, level in zip(wanted, self.levels)]
+            if all(count == level.count for count, level in zip(wanted, self.levels)):
+                return False
+        for level, count in zip(list(self.levels), wanted):
+            if count > level.count and not self._extend(level, count):
+                break
+        return True
+
+    def _affords(self, points: int) -> bool:
+        return self._sampler.paths + points * REPLICATES <= self._goal.max_paths
+
+    def _add_level(self, dt: float) -> None:
+        self.levels.append(Level(Scheme(self._method, dt)))
+        self._extend(self.levels[-1], self._first_count)
+
+    def _extend(self, level: Level, count: int) -> bool:
+        """Add paths, and act on what their solves say. Returns whether the level is still in use."""
+        self._sampler.extend(level, count)
+        dt = level.scheme.dt
+        if "amplitude" in level.messages and self._goal.method is None and self._method != _STRONG in SOLVERS:
+            self._method, self.levels = _STRONG, []
+            self._add_level(self._first_step)
+        elif (level.lost or _TOO_LONG & set(level.messages)) and self.may_refine(dt / 2**LEVELS):
+            self.levels = [other for other in self.levels if other.scheme.dt < dt]
+            if not self.levels:  # a solve that ends in NaN is far from stable
+                self._add_level(dt / 4 if level.lost and self.may_refine(dt / 2 ** (LEVELS + 1)) else dt / 2)
+        elif level.lost:
+            raise ValueError(
+                f"{level.lost}, at dt={dt:.3g}, so there is no mean. Check that the solution does not blow up or leave "
+                "the domain of `f`, `g` and `fn`. If it only needs shorter steps, "
+                + ("raise `max_steps`." if self._goal.dt is None else "lower `dt`, or leave it out.")
+            )
+        else:
+            return True
+        return False
+
+
+def _allot(counts: list[int], errors: list[Tensor]) -> list[int]:
+    """The counts that bring the sampling errors, as in `Estimate`, down to 1, if they fall as 1 / paths.
+
+    Each level may add an equal part of the variance, and what the finer ones leave of theirs.
+    """
+    wanted, excess = list[int](), torch.zeros(())
+    for finer, (count, error) in enumerate(zip(counts[::-1], errors[::-1])):
+        variance, budget = error.nan_to_num(0).clamp(max=MOST_POINTS).square(), (finer + 1) / len(counts)
+        doublings = math.ceil(math.log2(max(float((variance - excess).max()) / budget, 1)) / 2)
+        excess = (variance - budget).clamp(min=0)
+        wanted.insert(0, max([count << doublings, *wanted]))
+    return wanted if wanted != counts else [2 * counts[0], *counts[1:]]

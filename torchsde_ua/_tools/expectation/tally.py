@@ -1,0 +1,53 @@
+"""What is kept of the paths solved at one step: sums, whose size does not depend on how many they are."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_CENTRE_PATHS = 255  # enough to find a value that most paths share
+
+
+class Tally(NamedTuple):
+    """Tensors end in the axes (times, entries). The moments are taken around a median."""
+
+    sums: dict[int, Tensor]  # for a number of points: each replicate's sum over the points below it
+    square: Tensor
+    cube: Tensor
+    strays: Tensor  # the paths whose value is not the median
+    flat: Tensor  # whether paths share values, as they do where `fn` is constant in places
+    random: Tensor  # for each time, whether the states differ among the paths
+
+    @classmethod
+    def of(cls, ys: Tensor, values: Tensor, points: range, counts: list[int]) -> "Tally":
+        some = values[: _CENTRE_PATHS // values.shape[1] + 1].flatten(0, 1)
+        centre = some.real.median(0).values
+        if values.is_complex():
+            centre = torch.complex(centre, some.imag.median(0).values)
+        offsets = values - centre
+        below = {count: offsets[: max(count - points.start, 0)] for count in counts}
+        squares = offsets.abs().square()
+        return cls(
+            sums={count: part.sum(0) + len(part) * centre for count, part in below.items()},
+            square=squares.sum((0, 1)),
+            cube=(squares * offsets).sum((0, 1)),
+            strays=(offsets != 0).sum((0, 1)),
+            flat=((some.real + some.imag if some.is_complex() else some).sort(0).values.diff(dim=0) == 0).any(0),
+            random=(ys != ys[:, :1]).flatten(1).any(1, keepdim=True).cpu(),
+        )
+
+    def joined(self, other: "Tally") -> "Tally":
+        """With later points. Those lie below none of the counts that only this tally has."""
+        whole = self.sums[max(self.sums)]
+        return Tally(
+            self.sums | {count: self.sums.get(count, whole) + part for count, part in other.sums.items()},
+            self.square + other.square,
+            self.cube + other.cube,
+            self.strays + other.strays,
+            self.flat | other.flat,
+            self.random | other.random,
+        )
+
+    def means(self, count: int) -> Tensor:
+        """Each replicate's mean over its first `count` points."""
+        return self.sums[count] / count
