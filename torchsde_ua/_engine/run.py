@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from .._checks.audit import Audit
+from .._checks.leaps import LeapAudit
 from .._methods.method import State
 from .._planning.plan import Plan
 from .._planning.planner import for_peak, replan
+from .._planning.strong_drive.leap_plan import LeapPlan
 from .._report import Report
 from .loop import Loop
 
@@ -20,7 +22,7 @@ _MAX_RESTARTS = 6  # each enlarges the plan severalfold; after these the audit r
 class Run(NamedTuple):
     loop: Loop
     plan: Plan  # the loop's, with what was measured along the way
-    audit: Audit
+    audit: Audit | LeapAudit
     ys: Tensor
     kept: dict[int, State]
 
@@ -36,14 +38,18 @@ def run(plan: Plan, make_loop: Callable[[Plan], Loop], state: State, stride: int
 
 
 def _attempt(plan: Plan, loop: Loop, state: State, stride: int, may_restart: bool, report: Report) -> Run | Plan:
-    mesh, audit, sampling = loop.mesh, Audit(loop.schedule), plan.quadrature.sampling
+    mesh, sampling = loop.mesh, plan.quadrature.sampling
+    audit = LeapAudit(loop.schedule) if isinstance(plan, LeapPlan) else Audit(loop.schedule)
     checkpoints = {*range(0, mesh.steps, stride), mesh.steps}
     wanted: Container[int] = checkpoints | loop.stops.keys()
     states: dict[int, State] = {}
     with _progress(plan, mesh.steps) as tick:
         for trace in loop.march(state, 0, mesh.steps, wanted, tick):
             states |= {n: x for n, x in trace.states.items() if n in wanted}
-            if (fault := audit.review(trace)) and may_restart:
+            if isinstance(audit, LeapAudit):
+                if finer := audit.finer_plan(trace, may_restart):
+                    return finer
+            elif (fault := audit.review(trace)) and may_restart:
                 with torch.no_grad():
                     y = loop.states(trace.states[trace.first], trace.first, fault.step)[fault.step][0].detach()
                 plan = replan(plan, mesh.time(fault.step), y, audit.rows_at_fault(fault, y), report)

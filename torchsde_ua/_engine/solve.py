@@ -7,9 +7,11 @@ from .._checks.averaged_path import judge_averaged_path
 from .._checks.stability import judge_stability
 from .._checks.strength import judge_strength
 from .._equation.closure import Recorder
+from .._methods.stroboscopic import Stroboscopic
 from .._planning.plan import Carried, Plan
 from .._planning.planner import make_plan
 from .._planning.schedule import Schedule
+from .._planning.strong_drive.strategy import make_leap_plan
 from .._planning.wrapping import wrap_equation
 from .._report import Report
 from .._rules.mesh import Mesh
@@ -59,7 +61,10 @@ def _plan(request: Request, report: Report) -> tuple[Plan, Mesh, Source]:
     mesh = None if request.controller else Mesh(span, request.dt, request.carried.origin, request.precision)
     h = min(request.dt, span.length) if mesh is None or mesh.steps > 1 else mesh.size(0)
     model = wrap_equation(request.user, request.settings, y0, span, request.clock, h, report)
-    plan = make_plan(model, request.method, request.settings, request.carried, h, report)
+    if request.method is Stroboscopic:
+        plan: Plan = make_leap_plan(model, request.settings, request.carried, h, mesh is None, report)
+    else:
+        plan = make_plan(model, request.method, request.settings, request.carried, h, report)
     if request.bm is None:
         assert mesh is not None
         return plan, mesh, SeededSource(y0, request.user.channels)

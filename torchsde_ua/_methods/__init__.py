@@ -5,10 +5,12 @@ from .method import Method
 from .micromacro import MicroMacro
 from .milstein import Milstein
 from .rk2 import RK2
+from .stroboscopic import Stroboscopic
 
 METHODS: tuple[type[Method], ...] = (
     Integral,
     MicroMacro,
     Milstein,
     RK2,
+    Stroboscopic,
 )
