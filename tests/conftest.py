@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ settings.load_profile("seeded")
 # The tests run in parallel, so each worker, notebook and compiler gets one thread.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
+os.environ.setdefault("TORCHSDE_UA_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "loops"))
 
 
 @pytest.fixture(autouse=True)

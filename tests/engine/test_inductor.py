@@ -6,9 +6,15 @@ import torch
 import torchsde
 from torch._dynamo.utils import counters
 
-from torchsde_ua._engine import inductor
+from torchsde_ua._engine import flat
+from torchsde_ua._engine.native import machine
 
 from ..support import Driven, Plain, assert_close, brownian, one_warning, start
+
+
+@pytest.fixture(autouse=True)
+def _without_numba(monkeypatch):
+    monkeypatch.setattr(machine, "available", lambda: False)
 
 
 def run(sde, method, compiled, solve=torchsde.sdeint, **options):
@@ -38,7 +44,7 @@ def test_equals_eager_and_never_recompiles(method, monkeypatch):
 def traced_only(monkeypatch):
     """Skips code generation, which is slow; tracing and caching are what these tests are about."""
     monkeypatch.setattr(torch, "compile", lambda graph, **named: graph)
-    monkeypatch.setattr(inductor, "_graphs", type(inductor._graphs)())
+    monkeypatch.setattr(flat, "_kept", type(flat._kept)())
 
 
 @pytest.mark.usefixtures("traced_only")
@@ -62,7 +68,7 @@ def test_rotating_frame_and_second_derivatives(method):
 
     for w in (500.0, 510.0):
         assert_close(derivatives(True, w), derivatives(False, w), 1e-10)
-    assert len(inductor._graphs) == 2  # one forward and one backward, for both matrices
+    assert len(flat._kept) == 2  # one forward and one backward, for both matrices
 
 
 @pytest.mark.usefixtures("traced_only")

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -12,8 +12,18 @@ from torch import Tensor
 from .._methods.method import Noise
 from .._rules.mesh import Mesh
 from .._rules.times import Span
+from .normals import Normals
 
 _HALVES = np.array([0.5, 0.5])
+_DRAWN_AT_ONCE = 2**13  # numbers: in a small batch the calls cost more than they do, so steps are drawn together
+
+
+class Drawn(NamedTuple):
+    """The noise of a block, for a compiled loop. All its tensors have a first axis over the steps."""
+
+    noise: Callable[..., Noise]  # of one step's tensors
+    paths: Sequence[Tensor | Normals]
+    times: Sequence[Tensor] = ()
 
 
 class Increment(Protocol):
@@ -30,12 +40,25 @@ class Source(Protocol):
     def partial_steps(self, mesh: Mesh, n: int, ends: Sequence[float]) -> list[Increment]:
         """The increments from the start of step n to rising times inside it."""
 
+    def block(self, mesh: Mesh, first: int, last: int, shares: np.ndarray | None, wants_halves: bool) -> Drawn:
+        """What `noise_of` gives for each of these steps."""
+
 
 def noise_of(increment: Increment, shares: np.ndarray | None, wants_halves: bool) -> Noise:
     dw = increment.total()
     if shares is not None:
         return Noise(dw, increment.parts(shares))
     return Noise(dw, None, increment.parts(_HALVES) if wants_halves else None)
+
+
+def stacked_noise(increments: Iterable[Increment], shares: np.ndarray | None, wants_halves: bool) -> Drawn:
+    noises = [noise_of(x, None if shares is None else shares[i], wants_halves) for i, x in enumerate(increments)]
+    stacks = [torch.stack(column) for column in zip(*noises) if column[0] is not None]
+    return Drawn(Noise if noises[0].halves is None else _with_halves, stacks)
+
+
+def _with_halves(dw: Tensor, halves: Tensor) -> Noise:
+    return Noise(dw, None, halves)
 
 
 class GivenSource:
@@ -62,6 +85,9 @@ class GivenSource:
     def partial_steps(self, mesh: Mesh, n: int, ends: Sequence[float]) -> list[Increment]:
         return [self.interval(mesh.time(n), end) for end in ends]
 
+    def block(self, mesh: Mesh, first: int, last: int, shares: np.ndarray | None, wants_halves: bool) -> Drawn:
+        return stacked_noise((self.step(mesh, n) for n in range(first, last)), shares, wants_halves)
+
 
 class _Queried:
     def __init__(self, source: GivenSource, t0: float, t1: float) -> None:
@@ -77,26 +103,67 @@ class _Queried:
 
 
 class SeededSource:
-    """Draws each step from a seed of its own, derived from one draw of torch's global generator."""
+    """Each step has a key of its own, derived from one draw of torch's global generator."""
 
     def __init__(self, like: Tensor, channels: int) -> None:
         self._seed = int(torch.randint(2**62, (), device="cpu"))
-        self._generator = torch.Generator(like.device)
         self._like, self._shape = like.new_empty(()), (len(like), channels)
+        self._ahead: dict[tuple[int, int], Tensor] = {}
 
-    def normal(self, key: tuple[int, ...], deviation: float, *stack: int) -> Tensor:
-        self._generator.manual_seed(hash((self._seed, *key)) % 2**63)
-        return self._like.new_empty((*stack, *self._shape)).normal_(std=deviation, generator=self._generator)
+    def _normals(self, keys: Sequence[tuple[int, ...]], *stack: int) -> Normals:
+        return Normals([hash((self._seed, *key)) for key in keys], (len(keys), *stack, *self._shape), self._like.dtype)
+
+    def normal(self, key: tuple[int, ...], *stack: int) -> Tensor:
+        normals = self._normals([key], *stack)
+        if self._like.is_cpu:
+            return normals[0]
+        generator = torch.Generator(self._like.device).manual_seed(normals.keys[0] % 2**63)
+        return self._like.new_empty(normals.shape[1:]).normal_(generator=generator)
 
     def step(self, mesh: Mesh, n: int) -> Increment:
+        count = _DRAWN_AT_ONCE // math.prod(self._shape)
+        if (drawn := self._ahead.get((n, 0))) is None and count > 1 and self._like.is_cpu:
+            keys = [(i, 0) for i in range(n - n % count, min(n - n % count + count, mesh.steps))]
+            self._ahead = ahead = dict(zip(keys, self._normals(keys)[:].unbind()))
+            drawn = ahead[n, 0]
         h = mesh.size(n)
-        return _Bridged(self, (n, 1), h, self.normal((n, 0), math.sqrt(h)))
+        return _Bridged(self, (n, 1), h, (self.normal((n, 0)) if drawn is None else drawn) * math.sqrt(h))
 
     def partial_steps(self, mesh: Mesh, n: int, ends: Sequence[float]) -> list[Increment]:
         h, lengths = mesh.size(n), np.array(ends) - mesh.time(n)
         bridge = _Bridged(self, (n, 2), h, self.step(mesh, n).total())
         path = bridge.parts(np.diff(lengths, prepend=0, append=h).clip(0) / h).cumsum(0)
         return [_Bridged(self, (n, 3, i), length, path[i]) for i, length in enumerate(lengths)]
+
+    def block(self, mesh: Mesh, first: int, last: int, shares: np.ndarray | None, wants_halves: bool) -> Drawn:
+        numbers = range(first, last)
+        totals, roots = (
+            self._normals([(n, 0) for n in numbers]),
+            self._like.new_tensor(np.sqrt(mesh.intervals(first, last)[1])),
+        )
+        if shares is None and not wants_halves:
+            return Drawn(_scaled, [totals], [roots])
+        pieces = self._like.new_tensor(np.tile(_HALVES, (len(numbers), 1)) if shares is None else shares)
+        free = self._normals([(n, 1) for n in numbers], pieces.shape[1])
+        return Drawn(_in_halves if shares is None else _in_parts, [totals, free], [roots, pieces])
+
+
+def _scaled(total: Tensor, root: Tensor) -> Noise:
+    return Noise(total * root)
+
+
+def _in_parts(total: Tensor, free: Tensor, root: Tensor, shares: Tensor) -> Noise:
+    return Noise(total * root, _bridge(total * root, free, root, shares))
+
+
+def _in_halves(*args: Tensor) -> Noise:
+    return _with_halves(*_in_parts(*args)[:2])  # type: ignore[arg-type]
+
+
+def _bridge(total: Tensor, normals: Tensor, root: Tensor | float, shares: Tensor) -> Tensor:
+    share = shares[:, None, None]
+    free = normals * (root * share.sqrt())
+    return free + share * (total - free.sum(0))
 
 
 class _Bridged:
@@ -107,6 +174,5 @@ class _Bridged:
         return self._total
 
     def parts(self, shares: np.ndarray) -> Tensor:
-        share = self._total.new_tensor(shares)[:, None, None]
-        free = self._source.normal(self._key, math.sqrt(self._length), len(shares)) * share.sqrt()
-        return free + share * (self._total - free.sum(0))
+        normals = self._source.normal(self._key, len(shares))
+        return _bridge(self._total, normals, math.sqrt(self._length), self._total.new_tensor(shares))

@@ -1,16 +1,75 @@
-"""Chooses the back end."""
+"""Chooses the back end. With `compile` it is the first that can run the steps: one loop, torch.compile, or eager."""
 
-from .._planning.plan import Plan
+import contextlib
+from collections.abc import Container, Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks.trace import Trace
+from .._equation.equation import Equation
+from .._methods.method import State
+from .._methods.stroboscopic import Stroboscopic
+from .._planning.plan import Block, Plan
 from .._report import Report
+from .._rules.mesh import Mesh
 from .backend import Backend
+from .brownian import Increment, Source
 from .eager import Eager
+from .flat import Closure, Uncompilable
 from .inductor import compiled_kernel
+from .native.graph import Unsupported
+from .native.stepping import Native
+from .outputs import partial_steps
 
 
 def choose_backend(plan: Plan, adaptive: bool, report: Report) -> Backend:
-    if not plan.settings.compile:
+    if not plan.settings.compile or plan.settings.plain:
         return Eager(plan)
     if adaptive:
         report.add("compile", "Adaptive steps cannot be compiled, so they ran eagerly. Use a fixed `dt`.")
         return Eager(plan)
-    return Eager(plan, compiled_kernel(plan, report))
+    try:
+        if torch._C._functorch.peek_interpreter_stack() or torch.autograd.forward_ad._current_level >= 0:
+            raise Uncompilable("it runs under `torch.func` or forward-mode differentiation")
+        return Compiled(plan, Closure(plan), report)
+    except Uncompilable as reason:
+        return _eagerly(plan, reason, report)
+
+
+def _eagerly(plan: Plan, reason: Exception, report: Report) -> Backend:
+    message = f"The step could not be compiled, so it ran eagerly: {reason}. Drop `compile` to avoid the attempt."
+    report.add("compile", message)
+    return Eager(plan)
+
+
+class Compiled:
+    def __init__(self, plan: Plan, closure: Closure, report: Report) -> None:
+        self._plan, self._closure, self._report = plan, closure, report
+        self._chosen: Backend = Native(plan, closure)
+
+    def run(
+        self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
+    ) -> Trace:
+        try:
+            return self._chosen.run(equation, block, mesh, noise, state, wanted)
+        except (Unsupported, Uncompilable) as reason:
+            # torch.compile would take minutes over the unrolled loops of a stroboscopic step.
+            if isinstance(reason, Uncompilable) or isinstance(self._plan.method, Stroboscopic):
+                self._chosen = _eagerly(self._plan, reason, self._report)
+            else:
+                self._chosen = Eager(self._plan, compiled_kernel(self._plan, self._closure))
+        return self.run(equation, block, mesh, noise, state, wanted)
+
+    def partial_steps(
+        self, plan: Plan, starts: np.ndarray, ends: np.ndarray, increments: Sequence[Increment], states: Sequence[State]
+    ) -> Iterable[tuple[np.ndarray, Iterable[Tensor]]]:
+        """As `outputs.partial_steps`, in the loop if the steps ran in it."""
+        if isinstance(self._chosen, Native):
+            with contextlib.suppress(Unsupported, Uncompilable):
+                return [
+                    (block.numbers, self._chosen.partial_steps(plan.model.equation, block, increments, states))
+                    for block in plan.blocks(starts, ends - starts)
+                ]
+        return partial_steps(plan, starts, ends, increments, states)

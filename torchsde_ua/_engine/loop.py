@@ -17,6 +17,7 @@ from .._rules.mesh import Mesh
 from .._rules.times import as_double
 from .backend import Backend
 from .brownian import Source
+from .compiling import Compiled
 from .outputs import partial_steps
 
 _STRETCH_STEPS = 64  # between two readings of the audit: few enough that a restart wastes little
@@ -90,8 +91,9 @@ class Loop:
                 increments += self.noise.partial_steps(self.mesh, n, [time for *_, time in within])
         if inside:
             starts, ends = np.array([(self.mesh.time(n), time) for _, n, time in inside]).T
-            for some, ys in partial_steps(self.plan, starts, ends, increments, [states[n] for _, n, _ in inside]):
-                values |= zip((inside[i][0] for i in some), ys.unbind())
+            take = self.backend.partial_steps if isinstance(self.backend, Compiled) else partial_steps
+            for some, ys in take(self.plan, starts, ends, increments, [states[n] for _, n, _ in inside]):
+                values |= zip((inside[i][0] for i in some), ys)
         equation = self.plan.model.equation
         if equation.frame is None or not values:
             return values

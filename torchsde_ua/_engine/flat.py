@@ -1,0 +1,118 @@
+"""A step as a function of a flat list of tensors, for the back ends that compile it.
+
+Every tensor that the SDE closes over is among them, and compiled steps are kept under the fingerprint of its tapes.
+New parameter values thus reuse a step, while a changed Python constant or operation does not.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._equation.closure import Recorder, Swap, graph_nodes
+from .._equation.equation import Equation
+from .._equation.recording import record
+from .._planning.plan import Plan
+from .._rules.times import as_double
+
+Flat = Callable[..., Sequence[Tensor]]
+T = TypeVar("T")
+
+_MOST_KEPT = 128
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_building = threading.RLock()  # tracing is not safe in two threads at once
+
+
+class Uncompilable(Exception):
+    """Only the eager step is known to be right. The message says why."""
+
+
+class Closure:
+    """What the plan's equation closes over, and a key that is equal only for the same arithmetic on those tensors."""
+
+    def __init__(self, plan: Plan) -> None:
+        model = plan.model
+        self.equation = equation = model.equation
+        assert equation.tapes is not None
+        drift, kick = equation.tapes
+        if equation.f is not model.user.f:
+            drift, _ = record(equation.f, equation.clock(as_double(model.span.start)), model.y)
+        if not (drift.pure and kick.pure):
+            raise Uncompilable("the SDE branches on t or y, leaves torch, or keeps or changes a tensor")
+        found = [*drift.outer.values(), *kick.outer.values(), *equation.tensors]
+        self.tensors = list({id(x): x for x in found}.values())
+        places = {id(x): i for i, x in enumerate(self.tensors)}
+        clock, frame = equation.clock, equation.frame
+        self.key: Any = (
+            *(plan.method, equation.noise_type, equation.stratonovich, clock[:2], clock.base, type(frame)),
+            *(drift.fingerprint, kick.fingerprint, *((places[id(x)], x.stride()) for x in found)),
+            torch.get_default_dtype(),
+        )
+
+    def held(self, equation: Equation) -> list[Tensor]:
+        """The tensors as this copy of the equation has them. Its hooks see no call of f, so they are shown these."""
+        held = self.tensors
+        for hook in reversed(equation.hooks[len(self.equation.hooks) :]):
+            if isinstance(hook, Swap):
+                held = list(map(hook.replace, held))
+            elif isinstance(hook, Recorder):
+                for tensor in held:
+                    hook.note(tensor)
+        return held
+
+    def over(self, tensors: Sequence[Tensor]) -> Equation:
+        return replace(self.equation, looped=set(self.equation.looped)).swapped(Swap.of(self.tensors, tensors))
+
+
+def remembered(key: Hashable, build: Callable[[], T]) -> T:
+    with _building:
+        found = _kept.pop(key, None)
+        _kept[key] = built = build() if found is None else found
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return built
+
+
+def pull_back(
+    function: Flat, inputs: Sequence[Tensor], wanted: Sequence[bool], seeds: Sequence[Tensor]
+) -> list[Tensor]:
+    """The vector-Jacobian product of the function's first outputs. It has a graph if gradients are on."""
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        inputs = [x.view_as(x) if again else x.detach().requires_grad_(want) for x, want in zip(inputs, wanted)]
+        live = [(out, seed) for out, seed in zip(function(*inputs), seeds) if out.requires_grad]
+    targets = [x for x, want in zip(inputs, wanted) if want]
+    if not live:
+        return [torch.zeros_like(x) for x in targets]
+    outputs, vectors = zip(*live)
+    if not again:
+        _check_reach(outputs, targets)
+    return list(torch.autograd.grad(outputs, targets, vectors, create_graph=again, materialize_grads=True))
+
+
+def _check_reach(outputs: Sequence[Tensor], targets: Sequence[Tensor]) -> None:
+    """No tape shows a `backward` that is written in Python, and no stand-in reaches into TorchScript."""
+    ours = set(map(id, targets))
+    for node in graph_nodes(*(x.grad_fn for x in outputs)):
+        foreign = hasattr(node, "variable") and id(node.variable) not in ours
+        if foreign or isinstance(node, torch.autograd.function.BackwardCFunction):
+            raise Uncompilable("the gradient passes through TorchScript or a custom `autograd.Function`")
+
+
+def agree(compiled: Sequence[Tensor], eager: Sequence[Tensor]) -> bool:
+    """To far more than rounding: this is a last guard against a fault in a compiler."""
+
+    def size(x: Tensor) -> float:
+        return float(x.abs().nan_to_num(0, 0, 0).max()) if x.numel() else 0.0
+
+    precision, largest = max(torch.finfo(x.dtype).eps for x in eager), max(map(size, eager))
+    allowed = (precision**0.4 * size(x) + 100 * precision * largest for x in eager)
+    return all(size(a - b) <= limit for a, b, limit in zip(compiled, eager, allowed, strict=True))
+
+
+def summary(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]

@@ -1,0 +1,11 @@
+"""The back end that runs a block of steps as one loop of machine code. In the order of their work:
+
+- `graph` records a step as a flat list of torch's own operations, with `rewrites`.
+- `division` says which of them run before the loop, inside it, and after it.
+- `arrays` runs those inside on symbols, with `places`, `moves`, `pointwise` and `symbols`.
+- `emitting` writes the symbols' formulas as vector code, with `elementary` and `vectors`.
+- `machine` compiles that code and numba's `driver`, and keeps both in the `store`.
+- `scan` runs a compiled step over many steps, by a job of `fields`.
+- `program` joins the scans of a step and of its gradient for autograd.
+- `stepping` is the back end itself.
+"""

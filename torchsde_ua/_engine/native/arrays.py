@@ -1,0 +1,130 @@
+"""torch's operations on arrays of symbols, which hold one path for all.
+
+An operation that would mix paths raises `Unsupported`. So a step that gets through treats each path by itself.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from .graph import Call, Unsupported, Value, leaves
+from .moves import MOVES, along_paths
+from .places import Array, Context, Place, common, mapped, one_path
+from .pointwise import FORMULAS, TYPED_FORMULAS, convert, maximum, minimum, truth
+from .symbols import number
+
+_WIDEST = 64 * 64 - 1  # products in one row of a matrix product; from here torch's kernels are faster
+
+
+def has_rule(op: Any) -> bool:
+    """torch's decompositions may end in `prims`, which equal their namesakes only where they are pointwise."""
+    rule = RULES.get(op.overloadpacket.__name__)
+    return rule is not None and (op.namespace == "aten" or (op.namespace == "prims" and rule in (_pointwise, _convert)))
+
+
+def evaluate(call: Call, context: Context) -> list[Array]:
+    if not has_rule(call.op):
+        raise Unsupported(f"the operation `{call.name}`")
+    return RULES[call.name](call, context)
+
+
+def _pointwise(call: Call, context: Context) -> list[Array]:
+    dtype, place = call.results[0].dtype, common(list(map(context.place, call.operands)))
+    single = all(value.dtype in (torch.float32, torch.bool) for value in call.operands)
+
+    def operand(x: Any) -> Any:
+        if isinstance(x, Value):
+            return context.symbols(x, place)
+        return (
+            number(np.float32(x) if single else x)
+            if isinstance(x, float)
+            else number(x)
+            if isinstance(x, (int, complex))
+            else x
+        )
+
+    formula = FORMULAS.get(call.name) or functools.partial(TYPED_FORMULAS[call.name], dtype)
+    with np.errstate(over="ignore"):
+        symbols = mapped(formula, *map(operand, call.named().values()))
+    return [Array(mapped(truth, symbols) if dtype == torch.bool and call.name == "add" else symbols, place)]
+
+
+def _convert(call: Call, context: Context) -> list[Array]:
+    source, result = call.operands[-1], call.results[0]
+    place = common(list(map(context.place, call.operands)))
+    symbols = mapped(lambda x: convert(x, source.dtype, result.dtype), context.symbols(source, place))
+    return [Array(np.broadcast_to(symbols, one_path(result.shape, place, context.paths)), place)]
+
+
+def _reduce(call: Call, context: Context) -> list[Array]:
+    named, (source,), result = call.named(), call.operands, call.results[0]
+    if len(call.results) > 1:
+        raise Unsupported(f"`{call.name}` with indices")
+    place, rank = context.place(source), len(source.shape)
+    axes = sorted(dim % rank - rank for dim in list(leaves(named.get("dim"), int)) or range(rank))
+    symbols = mapped(lambda x: convert(x, source.dtype, result.dtype), context.symbols(source, place))
+    for axis in axes:
+        symbols = np.expand_dims(
+            functools.reduce(functools.partial(mapped, _FOLDS[call.name]), _slices(symbols, axis)), axis
+        )
+    if call.name == "mean":
+        symbols = mapped(lambda x: x / math.prod(source.shape[axis] for axis in axes), symbols)
+    if place and place.axis in axes:
+        largest = call.name in ("amax", "max") and all(x.op == "abs" for x in symbols.flat)
+        if not largest and call.name not in ("sum", "mean"):
+            raise Unsupported(f"`{call.name}` across paths")
+        return [Array(symbols.reshape(result.shape), None, "max" if largest else "sum")]
+    if place and not named.get("keepdim"):
+        place = Place(place.axis + sum(axis > place.axis for axis in axes), place.inner)
+    return [Array(symbols.reshape(one_path(result.shape, place, context.paths)), place)]
+
+
+def _slices(symbols: np.ndarray, axis: int) -> list[np.ndarray]:
+    return [np.moveaxis(symbols, axis, 0)[i, ...] for i in range(symbols.shape[axis])]
+
+
+def _accumulate(call: Call, context: Context) -> list[Array]:
+    source, dim = call.args[:2]
+    place = context.place(source)
+    if place and along_paths(call, {"dim": dim}, place.axis):
+        raise Unsupported(f"`{call.name}` across paths")
+    return [Array((np.cumsum if call.name == "cumsum" else np.cumprod)(context.symbols(source, place), dim), place)]
+
+
+def _product(call: Call, context: Context) -> list[Array]:
+    """Of matrices, or batches of them. Its axes are batch, row, term and column."""
+    axes = ({-3: -4, -2: -3, -1: -2}, {-3: -4, -2: -2, -1: -1})
+    places = [context.place(value) for value in call.args]
+    place = common([p and Place(to[p.axis], p.inner) for p, to in zip(places, axes)])
+    left, right = (
+        context.symbols(value, next((Place(a, place.inner) for a in to if place and to[a] == place.axis), None))
+        for value, to in zip(call.args, axes)
+    )
+    shared = [x for x, p in zip((left, right), places) if p is None and context.paths > 1]
+    if any(min(x.shape[-2:]) ** 2 > _WIDEST for x in shared):
+        raise Unsupported("a wide network")
+    symbols = np.matmul(left, right)
+    if place and place.axis == -2:
+        return [Array(symbols, None, "sum")]
+    return [Array(symbols, place and Place(place.axis + (place.axis < -2), place.inner))]
+
+
+_FOLDS: dict[str, Callable[[Any, Any], Any]] = {
+    **dict.fromkeys(("sum", "mean"), FORMULAS["add"]),
+    **dict.fromkeys(("prod", "all"), FORMULAS["mul"]),
+    **dict.fromkeys(("amax", "max", "any"), maximum),
+    **dict.fromkeys(("amin", "min"), minimum),
+}
+
+RULES: dict[str, Callable[[Call, Context], list[Array]]] = {
+    **dict.fromkeys([*FORMULAS, *TYPED_FORMULAS], _pointwise),
+    **dict.fromkeys(("_to_copy", "copy", "convert_element_type"), _convert),
+    **MOVES,
+    **dict.fromkeys(_FOLDS, _reduce),
+    **dict.fromkeys(("cumsum", "cumprod"), _accumulate),
+    **dict.fromkeys(("mm", "bmm"), _product),
+}

@@ -1,0 +1,164 @@
+"""Divides a recorded step in three: before the loop, inside it, and after it.
+
+What depends on t and the parameters alone is computed by torch before the loop, for all steps at once: as a table, or
+as a stream where it has a row for each path. The loop leaves sums and maxima over the paths, for torch to go on with.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from . import arrays
+from .graph import Call, Graph, Kind, Unsupported, Value, leading_to
+from .places import Array, Place, mapped, one_path
+from .pointwise import convert
+from .symbols import Complex, Real, made, number, symbol
+
+_DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64, torch.bool, torch.int64, torch.int32)
+_LARGEST_ARRAY = 2**18  # of symbols; it stops an array over pairs of paths before it is built
+
+
+class Rows(NamedTuple):
+    """A tensor with a row for each path, as (outer, paths, inner), with a complex number as two of `inner`."""
+
+    value: Value
+    outer: int
+    inner: int
+    symbols: list[Real]
+
+
+class Column(NamedTuple):
+    value: Value
+    part: tuple[Any, ...]  # the index of what goes into the table
+
+
+@dataclass(frozen=True)
+class Division:
+    before: list[Call]
+    columns: list[Column]
+    width: int  # of the table
+    streams: list[Rows]  # what the loop reads; first the inputs that were declared to have paths
+    carried: list[Rows]  # the next values of the first streams
+    sinks: list[Rows]
+    totals: list[tuple[str, Rows]]
+    after: list[Call]
+    symbols: list[Real]  # all, each after those that it is made from
+
+
+def divide(graph: Graph, paths: int, carried: int) -> Division:
+    """Inputs of the kind PATH have the paths in their last axis but one. The first outputs are the next state."""
+    token = made.set({})
+    try:
+        return _Divider(paths).divide(graph, carried)
+    finally:
+        made.reset(token)
+
+
+class _Divider:
+    def __init__(self, paths: int) -> None:
+        self.paths = paths
+        self._arrays: dict[Value, Array] = {}
+        self._shared: dict[tuple[Value, Place | None], np.ndarray] = {}
+        self._columns: list[Column] = []
+        self._streams: list[Rows] = []
+        self._width = 0
+
+    def divide(self, graph: Graph, count: int) -> Division:
+        declared = Place(-2) if self.paths > 1 else None
+        for value in graph.inputs:
+            if value.kind == Kind.PATH:
+                self._arrays[value] = Array(self._stream(value, declared), declared)
+        late, after = dict[Value, str](), []  # why a value is not known inside the loop
+        for call in graph.calls:
+            if call.results[0].kind == Kind.PATH and not self._inside(call, late):
+                after.append(call)
+        for value in graph.outputs[:count]:
+            if value in late or self.place(value) not in (None, declared):
+                raise Unsupported(late.get(value, "an operation that couples paths"))
+
+        carried = [self._rows(value, self._rounded(value, declared), declared) for value in graph.outputs[:count]]
+        needed = dict.fromkeys([*(value for call in after for value in call.operands), *graph.outputs[count:]])
+        left = [(value, self._arrays[value]) for value in needed if value in self._arrays]
+        sinks = [self._rows(value, x.symbols, x.place) for value, x in left if not x.total]
+        totals = [(x.total, self._rows(value, x.symbols, None)) for value, x in left if x.total]
+        read = [*needed, *(column.value for column in self._columns), *(rows.value for rows in self._streams)]
+        before = leading_to([call for call in graph.calls if call.results[0].kind < Kind.PATH], read)
+        symbols = list(made.get().values())
+        return Division(before, self._columns, self._width, self._streams, carried, sinks, totals, after, symbols)
+
+    def _rounded(self, value: Value, place: Place | None) -> np.ndarray:
+        """The loop works in float64, but a state must not depend on where a block ends."""
+        return mapped(lambda x: convert(x, torch.float64, value.dtype), self.symbols(value, place))
+
+    def _inside(self, call: Call, late: dict[Value, str]) -> bool:
+        try:
+            for value in (*call.operands, *call.results):
+                if value in late or value.dtype not in _DTYPES:
+                    raise Unsupported(late.get(value, f"arithmetic in {value.dtype}"))
+            results = arrays.evaluate(call, self)
+        except Unsupported as reason:
+            late.update(dict.fromkeys(call.results, str(reason)))
+            return False
+        for value, array in zip(call.results, results):
+            self._arrays[value] = array
+            if array.total:
+                late[value] = "an operation that couples paths"
+        return True
+
+    def place(self, value: Value) -> Place | None:
+        return self._arrays[value].place if value in self._arrays else None
+
+    def symbols(self, value: Value, place: Place | None) -> np.ndarray:
+        if place and (len(value.shape) < -place.axis or value.shape[place.axis] == 1):
+            place = None
+        if math.prod(one_path(value.shape, place, self.paths)) > _LARGEST_ARRAY:
+            raise Unsupported("the step is too large")
+        if value in self._arrays:
+            return self._arrays[value].symbols
+        if (value, place) not in self._shared:
+            self._shared[value, place] = self._from_outside(value, place)
+        return self._shared[value, place]
+
+    def _from_outside(self, value: Value, place: Place | None) -> np.ndarray:
+        shape, index = one_path(value.shape, place, self.paths), [slice(None)] * len(value.shape)
+        if place:
+            index[place.axis] = slice(1)
+            even = value.constant is not None and bool((value.constant == value.constant[tuple(index)]).all())
+            if value.strides[place.axis] and not even:
+                return self._stream(value, place)
+        if value.constant is not None:
+            return np.broadcast_to(mapped(number, np.array(value.constant[tuple(index)].tolist(), dtype=object)), shape)
+        index = [slice(1) if stride == 0 else part for stride, part in zip(value.strides, index)]
+        stored = tuple(min(n, 1) if stride == 0 else n for stride, n in zip(value.strides, value.shape))
+        entries = [symbol("table", self._width + i) for i in range(math.prod(stored) * _parts(value))]
+        self._columns.append(Column(value, (..., *index)))
+        self._width += len(entries)
+        return np.broadcast_to(_shaped(entries, value, stored), shape)
+
+    def _stream(self, value: Value, place: Place | None) -> np.ndarray:
+        shape = one_path(value.shape, place, self.paths)
+        entries = [symbol("stream", len(self._streams), i) for i in range(math.prod(shape) * _parts(value))]
+        symbols = _shaped(entries, value, shape)
+        self._streams.append(self._rows(value, symbols, place))
+        return symbols
+
+    def _rows(self, value: Value, symbols: np.ndarray, place: Place | None) -> Rows:
+        flat = [part for x in symbols.flat for part in ((x.real, x.imag) if value.dtype.is_complex else (x,))]
+        if place:
+            inner = place.inner * math.prod(value.shape[place.axis :][1:]) * _parts(value)
+        else:  # as if the paths were where they mostly are
+            inner = math.prod(value.shape[-1:]) * _parts(value)
+        return Rows(value, len(flat) // max(inner, 1), inner, flat)
+
+
+def _parts(value: Value) -> int:
+    return 2 if value.dtype.is_complex else 1
+
+
+def _shaped(entries: Sequence[Real], value: Value, shape: Sequence[int]) -> np.ndarray:
+    numbers = list(map(Complex, entries[::2], entries[1::2])) if value.dtype.is_complex else entries
+    return np.array(numbers, dtype=object).reshape(shape)

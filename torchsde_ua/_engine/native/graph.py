@@ -1,0 +1,224 @@
+"""Records a function as a flat list of torch's own operations, below vmap and autograd.
+
+`make_fx` does the same, but importing it takes longer than all the rest of a compilation.
+"""
+
+import enum
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ..flat import Flat
+
+Rewriter = Callable[[Any], Callable[..., Any] | None]  # from an operation to its decomposition, if it needs one
+
+_BLIND = frozenset(  # they read the shape of their tensor, not its values
+    f"{prefix}{kind}{suffix}"
+    for kind in ("zeros", "ones", "full", "empty")
+    for prefix, suffix in (("new_", ""), ("", "_like"))
+) | {"new_empty_strided"}
+
+
+class Unsupported(Exception):
+    """The step cannot become one loop. The message says why."""
+
+
+class Kind(enum.IntEnum):
+    """The most that a value depends on."""
+
+    CONSTANT = 0
+    FIXED = 1  # parameters
+    TIMED = 2  # the step's times and weights
+    PATH = 3  # the state or the noise
+
+
+@dataclass(eq=False)
+class Value:
+    """Stands for a tensor."""
+
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    dtype: torch.dtype
+    plain: bool  # whether it is contiguous, from the start of its memory
+    kind: Kind
+    constant: Tensor | None = None
+
+    @classmethod
+    def of(cls, tensor: Tensor, kind: Kind) -> "Value":
+        constant = tensor.detach() if kind == Kind.CONSTANT else None
+        plain = tensor.is_contiguous() and not tensor.storage_offset()
+        return cls(tuple(tensor.shape), tensor.stride(), tensor.dtype, plain, kind, constant)
+
+    def __repr__(self) -> str:
+        return f"<{id(self)}>"
+
+
+class Call(NamedTuple):
+    op: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    results: list[Value]
+
+    @property
+    def name(self) -> str:
+        return str(self.op.overloadpacket.__name__)
+
+    @property
+    def operands(self) -> list[Value]:
+        return list(leaves((self.args, list(self.kwargs.values())), Value))
+
+    def named(self) -> dict[str, Any]:
+        """All arguments, in the order of the operation's schema."""
+        schema = self.op._schema.arguments
+        return {a.name: a.default_value for a in schema} | dict(zip((a.name for a in schema), self.args)) | self.kwargs
+
+
+class Graph(NamedTuple):
+    inputs: list[Value]
+    calls: list[Call]
+    outputs: list[Value]
+
+
+def leaves(tree: Any, kind: type) -> Iterator[Any]:
+    if isinstance(tree, kind):
+        yield tree
+    elif isinstance(tree, (list, tuple)):
+        for item in tree:
+            yield from leaves(item, kind)
+
+
+def substitute(tree: Any, kind: type, function: Callable[[Any], Any]) -> Any:
+    if isinstance(tree, kind):
+        return function(tree)
+    if isinstance(tree, (list, tuple)):
+        return tuple([substitute(item, kind, function) for item in tree])
+    if isinstance(tree, dict):
+        return {key: substitute(item, kind, function) for key, item in tree.items()}
+    return tree
+
+
+def record(
+    function: Flat, inputs: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor], rewriter: Rewriter
+) -> Graph:
+    """Operations on paths go through the rewriter. None in the result works in place.
+
+    The twins count as the last inputs, wherever the function uses them instead.
+    """
+    graph = _Recording(rewriter).run(function, inputs, kinds, twins)
+    if _mutates(graph):
+        made = {value for call in graph.calls for value in call.results}
+        used = [value for call in graph.calls for value in call.operands] + graph.outputs
+        outer = [value for value in dict.fromkeys(used) if value not in made and value not in graph.inputs]
+
+        def again(*tensors: Tensor) -> list[Tensor]:
+            values = dict(zip(graph.inputs + outer, tensors))
+            values |= {value: values[value].clone() for value in outer}
+            replay(graph.calls, values)
+            return [values[value] for value in graph.outputs]
+
+        constants = [value.constant for value in outer if value.constant is not None]
+        pure = torch.func.functionalize(again)
+        graph = _Recording(rewriter).run(lambda *tensors: pure(*tensors, *constants), inputs, kinds, ())
+        if _mutates(graph):
+            raise Unsupported("the SDE changes one of its own tensors")
+    return _simplified(graph)
+
+
+def replay(calls: Iterable[Call], values: dict[Value, Tensor]) -> None:
+    def fetch(value: Value) -> Tensor | None:
+        return values.get(value, value.constant)
+
+    for op, args, kwargs, results in calls:
+        result = op(*substitute(args, Value, fetch), **(kwargs and substitute(kwargs, Value, fetch)))
+        for value, tensor in zip(results, leaves(result, Tensor)):
+            values[value] = tensor if tensor.dtype == value.dtype else tensor.to(value.dtype)
+
+
+def leading_to(calls: Sequence[Call], targets: Iterable[Value]) -> list[Call]:
+    needed, kept = set(targets), []
+    for call in reversed(calls):
+        if not needed.isdisjoint(call.results):
+            needed.update(call.operands)
+            kept.append(call)
+    return kept[::-1]
+
+
+def _mutates(graph: Graph) -> bool:
+    return any(call.op._schema.is_mutable for call in graph.calls)
+
+
+def _simplified(graph: Graph) -> Graph:
+    """Without what is constant, repeated or unused."""
+    same: dict[Value, Value] = {}
+    calls: dict[tuple[Any, str], Call] = {}
+    for op, args, kwargs, results in graph.calls:
+        if results and results[0].kind > Kind.CONSTANT:
+            args, kwargs = substitute((args, kwargs), Value, lambda value: same.get(value, value))
+            if op in (torch.ops.aten.view.default, torch.ops.aten._unsafe_view.default):
+                op = torch.ops.aten.reshape.default  # a replay may meet other strides
+            first = calls.setdefault((op, repr((args, kwargs))), Call(op, args, kwargs, results))
+            same.update(zip(results, first.results))
+    outputs = [same.get(value, value) for value in graph.outputs]
+    return Graph(graph.inputs, leading_to(list(calls.values()), outputs), outputs)
+
+
+class _Recording(TorchDispatchMode):
+    def __init__(self, rewriter: Rewriter) -> None:
+        super().__init__()
+        self._rewriter, self._values, self._calls = rewriter, WeakIdKeyDictionary(), list[Call]()
+        self._fault: str | None = None  # kept for the end, since the function may catch an exception
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first operation imports it
+
+    def run(self, function: Flat, tensors: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor]) -> Graph:
+        tensors = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
+        inputs = list(map(Value.of, tensors, kinds))
+        self._values.update([*zip(tensors, inputs), *zip(twins[::-1], inputs[::-1])])
+        with self:
+            outputs = function(*tensors)
+        if self._fault:
+            raise Unsupported(self._fault)
+        return Graph(inputs, self._calls, list(map(self._value, outputs)))
+
+    def _value(self, tensor: Tensor) -> Value:
+        if tensor not in self._values:
+            self._values[tensor] = Value.of(tensor.detach().clone(), Kind.CONSTANT)
+        value: Value = self._values[tensor]
+        return value
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        call = Call(op, *substitute((args, kwargs), Tensor, self._value), [])  # type: ignore[call-arg]
+        kind = max((value.kind for value in call.operands if call.name not in _BLIND), default=Kind.CONSTANT)
+        if kind == Kind.PATH and not op._schema.is_mutable and (rewrite := self._rewriter(op)):
+            with self:
+                if (result := rewrite(*args, **kwargs)) is not NotImplemented:
+                    return result
+        result = op(*args, **kwargs)
+        tensors = list(leaves(result, Tensor))
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            self._fault = "the SDE draws random numbers"
+        elif kind > Kind.FIXED and not tensors and result is not None:
+            self._fault = "the SDE reads a number that depends on t or y into Python"
+        elif kind > Kind.FIXED and _sized_by_values(op, args):
+            self._fault = "the SDE selects by a mask that depends on t or y"
+        for tensor in tensors:
+            if "empty" in call.name:
+                tensor.zero_()
+            self._values[tensor] = value = Value.of(tensor, kind)
+            call.results.append(value)
+        self._calls.append(call)
+        return result
+
+
+def _sized_by_values(op: Any, args: Any) -> bool:
+    if op is torch.ops.aten.index.Tensor:
+        return any(index is not None and index.dtype == torch.bool for index in args[1])
+    return torch.Tag.dynamic_output_shape in op.tags

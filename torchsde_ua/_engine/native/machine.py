@@ -1,0 +1,95 @@
+"""From LLVM's text to a function in this process, by numba's code generator; and the threads that run it."""
+
+import ctypes
+import functools
+import importlib.util
+import re
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from . import store
+from .graph import Unsupported
+from .vectors import TILE
+
+_FUNCTIONS_KEPT = 256
+
+
+class Function(NamedTuple):
+    address: int
+    owner: Any  # of its memory
+
+
+@functools.cache
+def available() -> bool:
+    return importlib.util.find_spec("numba") is not None
+
+
+@functools.lru_cache(_FUNCTIONS_KEPT)
+def load(source: str) -> Function:
+    return _load(source, lambda: source)
+
+
+@functools.cache
+def driver() -> Function:
+    def source() -> str:
+        from . import driver  # numba is slow to import, and not needed once its result is stored
+
+        return driver.source()
+
+    files = (Path(__file__).with_name(name).read_text(encoding="utf-8") for name in ("driver.py", "fields.py"))
+    return _load("".join((*files, str(TILE))), source)
+
+
+def _load(recipe: str, source: Callable[[], str]) -> Function:
+    import llvmlite
+    from llvmlite import binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, cpu, features = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    target = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
+
+    def build() -> bytes:
+        text = source()
+        for name in set(re.findall(r"call [^@\n]*@(?!llvm\.)(\w+)", text)):
+            if not llvm.address_of_symbol(name):  # LLVM would end the process
+                raise Unsupported(f"the C library has no `{name}`")
+        module = llvm.parse_assembly(text)
+        module.triple, module.data_layout = triple, str(target.target_data)
+        module.verify()
+        return bytes(target.emit_object(module))
+
+    content = store.fetch("\n".join((llvmlite.__version__, triple, cpu, features, recipe)), build)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(content))
+    engine.finalize_object()
+    return Function(engine.get_function_address("entry_point"), (engine, content))
+
+
+def drive(job: int, threads: int) -> None:
+    """Runs the driver on the job at this address. ctypes lets other Python threads run meanwhile."""
+    address = driver().address
+    if threads > 1 and (parallel := _torch_threads()):
+        parallel(address, job, threads, 0)
+        return
+    function = ctypes.CFUNCTYPE(None, ctypes.c_int64)(address)
+    if threads == 1:
+        function(job)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pool.map(function, [job] * threads)
+
+
+@functools.cache
+def _torch_threads() -> Any:
+    """torch's own OpenMP team, if it can be reached. It is awake, and would compete with any threads of ours."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    parallel.argtypes, parallel.restype = [ctypes.c_void_p] * 2 + [ctypes.c_uint] * 2, None
+    return parallel

@@ -1,0 +1,122 @@
+"""Operations in terms of those that `arrays` knows, where torch has no such decomposition.
+
+Indexing becomes a choice among all entries. With indices that are constant, the choice is made while compiling.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._decomp import decomposition_table
+
+from .arrays import has_rule
+
+aten = torch.ops.aten
+
+
+def rewriter(op: Any) -> Callable[..., Any] | None:
+    if op in _OWN or has_rule(op):
+        return _OWN.get(op)
+    composite = op.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+    return op.decompose if composite else decomposition_table.get(op)
+
+
+def _positions(x: Tensor, dim: int) -> Tensor:
+    return torch.arange(x.shape[dim], device=x.device).view(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
+
+
+def _select_scatter(x: Tensor, source: Tensor, dim: int, index: int) -> Tensor:
+    return x.slice_scatter(source.unsqueeze(dim), dim, index % x.shape[dim], index % x.shape[dim] + 1)
+
+
+def _with_index(reduce: Callable[..., Tensor]) -> Callable[..., tuple[Tensor, Tensor]]:
+    def both(x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+        best = reduce(x, dim, True)
+        index = torch.where((x == best) | (x != x), _positions(x, dim), x.shape[dim]).amin(dim, keepdim)
+        return best if keepdim else best.squeeze(dim), index
+
+    return both
+
+
+def _gather(x: Tensor, dim: int, index: Tensor, sparse_grad: bool = False) -> Any:
+    if x.select(dim, 0).shape != index.select(dim, 0).shape:
+        return NotImplemented
+    result = x.new_zeros(())
+    for i, entry in enumerate(x.split(1, dim)):
+        result = torch.where(index == i, entry, result)
+    return result
+
+
+def _scatter(x: Tensor, dim: int, index: Tensor, source: Tensor, add: bool = False) -> Any:
+    if x.select(dim, 0).shape != source.select(dim, 0).shape or index.shape != source.shape:
+        return NotImplemented
+    for at, entry in zip(index.split(1, dim), source.split(1, dim)):
+        x = torch.where(at == _positions(x, dim), x + entry if add else entry, x)
+    return x
+
+
+def _index_put(x: Tensor, indices: Sequence[Tensor | None], source: Tensor, add: bool = False) -> Any:
+    given = [(dim, index) for dim, index in enumerate(indices) if index is not None]
+    (dim, index), *others = given
+    if others:
+        return NotImplemented
+    if index.dtype == torch.bool:
+        mask = index.view(*index.shape, *[1] * (x.ndim - dim - index.ndim))
+        return torch.where(mask, x + source if add else source, x) if source.numel() == 1 else NotImplemented
+    source = source.expand(*x.shape[:dim], *index.shape, *x.shape[dim + 1 :]).flatten(dim, dim + index.ndim - 1)
+    return _scatter(x, dim, (index % x.shape[dim]).view(-1, *[1] * (x.ndim - 1 - dim)).expand_as(source), source, add)
+
+
+def _index_add(x: Tensor, dim: int, index: Tensor, source: Tensor, alpha: float = 1) -> Any:
+    return _index_put(x, [*[None] * (dim % x.ndim), index], alpha * source, True)
+
+
+def _fourier(x: Tensor, dims: Sequence[int], normalization: int, forward: bool) -> Tensor:
+    for dim in dims:
+        matrix = aten._fft_c2c(torch.eye(x.shape[dim], dtype=x.dtype, device=x.device), [1], normalization, forward)
+        x = (x.movedim(dim, -1) @ matrix).movedim(-1, dim)
+    return x
+
+
+def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
+    """torch's own decomposition imports sympy."""
+    if order != 2 or dtype is not None:
+        return decomposition_table[aten.linalg_vector_norm.default](x, order, dim, keepdim, dtype=dtype)
+    return (x * x.conj()).real.sum(dim, keepdim).sqrt()
+
+
+def _variance(x: Tensor, dim: Any = None, correction: float | None = None, keepdim: bool = False) -> Tensor:
+    deviation = x - (mean := x.mean(dim, True))
+    count = x.numel() // mean.numel() - (1 if correction is None else correction)
+    return (deviation * deviation.conj()).real.sum(dim, keepdim) / count
+
+
+_OWN: dict[Any, Callable[..., Any]] = {
+    aten.select_scatter.default: _select_scatter,
+    aten.select_backward.default: lambda seed, size, dim, index: _select_scatter(
+        seed.new_zeros(size), seed, dim, index
+    ),
+    aten.max.dim: _with_index(torch.amax),
+    aten.min.dim: _with_index(torch.amin),
+    aten.max.other: torch.maximum,
+    aten.min.other: torch.minimum,
+    aten.gather.default: _gather,
+    aten.scatter.src: _scatter,
+    aten.scatter_add.default: lambda *args: _scatter(*args, add=True),  # type: ignore[misc]
+    aten.index_put.default: _index_put,
+    aten._index_put_impl.default: lambda x, indices, source, add=False, unsafe=False: _index_put(
+        x, indices, source, add
+    ),
+    aten.index_add.default: _index_add,
+    aten._fft_c2c.default: _fourier,
+    aten.linalg_vector_norm.default: _norm,
+    aten.var.correction: _variance,
+    torch.ops.prims.var.default: _variance,
+    torch.ops.prims.sum.default: lambda x, dims, output_dtype=None: x.sum(dims, dtype=output_dtype),
+    torch.ops.prims.broadcast_in_dim.default: lambda x, shape, dims: x.reshape(
+        [x.shape[dims.index(dim)] if dim in dims else 1 for dim in range(len(shape))]
+    ).expand(shape),
+    aten.std.correction: lambda *args, **named: _variance(*args, **named).sqrt(),
+    aten.addmm.default: lambda bias, a, b, beta=1, alpha=1: a @ b * alpha + bias * beta,
+}

@@ -1,0 +1,200 @@
+"""A function of one step, compiled, and run over many steps. The steps and their reverse pass are both such scans."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import fields, machine
+from .division import Rows, divide
+from .emitting import emit, normals_source
+from .graph import Call, Graph, Kind, Value, replay
+from .vectors import LANES, TILE
+
+_MOST_CHUNKS = 32  # of paths. It must not depend on the threads, since the order of a sum over paths follows from it
+_THREAD_WORK = 1_000_000  # instructions times paths, about 30 microseconds: less is not worth waking a thread for
+
+
+class Laid(NamedTuple):
+    """A contiguous float64 tensor with a row for each path, at an address for each step. 0 is zeros, or nowhere."""
+
+    addresses: np.ndarray
+    owner: object = None
+    every: int = 1  # of the paths, one in so many is written
+
+    @classmethod
+    def of(cls, tensor: Tensor, steps: int, stacked: bool) -> "Laid":
+        tensor = as_doubles(tensor).contiguous()
+        stride = 8 * tensor.stride(0) if stacked else 0
+        return cls(tensor.data_ptr() + stride * np.arange(steps), tensor)
+
+    @classmethod
+    def at(cls, places: Mapping[int, int], steps: int) -> "Laid":
+        addresses = np.zeros(steps, np.int64)
+        addresses[list(places)] = list(places.values())
+        return cls(addresses)
+
+    @classmethod
+    def normals(cls, keys: Sequence[int]) -> "Laid":
+        return cls(np.array(keys, np.int64), None, fields.DRAWN)
+
+
+def as_doubles(x: Tensor) -> Tensor:
+    x = (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).resolve_neg()
+    return x if x.dtype == torch.float64 else x.double()
+
+
+def doubles(*shape: int) -> Tensor:
+    return torch.empty(shape, dtype=torch.float64, device="cpu")
+
+
+class Scan:
+    """The graph's first outputs are carried to the next step, as its first inputs."""
+
+    def __init__(self, graph: Graph, paths: int, carried: int) -> None:
+        self._inputs, self._outputs, self._paths = graph.inputs, graph.outputs[carried:], paths
+        parts = divide(graph, paths, carried)
+        totals = [rows for kind in ("sum", "max") for total, rows in parts.totals if total == kind]
+        inputs, outputs = (
+            [x for rows in group for x in rows.symbols]
+            for group in (parts.streams, parts.carried + parts.sinks + totals)
+        )
+        emitted = emit(parts.symbols, inputs, outputs, parts.width)
+        self._step, self._normals = machine.load(emitted.source), machine.load(normals_source())
+        machine.driver()
+
+        self._before, self._columns, self._after = parts.before, parts.columns, parts.after
+        self._streams, self._sinks, self._totals = (
+            [rows.value for rows in x] for x in (parts.streams, parts.sinks, totals)
+        )
+        self._numbers = torch.tensor(emitted.numbers or [0.0], dtype=torch.float64, device="cpu")
+        self._tape, self._cost = emitted.tape, emitted.cost
+
+        # The ports are the streams, two for each carried tensor, and the sinks.
+        reads = _accesses(parts.streams, 0, 0, paths)[[x in emitted.read for x in inputs]]
+        self._reads = {False: reads, True: _accesses(parts.streams, 0, 0, 1)[reads[:, 2]]}
+        first = len(parts.streams)
+        self._writes = np.concatenate(
+            (
+                _accesses(parts.carried, first, len(inputs), paths),
+                _accesses(parts.carried + parts.sinks, first + carried, len(inputs), paths),
+            )
+        )
+        self._strides = [rows.inner for rows in parts.streams + 2 * parts.carried + parts.sinks]
+
+        tiles = -(-paths // TILE)
+        per_chunk = -(-tiles // _MOST_CHUNKS)
+        self._chunks = -(-tiles // per_chunk)
+        sums, maxima = (
+            sum(len(rows.symbols) for total, rows in parts.totals if total == kind) for kind in ("sum", "max")
+        )
+        self._job = np.zeros(fields.COUNT, np.int64)
+        for field, value in {
+            fields.PATHS: paths,
+            fields.CHUNK_PATHS: per_chunk * TILE,
+            fields.STEP: self._step.address,
+            fields.TAPE: self._tape.ctypes.data,
+            fields.NORMALS: self._normals.address,
+            fields.WIDTH: parts.width + len(self._numbers),
+            fields.ROOM: emitted.room,
+            fields.READ_COUNT: len(reads),
+            fields.WRITES: self._writes.ctypes.data,
+            fields.WRITE_COUNT: len(self._writes),
+            fields.CARRIED: sum(len(rows.symbols) for rows in parts.carried),
+            fields.FIRST_OUTPUT: len(inputs),
+            fields.FIRST_TOTAL: len(inputs) + len(outputs) - sums - maxima,
+            fields.SUM_COUNT: sums,
+            fields.MAX_COUNT: maxima,
+        }.items():
+            self._job[field] = value
+
+    def run(
+        self,
+        inputs: Sequence[Tensor | Laid],
+        kept: Sequence[Laid],
+        steps: int,
+        backward: bool = False,
+        chained: bool = True,
+    ) -> list[Tensor]:
+        """The outputs that are not carried, with a first axis over the steps, as the TIMED inputs have.
+
+        Inputs with paths are `Laid`. Each carried tensor is written to two places: `kept` lists the first of each,
+        then the second.
+        """
+        laid = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Laid)}
+        values = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Tensor)}
+        _over_steps(self._before, values, steps)
+        columns = [_stacked(value, values, steps)[index] for value, index in self._columns]
+        table = torch.cat([*(as_doubles(x).reshape(steps, -1) for x in columns), self._numbers.expand(steps, -1)], 1)
+
+        streams = [laid.get(x) or Laid.of(_tensor(x, values), steps, x.kind > Kind.FIXED) for x in self._streams]
+        sinks = [doubles(steps, _entries(value)) for value in self._sinks]
+        totals = self._drive([*streams, *kept, *(Laid.of(x, steps, True) for x in sinks)], table, backward, chained)
+
+        sizes = list(map(_entries, self._totals))
+        for value, x in zip(self._sinks + self._totals, [*sinks, *totals.split(sizes, 1)]):
+            x = torch.view_as_complex(x.reshape(steps, -1, 2).clone()) if value.dtype.is_complex else x
+            values[value] = x.reshape(steps, *value.shape).to(value.dtype)
+        _over_steps(self._after, values, steps)
+        return [_stacked(value, values, steps) for value in self._outputs]
+
+    def _drive(self, ports: Sequence[Laid], table: Tensor, backward: bool, chained: bool) -> Tensor:
+        job, steps, sums = self._job.copy(), len(table), self._job[fields.SUM_COUNT]
+        threads = max(1, min(torch.get_num_threads(), self._chunks, self._cost * steps * self._paths // _THREAD_WORK))
+        rooms = np.zeros(threads * job[fields.ROOM] + LANES)
+        totals = np.zeros((self._chunks, steps, sums + job[fields.MAX_COUNT]))
+        addresses = np.array([port.addresses for port in ports], np.int64)
+        described = np.array(
+            [(stride, port.every) for stride, port in zip(self._strides, ports, strict=True)], np.int64
+        )
+        drawn = described[self._reads[True][:, :1], 1] == fields.DRAWN
+        reads = np.where(drawn, self._reads[True], self._reads[False])
+        job[fields.CARRIED] *= chained
+        job[fields.STEPS], job[fields.BACKWARD], job[fields.TABLE] = steps, backward, table.data_ptr()
+        job[fields.ROOMS] = -(-rooms.ctypes.data // (8 * LANES)) * 8 * LANES  # aligned with the vectors
+        job[fields.PORTS], job[fields.ADDRESSES] = described.ctypes.data, addresses.ctypes.data
+        job[fields.READS], job[fields.TOTALS] = reads.ctypes.data, totals.ctypes.data
+        machine.drive(job.ctypes.data, threads)
+        with np.errstate(all="ignore"):
+            return torch.from_numpy(np.concatenate((totals[..., :sums].sum(0), totals[..., sums:].max(0)), 1))
+
+
+def _accesses(group: Sequence[Rows], first_port: int, first_slot: int, paths: int) -> np.ndarray:
+    found = [
+        (port, outer * paths * rows.inner + inner)
+        for port, rows in enumerate(group, first_port)
+        for outer in range(rows.outer)
+        for inner in range(rows.inner)
+    ]
+    return np.array([(*pair, slot) for slot, pair in enumerate(found, first_slot)], np.int64)
+
+
+def _entries(value: Value) -> int:
+    return math.prod(value.shape) * (2 if value.dtype.is_complex else 1)
+
+
+def _tensor(value: Value, values: dict[Value, Tensor]) -> Tensor:
+    return values[value] if value.constant is None else value.constant
+
+
+def _stacked(value: Value, values: dict[Value, Tensor], steps: int) -> Tensor:
+    x = _tensor(value, values)
+    return x if value.kind > Kind.FIXED else x.expand(steps, *x.shape)
+
+
+def _over_steps(calls: Sequence[Call], values: dict[Value, Tensor], steps: int) -> None:
+    """Replays the calls. Values that differ between steps have a first axis over them."""
+    replay([call for call in calls if call.results[0].kind == Kind.FIXED], values)
+    if varying := [call for call in calls if call.results[0].kind > Kind.FIXED]:
+        given = [value for value in values if value.kind > Kind.FIXED]
+        made = [value for call in varying for value in call.results]
+
+        def one_step(*tensors: Tensor) -> list[Tensor]:
+            local = values | dict(zip(given, tensors))
+            replay(varying, local)
+            return [local[value] for value in made]
+
+        values.update(zip(made, torch.vmap(one_step)(*(values[value] for value in given))))

@@ -1,0 +1,146 @@
+"""Writes LLVM's text for arithmetic on vectors. Being explicit, it does not hang on what an optimiser recognises."""
+
+import struct
+from collections.abc import Callable
+from typing import Any
+
+LANES = 8  # float64 in the widest registers; on narrower machines LLVM uses several
+TILE = 128  # paths that go through all steps together: their numbers stay in the first cache
+
+REAL, WHOLE, TRUTH = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
+
+
+class Code:
+    """The body of one function."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = ["entry:"]
+        self.declarations: dict[str, None] = {}
+        self.block = "entry"
+        self._known: dict[str, str] = {}
+
+    def function(self, parameters: str) -> str:
+        attributes = 'nounwind "min-legal-vector-width"="512"'
+        head = f"define void @entry_point({parameters}) {attributes} {{"
+        return "\n".join([*self.declarations, head, *self.lines, "ret void", "}"])
+
+    def name(self, instruction: str) -> str:
+        """An instruction is written once, so each must come after the same ones on every way through the code."""
+        if instruction not in self._known:
+            self._known[instruction] = f"%v{len(self.lines)}"
+            self.lines.append(f"{self._known[instruction]} = {instruction}")
+        return self._known[instruction]
+
+    def start(self, block: str) -> None:
+        self.lines.append(f"{block}:")
+        self.block = block
+
+    def call(self, function: str, kind: str, *args: tuple[str, str]) -> str:
+        self.declarations[f"declare {kind} @{function}({', '.join(kind for kind, _ in args)})"] = None
+        return self.name(f"call {kind} @{function}({', '.join(map(' '.join, args))})")
+
+    def address(self, base: str, offset: object, kind: str = "double") -> str:
+        return self.name(f"getelementptr {kind}, ptr {base}, i64 {offset}")
+
+    def load(self, address: str) -> "Vector":
+        return Vector(self, REAL, self.name(f"load {REAL}, ptr {address}, align 8"))
+
+    def store(self, x: "Vector", address: str) -> None:
+        self.lines.append(f"store {x}, ptr {address}, align 8")
+
+    def spread(self, scalar: str, kind: str = REAL) -> "Vector":
+        one = self.name(f"insertelement {kind} poison, {kind.split()[-1][:-1]} {scalar}, i32 0")
+        order = f"<{LANES} x i32> zeroinitializer"
+        return Vector(self, kind, self.name(f"shufflevector {kind} {one}, {kind} poison, {order}"))
+
+    def repeat(self, count: str, stride: int, body: Callable[[str], None]) -> None:
+        """Runs the body for 0, stride, ... below count, and at least once."""
+        loop, outer, known = f"loop{len(self.lines)}", self.block, dict(self._known)
+        self.lines.append(f"br label %{loop}")
+        self.start(loop)
+        self.lines.append(f"%{loop}.i = phi i64 [0, %{outer}], [%{loop}.next, %{loop}.latch]")
+        body(f"%{loop}.i")
+        self.lines += [f"br label %{loop}.latch", f"{loop}.latch:", f"%{loop}.next = add i64 %{loop}.i, {stride}"]
+        more = self.name(f"icmp slt i64 %{loop}.next, {count}")
+        self.lines.append(f"br i1 {more}, label %{loop}, label %{loop}.end")
+        self.start(f"{loop}.end")
+        self._known = known
+
+    def rarely(self, lanes: "Vector", special: Callable[[], "Vector"], usual: "Vector") -> "Vector":
+        """`special` in these lanes. It is computed only if there is one."""
+        branch, outer = f"rare{len(self.lines)}", self.block
+        some = self.name(f"icmp ne i{LANES} {self.name(f'bitcast {lanes} to i{LANES}')}, 0")
+        some = self.call("llvm.expect.i1", "i1", ("i1", some), ("i1", "false"))
+        self.lines.append(f"br i1 {some}, label %{branch}, label %{branch}.end")
+        self.start(branch)
+        known, self._known = self._known, {}
+        mixed, self._known = lanes.choose(special(), usual), known
+        self.lines.append(f"br label %{branch}.end")
+        inner = self.block
+        self.start(f"{branch}.end")
+        return Vector(self, REAL, self.name(f"phi {REAL} [{usual.text}, %{outer}], [{mixed.text}, %{inner}]"))
+
+
+def _binary(real: str, whole: str, result: str | None = None) -> Callable[["Vector", Any], "Vector"]:
+    def operation(a: "Vector", b: Any) -> "Vector":
+        text = a.code.name(f"{real if a.kind == REAL else whole} {a}, {a.like(b).text}")
+        return Vector(a.code, result or a.kind, text)
+
+    return operation
+
+
+class Vector:
+    def __init__(self, code: Code, kind: str, text: str) -> None:
+        self.code, self.kind, self.text = code, kind, text
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.text}"
+
+    __add__, __sub__, __mul__ = _binary("fadd", "add"), _binary("fsub", "sub"), _binary("fmul", "mul")
+    __truediv__, __and__, __xor__ = _binary("fdiv", ""), _binary("", "and"), _binary("", "xor")
+    __or__, __lshift__, __rshift__ = _binary("", "or"), _binary("", "shl"), _binary("", "lshr")
+    __lt__, __le__ = _binary("fcmp olt", "", TRUTH), _binary("fcmp ole", "", TRUTH)
+    __gt__, equals = _binary("fcmp ogt", "", TRUTH), _binary("fcmp oeq", "icmp eq", TRUTH)
+
+    def __neg__(self) -> "Vector":
+        return Vector(self.code, REAL, self.code.name(f"fneg {self}"))
+
+    def like(self, x: Any) -> "Vector":
+        """A number, or one for each lane, as a vector of this kind."""
+        if isinstance(x, Vector):
+            return x
+        numbers = x if isinstance(x, list) else [x] * LANES
+        if self.kind == REAL:
+            entries = [f"double 0x{struct.pack('>d', number).hex()}" for number in numbers]
+        else:
+            entries = [f"i64 {(number + 2**63) % 2**64 - 2**63}" for number in numbers]
+        return Vector(self.code, self.kind, f"<{', '.join(entries)}>")
+
+    def cast(self, how: str, kind: str) -> "Vector":
+        return Vector(self.code, kind, self.code.name(f"{how} {self} to {kind}"))
+
+    @property
+    def bits(self) -> "Vector":
+        """From real numbers to their bits, and back."""
+        return self.cast("bitcast", WHOLE if self.kind == REAL else REAL)
+
+    def choose(self, yes: Any, no: Any) -> "Vector":
+        model = yes if isinstance(yes, Vector) else no
+        return Vector(self.code, model.kind, self.code.name(f"select {self}, {model.like(yes)}, {model.like(no)}"))
+
+    def builtin(self, name: str, *others: Any) -> "Vector":
+        args = [(REAL, self.like(x).text) for x in (self, *others)]
+        return Vector(self.code, REAL, self.code.call(f"llvm.{name}.v{LANES}f64", REAL, *args))
+
+    def fma(self, factor: Any, term: Any) -> "Vector":
+        return self.builtin("fmuladd", factor, term)
+
+    def lane_by_lane(self, function: str, *others: "Vector") -> "Vector":
+        """Through the C library."""
+        code, result = self.code, "poison"
+        for lane in range(LANES):
+            args = [("double", code.name(f"extractelement {x}, i32 {lane}")) for x in (self, *others)]
+            result = code.name(
+                f"insertelement {REAL} {result}, double {code.call(function, 'double', *args)}, i32 {lane}"
+            )
+        return Vector(code, REAL, result)
