@@ -156,6 +156,7 @@ CASES = {
         several_channels,
         nonlinear,
         fast_linear,
+        strong_drive,
         random_start,
     )
 }

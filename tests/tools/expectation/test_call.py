@@ -64,7 +64,7 @@ def test_it_follows_the_seed_and_not_the_batches(monkeypatch):
     assert torch.equal(first, run(1)[0])
     assert not torch.equal(first, run(2)[0])
     sizes, solve = [], torchsde.sdeint
-    monkeypatch.setattr(problem, "_BATCH_ENTRIES", 3 * 16 * 23)
+    monkeypatch.setattr(problem, "_BATCH_PATHS", 16 * 23)
     monkeypatch.setattr(torchsde, "sdeint", lambda sde, y0, *a, **k: sizes.append(len(y0)) or solve(sde, y0, *a, **k))
     again, still_after = run(1)
     assert_close(again, first, 1e-13)
@@ -189,7 +189,8 @@ def test_a_warning_of_the_solves_comes_once():
 
 def test_it_prints_plots_pickles_and_shows_progress(capsys):
     result = expectation(growing(0.2), ONE, torch.linspace(0, 1, 17), moments, atol=0.02, progress=True)
-    assert capsys.readouterr().err.count("\n") == 1
+    (bar,) = capsys.readouterr().err.strip().split("\n")
+    assert "expectation: 100%|" in bar
     lines = str(pickle.loads(pickle.dumps(result))).splitlines()
     time, mean, _, error, *_ = lines[-3].split()
     assert (float(time), len(lines)) == (1, 14)

@@ -1,4 +1,4 @@
-"""How often the error bar holds the exact answer. `python -m benchmarks.coverage` runs more seeds."""
+"""How often the error bar holds the exact answer. `python -m benchmarks.error_bars` runs more seeds."""
 
 import pytest
 import torch

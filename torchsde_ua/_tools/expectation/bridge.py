@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._rules.times import Span
 
 _CACHE_BYTES = 2**25
-_FEWEST_CACHED = 48  # a value is remade from its ancestors, so those of the current time must fit
+FEWEST_CACHED = 48  # a value is remade from its ancestors, so those of the current time must fit
 _SAME_TIME = 16  # units in the last place: two ways to compute one time differ by less
 
 
@@ -51,7 +51,7 @@ class Bridge(torchsde.BaseBrownian):
         self._ends = {span.start: torch.zeros_like(end), span.end: end}
         self._times, self._knots = [span.start, span.end], dict[float, _Knot]()
         self._cache: OrderedDict[float, Tensor] = OrderedDict()
-        self._capacity = max(_FEWEST_CACHED, _CACHE_BYTES // end.nbytes)
+        self._capacity = max(FEWEST_CACHED, _CACHE_BYTES // end.nbytes)
         for time in knots:
             self._insert(time)
 

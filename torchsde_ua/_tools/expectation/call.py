@@ -3,7 +3,7 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -75,8 +75,8 @@ def expectation(
     if ranks.count > 1:
         _check_same_call(ranks, goal, problem)
 
-    with _bar(progress and ranks.rank == 0) as advance:
-        sampler = Sampler(problem, ranks, advance)
+    with _bar(progress and ranks.rank == 0) as bar:
+        sampler = Sampler(problem, ranks, bar)
         search = Search(sampler, goal, first_step)
         found = search.run()
     report = Report()
@@ -140,12 +140,10 @@ def _limit(name: str, value: Any, least: int) -> int:
     return int(min(float(value), 2**62))
 
 
-@contextlib.contextmanager
-def _bar(shown: bool) -> Iterator[Callable[[int], object]]:
+def _bar(shown: bool) -> contextlib.AbstractContextManager[Any]:
+    """Its total grows as the search learns what it needs."""
     if not shown:
-        yield lambda paths: None
-        return
+        return contextlib.nullcontext()
     from tqdm.auto import tqdm  # slow to import, and it may warn about notebook widgets
 
-    with tqdm(desc="expectation", unit="path", unit_scale=True) as bar:
-        yield bar.update
+    return tqdm(desc="expectation", unit="path", unit_scale=True)

@@ -102,12 +102,12 @@ def _accepted(sde: Any, y: Tensor, ts: Tensor | Sequence[float]) -> tuple[Any, T
     try:
         return forward_sde(sde, y, ts, SimpleNamespace(shape=(len(y), channels)) if channels else None)
     except (RuntimeError, IndexError, AssertionError, ValueError) as error:
-        if isinstance(error, ValueError) and _raised_by_torchsde(error) and "Batch sizes" not in str(error):
+        if _raised_by_torchsde(error) and "Batch sizes" not in str(error):
             raise
         raise ValueError(
-            f"The SDE failed on states of shape {tuple(y.shape)}: {str(error).rstrip('.')}. `expectation` chooses the "
-            "batch size, so `f` and `g` cannot have a fixed one: size tensors by `len(y)`, and put a parameter that "
-            "differs between paths in the state, with a distribution as `y0`."
+            f"The SDE failed on states of shape {tuple(y.shape)}: {str(error).rstrip('.')}. Does it have a fixed batch "
+            "size? `expectation` chooses its own, so size tensors by `len(y)`. A parameter that differs between paths "
+            "goes in the state, with a distribution as `y0`."
         ) from error
 
 
@@ -115,7 +115,7 @@ def _raised_by_torchsde(error: Exception) -> bool:
     trace = error.__traceback__
     while trace and trace.tb_next:
         trace = trace.tb_next
-    return trace is not None and trace.tb_frame.f_globals.get("__name__", "").startswith("torchsde.")
+    return trace is not None and trace.tb_frame.f_globals.get("__name__", "").startswith("torchsde")
 
 
 def _wrong_shape(paths: int, y: Tensor, values: Tensor) -> str:

@@ -23,23 +23,23 @@ _QUANTILE = float(stdtrit(REPLICATES - 1, 0.995))
 _UNSEEN = 4.0  # an event that n paths missed has a probability below 4 / n, with 98% confidence
 _FEW_STRAYS = 10  # fewer say too little about the size of a rare value, which then counts as an indicator's
 _DECAY = (0.5, 0.8)  # of the error when dt halves: trusted to be no better than order 1, taken as no worse than 1/3
-_ROUNDING = 2.0  # times the dtype's precision: what rounding may add to a mean, the same way on every path
 
 
 class Estimate(NamedTuple):
-    """Tensors have the shape (times, entries). `error` is the sum of `sampling[0]`, `step` and `floor`."""
+    """Tensors have the shape (times, entries)."""
 
     mean: Tensor
     sampling: list[Tensor]  # for each level: the sampling error of its term and all finer ones together
     step: Tensor
     sure_step: Tensor  # the part of `step` that more paths would not remove
-    floor: Tensor  # what neither paths nor steps remove
+    hidden: Tensor  # the error that the change from step to step does not show
+    rounding: Tensor
     unseen: Tensor  # whether too few paths stood out from the rest to judge by
     weights: list[float]  # of each level's term in the mean
 
     @property
     def error(self) -> Tensor:
-        return self.sampling[0] + self.step + self.floor
+        return self.sampling[0] + self.step + self.hidden + self.rounding
 
 
 def _spread(replicates: Tensor) -> Tensor:
@@ -55,34 +55,37 @@ def _terms(levels: Sequence[Level]) -> list[Tensor]:
 def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step: bool) -> Estimate:
     """With `fixed_step`, the mean is the first level's alone, and the others only measure its error."""
     parts, finest = _terms(levels), levels[-1]
-    last, before = parts[-1].mean(0).abs(), parts[-2].mean(0).abs()
-    sure_last, sure_before = (last - _spread(parts[-1])).clamp(min=0), (before - _spread(parts[-2])).clamp(min=0)
+    # Near a resonant step the error is erratic, and the last change may be small by chance. Then it is a surprise.
+    changes = parts[-1], parts[-1] - parts[-2] / 2**order, parts[-2]
+    sizes, noises = torch.stack([x.mean(0).abs() for x in changes]), torch.stack([_spread(x) for x in changes])
+    sure = (sizes - noises).clamp(min=0)
 
     # What further halvings would add lies between 0 and `rest` times the last change. Extrapolation adds `gain` times.
-    decay = (sure_last / (before + _spread(parts[-2]))).nan_to_num(0).clamp(*_DECAY)
+    decay = (sure[0] / (sizes[2] + noises[2])).nan_to_num(0).clamp(*_DECAY)
     rest, gain = decay / (1 - decay), 1 / (2**order - 1)
     doubt = (rest - gain).clamp(min=gain)
-    # The change before the last stands in where the last is small by chance.
-    step = _for_early_outputs(problem, finest, doubt * torch.maximum(last, before / 2**order))
-    sure_step = _for_early_outputs(problem, finest, doubt * torch.maximum(sure_last, sure_before / 2**order))
+    step, sure_step = (_for_early_outputs(problem, finest, doubt * (x[0] + x[1])) for x in (sizes, sure))
 
     # Where `fn` jumps, a rare path can change by as much from one level to the next, so the finest count matters.
-    rare, unseen = _rare_paths(finest, last)
+    rare, unseen = _rare_paths(finest, sizes[0])
     rare_change = rare * (finest.tally.flat | unseen) / finest.count
     floors = [torch.maximum(rare / levels[0].count, rare_change), *[rare_change] * (len(levels) - 1)]
     tails = list(itertools.accumulate(reversed(parts), initial=rest * parts[-1]))[:0:-1]
     sampling = [torch.hypot(_spread(tail), least) for tail, least in zip(tails, floors)]
 
     weights = [1.0] * (len(parts) - 1) + [1 + gain]
-    mean = _average(sum((weight * part for weight, part in zip(weights, parts)), torch.zeros(())))
+    mean = _average(sum(parts, gain * parts[-1]))
     if fixed_step:
         weights, limit, mean = [1.0] + [0.0] * (len(parts) - 1), mean, _average(parts[0])
         gap = (limit - mean).abs()
         step, sure_step = step + gap, sure_step + (gap - sampling[1]).clamp(min=0)
 
-    floor = _ROUNDING * torch.finfo(problem.initial.like.dtype).eps * mean.abs() + finest.swing
-    floor[0] = 0
-    return Estimate(mean, sampling, step, sure_step, floor, unseen, weights)
+    # Each step rounds. Where the paths differ, that averages out like the noise.
+    roundings = 1 + math.sqrt(problem.steps(finest.scheme.dt)) * (finest.tally.strays == 0)
+    rounding = roundings * torch.finfo(problem.initial.like.dtype).eps * mean.abs()
+    hidden = torch.zeros_like(step) + finest.hidden
+    hidden[0] = rounding[0] = 0
+    return Estimate(mean, sampling, step, sure_step, hidden, rounding, unseen, weights)
 
 
 def _average(replicates: Tensor) -> Tensor:

@@ -18,7 +18,9 @@ from .points import REPLICATES
 from .problem import Problem, Scheme
 from .ranks import Ranks
 
-_PATH_STEPS = 2**13  # paths times steps whose graph is held at once: about 300 MB for a network of width 64
+_GRAPH_BYTES = 2**28  # held at once
+_MEASURED_POINTS = 4  # enough paths to outweigh the weights of a network, which a graph holds too
+_PLAIN_PATHS, _PLAIN_STEPS = 2048, 256  # with fewer paths in a graph, or more steps, checkpointing is the cheaper
 
 
 class _Term(NamedTuple):
@@ -74,15 +76,33 @@ class _Replay(NamedTuple):
 
     def _share(self, inputs: Sequence[Tensor], of_mean: Tensor, ranks: Ranks) -> list[Tensor | None]:
         totals: list[Tensor | None] = [None] * len(inputs)
+        step_bytes = self._step_bytes()
         for scheme, points, weight in self.terms:
-            most_paths = _PATH_STEPS // max(math.isqrt(self.problem.steps(scheme.dt)), 1)
-            for batch in self.problem.batches(ranks.share(points), most_paths):
+            steps = self.problem.steps(scheme.dt)
+            most_paths = _GRAPH_BYTES // (step_bytes * (steps + len(self.problem.times)))
+            checkpoint = steps > _PLAIN_STEPS or most_paths < min(_PLAIN_PATHS, len(points) * REPLICATES)
+            for batch in self.problem.batches(
+                ranks.share(points), most_paths * (math.isqrt(steps) if checkpoint else 1)
+            ):
                 with torch.enable_grad():
-                    part = weight * self.problem.solve(scheme, batch, checkpoint=True).values.sum((0, 1))
+                    part = weight * self.problem.solve(scheme, batch, checkpoint=checkpoint).values.sum((0, 1))
                 found = torch.autograd.grad(part, inputs, of_mean, retain_graph=True, allow_unused=True)
                 totals = [_total(pair, torch.device("cpu")) for pair in zip(totals, found)]
                 del part  # or two graphs would be alive during the next solve
         return totals
+
+    def _step_bytes(self) -> int:
+        """What the graph of one step holds for each path."""
+        sizes: dict[int, int] = {}
+
+        def note(tensor: Tensor) -> Tensor:
+            if tensor.layout == torch.strided:
+                sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+            return tensor.detach()
+
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+            self.problem.first_step(self.terms[0].scheme, range(_MEASURED_POINTS))
+        return sum(sizes.values()) // (_MEASURED_POINTS * REPLICATES) + 1
 
 
 def _total(parts: Sequence[Tensor | None], device: torch.device) -> Tensor | None:

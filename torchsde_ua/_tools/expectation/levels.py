@@ -1,13 +1,13 @@
 """Adds paths to the solves at one step, a batch at a time and a share on each rank."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .hidden import hidden_error
 from .points import REPLICATES
 from .problem import Batch, Problem, Scheme
 from .ranks import Ranks
@@ -23,14 +23,14 @@ class Level:
     tally: Tally = field(init=False)
     messages: dict[str, str] = field(default_factory=dict)  # the solves' warnings, by topic
     lost: str | None = None  # what stopped being finite; then the tally is incomplete
-    swing: Tensor | float = 0.0  # the estimated effect on the mean of stepping over whole periods
+    hidden: Tensor | float = 0.0  # the solves' own estimate of the error that stays when the step is halved
 
 
 class _Share(NamedTuple):
     tally: Tally | None
     messages: dict[str, str]
     lost: str | None
-    swing: Tensor | float
+    hidden: Tensor | float
     paths: int
 
 
@@ -39,17 +39,20 @@ class Sampler:
     paths: All that were solved, on all ranks.
     """
 
-    def __init__(self, problem: Problem, ranks: Ranks, advance: Callable[[int], object]) -> None:
-        self.problem, self.paths, self._ranks, self._advance = problem, 0, ranks, advance
+    def __init__(self, problem: Problem, ranks: Ranks, bar: Any) -> None:
+        self.problem, self.paths, self._ranks, self._bar = problem, 0, ranks, bar
 
     def extend(self, level: Level, count: int) -> None:
+        if self._bar is not None:
+            self._bar.n, self._bar.total = self.paths, self.paths + (count - level.count) * REPLICATES
+            self._bar.set_postfix_str(f"{level.scheme.method}, dt={level.scheme.dt:.3g}")
         shares = self._ranks.each(lambda: self._solve_share(level, count))
         tallies = ([level.tally] if level.count else []) + [share.tally for share in shares if share.tally]
         for share in shares:
             self.paths += share.paths
             level.messages |= share.messages
             level.lost = level.lost or share.lost
-            level.swing = torch.maximum(torch.as_tensor(level.swing), torch.as_tensor(share.swing))
+            level.hidden = torch.maximum(torch.as_tensor(level.hidden), torch.as_tensor(share.hidden))
         if not level.lost:
             level.tally, level.count = functools.reduce(Tally.joined, tallies), count
 
@@ -60,7 +63,8 @@ class Sampler:
             with torch.no_grad():
                 batch = self.problem.solve(level.scheme, points)
                 paths = len(points) * REPLICATES
-                self._advance(paths * self._ranks.count)
+                if self._bar is not None:
+                    self._bar.update(len(points) / len(mine) * (count - level.count) * REPLICATES)
                 share = share._replace(
                     messages=share.messages | batch.report.messages, lost=self._lost(batch), paths=share.paths + paths
                 )
@@ -68,6 +72,7 @@ class Sampler:
                     break
                 if points.start == mine.start:
                     self.problem.functions.check_independent(batch.ys)
+                    share = share._replace(hidden=hidden_error(self.problem, batch))
                 tally = Tally.of(batch.ys, batch.values, points, counts)
             share = share._replace(tally=share.tally.joined(tally) if share.tally else tally)
         return share

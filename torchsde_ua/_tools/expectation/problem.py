@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..._report import Report
 from ..._rules.times import Span, scattered
-from .bridge import Bridge, coarse_first
+from .bridge import FEWEST_CACHED, Bridge, coarse_first
 from .contract import Functions
 from .initial import Initial
 from .points import REPLICATES, Points
 
 _BATCH_PATHS = 2**15  # past this a solve is no faster for each path
-_BATCH_ENTRIES = 2**22  # in the outputs of one solve
+_BATCH_ENTRIES = 2**22  # in the outputs of one solve, and in the Brownian values that it keeps
 _KNOTS_BEFORE_OUTPUTS = 2  # halvings of the span: these shape every output, so they take the best coordinates
 _TIMES_SAMPLED = 8
 
@@ -49,11 +49,9 @@ class Problem:
     ) -> None:
         self.functions, self.initial, self._points, self._options = functions, initial, points, options
         self.span = Span(functions.times[0], functions.times[-1])
-        self._ts: Any = sorted([*functions.times, *_early_times(functions.times, longest_step)])
-        if isinstance(ts, Tensor):
-            self._ts = torch.tensor(self._ts, dtype=ts.dtype if ts.is_floating_point() else None, device=ts.device)
-            self._ts = self._ts.unique()
-        self.times: list[float] = self._ts.tolist() if isinstance(ts, Tensor) else self._ts
+        self._given_ts = ts
+        early = self._as_ts(list(_early_times(functions.times, longest_step)))
+        self.times: list[float] = sorted({*functions.times, *map(float, early)})
         places = {time: place for place, time in enumerate(self.times)}
         self.shown = [places[time] for time in functions.times]
 
@@ -61,27 +59,24 @@ class Problem:
         return math.ceil(self.span.length / dt - 1e-7)
 
     def batches(self, points: range, most_paths: int = _BATCH_PATHS) -> Iterator[range]:
-        width = len(self.times) * max(self.initial.like.numel(), self.functions.shape.numel(), self.functions.channels)
-        size = max(min(most_paths, _BATCH_ENTRIES // width) // REPLICATES, 1)
+        width = len(self.times) * max(self.initial.like.numel(), self.functions.shape.numel())
+        width = max(width, FEWEST_CACHED * self.functions.channels)
+        size = max(min(most_paths, _BATCH_PATHS, _BATCH_ENTRIES // width) // REPLICATES, 1)
         return (points[i : i + size] for i in range(0, len(points), size))
 
     def solve(self, scheme: Scheme, points: range, **defaults: Any) -> Batch:
         """`defaults` are options that the user's own override."""
-        y0, channels = self.initial.draw(points), self.functions.channels
-
-        def normal(knot: int) -> Tensor:
-            return self._points.normal(points, self.initial.coordinates + knot * channels, channels)
-
-        with Report().listening() as report:
-            if len(self.times) == 1:
-                ys = y0[None]
-            else:
-                bm, options = Bridge(normal, self.span, self._knots(scheme.dt), y0), {**defaults, **self._options}
-                ys = torchsde.sdeint(self.functions.sde, y0, self._ts, bm, scheme.method, scheme.dt, options=options)
+        y0 = self.initial.draw(points)
+        ys, report = self._sdeint(scheme, points, y0, self.times, defaults)
         values = self.observe(ys)
         if (score := self.initial.score(y0)) is not None:
             values = values * score.cpu().view(len(points), REPLICATES, 1, 1)
         return Batch(ys, values, report)
+
+    def first_step(self, scheme: Scheme, points: range) -> None:
+        """Take one step, with its graph."""
+        times = sorted({self.span.start, min(self.span.start + scheme.dt, self.span.end)})
+        self._sdeint(scheme, points, self.initial.draw(points).detach().requires_grad_(), times, {})
 
     def observe(self, ys: Tensor) -> Tensor:
         """`fn` of each state, in double precision on the CPU, laid out as `Batch.values`."""
@@ -96,6 +91,25 @@ class Problem:
         for time in self.span.places(scattered(_TIMES_SAMPLED)).tolist():
             seen += self.functions.evaluate(time, y).values()
         return torch.cat([x.cpu().to(y.dtype.to_complex()).reshape(1, -1) for x in seen if x is not None], 1)
+
+    def _sdeint(
+        self, scheme: Scheme, points: range, y0: Tensor, times: list[float], defaults: Mapping[str, Any]
+    ) -> tuple[Tensor, Report]:
+        channels, options = self.functions.channels, {**defaults, **self._options}
+
+        def normal(knot: int) -> Tensor:
+            return self._points.normal(points, self.initial.coordinates + knot * channels, channels)
+
+        with Report().listening() as report:
+            if len(times) == 1:
+                return y0[None], report
+            bm = Bridge(normal, self.span, self._knots(scheme.dt), y0)
+            return torchsde.sdeint(self.functions.sde, y0, self._as_ts(times), bm, *scheme, options=options), report
+
+    def _as_ts(self, times: list[float]) -> Any:
+        """In the form that the user gave, which decides the dtype of `t`."""
+        given = self._given_ts
+        return given.new_tensor(times) if isinstance(given, Tensor) and given.is_floating_point() else times
 
     def _knots(self, dt: float) -> Iterator[float]:
         """The mesh and the outputs, coarsest first. Those of `dt` begin those of `dt / 2`, which couples the solves."""

@@ -15,11 +15,12 @@ from .problem import Scheme
 LEVELS = 3  # the fewest: two changes, so that one can be small by chance
 _FIRST_STEPS = 4  # fewer are seldom in the range where the error falls steadily
 _FIRST_POINTS = 64  # about a thousand paths, which cost little more than a solve's overhead
-_STEP_SHARE = 0.5  # of the tolerance
+_STEP_SHARE = 0.5  # of the tolerance: a step error that is surely above it calls for a shorter step
+_DOUBTFUL_SHARE = 0.75  # and one that may be sampling noise gets this much, while more paths settle it
 _MOST_GROWTH = 16  # of a level in one round: a spread from few points is no ground for a longer leap
 _NEGLIGIBLE = 1 / 8  # of an error that must stay: more paths are pointless once their error is this small
-_USUAL, _STRONG = "ua_rk2", "ua_stroboscopic"
-_TOO_LONG = {"stiff", "macro"}  # the warnings that a shorter step ends
+_USUAL, STRONG = "ua_rk2", "ua_stroboscopic"
+_TOO_LONG = {"stiff", "macro", "long_leap"}  # the warnings that a shorter step ends
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Search:
 
     def __init__(self, sampler: Sampler, goal: Goal, first_step: float) -> None:
         self._sampler, self._problem, self._goal = sampler, sampler.problem, goal
-        self._first_step, self._method = first_step, goal.method or _USUAL
+        self._first_step, self._method, self._may_switch = first_step, goal.method or _USUAL, goal.method is None
         affordable = max(goal.max_paths // (REPLICATES * 2 * LEVELS), 1)
         self._first_count = min(_FIRST_POINTS, 1 << (affordable.bit_length() - 1))
         self.levels: list[Level] = []
@@ -71,15 +72,18 @@ class Search:
 
     def _improve(self, found: Estimate, tolerance: Tensor) -> bool:
         """Returns whether anything could be done."""
-        room = torch.maximum(tolerance - found.floor, _NEGLIGIBLE * found.floor)
-        finer = self.levels[-1].scheme.dt / 2
+        finer, curable = self.levels[-1].scheme.dt / 2, found.hidden * (self._method == STRONG)
         may_refine = self.may_refine(finer) and self._affords(self._first_count)
-        if not (may_refine and (found.sure_step > _STEP_SHARE * room).any()):
-            for_step = torch.minimum(found.step, _STEP_SHARE * room) if may_refine else found.step
+        floor, step = found.rounding + found.hidden - curable, found.step + curable
+        room = torch.maximum(tolerance - floor, floor)
+        if not (may_refine and (found.sure_step + curable > _STEP_SHARE * room).any()):
+            if (found.hidden > _STEP_SHARE * tolerance).any() and self._switch():
+                return True
+            for_step = torch.minimum(step, _DOUBTFUL_SHARE * room) if may_refine else step
             allowed = torch.maximum(room - for_step, _NEGLIGIBLE * for_step)
             if (found.sampling[0] > allowed).any():
                 return self._add_paths(found.sampling, allowed)
-        if not may_refine or (found.step <= _STEP_SHARE * room).all():
+        if not may_refine or (step <= _STEP_SHARE * room).all():
             return False
         self._add_level(finer)
         return True
@@ -99,6 +103,18 @@ class Search:
                 break
         return True
 
+    def _switch(self) -> bool:
+        """Start again with the method for strong drives, if that is open to us. Returns whether it did."""
+        if not self._may_switch:
+            return False
+        before = self._method, self.levels
+        self._method, self.levels, self._may_switch = STRONG, [], False
+        try:
+            self._add_level(self._first_step)
+        except ValueError:  # it refuses this SDE or these options
+            self._method, self.levels = before
+        return self._method == STRONG
+
     def _affords(self, points: int) -> bool:
         return self._sampler.paths + points * REPLICATES <= self._goal.max_paths
 
@@ -110,10 +126,9 @@ class Search:
         """Add paths, and act on what their solves say. Returns whether the level is still in use."""
         self._sampler.extend(level, count)
         dt = level.scheme.dt
-        if "amplitude" in level.messages and self._goal.method is None and self._method != _STRONG in SOLVERS:
-            self._method, self.levels = _STRONG, []
-            self._add_level(self._first_step)
-        elif (level.lost or _TOO_LONG & set(level.messages)) and self.may_refine(dt / 2**LEVELS):
+        if "amplitude" in level.messages and self._switch():
+            return False
+        if (level.lost or _TOO_LONG & set(level.messages)) and self.may_refine(dt / 2**LEVELS):
             self.levels = [other for other in self.levels if other.scheme.dt < dt]
             if not self.levels:  # a solve that ends in NaN is far from stable
                 self._add_level(dt / 4 if level.lost and self.may_refine(dt / 2 ** (LEVELS + 1)) else dt / 2)
@@ -133,7 +148,7 @@ def _allot(counts: list[int], errors: list[Tensor]) -> list[int]:
 
     Each level may add an equal part of the variance, and what the finer ones leave of theirs.
     """
-    wanted, excess = list[int](), torch.zeros(())
+    wanted, excess = list[int](), torch.zeros_like(errors[0])
     for finer, (count, error) in enumerate(zip(counts[::-1], errors[::-1])):
         variance, budget = error.nan_to_num(0).clamp(max=MOST_POINTS).square(), (finer + 1) / len(counts)
         doublings = math.ceil(math.log2(max(float((variance - excess).max()) / budget, 1)) / 2)

@@ -5,9 +5,9 @@ import math
 from ..._report import Report
 from .estimate import Estimate
 from .levels import Sampler
-from .search import Goal, Search
+from .search import STRONG, Goal, Search
 
-_HARMLESS = {"compile", "frequency"}  # the solves' warnings that say nothing against the mean
+_HARMLESS = {"compile", "cost", "frequency"}  # the solves' warnings that say nothing against the mean
 
 
 def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report: Report) -> bool:
@@ -24,9 +24,8 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
     if (error <= tolerance).all():
         return not doubted
     worst = int((error / tolerance).nan_to_num(0).argmax())
-    sampling, step, floor, unseen = (
-        float(x[shown].flatten()[worst]) for x in (found.sampling[0], found.step, found.floor, found.unseen)
-    )
+    parts = found.sampling[0], found.step, found.hidden, found.rounding, found.unseen
+    sampling, step, hidden, rounding, unseen = (float(x[shown].flatten()[worst]) for x in parts)
     allowed, time = float(tolerance[worst]), sampler.problem.functions.times[worst // found.mean.shape[1]]
     text = f"The error bar is {error[worst]:.2g} at t={time:.6g}, above the tolerance of {allowed:.2g}."
     if unseen:
@@ -34,21 +33,16 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
 
     if allowed == 0 or (unseen and goal.atol == 0):
         text += " `rtol` alone cannot be met by a mean of 0: give `atol` too."
-    elif floor > allowed / 2:
-        text += _beyond_reach(search, sampler, worst, floor)
+    elif rounding > allowed / 2:
+        text += f" Rounding alone gives {rounding:.1g}: use float64, or raise the tolerance."
+    elif hidden > allowed / 2 and search.levels[-1].scheme.method != STRONG:
+        text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` well below the period."
     else:
-        share = (allowed - floor) / 2
+        share, step = (allowed - rounding) / 2, step + hidden
         if sampling > share:
             text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)
         if step > share:
-            dt = search.levels[0 if goal.dt else -1].scheme.dt / 2 ** math.ceil(math.log2(step / share) / search.order)
-            text += f" It would take a step near dt={dt:.2g}" + (
-                ": lower `dt`, or leave it out."
-                if goal.dt
-                else "."
-                if search.may_refine(dt)
-                else f": raise `max_steps` from {goal.max_steps} to {sampler.problem.steps(dt)}."
-            )
+            text += _shorter_steps(search, sampler, step / share, goal)
     report.add("tolerance", text)
     return False
 
@@ -60,6 +54,12 @@ def _more_paths(paths: int, excess: float, unseen: bool, goal: Goal) -> str:
     return f" It would take about {amount} paths: raise `max_paths` from {goal.max_paths}, or the tolerance."
 
 
-def _beyond_reach(search: Search, sampler: Sampler, worst: int, floor: float) -> str:
-    dtype = sampler.problem.initial.like.dtype
-    return f" Rounding in {dtype} alone gives {floor:.1g}: use float64, or raise the tolerance."
+def _shorter_steps(search: Search, sampler: Sampler, excess: float, goal: Goal) -> str:
+    dt = search.levels[0 if goal.dt else -1].scheme.dt / 2 ** math.ceil(math.log2(excess) / search.order)
+    if goal.dt:
+        remedy = "lower `dt`, or leave it out"
+    elif search.may_refine(dt):
+        remedy = f"raise `max_paths` from {goal.max_paths}, which left no paths to try it"
+    else:
+        remedy = f"raise `max_steps` from {goal.max_steps} to {sampler.problem.steps(dt)}"
+    return f" It would take a step near dt={dt:.2g}: {remedy}."

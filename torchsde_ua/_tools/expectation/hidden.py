@@ -1,0 +1,35 @@
+"""The error that stays when the step is halved: that of passing over a period, or of resolving one.
+
+A solve estimates it for each component of the state. This carries it over to `fn`.
+"""
+
+import torch
+from torch import Tensor
+
+from ..._plugin.complex_states import to_complex, to_real
+from .points import REPLICATES
+from .problem import Batch, Problem
+
+_PATHS = 32 * REPLICATES
+_GROUPS = 8  # of components that are shifted together: each group costs a call of `fn`
+_LEAST_SHIFT = 0.1  # of a component's spread, so that some paths cross the edge of an indicator
+
+
+def hidden_error(problem: Problem, batch: Batch) -> Tensor | float:
+    """Of shape (times, entries): the mean size of the change in `fn` when the states shift by their error."""
+    if batch.report.swing_error is None:
+        return 0.0
+    ys, values = batch.ys[:, :_PATHS], batch.values[: _PATHS // REPLICATES]
+    real = to_real(ys, 0) if ys.is_complex() else ys
+    error, total = real.new_tensor(batch.report.swing_error).nan_to_num(), values.real.new_zeros(())
+    for group in range(min(_GROUPS, len(error))):
+        shift = error * (torch.arange(len(error), device=ys.device) % _GROUPS == group)
+        if shift.any():
+            gain = float((_LEAST_SHIFT * real[-1].std(0)[shift > 0] / shift[shift > 0]).min().clamp(1, 1e12))
+            try:
+                moved = problem.observe(ys + (to_complex(gain * shift, 0) if ys.is_complex() else gain * shift))
+            except Exception:  # `fn` refuses a state that no path reached
+                total = total + shift.max().cpu()
+                continue
+            total = total + (moved - values).abs().nan_to_num(0, 0, 0).mean((0, 1)) / gain
+    return total
