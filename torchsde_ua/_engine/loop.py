@@ -21,6 +21,7 @@ from .compiling import Compiled
 from .outputs import partial_steps
 
 _STRETCH_STEPS = 64  # between two readings of the audit: few enough that a restart wastes little
+_COMPILED_STEPS = 256  # the same where a reading costs more than the steps
 _STRETCH_BYTES = 2**26  # of the glimpses of one stretch
 _TICKS = 100  # of a progress bar
 
@@ -65,7 +66,10 @@ class Loop:
         """From mesh point `first` to `last`, a stretch at a time. `tick` is told of the steps as they are taken."""
         model = self.plan.model
         glimpsed = state[0].numel() * state[0].element_size() // glimpse_stride(model)
-        stretch = min(_STRETCH_STEPS, max(1, _STRETCH_BYTES // glimpsed))
+        stretch = min(
+            _COMPILED_STEPS if isinstance(self.backend, Compiled) else _STRETCH_STEPS,
+            max(1, _STRETCH_BYTES // glimpsed),
+        )
         stride = max(1, (last - first) // _TICKS) if tick else stretch
         for start in range(first, last, stretch):
             end, traces = min(start + stretch, last), []

@@ -5,7 +5,7 @@
 - `arrays` runs those inside on symbols, with `places`, `moves`, `pointwise` and `symbols`.
 - `emitting` writes the symbols' formulas as vector code, with `elementary` and `vectors`.
 - `machine` compiles that code and numba's `driver`, and keeps both in the `store`.
-- `scan` runs a compiled step over many steps, by a job of `fields`.
+- `scan` runs a compiled step over many steps, with torch's `tables` and a job of `fields`.
 - `program` joins the scans of a step and of its gradient for autograd.
 - `stepping` is the back end itself.
 """

@@ -19,6 +19,7 @@ from .pointwise import convert
 from .symbols import Complex, Real, made, number, symbol
 
 _DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64, torch.bool, torch.int64, torch.int32)
+_REGROUPINGS = ("reshape", "squeeze", "unsqueeze", "permute", "t", "transpose", "detach", "alias", "clone")
 _LARGEST_ARRAY = 2**18  # of symbols; it stops an array over pairs of paths before it is built
 
 
@@ -66,6 +67,7 @@ class _Divider:
         self._columns: list[Column] = []
         self._streams: list[Rows] = []
         self._width = 0
+        self._regrouped: dict[Value, Call] = {}
 
     def divide(self, graph: Graph, count: int) -> Division:
         declared = Place(-2) if self.paths > 1 else None
@@ -74,6 +76,8 @@ class _Divider:
                 self._arrays[value] = Array(self._stream(value, declared), declared)
         late, after = dict[Value, str](), []  # why a value is not known inside the loop
         for call in graph.calls:
+            if call.name in _REGROUPINGS and call.op.namespace == "aten" and call.results[0].kind < Kind.PATH:
+                self._regrouped[call.results[0]] = call
             if call.results[0].kind == Kind.PATH and not self._inside(call, late):
                 after.append(call)
         for value in graph.outputs[:count]:
@@ -119,6 +123,8 @@ class _Divider:
             raise Unsupported("the step is too large")
         if value in self._arrays:
             return self._arrays[value].symbols
+        if not place and (call := self._regrouped.get(value)):  # the table holds each number once
+            return arrays.evaluate(call, self)[0].symbols
         if (value, place) not in self._shared:
             self._shared[value, place] = self._from_outside(value, place)
         return self._shared[value, place]

@@ -56,7 +56,7 @@ def _load(recipe: str, source: Callable[[], str]) -> Function:
 
     def build() -> bytes:
         text = source()
-        for name in set(re.findall(r"call [^@\n]*@(?!llvm\.)(\w+)", text)):
+        for name in set(re.findall(r"call [^@\n]*@(?!llvm\.|each\.)(\w+)", text)):
             if not llvm.address_of_symbol(name):  # LLVM would end the process
                 raise Unsupported(f"the C library has no `{name}`")
         module = llvm.parse_assembly(text)

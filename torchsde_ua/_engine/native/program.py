@@ -11,7 +11,8 @@ from ..flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, su
 from ..normals import Normals
 from .graph import Kind, Unsupported, record
 from .rewrites import rewriter
-from .scan import Laid, Scan, as_doubles, doubles
+from .scan import Laid, Scan, doubles
+from .tables import as_doubles
 
 Input = Tensor | Normals
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from . import fields, machine
 from .division import Rows, divide
 from .emitting import emit, normals_source
-from .graph import Call, Graph, Kind, Value, replay
+from .graph import Graph, Kind, Value
+from .tables import Tables, as_doubles, tensor_of
 from .vectors import LANES, TILE
 
 _MOST_CHUNKS = 32  # of paths. It must not depend on the threads, since the order of a sum over paths follows from it
@@ -42,11 +43,6 @@ class Laid(NamedTuple):
         return cls(np.array(keys, np.int64), None, fields.DRAWN)
 
 
-def as_doubles(x: Tensor) -> Tensor:
-    x = (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).resolve_neg()
-    return x if x.dtype == torch.float64 else x.double()
-
-
 def doubles(*shape: int) -> Tensor:
     return torch.empty(shape, dtype=torch.float64, device="cpu")
 
@@ -55,7 +51,7 @@ class Scan:
     """The graph's first outputs are carried to the next step, as its first inputs."""
 
     def __init__(self, graph: Graph, paths: int, carried: int) -> None:
-        self._inputs, self._outputs, self._paths = graph.inputs, graph.outputs[carried:], paths
+        self._inputs, self._paths = graph.inputs, paths
         parts = divide(graph, paths, carried)
         totals = [rows for kind in ("sum", "max") for total, rows in parts.totals if total == kind]
         inputs, outputs = (
@@ -66,11 +62,10 @@ class Scan:
         self._step, self._normals = machine.load(emitted.source), machine.load(normals_source())
         machine.driver()
 
-        self._before, self._columns, self._after = parts.before, parts.columns, parts.after
+        self._tables = Tables(parts, emitted.numbers, graph.outputs[carried:])
         self._streams, self._sinks, self._totals = (
             [rows.value for rows in x] for x in (parts.streams, parts.sinks, totals)
         )
-        self._numbers = torch.tensor(emitted.numbers or [0.0], dtype=torch.float64, device="cpu")
         self._tape, self._cost = emitted.tape, emitted.cost
 
         # The ports are the streams, two for each carried tensor, and the sinks.
@@ -98,7 +93,7 @@ class Scan:
             fields.STEP: self._step.address,
             fields.TAPE: self._tape.ctypes.data,
             fields.NORMALS: self._normals.address,
-            fields.WIDTH: parts.width + len(self._numbers),
+            fields.WIDTH: self._tables.width,
             fields.ROOM: emitted.room,
             fields.READ_COUNT: len(reads),
             fields.WRITES: self._writes.ctypes.data,
@@ -126,11 +121,8 @@ class Scan:
         """
         laid = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Laid)}
         values = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Tensor)}
-        _over_steps(self._before, values, steps)
-        columns = [_stacked(value, values, steps)[index] for value, index in self._columns]
-        table = torch.cat([*(as_doubles(x).reshape(steps, -1) for x in columns), self._numbers.expand(steps, -1)], 1)
-
-        streams = [laid.get(x) or Laid.of(_tensor(x, values), steps, x.kind > Kind.FIXED) for x in self._streams]
+        table = self._tables.table(values, steps)
+        streams = [laid.get(x) or Laid.of(tensor_of(x, values), steps, x.kind > Kind.FIXED) for x in self._streams]
         sinks = [doubles(steps, _entries(value)) for value in self._sinks]
         totals = self._drive([*streams, *kept, *(Laid.of(x, steps, True) for x in sinks)], table, backward, chained)
 
@@ -138,8 +130,7 @@ class Scan:
         for value, x in zip(self._sinks + self._totals, [*sinks, *totals.split(sizes, 1)]):
             x = torch.view_as_complex(x.reshape(steps, -1, 2).clone()) if value.dtype.is_complex else x
             values[value] = x.reshape(steps, *value.shape).to(value.dtype)
-        _over_steps(self._after, values, steps)
-        return [_stacked(value, values, steps) for value in self._outputs]
+        return self._tables.outputs(values, steps)
 
     def _drive(self, ports: Sequence[Laid], table: Tensor, backward: bool, chained: bool) -> Tensor:
         job, steps, sums = self._job.copy(), len(table), self._job[fields.SUM_COUNT]
@@ -174,27 +165,3 @@ def _accesses(group: Sequence[Rows], first_port: int, first_slot: int, paths: in
 
 def _entries(value: Value) -> int:
     return math.prod(value.shape) * (2 if value.dtype.is_complex else 1)
-
-
-def _tensor(value: Value, values: dict[Value, Tensor]) -> Tensor:
-    return values[value] if value.constant is None else value.constant
-
-
-def _stacked(value: Value, values: dict[Value, Tensor], steps: int) -> Tensor:
-    x = _tensor(value, values)
-    return x if value.kind > Kind.FIXED else x.expand(steps, *x.shape)
-
-
-def _over_steps(calls: Sequence[Call], values: dict[Value, Tensor], steps: int) -> None:
-    """Replays the calls. Values that differ between steps have a first axis over them."""
-    replay([call for call in calls if call.results[0].kind == Kind.FIXED], values)
-    if varying := [call for call in calls if call.results[0].kind > Kind.FIXED]:
-        given = [value for value in values if value.kind > Kind.FIXED]
-        made = [value for call in varying for value in call.results]
-
-        def one_step(*tensors: Tensor) -> list[Tensor]:
-            local = values | dict(zip(given, tensors))
-            replay(varying, local)
-            return [local[value] for value in made]
-
-        values.update(zip(made, torch.vmap(one_step)(*(values[value] for value in given))))

@@ -15,14 +15,14 @@ class Code:
 
     def __init__(self) -> None:
         self.lines: list[str] = ["entry:"]
-        self.declarations: dict[str, None] = {}
+        self.preamble: dict[str, str] = {}  # the functions that it calls
         self.block = "entry"
         self._known: dict[str, str] = {}
 
-    def function(self, parameters: str) -> str:
+    def function(self, parameters: str, name: str = "void @entry_point", result: str = "void") -> str:
         attributes = 'nounwind "min-legal-vector-width"="512"'
-        head = f"define void @entry_point({parameters}) {attributes} {{"
-        return "\n".join([*self.declarations, head, *self.lines, "ret void", "}"])
+        head = f"define {name}({parameters}) {attributes} {{"
+        return "\n".join([*self.preamble.values(), head, *self.lines, f"ret {result}", "}"])
 
     def name(self, instruction: str) -> str:
         """An instruction is written once, so each must come after the same ones on every way through the code."""
@@ -36,7 +36,7 @@ class Code:
         self.block = block
 
     def call(self, function: str, kind: str, *args: tuple[str, str]) -> str:
-        self.declarations[f"declare {kind} @{function}({', '.join(kind for kind, _ in args)})"] = None
+        self.preamble[function] = f"declare {kind} @{function}({', '.join(kind for kind, _ in args)})"
         return self.name(f"call {kind} @{function}({', '.join(map(' '.join, args))})")
 
     def address(self, base: str, offset: object, kind: str = "double") -> str:
@@ -136,11 +136,14 @@ class Vector:
         return self.builtin("fmuladd", factor, term)
 
     def lane_by_lane(self, function: str, *others: "Vector") -> "Vector":
-        """Through the C library."""
-        code, result = self.code, "poison"
-        for lane in range(LANES):
-            args = [("double", code.name(f"extractelement {x}, i32 {lane}")) for x in (self, *others)]
-            result = code.name(
-                f"insertelement {REAL} {result}, double {code.call(function, 'double', *args)}, i32 {lane}"
-            )
-        return Vector(code, REAL, result)
+        """Through the C library, in a function of its own, which keeps the step short."""
+        args, name = (self, *others), f"each.{function}"
+        if name not in self.code.preamble:
+            code, result, given = Code(), "poison", [f"{REAL} %x{i}" for i in range(len(args))]
+            for lane in range(LANES):
+                value = code.call(
+                    function, "double", *[("double", code.name(f"extractelement {x}, i32 {lane}")) for x in given]
+                )
+                result = code.name(f"insertelement {REAL} {result}, double {value}, i32 {lane}")
+            self.code.preamble[name] = code.function(", ".join(given), f"internal {REAL} @{name}", f"{REAL} {result}")
+        return Vector(self.code, REAL, self.code.name(f"call {REAL} @{name}({', '.join(map(str, args))})"))

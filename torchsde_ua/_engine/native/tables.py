@@ -1,0 +1,79 @@
+"""The work that torch does before and after the loop, for all steps at once."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from .division import Division
+from .graph import Call, Kind, Value, replay
+
+_KEPT_TABLES = 32  # a solve needs one for each stretch of steps
+_SMALL = 2**15  # entries in a table, or in what it is made from, for it to be kept
+
+
+class Tables:
+    def __init__(self, parts: Division, numbers: Sequence[float], outputs: Sequence[Value]) -> None:
+        self._columns, self._outputs = parts.columns, outputs
+        self._numbers = torch.tensor(numbers or [0.0], dtype=torch.float64, device="cpu")
+        self.width = parts.width + len(self._numbers)
+        later = {*(rows.value for rows in parts.streams), *(x for call in parts.after for x in call.operands), *outputs}
+        self._before = _Replay(parts.before, later | {column.value for column in parts.columns})
+        self._after = _Replay(parts.after, outputs)
+        self._whole = later.isdisjoint(self._before.made)  # whether the table is all that is needed of `before`
+        self._kept: dict[tuple[int | bytes, ...], Tensor] = {}
+
+    def table(self, values: dict[Value, Tensor], steps: int) -> Tensor:
+        """Of shape (steps, width). `values` holds the inputs without paths, and gains what else is made from them."""
+        key = None
+        if self._whole and max(steps * self.width, sum(x.numel() for x in values.values())) <= _SMALL:
+            key = steps, *(x.numpy(force=True).tobytes() for x in values.values())
+            if (table := self._kept.get(key)) is not None:
+                return table
+        self._before.run(values)
+        columns = [as_doubles(stacked(value, values, steps)[part]).reshape(steps, -1) for value, part in self._columns]
+        table = torch.cat([*columns, self._numbers.expand(steps, -1)], 1)
+        if key:
+            self._kept = dict([*list(self._kept.items())[1 - _KEPT_TABLES :], (key, table)])
+        return table
+
+    def outputs(self, values: dict[Value, Tensor], steps: int) -> list[Tensor]:
+        """Once `values` also holds what the loop left."""
+        self._after.run(values)
+        return [stacked(value, values, steps) for value in self._outputs]
+
+
+class _Replay:
+    """Values that differ between steps have a first axis over them."""
+
+    def __init__(self, calls: Sequence[Call], needed: Iterable[Value]) -> None:
+        self._fixed = [call for call in calls if call.results[0].kind == Kind.FIXED]
+        self._varying = [call for call in calls if call.results[0].kind > Kind.FIXED]
+        self.made = {value for call in calls for value in call.results}
+        read = dict.fromkeys(value for call in self._varying for value in call.operands)
+        self._given = [value for value in read if value.kind > Kind.FIXED and value not in self.made]
+        self._needed = [value for value in self.made.intersection(needed) if value.kind > Kind.FIXED]
+
+    def run(self, values: dict[Value, Tensor]) -> None:
+        def one_step(*tensors: Tensor) -> tuple[Tensor, ...]:
+            local = values | dict(zip(self._given, tensors))
+            replay(self._varying, local)
+            return tuple(local[value] for value in self._needed)
+
+        replay(self._fixed, values)
+        if self._needed:
+            values.update(zip(self._needed, torch.vmap(one_step)(*(values[value] for value in self._given))))
+
+
+def as_doubles(x: Tensor) -> Tensor:
+    x = (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).resolve_neg()
+    return x if x.dtype == torch.float64 else x.double()
+
+
+def tensor_of(value: Value, values: dict[Value, Tensor]) -> Tensor:
+    return values[value] if value.constant is None else value.constant
+
+
+def stacked(value: Value, values: dict[Value, Tensor], steps: int) -> Tensor:
+    x = tensor_of(value, values)
+    return x if value.kind > Kind.FIXED else x.expand(steps, *x.shape)
