@@ -4,11 +4,15 @@ import scipy.stats
 import torch
 import torchsde
 
-from torchsde_ua._engine.normals import normals
+from torchsde_ua._engine.normals import Normals
 
 from ..support import Plain
 
 LEVEL = 1e-4
+
+
+def normals(keys, rows, paths):
+    return Normals(keys, (len(keys), paths, rows), torch.float64)[:].mT
 
 
 def test_each_is_a_standard_normal():

@@ -15,7 +15,7 @@ from .._rules.times import Span
 from .normals import Normals
 
 _HALVES = np.array([0.5, 0.5])
-_DRAWN_AT_ONCE = 2**13  # numbers: in a small batch the calls cost more than they do, so steps are drawn together
+_DRAWN_AT_ONCE = 2**15  # numbers: in a small batch the calls cost more than they do, so steps are drawn together
 
 
 class Drawn(NamedTuple):
