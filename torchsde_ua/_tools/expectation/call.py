@@ -81,6 +81,7 @@ def expectation(
         found = search.run()
     report = Report()
     converged = judge(found, search, sampler, goal, report)
+    mean, finest = with_gradient(found, search.levels, problem, ranks, report), search.levels[-1].scheme
     report.emit()
 
     def shaped(x: Tensor) -> Tensor:
@@ -88,7 +89,6 @@ def expectation(
         dtype = dtype.to_complex() if x.is_complex() else dtype
         return x[problem.shown].reshape(-1, *functions.shape).to(initial.like.device, dtype)
 
-    mean, finest = with_gradient(found, search.levels, problem, ranks), search.levels[-1].scheme
     return Expectation(
         shaped(mean),
         shaped(found.error),

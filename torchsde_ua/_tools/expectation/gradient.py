@@ -11,11 +11,12 @@ from torch.autograd.graph import get_gradient_edge
 
 from ..._equation.closure import Recorder
 from ..._equation.isolation import modules, undisturbed
+from ..._report import Report
 from .contract import same
 from .estimate import Estimate
 from .levels import Level
 from .points import REPLICATES
-from .problem import Problem, Scheme
+from .problem import Batch, Problem, Scheme
 from .ranks import Ranks
 
 _GRAPH_BYTES = 2**28  # held at once
@@ -31,12 +32,15 @@ class _Term(NamedTuple):
     weight: float
 
 
-def with_gradient(found: Estimate, levels: Sequence[Level], problem: Problem, ranks: Ranks) -> Tensor:
+def with_gradient(found: Estimate, levels: Sequence[Level], problem: Problem, ranks: Ranks, report: Report) -> Tensor:
     if not torch.is_grad_enabled():
         return found.mean
     replay = _Replay(problem, ranks, list(_terms(levels, found.weights)))
     inputs, pilot = replay.inputs()
-    return _Mean.apply(replay, [found.mean, pilot], *inputs) if inputs else found.mean
+    if not inputs or pilot is None:
+        return found.mean
+    report.messages = pilot.report.messages | report.messages  # some warnings come only when a gradient is wanted
+    return _Mean.apply(replay, [found.mean, pilot.values.detach()], *inputs)
 
 
 def _terms(levels: Sequence[Level], weights: Sequence[float]) -> Iterator[_Term]:
@@ -54,8 +58,8 @@ class _Replay(NamedTuple):
     ranks: Ranks
     terms: list[_Term]
 
-    def inputs(self) -> tuple[list[Tensor], Tensor | None]:
-        """The tensors that the mean depends on, and the values of a few paths."""
+    def inputs(self) -> tuple[list[Tensor], Batch | None]:
+        """The tensors that the mean depends on, and the few paths that showed them."""
         problem, sde, recorder = self.problem, self.problem.functions.sde, Recorder()
         with undisturbed(sde, problem.initial.like.device), torch.enable_grad():
             seen = [problem.fingerprint(), *(x for module in modules(sde) for x in module.parameters(False))]
@@ -63,8 +67,8 @@ class _Replay(NamedTuple):
                 return [], None
             with recorder:  # on the second call, when a distribution has cached what it derives
                 problem.fingerprint()
-            pilot = problem.solve(self.terms[-1].scheme, range(1), checkpoint=True).values
-        return _sources(pilot, recorder.tensors), pilot.detach()
+            pilot = problem.solve(self.terms[-1].scheme, range(1), checkpoint=True)
+        return _sources(pilot.values, recorder.tensors), pilot
 
     def gradients(self, inputs: Sequence[Tensor], of_mean: Tensor) -> list[Tensor | None]:
         # Each rank has the whole mean, so each may have another loss. Then there is nothing to share.
@@ -155,7 +159,7 @@ class _Mean(torch.autograd.Function):
             raise RuntimeError("`expectation` gives first derivatives only. For `create_graph=True`, use `sdeint`.")
         # A module may have made its derived tensors anew since, with the same values. Those stand for the old ones.
         before, (now, pilot) = ctx.saved_tensors, ctx.replay.inputs()
-        if len(before) != len(now) or not all(map(torch.equal, before, now)) or not same(ctx.pilot, pilot):
+        if len(before) != len(now) or not all(map(torch.equal, before, now)) or not same(ctx.pilot, pilot.values):
             raise RuntimeError(
                 "The backward pass of `expectation` solves the paths again, but the SDE, `y0` or `fn` has changed "
                 "since. Call `backward` before changing them."

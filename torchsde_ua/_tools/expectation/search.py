@@ -43,6 +43,7 @@ class Goal:
 class Search:
     """Attributes:
     levels: From coarse to fine. Each has half the step of the one before, and no more paths.
+    out_of_paths: Whether `max_paths` cut a round short.
     """
 
     def __init__(self, sampler: Sampler, goal: Goal, first_step: float) -> None:
@@ -51,6 +52,7 @@ class Search:
         affordable = max(goal.max_paths // (REPLICATES * 2 * LEVELS), 1)
         self._first_count = min(_FIRST_POINTS, 1 << (affordable.bit_length() - 1))
         self.levels: list[Level] = []
+        self.out_of_paths = False
 
     @property
     def order(self) -> float:
@@ -116,7 +118,9 @@ class Search:
         return self._method == STRONG
 
     def _affords(self, points: int) -> bool:
-        return self._sampler.paths + points * REPLICATES <= self._goal.max_paths
+        fits = self._sampler.paths + points * REPLICATES <= self._goal.max_paths
+        self.out_of_paths |= not fits
+        return fits
 
     def _add_level(self, dt: float) -> None:
         self.levels.append(Level(Scheme(self._method, dt)))

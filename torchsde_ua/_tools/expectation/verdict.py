@@ -24,8 +24,8 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
     if (error <= tolerance).all():
         return not doubted
     worst = int((error / tolerance).nan_to_num(0).argmax())
-    parts = found.sampling[0], found.step, found.hidden, found.rounding, found.unseen
-    sampling, step, hidden, rounding, unseen = (float(x[shown].flatten()[worst]) for x in parts)
+    parts = found.sampling[0], found.step, found.sure_step, found.hidden, found.rounding, found.unseen
+    sampling, step, sure_step, hidden, rounding, unseen = (float(x[shown].flatten()[worst]) for x in parts)
     allowed, time = float(tolerance[worst]), sampler.problem.functions.times[worst // found.mean.shape[1]]
     text = f"The error bar is {error[worst]:.2g} at t={time:.6g}, above the tolerance of {allowed:.2g}."
     if unseen:
@@ -39,9 +39,9 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
         text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` well below the period."
     else:
         share, step = (allowed - rounding) / 2, step + hidden
-        if sampling > share:
+        if sampling > share and search.out_of_paths:
             text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)
-        if step > share:
+        if step > share and (sure_step + hidden > share or not search.out_of_paths or sampling <= share):
             text += _shorter_steps(search, sampler, step / share, goal)
     report.add("tolerance", text)
     return False
