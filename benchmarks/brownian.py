@@ -32,15 +32,3 @@ class Table(_Cheap):
         u = self.integral[b] - self.integral[a] - (b - a) * FINEST * self.path[a]
         w, u = (torch.cat((x, -x))[:, None] for x in (w, u))
         return (w, u) if return_U else w
-
-
-class Fresh(_Cheap):
-    """New normal numbers at each query: the cheapest source that a fixed-step torchsde method can have."""
-
-    def __init__(self, paths):
-        self.shape = (paths, 1)
-
-    def __call__(self, ta, tb=None, return_U=False, return_A=False):
-        h = float(tb - ta)
-        w = torch.randn(self.shape) * math.sqrt(h)
-        return (w, h * (w / 2 + torch.randn(self.shape) * math.sqrt(h / 12))) if return_U else w

@@ -67,26 +67,26 @@ class Peer:
             "ShARK": (diffrax.ShARK(), diffrax.SpaceTimeLevyArea),
         }[name]
 
-        def solve(bm, eps, dt):
+        def solve(bm, eps, dt, end):
             terms = diffrax.MultiTerm(diffrax.ODETerm(f), diffrax.ControlTerm(g, bm))
             start, adjoint = jnp.asarray(y0.numpy()), diffrax.ForwardMode()
-            return diffrax.diffeqsolve(terms, solver, 0.0, 1.0, dt, start, eps, adjoint=adjoint, max_steps=None).ys[-1]
+            return diffrax.diffeqsolve(terms, solver, 0.0, end, dt, start, eps, adjoint=adjoint, max_steps=None).ys[-1]
 
-        def fresh(key, eps, dt):  # Diffrax's fastest source
-            return solve(diffrax.UnsafeBrownianPath((), key, area), eps, dt)
+        def fresh(key, eps, dt, end):  # Diffrax's fastest source
+            return solve(diffrax.UnsafeBrownianPath((), key, area), eps, dt, end)
 
         def shared(path, integral, eps, dt):
-            return solve(TablePath(path, integral), eps, dt)
+            return solve(TablePath(path, integral), eps, dt, 1.0)
 
-        self._fresh = jax.jit(jax.vmap(fresh, (0, None, None)))
+        self._fresh = jax.jit(jax.vmap(fresh, (0, None, None, None)))
         self._shared = jax.jit(jax.vmap(shared, (1, 1, None, None)))
 
     def on_table(self, table, eps, dt):
         return torch.tensor(np.array(self._shared(*_as_jax(table), eps, dt)))
 
-    def runner(self, paths, eps, dt):
+    def runner(self, paths, eps, dt, end):
         keys = jax.random.split(jax.random.key(0), paths)
-        return lambda: self._fresh(keys, eps, dt).block_until_ready()
+        return lambda: self._fresh(keys, eps, dt, end).block_until_ready()
 
 
 @functools.cache

@@ -10,7 +10,6 @@ import torchsde
 
 from torchsde_ua.problems import HenonHeiles, NeuralDrift
 
-from .costs import METHODS
 from .page import publish, ratio, table, verdict
 
 
@@ -43,18 +42,21 @@ def apart(*args):
 
 
 def run():
-    rows = []
-    for method in METHODS:
-        (memory, seconds), *others = (
-            apart(route, method, 256, 1000) for route in ("backprop", "checkpoint", "adjoint")
+    rows, memories = [], []
+    for method in ("ua_integral", "ua_rk2"):
+        (memory, seconds), *others = (apart(route, method, 256, 500) for route in ("backprop", "checkpoint", "adjoint"))
+        rows.append(
+            [
+                f"`{method}`",
+                f"{memory:.0f} MB, {seconds:.1f} s",
+                *(f"{m / memory:.1%}, {ratio(s / seconds)}" for m, s in others),
+            ]
         )
-        cells = [f"{m / memory:.1%}, {ratio(s / seconds)}" for m, s in others]
-        met = others[0][0] <= memory / 5 and others[0][1] <= 2 * seconds
-        rows.append([f"`{method}`", f"{memory:.0f} MB, {seconds:.1f} s", *cells, verdict(met)])
-    publish("gradients", table(["method", "backpropagation", "checkpoint", "adjoint", "met"], rows))
+        memories.append(memory)
+    share = memories[1] / memories[0]
+    note = f"`ua_rk2` takes {ratio(share)} the memory of `ua_integral`. At most 4x: {verdict(share <= 4)}."
+    publish("gradients", table(["method", "backpropagation", "checkpoint", "adjoint"], rows) + f"\n\n{note}")
 
-    sizes = [(10_000, 200), (10_000, 2000), (1_000_000, 8)]
-    rows = [
-        [f"`{m}`", *(f"{apart('no gradient', m, *size)[0]:.0f}" for size in sizes)] for m in ("ua_integral", "ua_rk2")
-    ]
-    publish("memory", table(["MB added", *(f"{paths:,} paths, {steps:,} steps" for paths, steps in sizes)], rows))
+    sizes = [(10_000, 50), (10_000, 500), (1_000_000, 4)]
+    row = ["MB added", *(f"{apart('no gradient', 'ua_rk2', *size)[0]:.0f}" for size in sizes)]
+    publish("memory", table(["", *(f"{paths:,} paths, {steps:,} steps" for paths, steps in sizes)], [row]))

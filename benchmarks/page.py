@@ -24,7 +24,7 @@ def table(header, rows):
 
 
 def ratio(value):
-    return f"{value:.0f}x" if value >= 10 else f"{value:.2g}x" if value < 1 else f"{value:.1f}x"
+    return f"{value:,.0f}x" if value >= 10 else f"{value:.2g}x" if value < 1 else f"{value:.1f}x"
 
 
 def verdict(met):
@@ -33,5 +33,7 @@ def verdict(met):
 
 def machine():
     installed = {package.name.lower(): package.version for package in importlib.metadata.distributions()}
-    versions = [f"{name} {installed[name]}" for name in ("torch", "torchsde", "jax", "diffrax") if name in installed]
+    versions = [
+        f"{name} {installed[name]}" for name in ("torch", "torchsde", "numba", "jax", "diffrax") if name in installed
+    ]
     return f"Measured on {os.cpu_count()} {platform.machine()} CPU cores, in float64, with {', '.join(versions)}."

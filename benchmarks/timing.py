@@ -1,14 +1,20 @@
 import time
 
 
-def fastest(*runs, budget=2.0, most=15):
-    """The least time of each function, taking turns so that a busy moment of the machine hits all alike."""
+def fastest(*runs, budget=2.0, most=15, least=2):
+    """The least time of each function, taking turns so that a busy moment of the machine hits all alike.
+
+    A turn lasts 20 ms or one run, so that a short run is also timed with warm caches.
+    """
     best, start = [float("inf")] * len(runs), time.perf_counter()
-    for _ in range(most):
-        for i, run in enumerate(runs):
-            begin = time.perf_counter()
-            run()
-            best[i] = min(best[i], time.perf_counter() - begin)
-        if time.perf_counter() - start > budget:
+    for turn in range(most):
+        if turn >= least and time.perf_counter() - start > budget:
             break
+        for i, run in enumerate(runs):
+            now = begin = time.perf_counter()
+            while now - begin < 0.02:
+                before = now
+                run()
+                now = time.perf_counter()
+                best[i] = min(best[i], now - before)
     return best

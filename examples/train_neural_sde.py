@@ -2,9 +2,11 @@
 
 The held-out error is that of the predicted mean from new starting points. It is taken twice: with the solver that the
 model was trained with, and with a resolved one, which tells whether the model learned the equation or a bias.
+`--brief` runs one seed of the first and the last solver.
 """
 
 import math
+import sys
 import time
 
 import torch
@@ -24,6 +26,8 @@ SOLVERS = {
 }
 RESOLVED = ("srk", PERIOD / 16)
 SEEDS, ITERATIONS, REPEATS = (1, 2, 2) if QUICK else (3, 200, 64)
+if "--brief" in sys.argv:
+    SEEDS, SOLVERS = 1, dict(list(SOLVERS.items())[::3])
 TS = torch.tensor([0, 0.13, 0.29, 0.45, 0.58, 0.74, 0.87, 1.0])[: 2 if QUICK else None]
 
 
@@ -36,7 +40,8 @@ class Model(NeuralDrift):
 
 
 def solve(sde, y0, solver):
-    return torchsde.sdeint(sde, y0, TS, method=solver[0], dt=solver[1])
+    options = {"compile": True} if solver[0] == "ua_rk2" and torch.is_grad_enabled() else {}
+    return torchsde.sdeint(sde, y0, TS, method=solver[0], dt=solver[1], options=options)
 
 
 @torch.no_grad()
@@ -81,7 +86,7 @@ for name, rows in zip(SOLVERS, results):
     print(f"{name:26}", *(f"{m:9.3f} ± {s:.3f}" for m, s in zip(rows.mean(0), rows.std(0, correction=0))))
 figure, axes = pyplot.subplots(1, 3, figsize=(11, 2.8), layout="constrained", sharey=True)
 for k, (ax, title) in enumerate(zip(axes, TITLES)):
-    ax.barh(list(SOLVERS), results[..., k].mean(1).tolist(), color=["C0", "0.7", "0.7", "0.7"])
+    ax.barh(list(SOLVERS), results[..., k].mean(1).tolist(), color=["C0"] + ["0.7"] * (len(SOLVERS) - 1))
     ax.plot(results[..., k], list(SOLVERS), "k.")
     ax.set_title(title)
 axes[0].invert_yaxis()

@@ -21,7 +21,7 @@ class Tables:
         self._before = _Replay(parts.before, later | {column.value for column in parts.columns})
         self._after = _Replay(parts.after, outputs)
         self._whole = later.isdisjoint(self._before.made)  # whether the table is all that is needed of `before`
-        self._kept: dict[tuple[int | bytes, ...], Tensor] = {}
+        self._kept: dict[object, Tensor] = {}
 
     def table(self, values: dict[Value, Tensor], steps: int) -> Tensor:
         """Of shape (steps, width). `values` holds the inputs without paths, and gains what else is made from them."""
