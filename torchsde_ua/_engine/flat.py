@@ -4,14 +4,16 @@ Every tensor that the SDE closes over is among them, and compiled steps are kept
 New parameter values thus reuse a step, while a changed Python constant or operation does not.
 """
 
+import contextlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 from .._equation.closure import Recorder, Swap, graph_nodes
 from .._equation.equation import Equation
@@ -77,29 +79,42 @@ def remembered(key: Hashable, build: Callable[[], T]) -> T:
     return built
 
 
+@contextlib.contextmanager
+def tracing() -> Iterator[None]:
+    """Apart from the graph that the caller is building."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def pull_back(
-    function: Flat, inputs: Sequence[Tensor], wanted: Sequence[bool], seeds: Sequence[Tensor]
+    function: Flat,
+    inputs: Sequence[Tensor],
+    wanted: Sequence[bool],
+    seeds: Sequence[Tensor],
+    closed: Sequence[Tensor] | None = None,
 ) -> list[Tensor]:
-    """The vector-Jacobian product of the function's first outputs. It has a graph if gradients are on."""
+    """The vector-Jacobian product of the function's first outputs. It has a graph if gradients are on.
+
+    For a product that is to be compiled, give the tensors that the SDE closes over.
+    """
     again = torch.is_grad_enabled()
     with torch.enable_grad():
         inputs = [x.view_as(x) if again else x.detach().requires_grad_(want) for x, want in zip(inputs, wanted)]
         live = [(out, seed) for out, seed in zip(function(*inputs), seeds) if out.requires_grad]
+    if closed is not None:
+        _check_reach([out for out, _ in live], closed)
     targets = [x for x, want in zip(inputs, wanted) if want]
     if not live:
         return [torch.zeros_like(x) for x in targets]
     outputs, vectors = zip(*live)
-    if not again:
-        _check_reach(outputs, targets)
     return list(torch.autograd.grad(outputs, targets, vectors, create_graph=again, materialize_grads=True))
 
 
-def _check_reach(outputs: Sequence[Tensor], targets: Sequence[Tensor]) -> None:
+def _check_reach(outputs: Sequence[Tensor], closed: Sequence[Tensor]) -> None:
     """No tape shows a `backward` that is written in Python, and no stand-in reaches into TorchScript."""
-    ours = set(map(id, targets))
+    originals = {x.grad_fn or x for x in closed}
     for node in graph_nodes(*(x.grad_fn for x in outputs)):
-        foreign = hasattr(node, "variable") and id(node.variable) not in ours
-        if foreign or isinstance(node, torch.autograd.function.BackwardCFunction):
+        if getattr(node, "variable", node) in originals or isinstance(node, BackwardCFunction):
             raise Uncompilable("the gradient passes through TorchScript or a custom `autograd.Function`")
 
 

@@ -14,7 +14,7 @@ from .._equation.equation import Equation
 from .._methods.method import Noise, State, Step
 from .._planning.plan import Plan
 from .eager import Kernel, audited
-from .flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary
+from .flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary, tracing
 
 
 def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
@@ -42,7 +42,7 @@ def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
             return [*state, record]
 
         def reverse(*tensors: Tensor) -> list[Tensor]:
-            return pull_back(flat, tensors[:count], wanted, tensors[count:])
+            return pull_back(flat, tensors[:count], wanted, tensors[count:], closure.tensors)
 
         def compiled(name: Any, function: Flat, tensors: Sequence[Tensor]) -> Flat:
             modes = torch.is_inference_mode_enabled(), torch.is_autocast_enabled(inputs[0].device.type)
@@ -67,7 +67,7 @@ def _build(function: Flat, inputs: Sequence[Tensor], closed: Sequence[Tensor]) -
 
     inputs = [x.clone() for x in _plain(inputs)]  # Dynamo compiles anew for tensors that alias, as X and X̄ do at first
     try:
-        with torch.inference_mode(False), torch.no_grad():
+        with tracing():
             graph = make_fx(function)(*(x.clone() for x in inputs))
         if {x.data_ptr() for x in (*graph.parameters(), *graph.buffers())} & {x.data_ptr() for x in closed} - {0}:
             return "the SDE uses its tensors inside TorchScript"

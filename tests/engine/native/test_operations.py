@@ -6,9 +6,10 @@ import pytest
 import torch
 from torch.nn import functional as F
 
+from torchsde_ua._engine.native.building import scans_of
 from torchsde_ua._engine.native.graph import Kind, Unsupported
 from torchsde_ua._engine.native.pointwise import FORMULAS
-from torchsde_ua._engine.native.program import compile_program
+from torchsde_ua._engine.native.program import Program
 
 PATHS, STEPS = 11, 3
 ORDER = [2, 0, 0, 3]
@@ -110,8 +111,8 @@ def euler(drift, paths=PATHS):
 
     inputs = [x.requires_grad_() for x in (torch.randn(paths, 4), torch.rand(STEPS), torch.randn(4))]
     closure = SimpleNamespace(key=object(), tensors=[])
-    program = compile_program(step, (), closure, inputs, [Kind.PATH, Kind.TIMED, Kind.FIXED], 1, STEPS, True)
-    (y,), records, _ = program.run(inputs, [STEPS - 1], 1)
+    program = Program(step, [Kind.PATH, Kind.TIMED, Kind.FIXED], inputs, 1, STEPS)
+    (y,), records, _ = scans_of(program, (), closure).march(program, [STEPS - 1], 1)
     expected = inputs[0]
     for n, t in enumerate(inputs[1]):
         expected, record = step(expected, t, inputs[2])
@@ -129,7 +130,7 @@ def test_equals_torch(name):
 @pytest.mark.parametrize("name", COUPLED)
 def test_refuses_what_it_cannot_do_path_by_path(name, monkeypatch):
     """By its structure: the trial against the eager step is switched off."""
-    monkeypatch.setattr("torchsde_ua._engine.native.program.agree", lambda *args: True)
+    monkeypatch.setattr("torchsde_ua._engine.native.building.agree", lambda *args: True)
     with pytest.raises(Unsupported):
         euler(COUPLED[name])
 

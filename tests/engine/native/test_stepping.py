@@ -8,7 +8,7 @@ import torch
 import torchsde
 
 from torchsde_ua import problems
-from torchsde_ua._engine.native import machine
+from torchsde_ua._engine.native import machine, stepping
 
 from ...support import CASES, Driven, Plain, assert_close, brownian, ode, one_warning, start
 
@@ -95,6 +95,25 @@ def test_a_complex_state():
 
 def test_a_strong_drive():
     same(problems.Kapitza(1e-3), "ua_stroboscopic", y0=start() / 4, dt=1 / 8, tolerance=1e-9)
+
+
+def force_by_autograd(k, y):
+    with torch.enable_grad():
+        y = y if y.requires_grad else y.detach().requires_grad_()
+        return torch.autograd.grad((k * y**4).sum(), y, create_graph=True)[0]
+
+
+@pytest.mark.parametrize("force", [force_by_autograd, lambda k, y: torch.func.grad(lambda y: (k * y**4).sum())(y)])
+def test_a_force_that_is_a_gradient(force):
+    sde = Plain(lambda t, y: torch.sin(400 * t) - force(sde.k, y), **trained(k=0.25))
+    same(sde, "ua_integral")
+
+
+def test_a_block_too_large_for_memory_runs_in_pieces(monkeypatch):
+    sde, named = Driven(), {"ts": (0, 0.01, 0.02, 0.03, 1), "method": "ua_integral", "compile": True}
+    whole = solve(sde, **named)
+    monkeypatch.setattr(stepping, "_MOST_ENTRIES", 60)
+    assert_close(solve(sde, **named), whole, 1e-12)
 
 
 def test_single_precision():

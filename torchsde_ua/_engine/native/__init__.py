@@ -6,6 +6,6 @@
 - `emitting` writes the symbols' formulas as vector code, with `elementary` and `vectors`.
 - `machine` compiles that code and numba's `driver`, and keeps both in the `store`.
 - `scan` runs a compiled step over many steps, with torch's `tables` and a job of `fields`.
-- `program` joins the scans of a step and of its gradient for autograd.
+- `building` makes the scans of a `program`'s step and of its `gradient`, and tries them.
 - `stepping` is the back end itself.
 """

@@ -86,6 +86,9 @@ class Scan:
         sums, maxima = (
             sum(len(rows.symbols) for total, rows in parts.totals if total == kind) for kind in ("sum", "max")
         )
+        outside = [value for call in parts.before + parts.after for value in call.results if value.kind > Kind.FIXED]
+        # How many numbers torch holds for each step.
+        self.entries = sum(map(_entries, outside + self._sinks)) + self._tables.width + self._chunks * (sums + maxima)
         self._job = np.zeros(fields.COUNT, np.int64)
         for field, value in {
             fields.PATHS: paths,

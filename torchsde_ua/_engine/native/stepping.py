@@ -1,13 +1,12 @@
 """The back end that runs a block of steps as one compiled loop."""
 
 from collections.abc import Container, Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks.trace import Trace, glimpse_stride
+from ..._checks.trace import Trace, glimpse_stride, joined
 from ..._equation.equation import Equation, combine
 from ..._methods.method import State, Step
 from ..._planning.plan import Block, Plan
@@ -15,37 +14,51 @@ from ..._rules.mesh import Mesh
 from ..brownian import Drawn, Increment, Source, stacked_noise
 from ..flat import Closure
 from . import machine
+from .building import Scans, scans_of
 from .graph import Kind, Unsupported
-from .program import compile_program
+from .program import Program
 
+_KINDS = Kind.PATH, Kind.TIMED, Kind.TIMED, Kind.PATH, Kind.TIMED  # of the state, the step and the noise
 _MOST_INDICES = 4096  # in a tensor of whole numbers that is compiled in, as the neighbours of each component must be
+_MOST_ENTRIES = 2**24  # in what torch holds for one run of the loop, which takes some tens of milliseconds by then
 
 
 class Native:
     def __init__(self, plan: Plan, closure: Closure) -> None:
         self._method, self._closure, self._every = plan.method, closure, glimpse_stride(plan.model)
+        self._most = max(1, _MOST_ENTRIES // plan.model.y.numel())  # steps in one run
 
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
     ) -> Trace:
         self._check(state[0])
-        first, last = int(block.numbers[0]), int(block.numbers[-1]) + 1
-        points = [n for n in range(first + 1, last + 1) if n in wanted or n == last]
-        drawn = noise.block(mesh, first, last, block.shares, self._method.wants_halves)
-        kept, records, glimpses = self._steps(equation, block, drawn, state, [n - first - 1 for n in points], True)
-        states = {first: state} | {n: tuple(kept[i :: len(points)]) for i, n in enumerate(points)}
-        seen = tuple(torch.cat((x.detach()[None, :: self._every], later)) for x, later in zip(state, glimpses))
-        return Trace(first, last, states, records, seen)
+        first, last, traces = int(block.numbers[0]), int(block.numbers[-1]) + 1, list[Trace]()
+        while first < last:
+            end, start = min(first + self._most, last), int(block.numbers[0])
+            piece = block if end - first == len(block.numbers) else block.part(slice(first - start, end - start))
+            drawn = noise.block(mesh, first, end, piece.shares, self._method.wants_halves)
+            program, scans = self._compile(equation, piece, drawn, state, True)
+            if program.steps <= self._most:  # or it has proved too large
+                points = [n for n in range(first + 1, end + 1) if n in wanted or n == end]
+                kept, records, glimpses = scans.march(program, [n - first - 1 for n in points], self._every)
+                states = {first: state} | {n: tuple(kept[i :: len(points)]) for i, n in enumerate(points)}
+                seen = (torch.cat((x.detach()[None, :: self._every], later)) for x, later in zip(state, glimpses))
+                traces.append(Trace(first, end, states, records, tuple(seen)))
+                first, state = end, states[end]
+        return joined(traces)
 
     def partial_steps(
         self, equation: Equation, block: Block, increments: Sequence[Increment], states: Sequence[State]
     ) -> list[Tensor]:
         """The block's steps, each from the state that its number picks."""
-        increments, states = [increments[i] for i in block.numbers], [states[i] for i in block.numbers]
-        drawn, count = stacked_noise(increments, block.shares, self._method.wants_halves), len(states)
-        return self._steps(equation, block, drawn, tuple(map(torch.stack, zip(*states))), range(count), False)[0][
-            :count
-        ]
+        results = list[Tensor]()
+        while len(results) < len(block.numbers):
+            piece = block.part(slice(len(results), len(results) + self._most))
+            drawn = stacked_noise([increments[i] for i in piece.numbers], piece.shares, self._method.wants_halves)
+            starts = tuple(map(torch.stack, zip(*(states[i] for i in piece.numbers))))
+            program, scans = self._compile(equation, piece, drawn, starts, False)
+            results += scans.march(program, range(program.steps), starts[0].shape[1]).states[: program.steps]
+        return results
 
     def _check(self, y: Tensor) -> None:
         if not machine.available():
@@ -55,13 +68,13 @@ class Native:
         if torch.is_autocast_enabled("cpu"):
             raise Unsupported("autocast is on")
 
-    def _steps(
-        self, equation: Equation, block: Block, drawn: Drawn, state: State, kept: Sequence[int], chained: bool
-    ) -> tuple[list[Tensor], Tensor, list[Tensor]]:
+    def _compile(
+        self, equation: Equation, block: Block, drawn: Drawn, state: State, chained: bool
+    ) -> tuple[Program, Scans]:
         method, closure, (*plain, own) = self._method, self._closure, block.steps
-        held, count = closure.held(equation), len(block.numbers)
+        held = closure.held(equation)
         groups = state, plain, own, drawn.paths, drawn.times, held
-        ends = np.cumsum([0, *map(len, groups)]).tolist()
+        ends = tuple(accumulate(map(len, groups), initial=0))
 
         def function(*tensors: Tensor) -> list[Tensor]:
             state, plain, own, paths, times, held = (tensors[a:b] for a, b in pairwise(ends))
@@ -69,12 +82,15 @@ class Native:
             state, samples = method.advance(closure.over(held), step, drawn.noise(*paths, *times), state)
             return [*state, combine(step.check, samples.detach()).abs().amax(1)]
 
-        kinds = [Kind.PATH] * len(state) + [Kind.TIMED] * (len(plain) + len(own))
-        kinds += [Kind.PATH] * len(drawn.paths) + [Kind.TIMED] * len(drawn.times)
-        kinds += [
-            Kind.CONSTANT if x.dtype in (torch.int64, torch.int32) and x.numel() <= _MOST_INDICES else Kind.FIXED
-            for x in held
-        ]
-        inputs = [x for group in groups for x in group]
-        program = compile_program(function, (drawn.noise, *ends), closure, inputs, kinds, len(state), count, chained)
-        return program.run(inputs, kept, self._every if chained else state[0].shape[1])
+        kinds = [kind for kind, group in zip(_KINDS, groups) for _ in group]
+        kinds += [Kind.CONSTANT if _indexes(x) else Kind.FIXED for x in held]
+        program = Program(
+            function, kinds, [x for group in groups for x in group], len(state), len(block.numbers), chained
+        )
+        scans = scans_of(program, (drawn.noise, ends), closure)
+        self._most = max(1, min(self._most, _MOST_ENTRIES // scans.entries))
+        return program, scans
+
+
+def _indexes(x: Tensor) -> bool:
+    return x.dtype in (torch.int64, torch.int32) and x.numel() <= _MOST_INDICES

@@ -1,0 +1,82 @@
+"""Compiles a program's step and the step's gradient, each once, and tries them against torch."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary, tracing
+from .gradient import march_with_gradient
+from .graph import Kind, Unsupported, record
+from .program import Marched, Program
+from .rewrites import rewriter
+from .scan import Laid, Scan, doubles
+
+
+class Scans(NamedTuple):
+    forward: Scan
+    reverse: Scan | None
+
+    @property
+    def entries(self) -> int:
+        return max(scan.entries for scan in self if scan)
+
+    def march(self, program: Program, kept: Sequence[int], every: int) -> Marched:
+        if self.reverse:
+            return march_with_gradient(program, self.forward, self.reverse, kept, every)
+        marched, dtype = program.march(self.forward, kept, every), program.inputs[0].dtype
+        return marched._replace(states=[x for part in marched.states for x in part.to(dtype).unbind()])
+
+
+def scans_of(program: Program, key: Hashable, closure: Closure) -> Scans:
+    """The inputs end with the closure's. Both passes are compiled now, while the SDE is as its tapes show it."""
+    function, kinds, inputs, size, *_ = program
+    shapes = tuple((x.shape[program.stacked(i) :], x.dtype) for i, x in enumerate(inputs))
+    constants = repr([x.tolist() for x, kind in zip(inputs, kinds) if isinstance(x, Tensor) and kind == Kind.CONSTANT])
+
+    def scan(name: Hashable, traced: Flat, seeds: int) -> Scan:
+        found = remembered(
+            (closure.key, key, shapes, constants, name), lambda: _attempt(program, traced, seeds, closure)
+        )
+        if isinstance(found, Exception):
+            raise type(found)(str(found))
+        return found
+
+    wanted = [isinstance(x, Tensor) and x.requires_grad and torch.is_grad_enabled() for x in inputs]
+    if not any(wanted):
+        return Scans(scan("forward", function, 0), None)
+    wanted[:size] = [True] * size
+
+    def reverse(*tensors: Tensor) -> list[Tensor]:
+        """Takes the gradients in the next state first: from later steps, and from its own use."""
+        seeds = [a + b for a, b in zip(tensors[:size], tensors[size : 2 * size])]
+        return pull_back(function, tensors[2 * size :], wanted, seeds, closure.tensors)
+
+    return Scans(scan("forward", function, 0), scan(tuple(wanted), reverse, 2 * size))
+
+
+def _attempt(program: Program, function: Flat, seeds: int, closure: Closure) -> Scan | Exception:
+    """It is recorded on the first step's inputs, and tried on other ones."""
+    try:
+        with tracing():
+            first, other = ([x.detach().clone() for x in program.row(n)] for n in (0, program.steps - 1))
+            other[: program.size] = program.function(*first)[: program.size]
+            y, kinds = first[0], [*[Kind.PATH] * seeds, *program.kinds]
+            waves = [(torch.arange(y.numel(), device="cpu").view(y.shape) + i).to(y.dtype).sin() for i in range(seeds)]
+            scan = Scan(record(function, waves + first, kinds, closure.tensors, rewriter), len(y), program.size)
+            if agree(_one_step(scan, waves + other, kinds, program.size), function(*waves, *other)):
+                return scan
+            return Unsupported("the loop disagrees with the eager step")
+    except (Unsupported, Uncompilable) as error:
+        return type(error)(str(error))  # without the traceback, which holds the tensors
+    except Exception as error:  # an operation in a form that was not foreseen
+        return Unsupported(summary(error))
+
+
+def _one_step(scan: Scan, inputs: Sequence[Tensor], kinds: Sequence[Kind], size: int) -> list[Tensor]:
+    states = [doubles(*x.shape) for x in inputs[:size]]
+    inputs = [x[None] if kind == Kind.TIMED else x for x, kind in zip(inputs, kinds)]
+    laid = [Laid.of(x, 1, False) if kind == Kind.PATH else x for x, kind in zip(inputs, kinds)]
+    others = scan.run(laid, [*(Laid.of(x, 1, False) for x in states), *[Laid.at({}, 1)] * size], 1)
+    return [*states, *(x[0] for x in others)]
