@@ -4,10 +4,11 @@ import types
 import numpy as np
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from torchsde_ua._equation.recording import record
 from torchsde_ua._equation.signals import arguments_of, replay, signals
-from torchsde_ua._equation.tape import ESCAPES, KEEPS, RANDOM, STATE, WRITES
+from torchsde_ua._equation.tape import ESCAPES, KEEPS, RANDOM, STATE, STEERS, WRITES
 
 T, Y = torch.tensor(0.3), torch.linspace(0.1, 1, 10).view(5, 2)
 BUFFER, HOLDER = torch.zeros(5, 2), types.SimpleNamespace()
@@ -37,7 +38,9 @@ def gradient_of_potential(t, y):
     [
         (lambda t, y: NET(y) * t.sin(), None),
         (by_columns, None),
-        (gradient_of_potential, None),
+        (gradient_of_potential, STEERS),
+        (lambda t, y: torch.func.grad(lambda x: (x**4).sum())(y), None),
+        (lambda t, y: checkpoint(NET, y, use_reentrant=False), STEERS),
         (lambda t, y: y * BUFFER.sum().item() + y.data, None),
         (lambda t, y: y * BUFFER[(t * 3).long().view(1)], None),
         (lambda t, y: torch.nn.functional.scaled_dot_product_attention(*[y[:, None, None]] * 3)[:, 0, 0], None),
@@ -56,10 +59,8 @@ def gradient_of_potential(t, y):
         (lambda t, y: setattr(HOLDER, "last", [{"deep": t.sin()}]) or -y, KEEPS),
     ],
 )
-@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad])
-def test_flaws(f, flaw, mode):
-    with mode():
-        assert tape_of(f).flaws == ({flaw} if flaw else set())
+def test_flaws(f, flaw):
+    assert tape_of(f).flaws == ({flaw} if flaw else set())
 
 
 def test_dependence():

@@ -306,7 +306,7 @@ def test_unsupported_torchsde_version():
         ({"options": {"hessian": "full"}}, "'exact' or 'increment'"),
         ({"options": {"compile": "no"}}, "True or False"),
         ({"dt": 1e-12}, "past the limit"),
-        ({"y0": torch.ones(3, 2, dtype=torch.complex128)}, "view_as_real"),
+        ({"y0": torch.ones(3, 2, dtype=torch.int64)}, "floating-point"),
     ],
 )
 def test_bad_input(method, named, message):

@@ -52,3 +52,12 @@ def judge_frequency_gradient(plan: Plan, report: Report) -> None:
             f"The SDE computes its phase in {dtype}, so the gradient in a trained frequency can be off by {lost:.1g} "
             f"of its size. Make the frequency a 0-d tensor and do not cast `t`. Or: {FLOAT64_REMEDY}",
         )
+
+
+def judge_changed_state(plan: Plan, report: Report) -> None:
+    if any(tape and tape.arguments[1].memory in tape.written for tape in plan.model.equation.tapes or ()):
+        report.add(
+            "in-place",
+            "`f` or `g` changes its argument `y` in place. It was given a copy, so the state itself was not changed, "
+            "as it would be with torchsde's methods. Use the form without the underscore, or `y = y.clone()` first.",
+        )

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from .._checks.trace import Trace, glimpse_stride
+from .._equation.apart import keeps_paths_apart
 from .._equation.equation import Equation, combine
 from .._methods.method import Method, Noise, State, Step
 from .._planning.plan import Block, Plan, each
 from .._rules.mesh import Mesh
+from .._rules.times import as_double
 from .brownian import Source, noise_of
 
 Kernel = Callable[[Equation, Step, Noise, State], tuple[State, Tensor]]
@@ -41,6 +43,7 @@ class Eager:
 
     def __init__(self, plan: Plan, compiled: Kernel | None = None) -> None:
         self._plan, self._compiled, self._kernel = plan, compiled, audited(plan.method)
+        self._splits: dict[int, bool] = {}  # for so many paths in a piece
 
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
@@ -68,12 +71,19 @@ class Eager:
         y = state[0]
         paths, size = y.shape
         pieces = min(-(-paths * size * len(step.times) * y.element_size() // _SAMPLE_BYTES), paths // _FEWEST_PATHS)
-        if pieces <= 1 or not self._plan.model.separable or (torch.is_grad_enabled() and y.requires_grad):
+        rows = 8 * -(-paths // (8 * max(pieces, 1)))
+        if pieces <= 1 or (torch.is_grad_enabled() and y.requires_grad) or not self._may_split(rows):
             return kernel(equation, step, noise, state)
-        rows = 8 * -(-paths // (8 * pieces))
         parts = (_some_paths(step, noise, state, slice(i, i + rows)) for i in range(0, paths, rows))
         states, records = zip(*(kernel(equation, *part) for part in parts))
         return tuple(torch.cat(column) for column in zip(*states)), torch.stack(records).amax(0)
+
+    def _may_split(self, rows: int) -> bool:
+        model = self._plan.model
+        if rows not in self._splits:
+            sizes, time = (rows, len(model.y) % rows or rows), as_double(model.span.start)
+            self._splits[rows] = model.separable and keeps_paths_apart(model.equation, time, model.y, sizes)
+        return self._splits[rows]
 
 
 def _some_paths(step: Step, noise: Noise, state: State, rows: slice) -> tuple[Step, Noise, State]:

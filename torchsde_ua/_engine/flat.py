@@ -40,7 +40,7 @@ class Closure:
         model = plan.model
         self.equation = equation = model.equation
         assert equation.tapes is not None
-        drift, kick = equation.tapes
+        drift, kick, _ = equation.tapes
         if equation.f is not model.user.f:
             drift, _ = record(equation.f, equation.clock(as_double(model.span.start)), model.y)
         if not (drift.pure and kick.pure):

@@ -19,6 +19,7 @@ def partial_steps(
     """Groups of these steps, as indices, each with its results of shape (steps, paths, d)."""
     for whole in plan.blocks(starts, ends - starts):
         most = max(1, _SAMPLE_ENTRIES // (plan.model.y.numel() * whole.steps.times.shape[1]))
+        most = 1 if plan.settings.plain else most
         for block in (whole.part(slice(i, i + most)) for i in range(0, len(whole.numbers), most)):
             halves = plan.method.wants_halves
             noises = [noise_of(increments[i], block.shares_of(k), halves) for k, i in enumerate(block.numbers)]

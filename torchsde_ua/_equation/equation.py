@@ -5,6 +5,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import _StopRecomputationError
 
 from .clock import Clock
 from .closure import Hook, Swap
@@ -31,17 +32,22 @@ class Equation:
     frame: Frame | None = None
     tapes: Tapes | None = None  # of the user's own f and g_prod, at y0
     hooks: tuple[Hook, ...] = ()
-    looped: set[object] = field(default_factory=set)  # the calls that vmap refused; "all" stands for every call
+    looped: set[object] = field(default_factory=set)  # what vmap must not map: "f", "g_prod", or calls that it refused
+    forgiving: bool = False  # for invented states: a sample for which the function raises is NaN
 
     def drift(self, times: Tensor, y: Tensor) -> Tensor:
-        return self._sample(self.f, times, y)
+        return self._sample("f", times, y)
 
     def kick(self, times: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """g(t, y) v."""
-        return self._sample(self.g_prod, times, y, v)
+        return self._sample("g_prod", times, y, v)
 
     def hooked(self, *hooks: Hook) -> "Equation":
         return replace(self, hooks=self.hooks + hooks)
+
+    @property
+    def tolerant(self) -> "Equation":
+        return replace(self, forgiving=True)
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -50,40 +56,50 @@ class Equation:
 
     def swapped(self, swap: Swap) -> "Equation":
         clock = self.clock if self.clock.period is None else self.clock._replace(period=swap.replace(self.clock.period))
-        frame = self.frame and Frame(*map(swap.replace, self.frame))
+        frame = self.frame and type(self.frame)(*map(swap.replace, self.frame))
         return replace(self.hooked(swap), clock=clock, frame=frame)
 
     def to_original(self, times: Tensor, x: Tensor) -> Tensor:
         """States of shape (n, paths, d), out of the frame."""
-        return x if self.frame is None else x @ self.frame.rotations(times)[0]
+        return x if self.frame is None else self.frame.at(times)[0](x)
 
-    def _sample(self, function: Function, times: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
+    def _sample(self, name: str, times: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
         if times.ndim == 2:
             count, copies = max(len(times), *(len(x) if x.ndim == 3 else 1 for x in (y, *rest))), times.shape[1]
             apart = [x.expand(count, -1, -1).reshape(count * copies, -1, x.shape[-1]) for x in (y, *rest)]
-            return self._sample(function, times.expand(count, -1).flatten(), *apart).reshape(count, *y.shape[-2:])
+            return self._sample(name, times.expand(count, -1).flatten(), *apart).reshape(count, *y.shape[-2:])
         if self.frame is None:
-            return self._map(function, self.clock(times), y, *rest)
-        outward, inward = self.frame.rotations(times)
-        return self._map(function, self.clock(times), y @ outward, *rest) @ inward
+            return self._map(name, self.clock(times), y, *rest)
+        outward, inward = self.frame.at(times)
+        return inward(self._map(name, self.clock(times), outward(y), *rest))
 
-    def _map(self, function: Function, t: Tensor, *rest: Tensor) -> Tensor:
+    def _map(self, name: str, t: Tensor, *rest: Tensor) -> Tensor:
         args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
-        kind, dtype = (function, dims), rest[0].dtype
+        function, dtype = getattr(self, name), rest[0].dtype
         for hook in reversed(self.hooks):
             function = partial(hook.call, function)
-        if 0 not in dims:
-            return _cast(function(*args), dtype).unsqueeze(0)
-        if kind not in self.looped and "all" not in self.looped:
+        if name not in self.looped and (name, dims) not in self.looped:
             try:
-                return _cast(vmap(function, args, dims), dtype)
-            except Exception:  # float(t), a branch on t, numpy, ...; a true fault comes up again in the loop
+                return _cast(vmap(function, args, dims) if 0 in dims else function(*args).unsqueeze(0), dtype)
+            except _StopRecomputationError:  # how `torch.utils.checkpoint` around the solve ends its second run
+                raise
+            except Exception:  # an operation that vmap lacks; a true fault comes up again in the loop
                 pass
-        columns = [[arg] * len(args[dims.index(0)]) if dim is None else arg.unbind() for arg, dim in zip(args, dims)]
-        # A copy each, since a drift may return one buffer that it overwrites.
-        samples = torch.stack([function(*row).to(dtype, copy=True) for row in zip(*columns)])
-        self.looped.add(kind)
+        count = len(args[dims.index(0)]) if 0 in dims else 1
+        columns = [[arg] * count if dim is None else arg.unbind() for arg, dim in zip(args, dims)]
+        samples = torch.stack([self._call(function, row, dtype) for row in zip(*columns)])
+        if not self.forgiving or not samples.isnan().any():
+            self.looped.add((name, dims))
         return samples
+
+    def _call(self, function: Function, args: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:
+        """On copies, and giving a copy: the function may change or keep its arguments, and overwrite its result."""
+        try:
+            return function(*[arg.clone() for arg in args]).to(dtype, copy=True)
+        except Exception:
+            if not self.forgiving:
+                raise
+            return torch.full_like(args[1], torch.nan)
 
 
 def _split(arg: Tensor, stacked_rank: int) -> tuple[Tensor, int | None]:

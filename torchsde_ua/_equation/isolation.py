@@ -1,4 +1,4 @@
-"""Calls the user's functions without a trace in their objects or in the random generators."""
+"""Calls the user's functions without a trace in their objects, or in the graph that they are building."""
 
 import contextlib
 import random
@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .ambient import own_graph
+
 
 def modules(owner: Any) -> list[torch.nn.Module]:
     held = [owner] if isinstance(owner, torch.nn.Module) else getattr(owner, "__dict__", {}).values()
@@ -16,9 +18,10 @@ def modules(owner: Any) -> list[torch.nn.Module]:
 
 @contextlib.contextmanager
 def undisturbed(owner: Any, device: torch.device) -> Iterator[Callable[[], None]]:
-    """Probe without a trace in the random generators or in the buffers of the user's modules.
+    """Probe without a graph, and without a trace in the buffers of the user's modules.
 
-    Yields the function that restores the buffers.
+    Yields the function that restores the buffers. The random generators are left alone: an SDE that draws from them
+    is refused, and other threads share them.
     """
     saved = [
         (module, name, buffer, buffer.detach().clone())
@@ -33,12 +36,20 @@ def undisturbed(owner: Any, device: torch.device) -> Iterator[Callable[[], None]
             if buffer.layout == torch.strided and not torch.equal(buffer, copy):
                 buffer.data.copy_(copy)
 
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    devices = [] if device.type == "cpu" else [device]
-    try:
-        with torch.random.fork_rng(devices, device_type=device.type), torch.no_grad():
+    with torch.no_grad(), own_graph():
+        try:
             yield restore_buffers
+        finally:
+            restore_buffers()
+
+
+@contextlib.contextmanager
+def rewinding(device: torch.device) -> Iterator[None]:
+    """Undo all draws from the process's generators, those of other threads too. So no solve may do this."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+            yield
     finally:
-        restore_buffers()
         random.setstate(python_state)
         np.random.set_state(numpy_state)

@@ -1,19 +1,39 @@
 """Records a call on a tape: at the dispatcher, which sees into TorchScript, and above it for what leaves torch."""
 
+import contextlib
 import weakref
 from functools import cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from .tape import ESCAPES, KEEPS, NOISE, RANDOM, STATE, TIME, WRITES, Op, Tape, Value, tensors_in
+from .ambient import saving_hooks, transformed, untransformed, unwrapped
+from .dispatching import DispatchMode
+from .tape import (
+    ESCAPES,
+    HIDDEN,
+    KEEPS,
+    NOISE,
+    RANDOM,
+    STATE,
+    STEERS,
+    TIME,
+    UNKNOWN,
+    WRITES,
+    Op,
+    Tape,
+    Value,
+    tensors_in,
+)
 from .user_sde import Function
 
 _EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_", "map_"}
+_EXPORTS |= {"__float__", "__int__", "__index__"}  # `torch.Tensor([t])` takes these with the dispatcher's modes off
+_STEERING = {"register_hook", "retain_grad", "requires_grad_"}
+_FLAGS = (Tensor.requires_grad, Tensor.grad_fn, Tensor.is_leaf)
+_UNSEEN_ANYWAY = ("detach", "empty", "view", "set_")  # autograd and old constructors dispatch these by themselves
 _BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}  # read the tensors in a list behind our back
 _SWITCHES = ("dropout_p", "dropout", "train", "training")  # an operation draws nothing if one of these is zero
 
@@ -21,7 +41,14 @@ _SWITCHES = ("dropout_p", "dropout", "train", "training")  # an operation draws 
 def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
     """The tape of function(t, y) or function(t, y, v), and its value without a graph."""
     recorder = _Recorder()
-    value, arguments, result = recorder.run(function, args)
+    with untransformed() if transformed() else contextlib.nullcontext():
+        try:
+            value, arguments, result = recorder.run(function, args)
+        except Exception:  # an operation that allows no mode; a true fault comes up again
+            plain = function(*[x.detach().clone() for x in args]).detach()
+            recorder = _Recorder()
+            value, arguments, result = recorder.run(lambda *_: plain, args)
+            recorder.flaws.add(UNKNOWN)
     uses, flaws = recorder.uses, recorder.flaws
     alive = [weakref.ref(memory) for number, memory in enumerate(recorder.memories) if uses[number]]
     recorder.memories.clear()
@@ -31,13 +58,6 @@ def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
     ops, outer, literals, escaped = recorder.ops, recorder.outer, recorder.literals, recorder.escaped
     tape = Tape(arguments, ops, result, uses[result.memory], outer, literals, frozenset(flaws), escaped, value.device)
     return tape, value
-
-
-def unwrapped(tensor: Tensor) -> Tensor:
-    """What the dispatcher sees of a tensor inside `torch.func.grad` and its kin."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
-    return tensor
 
 
 class _Traits(NamedTuple):
@@ -61,7 +81,7 @@ def _traits(function: Any) -> _Traits:
     )
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.ops: list[Op] = []
@@ -72,12 +92,9 @@ class _Recorder(TorchDispatchMode):
         self.literals: dict[Value, Tensor] = {}
         self.flaws: set[str] = set()
         self.escaped = 0
+        self.depth = 0  # of the torch calls from Python that are under way
         self._numbers: dict[int, int] = {}  # of the memories, by id
         self._foreign: set[int] = set()  # the memories that are not the call's to write to
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # the default imports the compiler, which takes seconds
 
     def run(self, function: Function, args: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Value, ...], Value]:
         copies = [x.detach().clone() for x in args]
@@ -87,12 +104,12 @@ class _Recorder(TorchDispatchMode):
             result = function(*copies)
         return result.detach().clone(), arguments, self._value(unwrapped(result))
 
-    def escape(self, tensor: Tensor) -> None:
+    def uses_of(self, tensor: Tensor) -> int:
         with torch._C.DisableTorchFunction():
             number = self._numbers.get(id(_memory(unwrapped(tensor))))
-        self._escape(0 if number is None else self.uses[number])
+        return 0 if number is None else self.uses[number]
 
-    def _escape(self, uses: int) -> None:
+    def escape(self, uses: int) -> None:
         if uses:
             self.escaped |= uses
             self.flaws.add(ESCAPES)
@@ -111,7 +128,7 @@ class _Recorder(TorchDispatchMode):
         if known := self.values.get(id(tensor)):
             return known[0]
         value = self._add(tensor, 0)
-        self._escape(self.uses[value.memory])  # a view that was made out of our sight
+        self.escape(self.uses[value.memory])  # a view that was made out of our sight
         self._foreign.add(value.memory)
         self.outer[value] = tensor
         return value
@@ -122,16 +139,12 @@ class _Recorder(TorchDispatchMode):
             return value
         return [self._describe(x, seen) for x in item] if isinstance(item, list | tuple) else item
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():
-            if func is torch.ops.aten.lift_fresh.default and id(args[0]) not in self.values:
-                self.literals[value := self._add(args[0], 0)] = args[0].clone()
-                if not args[0].untyped_storage().resizable():  # numpy's memory
-                    self._foreign.add(value.memory)
-                return args[0]
-            return self._note(func, args, kwargs or {})
-
-    def _note(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if func is torch.ops.aten.lift_fresh.default and id(args[0]) not in self.values:
+            self.literals[value := self._add(args[0], 0)] = args[0].clone()
+            if not args[0].untyped_storage().resizable():  # numpy's memory
+                self._foreign.add(value.memory)
+            return args[0]
         traits, seen, uses = _traits(func), list[Value](), 0
         described = tuple([self._describe(x, seen) for x in args])
         named = {key: self._describe(x, seen) for key, x in kwargs.items()}
@@ -148,14 +161,17 @@ class _Recorder(TorchDispatchMode):
                 self.uses[value.memory] |= uses
                 self.flaws.update([WRITES] * (value.memory in self._foreign))
 
+        if not self.depth and func.overloadpacket.__name__ not in _UNSEEN_ANYWAY:
+            self.flaws.add(HIDDEN)
+
         result = func(*args, **kwargs)
         made = [result] if isinstance(result, Tensor) else list(tensors_in(result))
         if isinstance(result, bool | int | float | complex):
-            self._escape(uses)
+            self.escape(uses)
         elif traits.reveals:
             indexes = func is torch.ops.aten.index.Tensor
             for value, own in reads[indexes:]:
-                self._escape(own if not indexes or value.dtype in (torch.bool, torch.uint8) else 0)
+                self.escape(own if not indexes or value.dtype in (torch.bool, torch.uint8) else 0)
         results = tuple([self.values[id(x)][0] if id(x) in self.values else self._add(x, uses) for x in made])
         self.ops.append(Op(func, described, named, reads, writes, results, uses, torch.is_grad_enabled()))
         return result
@@ -166,17 +182,26 @@ def _memory(tensor: Tensor) -> Any:
 
 
 class _Exits(TorchFunctionMode):
-    """Watches the ways out of torch that pass the dispatcher by."""
+    """Watches what passes the dispatcher by: the ways out of torch, and the questions to autograd."""
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
-        self._recorder = recorder
+        self._recorder, self._hooks = recorder, saving_hooks()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in _EXPORTS or name in ("__float__", "__int__", "__index__"):
-            self._recorder.escape(args[0])
+        recorder, name = self._recorder, getattr(func, "__name__", "")
+        if name in _EXPORTS:
+            recorder.escape(recorder.uses_of(args[0]))
         elif name in _BUILDERS:
             for tensor in tensors_in([x for x in (*args, *(kwargs or {}).values()) if not isinstance(x, Tensor)]):
-                self._recorder.escape(tensor)
-        return func(*args, **(kwargs or {}))
+                recorder.escape(recorder.uses_of(tensor))
+        elif name in _STEERING or (name in ("__get__", "__set__") and func.__self__ in _FLAGS):
+            plain = unwrapped(args[0]) is args[0]  # `torch.func` does work under vmap
+            recorder.flaws.update([STEERS] * bool(plain and recorder.uses_of(args[0])))
+        if saving_hooks() != self._hooks:  # `torch.utils.checkpoint` would call again when vmap has ended
+            recorder.flaws.add(STEERS)
+        recorder.depth += 1
+        try:
+            return func(*args, **(kwargs or {}))
+        finally:
+            recorder.depth -= 1

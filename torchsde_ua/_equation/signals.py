@@ -25,7 +25,7 @@ def signals(tape: Tape) -> list[Tap]:
         for value, uses in op.reads
         if uses == TIME
     ]
-    written = {value.memory for op in tape.ops for value in op.writes}
+    written = tape.written
     distinct = {tap if tap.value.memory in written else tap.value: tap for tap in taps}
     return [*distinct.values(), *[Tap(len(tape.ops), tape.result)] * (tape.uses == TIME)]
 

@@ -19,6 +19,9 @@ ESCAPES = "escapes"  # a value that depends on an argument reached Python, so ot
 RANDOM = "random"
 WRITES = "writes"  # to an argument, or to a tensor from outside
 KEEPS = "keeps"  # a value that depends on an argument outlived the call
+STEERS = "steers"  # it asks autograd about such a value, or hooks into it, and vmap would give false answers
+HIDDEN = "hidden"  # some operations bypass Python, as TorchScript's do: no `Hook` sees them, and vmap loses their graph
+UNKNOWN = "unknown"  # it could not be recorded, or the option `plain` forbids relying on the record
 
 
 class Value:
@@ -68,11 +71,22 @@ class Tape:
 
     def may_use(self, arguments: int) -> bool:
         """False is a proof that the result does not depend on these. A branch that was not taken may use anything."""
-        return ESCAPES in self.flaws or bool(self.uses & arguments)
+        return bool(self.flaws & {ESCAPES, UNKNOWN} or self.uses & arguments)
 
     @property
     def uses_time(self) -> bool:
         return self.may_use(TIME)
+
+    @property
+    def written(self) -> set[int]:
+        """The memories that the call changes in place."""
+        return {value.memory for op in self.ops for value in op.writes}
+
+    @property
+    def unswappable(self) -> list[Tensor]:
+        """The outer tensors that TorchScript or a custom `Function` may use, where no `Swap` reaches their gradient."""
+        untracked = {value for op in self.ops if not op.tracked for value, _ in op.reads}
+        return [tensor for value, tensor in self.outer.items() if HIDDEN in self.flaws or value in untracked]
 
     @cached_property
     def fingerprint(self) -> tuple[Any, ...]:
@@ -87,6 +101,7 @@ class Tape:
 class Tapes(NamedTuple):
     drift: Tape  # of f(t, y)
     kick: Tape  # of g_prod(t, y, v)
+    slow: Tape | None = None  # of f_slow(t, y), which may stand in for f
 
 
 def substitute(function: Callable[[Value], Any], item: Any) -> Any:

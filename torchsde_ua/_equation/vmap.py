@@ -29,7 +29,3 @@ def vmap(function: Callable[..., Tensor], args: Sequence[Tensor], dims: tuple[in
         return _remove_batch_dim(result, level, count, 0)
     finally:
         _vmap_decrement_nesting()
-
-
-def is_batched(value: object) -> bool:
-    return isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value)

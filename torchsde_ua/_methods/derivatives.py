@@ -3,11 +3,13 @@
 import contextlib
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._equation.ambient import own_graph, transformed, untransformed
 from .._equation.closure import Swap, graph_nodes
 from .._equation.equation import Equation
 
@@ -19,7 +21,7 @@ _KINKS = re.compile(
 
 @contextlib.contextmanager
 def _recording() -> Iterator[None]:
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), own_graph():
         yield
 
 
@@ -40,7 +42,7 @@ class Expansion:
     """The Taylor expansion about y of `function(equation, y, *args)[0]`, which has the shape of y.
 
     `values` holds all that the function returned. They and `terms` stay in the caller's autograd graph only
-    if `differentiable`.
+    if `differentiable`, or inside a transform.
     """
 
     def __init__(
@@ -51,7 +53,11 @@ class Expansion:
         args: Sequence[Tensor],
         differentiable: bool,
     ) -> None:
-        self._differentiable = differentiable
+        self._differentiable, self._transformed = differentiable, transformed()
+        if self._transformed:  # `detach` would drop a tangent, and `torch.func` forbids new leaves
+            self._point, self._function = y, lambda y: function(equation, y, *args)
+            self.values = self.recorded = self._function(y)
+            return
         if torch.is_inference_mode_enabled():
             with _recording():
                 equation = equation.swapped(Swap(_ordinary))
@@ -62,41 +68,63 @@ class Expansion:
             self._point, self._dual = y.view_as(y), y.view_as(y)
             self.recorded = function(equation, self._point, *map(_ordinary, args))
         self.values = [value if differentiable else value.detach() for value in self.recorded]
+        if not differentiable:
+            _release_buffers(equation)
 
     def terms(self, step: Tensor, spreads: Sequence[Tensor] = ()) -> Tensor:
         """F' step + sum F''(a, a) / 2 over the spreads a."""
+        if self._transformed:
+            found: Any = torch.func.vjp(partial(self._in_own_level, step, spreads), self._point, has_aux=True)
+            return found[-1]
         with _recording():
-            # Both are linear in the dual vector, whose value is thus immaterial.
-            slope = _pull(self.recorded[:1], [self._dual], self._point, True)
-            bends = [_pull([slope], [a], self._point, True) for a in spreads]
-            total = _pull([slope, *bends], [step, *(a / 2 for a in spreads)], self._dual, self._differentiable)
-        return torch.zeros_like(step) if total is None else total
+            return _terms(self.recorded[0], self._point, self._dual, step, spreads, self._differentiable)
+
+    def _in_own_level(self, step: Tensor, spreads: Sequence[Tensor], y: Tensor) -> tuple[Tensor, Tensor]:
+        point, dual = y.view_as(y), y.view_as(y)
+        return y, _terms(self._function(point)[0], point, dual, step, spreads, True)
 
 
-def autograd_follows(function: Callable[[Equation, Tensor], Tensor], equation: Equation, y: Tensor, order: int) -> bool:
-    """Whether autograd gives the function's first `order` derivatives.
+def _terms(value: Tensor, point: Tensor, dual: Tensor, step: Tensor, spreads: Sequence[Tensor], graph: bool) -> Tensor:
+    # Both are linear in the dual vector, whose value is thus immaterial.
+    slope = _pull([value], [dual], point, True)
+    bends = [_pull([slope], [a], point, True) for a in spreads]
+    total = _pull([slope, *bends], [step, *(a / 2 for a in spreads)], dual, graph)
+    return torch.zeros_like(step) if total is None else total
+
+
+def _release_buffers(equation: Equation) -> None:
+    """A buffer that the function overwrote would tie every later result to the solver's graph."""
+    for tape in filter(None, equation.tapes or ()):
+        for value, tensor in () if tape.pure else tape.outer.items():
+            if tensor.grad_fn is not None and value.memory in tape.written and not tensor._is_view():
+                tensor.detach_()
+
+
+def autograd_follows(
+    function: Callable[[Equation, Tensor], Tensor], equation: Equation, y: Tensor, reach: Tensor, order: int
+) -> bool:
+    """Whether autograd gives the function's first `order` derivatives, within a typical move `reach` of y.
 
     It does not through numpy or `detach`. At a kink (ReLU, abs) it gives the first but misses the second.
     """
     precision = torch.finfo(y.dtype).eps
-    step = precision ** (1 / 3) * torch.linspace(1.0, 2.0, y.shape[1], dtype=y.dtype, device=y.device) * y
-    try:
-        expansion = Expansion(lambda equation, y: [function(equation, y)], equation, y, (), False)
-        predicted = expansion.terms(step, [step] * (order - 1))
-    except (RuntimeError, TypeError):
-        return False
-    if order > 1 and kinks(expansion.recorded[0]):
-        return False
 
     def matches(share: float) -> bool:
-        actual = (function(equation, y + share * step) - function(equation, y - share * step)) / 2
-        miss, change, size = (
-            x.nan_to_num(0, 0, 0).abs() for x in (share * predicted - actual, actual, expansion.values[0])
-        )
-        wrong = miss > 0.02 * change.amax(0) + 32 * precision * size.max()
+        step = (y + share * reach) - y
+        ahead, behind = function(equation, y + step), function(equation, y - step)
+        actual = (ahead - behind) / 2
+        miss, change = (x.nan_to_num(0, 0, 0).abs() for x in (expansion.terms(step) - actual, actual))
+        wrong = miss > 0.02 * change.amax(0) + 32 * precision * expansion.values[0].nan_to_num(0, 0, 0).abs().max()
         return bool(wrong.any(1).float().mean() < 0.5)  # a few paths may straddle a kink
 
-    return matches(1) or matches(1 / 16)  # the shorter step serves where the function bends sharply
+    try:
+        with untransformed() if transformed() else contextlib.nullcontext():
+            expansion = Expansion(lambda equation, y: [function(equation, y)], equation, y.detach(), (), False)
+            expansion.terms(reach, [reach] * (order - 1))
+            # The shorter steps serve where the function bends sharply.
+            return not (order > 1 and kinks(expansion.recorded[0])) and any(map(matches, (2**-5, 2**-9, 2**-13)))
+    except Exception:
+        return False
 
 
 def kinks(value: Tensor) -> list[Any]:

@@ -1,6 +1,5 @@
-"""Tests of how the user's functions behave, each of which allows a shortcut or rules out a solve."""
+"""Learns how the user's functions behave, which allows a shortcut or rules out a solve."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,48 +8,59 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.ambient import transformed
 from .._equation.clock import Clock
-from .._equation.closure import Recorder, graph_nodes
+from .._equation.closure import graph_nodes
 from .._equation.equation import Equation
-from .._equation.isolation import modules
 from .._equation.recording import record
-from .._equation.tape import Tapes
+from .._equation.tape import TIME, UNKNOWN, Tapes
 from .._equation.user_sde import UserSDE
-from .._equation.vmap import is_batched
+from .._equation.watcher import Watcher
 from .._methods.derivatives import kinks
 from .._rules.times import Span, as_double, scattered
 from .model import Model
 from .rounding import Rounding, to_numpy
-from .states import FEW_PATHS, PROBE_PATHS, few_states, nearby, random_like, some_rows
+from .states import FEW_PATHS, PROBE_PATHS, few_states, nearby, random_like, typical_rows
 
 
-def inspect(user: UserSDE, y0: Tensor, span: Span, clock: Clock, restore_buffers: Callable[[], None]) -> Model:
-    """Refuse a random SDE. Learn whether its paths are separable, and which of its components are only rounding."""
-    equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock)
-    equation = replace(equation, tapes=_record(equation, y0, span))
-    y, times = nearby(equation, y0, span.start), as_double(span.places(scattered(3)))
+def inspect(
+    user: UserSDE,
+    y0: Tensor,
+    span: Span,
+    clock: Clock,
+    restore_buffers: Callable[[], None],
+    wants_gradient: bool = True,
+    plain: bool = False,
+) -> Model:
+    """Refuse a random SDE. Learn whether vmap is safe, whether it takes fewer paths, and what is only rounding."""
+    with torch.set_grad_enabled(wants_gradient):
+        tapes = _record(user, clock(as_double(span.start)), y0, plain)
+    named = zip(("f", "g_prod", "f"), tapes)
+    equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock, tapes=tapes)
+    equation.looped.update(name for name, tape in named if tape and not tape.pure)
+
+    y, times = nearby(equation, y0, span), as_double(span.places(scattered(3)))
     v = random_like(y.new_empty(len(y), equation.channels), 0)
 
-    def evaluate(rows: Any) -> tuple[Tensor, Tensor]:
+    def evaluate(equation: Equation, rows: Any) -> tuple[Tensor, Tensor]:
         restore_buffers()
         return equation.drift(times, y[rows]), equation.kick(times, y[rows], v[rows])
 
-    whole = evaluate(slice(None))
-    if _keeps_batched_tensor(user.owner):
-        equation.looped.add("all")
-        whole = evaluate(slice(None))
-
-    model = Model(user, equation, span, y, rounding=Rounding(residue=_residue(equation, y, v, span, whole)))
-    if len(y) > FEW_PATHS:
-        rows, looped = some_rows(len(y), PROBE_PATHS), set(equation.looped)
+    whole = evaluate(equation.tolerant, slice(None))
+    residue = _residue(equation.tolerant, y, v, span, whole)
+    if coarse := _coarsest_precision(tapes):
+        residue = np.full((2, y.shape[1]), coarse)
+    model = Model(user, equation, span, y, rounding=Rounding(residue=residue))
+    if len(y) > FEW_PATHS and not plain:
+        rows, looped = typical_rows(y, PROBE_PATHS), set(equation.looped)
         try:
-            if all(agree(full[:, rows], part) for full, part in zip(whole, evaluate(rows))):
+            if all(agree(full[:, rows], part) for full, part in zip(whole, evaluate(equation, rows))):
                 return replace(model, separable=True)
         except Exception:  # the batch size is built into the SDE
             pass
         equation.looped.intersection_update(looped)
 
-    for name, first, second in zip(("drift", "diffusion"), whole, evaluate(slice(None))):
+    for name, first, second in zip(("drift", "diffusion"), whole, evaluate(equation.tolerant, slice(None))):
         if not agree(first, second):
             raise ValueError(
                 f"The {name} is random or has memory: two calls at the same (t, y) gave different values. Switch "
@@ -59,9 +69,16 @@ def inspect(user: UserSDE, y0: Tensor, span: Span, clock: Clock, restore_buffers
     return model
 
 
-def _record(equation: Equation, y0: Tensor, span: Span) -> Tapes:
-    t, v = equation.clock(as_double(span.start)), y0.new_ones(len(y0), equation.channels)
-    return Tapes(record(equation.f, t, y0)[0], record(equation.g_prod, t, y0, v)[0])
+def _record(user: UserSDE, t: Tensor, y0: Tensor, plain: bool) -> Tapes:
+    calls = (user.f, t, y0), (user.g_prod, t, y0, y0.new_ones(len(y0), user.channels)), (user.f_slow, t, y0)
+    tapes = [record(function, *args)[0] for function, *args in calls if function]
+    return Tapes(*(replace(tape, flaws=tape.flaws | {UNKNOWN}) if plain else tape for tape in tapes))
+
+
+def _coarsest_precision(tapes: Tapes) -> float:
+    """Of the values in half precision that depend on t, as under autocast. Their rounding looks like variation."""
+    dtypes = {value.dtype for tape in tapes if tape for op in tape.ops if op.uses & TIME for value in op.results}
+    return max((torch.finfo(dtype).eps for dtype in dtypes & {torch.float16, torch.bfloat16}), default=0.0)
 
 
 def _residue(equation: Equation, y: Tensor, v: Tensor, span: Span, values: tuple[Tensor, Tensor]) -> np.ndarray | None:
@@ -86,27 +103,6 @@ def _residue(equation: Equation, y: Tensor, v: Tensor, span: Span, values: tuple
     return 32 * precision * (tiny & (to_numpy((after - before).abs().amax((1, 2)) - before.abs().amax((1, 2)) / 4) > 0))
 
 
-def _keeps_batched_tensor(owner: Any) -> bool:
-    """A tensor stored on the SDE from inside vmap is unusable afterwards, and breaks deepcopy and pickling."""
-    stored = [value for holder in (owner, *modules(owner)) for value in getattr(holder, "__dict__", {}).values()]
-    stored += [item for value in stored if isinstance(value, list | tuple) for item in value[-2:]]
-    return any(map(is_batched, stored))
-
-
-def _loop_if_recomputed(equation: Equation, y: Tensor, span: Span) -> None:
-    """`torch.utils.checkpoint` inside f or g would call them again in the backward pass, after vmap has ended."""
-    times, refusal = as_double([span.start]), "torchsde_ua: hooks on saved tensors"
-    # Entering fails if the caller has such hooks around the whole solve, which are harmless.
-    with contextlib.suppress(RuntimeError), torch.autograd.graph.disable_saved_tensors_hooks(refusal):
-        try:
-            with torch.enable_grad():
-                equation.drift(times, y)
-                equation.kick(times, y, y.new_ones(len(y), equation.channels))
-        except RuntimeError as error:
-            if refusal in str(error):
-                equation.looped.add("all")
-
-
 def agree(a: Tensor, b: Tensor) -> bool:
     """Whether two evaluations of the same thing differ by no more than rounding."""
     a, b = a.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
@@ -114,19 +110,15 @@ def agree(a: Tensor, b: Tensor) -> bool:
     return a.shape == b.shape and bool(((a - b).abs() <= torch.finfo(a.dtype).eps * (64 * size + 4 * size.max())).all())
 
 
-def _trained_tensors(equation: Equation, y: Tensor, span: Span, owner: Any) -> list[Tensor]:
+def _trained_tensors(equation: Equation, tapes: Tapes, y: Tensor, span: Span) -> list[Tensor]:
     """The tensors that f and g use and that require a gradient."""
-    recorder, times, v = Recorder(), as_double(span.places(scattered(3))), y.new_ones(len(y), equation.channels)
-    with torch.enable_grad():
-        if not equation.drift(times, y).requires_grad and not equation.kick(times, y, v).requires_grad:
-            return []
-    equation.hooked(recorder).drift(times, y)
-    equation.hooked(recorder).kick(times, y, v)
-    for module in modules(owner):
-        if isinstance(module, torch.jit.ScriptModule):  # its calls cannot be watched
-            for parameter in module.parameters():
-                recorder.note(parameter)
-    return recorder.tensors
+    watcher = Watcher()
+    watcher.read(*tapes)
+    if equation.looped:  # another time may take another branch
+        times, watched = as_double(span.places(scattered(3))), equation.tolerant.hooked(watcher)
+        watched.drift(times, y)
+        watched.kick(times, y, y.new_ones(len(y), equation.channels))
+    return watcher.tensors
 
 
 def _not_behind(nodes: Sequence[Any], parameters: Sequence[Tensor]) -> list[Tensor]:
@@ -137,10 +129,10 @@ def _not_behind(nodes: Sequence[Any], parameters: Sequence[Tensor]) -> list[Tens
 def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Model:
     """Find the tensors in which a gradient is wanted, and those among them whose derivative planning must resolve."""
     equation, y, time = model.equation, few_states(model), as_double([model.span.start])
-    trained = _trained_tensors(equation, y, model.span, model.user.owner)
-    if trained or y0.requires_grad:
-        _loop_if_recomputed(equation, y, model.span)
-    if not trained:
+    assert equation.tapes is not None
+    if transformed():
+        return replace(model, blind=True)
+    if not (trained := _trained_tensors(equation, equation.tapes, y, model.span)):
         return model
     with torch.enable_grad():
         if exact_period is not None and exact_period.requires_grad:
@@ -150,4 +142,6 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
         drift = model.without_logqp.drift(time, y[:, : y.shape[1] - model.user.padding])
         kick = equation.kick(time, y, y.new_ones(len(y), equation.channels))
         smooth = _not_behind([*kinks(drift), *kinks(kick)], trained)
+    unseen = {id(tensor) for tape in equation.tapes if tape for tensor in tape.unswappable}
+    smooth = [tensor for tensor in smooth if id(tensor) not in unseen]
     return replace(model, trained=tuple(trained), parameters=tuple(smooth), blind=len(smooth) < len(trained))

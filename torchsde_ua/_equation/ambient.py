@@ -1,0 +1,91 @@
+"""What the caller has switched on around a solve: autocast, `torch.func`, forward-mode AD, hooks on saved tensors."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+
+from .user_sde import Function, UserSDE
+
+
+def transformed() -> bool:
+    """Whether derivatives are being taken in a way that `requires_grad` does not show."""
+    dual = forward_ad._current_level >= 0 and forward_ad._is_fwd_grad_enabled()
+    return dual or _functorch.peek_interpreter_stack() is not None
+
+
+@contextlib.contextmanager
+def untransformed() -> Iterator[None]:
+    with temporarily_clear_interpreter_stack(), forward_ad._set_fwd_grad_enabled(False):
+        yield
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """What the dispatcher sees of a tensor inside `torch.func.grad` and its kin."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def saving_hooks() -> Any:
+    return torch._C._autograd._top_saved_tensors_default_hooks(False)
+
+
+def own_graph() -> contextlib.AbstractContextManager[Any]:
+    """For a graph that the solver differentiates itself. `torch.utils.checkpoint` would run the solve again for it."""
+    if saving_hooks() is None:
+        return contextlib.nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+
+
+@contextlib.contextmanager
+def sheltered(user: UserSDE, device: torch.device) -> Iterator[UserSDE]:
+    """The solver's own arithmetic runs inside. Yields the SDE with the caller's autocast around its functions."""
+    with contextlib.ExitStack() as stack:
+        if _functorch.peek_interpreter_stack() is not None:
+            stack.enter_context(_Readable())
+        if _autocasts(device):
+            dtype = torch.get_autocast_dtype(device.type)
+            functions = {name: item for name, item in user._asdict().items() if callable(item) and name != "owner"}
+            user = user._replace(**{name: _autocast(item, device, dtype) for name, item in functions.items()})
+        stack.enter_context(full_precision(device))
+        yield user
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if _autocasts(device) else contextlib.nullcontext()
+
+
+def _autocasts(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def _autocast(function: Function, device: torch.device, dtype: torch.dtype) -> Any:
+    def call(*args: Tensor) -> Tensor:
+        # A cached cast of a weight would come from a probe, and have no graph.
+        with torch.autocast(device.type, dtype, cache_enabled=False):
+            return function(*args)
+
+    return call
+
+
+class _Readable(TorchFunctionMode):
+    """Lets planning and the checks read numbers off the tensors that `torch.func` wraps."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") not in ("numpy", "tolist", "__array__"):
+            return func(*args, **(kwargs or {}))
+        tensor = unwrapped(args[0])
+        if tensor.ndim != args[0].ndim:
+            raise RuntimeError(
+                "`torch.vmap` cannot map over a solve, which plans by the values that it sees. Put the cases side by "
+                "side as paths of one solve, or loop over them."
+            )
+        with untransformed():
+            return func(tensor.detach(), *args[1:], **(kwargs or {}))

@@ -1,0 +1,53 @@
+"""Lists the trained tensors of a function that may take another branch in each call, so that no one tape shows all."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .closure import Hook
+from .dispatching import DispatchMode
+from .tape import Tape, tensors_in
+
+
+class Watcher(Hook):
+    """Finds the tensors that require a gradient, and that a function uses but neither receives nor makes."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._found: dict[int, Tensor] = {}
+        self._overwritten: dict[int, Tensor] = {}  # such a buffer requires a gradient only through the last call
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [tensor for key, tensor in self._found.items() if key not in self._overwritten]
+
+    def note(self, tensor: Tensor) -> None:
+        if tensor.requires_grad:
+            self._found[id(tensor)] = tensor
+
+    def read(self, *tapes: Tape | None) -> None:
+        for tape in filter(None, tapes):
+            written = tape.written
+            for value, tensor in tape.outer.items():
+                self.note(tensor)
+                if value.memory in written:
+                    self._overwritten[id(tensor)] = tensor
+
+    def call(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
+        with _Uses(self, args):
+            return function(*args)[...]  # the view shows a tensor that the function returns untouched
+
+
+class _Uses(DispatchMode):
+    def __init__(self, watcher: Watcher, args: tuple[Tensor, ...]) -> None:
+        super().__init__()
+        self._watcher, self._local = watcher, {id(x): x for x in args}  # holding a tensor keeps its id unique
+
+    def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        for tensor in tensors_in((args, *kwargs.values())):
+            if id(tensor) not in self._local:
+                self._watcher.note(tensor)
+        result = func(*args, **kwargs)
+        self._local.update((id(x), x) for x in tensors_in(result))
+        return result
