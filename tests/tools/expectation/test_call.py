@@ -220,6 +220,7 @@ def noisy(f, g=lambda t, y: torch.ones_like(y)):
         (noisy(lambda t, y: y, lambda t, y: torch.ones(1, 1)), "batch size"),
         (noisy(lambda t, y: y.mean(0) - y), "drift couples the paths"),
         (noisy(lambda t, y: (y > 3).double().mean(0) - 0 * y), "couples the paths"),
+        (noisy(lambda t, y: y.mean(0) - y if 0.5 < t < 0.6 else -y), "couples the paths"),
         (noisy(lambda t, y: -y, lambda t, y: torch.linspace(0, 1, len(y))[:, None]), "couples the paths"),
         ({"fn": lambda y: y.mean(0)}, r"to \(paths, \.\.\.\)"),
         ({"fn": lambda y: y.sum()}, r"to \(paths, \.\.\.\)"),

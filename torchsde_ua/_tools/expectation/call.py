@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..._equation.ambient import untransformed
 from ..._plugin.options import positive_number, read_settings
 from ..._plugin.solvers import SOLVERS
 from ..._report import Report
@@ -64,7 +65,8 @@ def expectation(
         ValueError: For a bad argument, for paths that are not independent, and for paths that do not stay finite.
     """
     ranks = Ranks(distributed)
-    points = Points(ranks.each(lambda: int(torch.randint(2**62, (), device="cpu")))[0])
+    with untransformed():
+        points = Points(ranks.each(lambda: int(torch.randint(2**62, (), device="cpu")))[0])
     with ranks.together(), torch.no_grad():
         goal = _read_goal(atol, rtol, method, dt, max_paths, max_steps)
         progress = progress or read_settings(options or {}, sde).progress

@@ -1,5 +1,6 @@
 """What `expectation` needs of the user's functions: any number of paths, each of them on its own."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -7,13 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._equation.apart import path_by_path
 from ..._equation.isolation import undisturbed
+from ..._equation.recording import record
+from ..._equation.tape import Tape
 from ..._plugin.unwrapping import forward_sde, read_times, unwrap
 from ..._rules.times import Span, scattered
 
 _BATCHES = (19, 23)  # two unlikely sizes, so that a size built into a function cannot fit by chance
 _FEW = [11, 2, 7]  # rows of a batch, out of order; the least batch has 16
-_TIMES_CHECKED = 4
+_OUTPUTS_CHECKED = 4
+_TIMES_CHECKED = 16  # in each solve, others every time: coupling may act in a part of the span only
 _ROUNDING_POWER = 2 / 3  # of the dtype's precision: kernels may sum a small batch in another order
 
 
@@ -40,7 +45,9 @@ class Functions:
                     raise ValueError(_wrong_shape(paths, like, first))
                 self.shape: torch.Size = first.shape[1:]
         self.times, self._clock = read_times(rounded, None if isinstance(ts, Tensor) else ts, like)
-        self._user = unwrap(wrapped, self.channels)
+        self._user, self._checks = unwrap(wrapped, self.channels), 0
+        with undisturbed(sde, like.device):
+            self._proved_apart = all(map(path_by_path, *(self._tapes(like.repeat(paths, 1)) for paths in _BATCHES)))
 
     def observe(self, y: Tensor) -> Tensor:
         if self._fn is None:
@@ -58,29 +65,40 @@ class Functions:
         return values
 
     def evaluate(self, time: float, y: Tensor) -> dict[str, Tensor]:
-        t = torch.tensor(time, dtype=self._clock.dtype, device=y.device)
-        v = y.real.new_tensor(1 + scattered(self.channels)).repeat(len(y), 1)
+        t, y, v = self._arguments(time, y)
         return {"The drift": self._user.f(t, y).clone(), "The diffusion": self._user.g_prod(t, y, v).clone()}
 
     def check_independent(self, ys: Tensor) -> None:
         """That a few paths get the same values alone as in their batch, at the states that a solve reached."""
-        outputs = sorted({round((len(ys) - 1) * (1 - i / _TIMES_CHECKED)) for i in range(_TIMES_CHECKED)})
-        span = Span(self.times[0], self.times[-1])
+        states = ys[sorted({round((len(ys) - 1) * (1 - i / _OUTPUTS_CHECKED)) for i in range(_OUTPUTS_CHECKED)})]
+        span, count = Span(self.times[0], self.times[-1]), 0 if self._proved_apart else _TIMES_CHECKED
+        times, self._checks = span.places(scattered(count, self._checks)), self._checks + count
         with undisturbed(self.sde, ys.device):
-            for y, time in zip(ys[outputs], span.places(scattered(len(outputs))).tolist()):
-                whole, alone = (self.evaluate(time, x) | {"`fn`": self.observe(x)} for x in (y, y[_FEW]))
+            for y, time in zip(itertools.cycle(states), times.tolist()):
+                whole, alone = self.evaluate(time, y), self.evaluate(time, y[_FEW])
                 for name in whole:
-                    if not same(whole[name], alone[name], _FEW):
-                        raise ValueError(coupled(name))
+                    _check_same(name, whole[name], alone[name])
+            for y in states if self._fn is not None else ():
+                _check_same("`fn`", self.observe(y.clone()), self.observe(y[_FEW]))
+
+    def _arguments(self, time: float, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        t = torch.tensor(time, dtype=self._clock.dtype, device=y.device)
+        return t, y.clone(), y.real.new_tensor(1 + scattered(self.channels)).repeat(len(y), 1)
+
+    def _tapes(self, y: Tensor) -> tuple[Tape, Tape]:
+        t, y, v = self._arguments(self.times[0], y)
+        return record(self._user.f, t, y)[0], record(self._user.g_prod, t, y, v)[0]
 
 
-def coupled(name: str) -> str:
+def _check_same(name: str, whole: Tensor, alone: Tensor) -> None:
+    if same(whole, alone, _FEW):
+        return
     remedy = (
         "Leave the mean over paths to `expectation`; for a variance, return y and y**2."
         if name == "`fn`"
         else "Put modules in `.eval()` mode. Solve interacting paths with `torchsde.sdeint`."
     )
-    return (
+    raise ValueError(
         f"{name} couples the paths, depends on their place in the batch, or is random: a path's value changed with "
         f"its batch. `expectation` needs independent paths. {remedy}"
     )

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
-from ..._equation.closure import Recorder
+from ..._equation.ambient import transformed
+from ..._equation.binding import _isolated
 from ..._equation.isolation import modules, undisturbed
+from ..._equation.watcher import Watcher
 from ..._report import Report
 from .contract import same
 from .estimate import Estimate
@@ -33,9 +35,12 @@ class _Term(NamedTuple):
 
 
 def with_gradient(found: Estimate, levels: Sequence[Level], problem: Problem, ranks: Ranks, report: Report) -> Tensor:
+    replay = _Replay(problem, ranks, list(_terms(levels, found.weights)))
+    if transformed():
+        again = replay.plainly()
+        return found.mean.detach() + (again - again.detach())
     if not torch.is_grad_enabled():
         return found.mean
-    replay = _Replay(problem, ranks, list(_terms(levels, found.weights)))
     inputs, pilot = replay.inputs()
     if not inputs or pilot is None:
         return found.mean
@@ -58,23 +63,33 @@ class _Replay(NamedTuple):
     ranks: Ranks
     terms: list[_Term]
 
+    def plainly(self) -> Tensor:
+        """The mean by ordinary operations, for `torch.func` and forward mode. Every rank solves all paths."""
+        parts = (
+            weight * self.problem.solve(scheme, batch).values.sum((0, 1))
+            for scheme, points, weight in self.terms
+            for batch in self.problem.batches(points)
+        )
+        return sum(parts, next(parts))
+
     def inputs(self) -> tuple[list[Tensor], Batch | None]:
         """The tensors that the mean depends on, and the few paths that showed them."""
-        problem, sde, recorder = self.problem, self.problem.functions.sde, Recorder()
+        problem, sde, watcher = self.problem, self.problem.functions.sde, Watcher()
         with undisturbed(sde, problem.initial.like.device), torch.enable_grad():
             seen = [problem.fingerprint(), *(x for module in modules(sde) for x in module.parameters(False))]
             if not any(x.requires_grad for x in seen):
                 return [], None
-            with recorder:  # on the second call, when a distribution has cached what it derives
-                problem.fingerprint()
+            watcher.call(problem.fingerprint)  # the second call, when a distribution has cached what it derives
             pilot = problem.solve(self.terms[-1].scheme, range(1), checkpoint=True)
-        return _sources(pilot.values, recorder.tensors), pilot
+        return _sources(pilot.values, watcher.tensors), pilot
 
     def gradients(self, inputs: Sequence[Tensor], of_mean: Tensor) -> list[Tensor | None]:
         # Each rank has the whole mean, so each may have another loss. Then there is nothing to share.
         alike = all(torch.equal(of_mean, other) for other in self.ranks.each(lambda: of_mean))
         ranks = self.ranks if alike else Ranks(False)
-        with _isolated(inputs):
+        with contextlib.ExitStack() as stack:
+            for tensor in inputs:
+                stack.enter_context(_isolated(tensor))
             shares = ranks.each(lambda: self._share(inputs, of_mean, ranks))
         return [_total(column, x.device) for x, column in zip(inputs, zip(*shares))]
 
@@ -127,23 +142,6 @@ def _sources(value: Tensor, known: Sequence[Tensor]) -> list[Tensor]:
             else:
                 pending += node.next_functions
     return sources
-
-
-@contextlib.contextmanager
-def _isolated(inputs: Sequence[Tensor]) -> Iterator[None]:
-    """Gradients stop at the inputs and skip their hooks: the caller's backward pass does both of those, once."""
-    with contextlib.ExitStack() as stack:
-        for tensor in inputs:
-            if hooks := tensor._backward_hooks:
-                stack.callback(hooks.update, dict(hooks))
-                hooks.clear()
-            if tensor.grad_fn is not None:
-
-                def cut(gradients: Sequence[Any], place: int = tensor.output_nr) -> tuple[Any, ...]:
-                    return tuple(None if i == place else gradient for i, gradient in enumerate(gradients))
-
-                stack.enter_context(tensor.grad_fn.register_prehook(cut))
-        yield
 
 
 class _Mean(torch.autograd.Function):

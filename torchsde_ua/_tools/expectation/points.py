@@ -40,7 +40,7 @@ class Points:
         return torch.from_numpy((np.concatenate(parts, 2).reshape(-1, count) + 0.5) / 2**_BITS)
 
     def normal(self, points: range, first: int, count: int) -> Tensor:
-        return self.uniform(points, first, count).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
+        return (2 * self.uniform(points, first, count)).sub_(1).erfinv_().mul_(math.sqrt(2))
 
     def _padding(self, points: range, first: int, count: int) -> np.ndarray:
         """Neighbouring points mirror each other, which cancels all that is linear in these coordinates."""
