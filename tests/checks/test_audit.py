@@ -50,19 +50,30 @@ def test_oscillation_that_becomes_too_strong(method, clock):
     one_warning("too strong", lambda: torchsde.sdeint(Plain(f), y0, [0, 1], method=method, dt=1 / 16))
 
 
-UNSTABLE = {
-    "no fast_linear": Plain(lambda t, y: y @ J.T),
-    "fast_linear transposed": Plain(lambda t, y: y @ J, fast_linear=J),
-    "fast_linear too slow": Plain(lambda t, y: 1.29 * y @ J.T, fast_linear=J),
-    "stiff decay": Plain(lambda t, y: -100 * y),
-    "Brownian bridge": Plain(lambda t, y: -y / (1 - t), lambda t, y: 0 * y + 0.3),
+def pendulum(w):
+    return Plain(lambda t, y: w * torch.stack((y[:, 1], -y[:, 0].sin()), 1))
+
+
+UNSTABLE = {  # the SDE, its start, and the cause
+    "fast_linear transposed": (Plain(lambda t, y: y @ J, fast_linear=J), 1, "in `fast_linear`"),
+    "fast_linear too slow": (Plain(lambda t, y: 1.29 * y @ J.T, fast_linear=J), 1, "in `fast_linear`"),
+    "rate for each path": (Plain(lambda t, y: torch.linspace(1, 3, 50)[:, None] * y @ J.T), 1, "on all paths"),
+    "stiff decay": (Plain(lambda t, y: -100 * y), 1, "fast decay"),
+    "decay that overflows": (Plain(lambda t, y: -1e12 * y), 1, "fast decay"),
+    "damped spring": (Plain(lambda t, y: 10 * y @ J.T - 100 * y), 1, "fast decay"),
+    "Brownian bridge": (Plain(lambda t, y: -y / (1 - t), lambda t, y: 0 * y + 0.3), 1, "singular"),
+    "pendulum": (pendulum(5000), 1, "not linear"),
+    "pendulum that is nearly linear": (pendulum(5000), 0.2, "not linear"),
+    "cubic spring": (Plain(lambda t, y: 5000 * torch.stack((y[:, 1], -(y[:, 0] ** 3)), 1)), 1, "not linear"),
 }
 
 
 @pytest.mark.parametrize("name", UNSTABLE)
 def test_unstable_step(method, name):
-    y0 = torch.ones(50, 2)
-    one_warning("too long for", lambda: torchsde.sdeint(UNSTABLE[name], y0, [0, 1], method=method, dt=1 / 32))
+    sde, start, cause = UNSTABLE[name]
+    y0 = torch.full((50, 2), float(start))
+    _, text = one_warning("too long for", lambda: torchsde.sdeint(sde, y0, [0, 1], method=method, dt=1 / 32))
+    assert cause in text and not ("decay" in text and "not linear" in text)
 
 
 def test_large_moves_and_odd_units_are_not_instability():

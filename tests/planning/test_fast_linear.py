@@ -195,11 +195,11 @@ def test_cancellation_is_reported_until_the_remainder_is_given(method):
         (torch.eye(3), r"shape \(4, 4\)"),
         ("L", r"shape \(4, 4\)"),
         (torch.full((4, 4), math.nan), "finite"),
-        (torch.block_diag(J, J) * 1e6 - 0.1 * torch.eye(4), "damping"),
-        (torch.block_diag(J, J) * 1e3 + 0.1 * torch.eye(4), "growth"),
+        (torch.block_diag(J, J) * 1e3 - 50 * torch.eye(4), "damping that is fast"),
+        (torch.block_diag(J, J) * 1e3 + 50 * torch.eye(4), "growth that is fast"),
         (torch.block_diag(1e3 * J, J.clamp(min=0)), "defective"),
         (1e3 * (torch.block_diag(J, J) + torch.diag(torch.ones(2), 2)), "defective"),
-        (1e3 * torch.block_diag(J, math.sqrt(2) * J), "incommensurate"),
+        (1e3j * torch.ones(4), "`y0` is real"),
         (-1e3 * torch.block_diag(J, J), "not the fast part"),
     ],
 )
@@ -209,13 +209,9 @@ def test_bad_matrices(linear, message):
         torchsde.sdeint(sde, torch.ones(1, 4), [0, 1], method="ua_rk2", dt=0.1, options={"fast_linear": linear})
 
 
-@pytest.mark.parametrize(
-    ("attributes", "message"),
-    [({"f_slow": lambda t, y: y}, "`f_slow"), ({"period": TAU / 1414.21356237}, "incommensurate")],
-)
-def test_bad_companions(attributes, message):
-    sde = oscillator(1e3 * J, lambda t, y: -y, split=False, **attributes)
-    with pytest.raises(ValueError, match=message):
+def test_wrong_remainder():
+    sde = oscillator(1e3 * J, lambda t, y: -y, split=False, f_slow=lambda t, y: y)
+    with pytest.raises(ValueError, match="`f_slow"):
         torchsde.sdeint(sde, torch.ones(1, 2), [0, 1], method="ua_rk2", dt=0.1)
 
 

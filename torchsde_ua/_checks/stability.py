@@ -1,55 +1,81 @@
-"""Checks that a step is short against the state's own motion, as every explicit method needs."""
+"""Checks that a step is short against the state's own motion, as every explicit method needs, and says why not."""
 
-import math
-
+import torch
 from torch import Tensor
 
-from .._equation.equation import Equation, combine
+from .._equation.equation import combine
 from .._equation.isolation import undisturbed
 from .._methods.method import Step
+from .._planning.model import Model
+from .._planning.rounding import to_numpy
 from .._planning.schedule import Schedule
 from .._planning.states import few_states
+from .._planning.stiffness import small_nudge, stiffness
 from .._report import Report
-from .strain import Moment
+from .strain import Moment, Strain
 
 _UNSTABLE = 2  # dt times a rate of decay, from which Euler's and Heun's steps grow
+_LIVELY = 0.5  # the same for a frequency that depends on the state, from which the phase is soon lost
+_DECAY = -0.9  # a cosine: the drift points back along the change of state
+_NONLINEAR = 0.02  # relative change of the rate when the state is halved; rounding in float32 gives far less
+
+_CAUSES = {
+    "decay": "The cause is a fast decay, which no rotating frame takes out. Lower `dt` to {dt:.2g} or less. If the "
+    "drift is singular at some time, end `ts` several steps before it.",
+    "nonlinear": "The fast part is not linear, and a rotating frame cannot take out a nonlinear one. Lower `dt` to "
+    "{dt:.2g} or less.",
+    "linear": "Lower `dt` to {dt:.2g} or less. If the state rotates fast, at the same rates at all times and on all "
+    "paths, put that linear part, exactly, in `fast_linear`.",
+}
 
 
 def judge_stability(schedule: Schedule, moment: Moment, report: Report) -> None:
-    model, time = schedule.plan.model, schedule.mesh.time(moment.step)
+    judge_stiffness(schedule, Strain(wildest=moment), True, report)
+
+
+def judge_stiffness(schedule: Schedule, strain: Strain, finite: bool, report: Report) -> None:
+    """Looks where the state moved most, if that was far. A frame that was found, not declared, always gets a look."""
+    model = schedule.plan.model
+    found = model.equation.frame is not None and schedule.plan.settings.fast_linear is None
+    limit, moment = _LIVELY if found else _UNSTABLE, strain.wildest or (strain.strongest if found else None)
+    if finite and moment is None:
+        return
     try:
         with undisturbed(model.user.owner, model.y.device):
-            rate = _spectral_radius(model.equation, schedule.step(moment.step), few_states(model, moment.state[0]))
+            n, verdict = 0, None
+            if moment:
+                n, y = moment.step, few_states(model, moment.state[0])
+                verdict = _examine(model, schedule.step(n), y, limit)
+            # The cause shows best at the start: a state that has blown up has left it behind.
+            if (verdict or not finite) and (first := _examine(model, schedule.step(0), few_states(model), limit)):
+                n, verdict = 0, first
     except Exception:  # a nudged state left the SDE's domain, which the solve itself may never do
         return
-    if rate > _UNSTABLE:
+    if verdict:
+        cause, rate = verdict
         report.add(
             "stiff",
-            f"The step is too long for the state's own motion: near t={time:.6g}, dt times the drift's rate of change "
-            f"in y is {rate:.2g}, so the solve is unstable and can be wholly wrong. Lower `dt`. If the state rotates "
-            "fast, put that linear part, exactly, in `fast_linear`. If the drift is singular at some time, end `ts` "
-            "several steps before it.",
+            f"The step is too long for the state's own motion: near t={schedule.mesh.time(n):.6g}, dt times the "
+            f"drift's rate of change in y is {rate:.2g}, so the solve {'is unstable and ' * (rate > _UNSTABLE)}can be "
+            "wholly wrong. " + _CAUSES[cause].format(dt=schedule.mesh.size(n) * _LIVELY / 2 / rate),
         )
 
 
-def _spectral_radius(equation: Equation, step: Step, y: Tensor) -> float:
-    """Of the Jacobian of the drift's integral over the step, by power iteration on differences.
-
-    It takes the growth over two iterations, so that the units of a position and its velocity cancel.
-    """
+def _examine(model: Model, step: Step, y: Tensor, limit: float) -> tuple[str, float] | None:
+    """The cause and the rate, if the drift's integral over the step changes too fast with y."""
 
     def move(y: Tensor) -> Tensor:
-        return combine(step.weights, equation.drift(step.times, y))
+        return combine(step.weights, model.equation.drift(step.times, y))
 
-    direction = base = move(y)
-    reach, growths = 0.1 * _size(base), []
-    for _ in range(4):
-        if not (size := _size(direction)) > 0:
-            return 0.0
-        direction = move(y + direction.nan_to_num(0, 0, 0) * (reach / size)) - base
-        growths.append(_size(direction) / reach)
-    return math.sqrt(growths[-1] * growths[-2])
+    def sizes(x: Tensor) -> Tensor:
+        return y.new_tensor(model.rounding.mixed(to_numpy(x.nan_to_num(0, 0, 0).abs().amax(0))))
 
-
-def _size(x: Tensor) -> float:
-    return float(x.nan_to_num(0, 0, 0).abs().max())
+    # A tenth of the move, so that a steep spot which the step passes over, as sqrt(y) at 0, does not count.
+    small = small_nudge(sizes(y))
+    rate = stiffness(move, y, torch.maximum(0.1 * sizes(move(y)), small), limit / 4).rate
+    if not rate > limit:
+        return None
+    here, halved = stiffness(move, y, small), stiffness(move, y / 2, small)
+    nonlinear = abs(here.rate - halved.rate) > _NONLINEAR * here.rate
+    cause = "decay" if here.alignment < _DECAY else "nonlinear" if nonlinear else "linear"
+    return (cause, here.rate if here.rate > limit else rate) if rate > _UNSTABLE or cause == "nonlinear" else None

@@ -5,217 +5,155 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._equation.frame import Frame
-from .._report import Report
-from .._rules.times import as_double, scattered
+from .._equation.frame import multiply
+from .._equation.user_sde import UserSDE
+from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
 from .model import Model
 from .rounding import to_numpy
-from .states import few_states, random_like
+from .spectrum import SMALL_STATE, Spectrum, decompose, diagonal_map
 
-_CLOSE = 1e-6  # frequencies this close, relatively, count as equal or commensurate
+_SLOW_DAMPING = 1.0  # its rate times dt, up to which a step of the remainder decays without changing sign
+_STILL = 1e-2  # radians a step: a slower mode is left to the remainder, as it may be only the rounding of a zero
+_CLOSE = 1e-6  # frequencies this close, relatively, to whole multiples of one are commensurate
+_SLIP = 0.05  # radians a step by which they may then drift apart: the rules take that as slow change
+_SAME = 1e-6  # radians a step: frequencies this close count as one
 _MAX_DENOMINATOR = 64
+_SLOW_PERIOD = 4  # steps: a longer period is slow change
+_PHASE_LOST = 0.01  # radians
 
 
 class FastPart(NamedTuple):
-    matrix: Tensor  # L as the user gave it, with its gradient
-    frequencies: np.ndarray  # distinct and not negative
-    projectors: np.ndarray  # exp(tL) is the real part of sum_k exp(i t frequencies[k]) projectors[k]
-    period: float
+    """Plain values, with no graph."""
+
+    spectrum: Spectrum
+    centre: np.ndarray | None = None  # the state that it turns about, if not 0
 
     @property
     def generator(self) -> np.ndarray:
-        """L as the frame has it. The rounding between this and `matrix` stays in the remainder."""
-        return -np.tensordot(self.frequencies, self.projectors.imag, 1)
+        """L as the frame has it. Damping, slow modes and rounding stay in the remainder."""
+        return self.spectrum.map(1j * self.spectrum.eigenvalues.imag)
 
     @property
-    def reach(self) -> np.ndarray:
-        """A bound on each entry of exp(tL)."""
-        return np.abs(self.projectors).sum(0)
+    def frequencies(self) -> np.ndarray:
+        return np.sort(np.abs(self.spectrum.eigenvalues.imag))
 
 
-def analyse(fast_linear: Any, size: int, padding: int) -> FastPart | None:
-    """Validate and diagonalise L, with `padding` zero rows and columns added. None if L is zero."""
-    given = _matrix(fast_linear, size)
-    with torch.enable_grad():
-        matrix = torch.nn.functional.pad(given, (0, padding, 0, padding))
-    values = matrix.detach().cpu().double().numpy()
-    if not values.any():
-        return None
-    tolerance = 1e-11 if given.dtype == torch.float64 else 2e-6
-    balanced, (scaling, _) = scipy.linalg.matrix_balance(values, permute=False, separate=True)
-    norm = np.linalg.norm(balanced, 2)
-
-    frequencies, vectors = [], []
-    for cluster in _clusters(np.linalg.eigvals(balanced), _CLOSE * norm):
-        eigenvalue = cluster.mean()
-        if abs(eigenvalue.real) > tolerance * norm:
-            raise ValueError(
-                f"`fast_linear` has {'growth' if eigenvalue.real > 0 else 'damping'}: an eigenvalue has real part "
-                f"{eigenvalue.real:.3g}, so exp(tL) is not periodic. Keep only the oscillation in `fast_linear`, and "
-                "leave damping or growth in the remainder of `f`. If it is rounding, build the matrix in float64."
-            )
-        _, singular, right = np.linalg.svd(balanced - eigenvalue * np.eye(len(values)))
-        if singular[-len(cluster)] > 10 * tolerance * norm:
-            raise ValueError(
-                f"`fast_linear` is defective: the eigenvalue {eigenvalue.imag:.6g}i lacks eigenvectors, so exp(tL) "
-                "grows. Leave such blocks (a free particle's dq = p dt, say) in the remainder of `f`."
-            )
-        frequencies += [eigenvalue.imag if abs(eigenvalue.imag) > _CLOSE * norm else 0.0] * len(cluster)
-        vectors.append(right[-len(cluster) :].conj().T)
-
-    modes = np.hstack(vectors)
-    duals = np.linalg.inv(modes) / scaling
-    modes = scaling[:, None] * modes
-    each = np.array(frequencies)
-    distinct = np.unique(each[each >= 0])
-    projectors = np.stack([(2 if w else 1) * modes[:, each == w] @ duals[each == w] for w in distinct])
-    period = common_period(2 * np.pi / distinct[distinct > 0], tolerance / 10)
-    if period is None:
+def read(fast_linear: Any, user: UserSDE, y0: Tensor) -> Tensor:
+    """The declared L as a real map of the whole state, with its gradient."""
+    size = (y0.shape[1] - user.padding) // (2 if user.paired else 1)
+    try:
+        given = fast_linear if isinstance(fast_linear, Tensor) else torch.as_tensor(np.array(fast_linear))
+    except (TypeError, ValueError, RuntimeError):
+        given = torch.empty(0)
+    if given.shape not in ((size, size), (size,)):
         raise ValueError(
-            f"`fast_linear` has incommensurate frequencies ({', '.join(f'{w:.6g}' for w in distinct[distinct > 0])}): "
-            f"they are not multiples, up to {MAX_HARMONICS}, of one base frequency. Put the nearest commensurate "
-            "frequencies in `fast_linear`, and leave a small difference or a slow mode in the remainder of `f`."
+            f"`fast_linear` must be one matrix of shape ({size}, {size}) or its diagonal of shape ({size},), shared by "
+            f"all paths, but its shape is {tuple(given.shape)}. Give the L for which f(t, y) = y @ L.T + remainder."
         )
-    return FastPart(matrix, distinct, projectors, period)
+    given = given.to_dense().cpu().to(torch.complex128)
+    if not given.isfinite().all():
+        raise ValueError("`fast_linear` must be finite.")
+    if not user.paired and given.imag.any():
+        raise ValueError("`fast_linear` is complex, but `y0` is real. Pass a complex `y0`.")
+
+    if given.ndim == 1 and y0.shape[1] > SMALL_STATE:
+        pairs = diagonal_map(given) if user.paired else torch.stack((given.real, 0 * given.real))[:, None]
+        return pad(pairs, (0, user.padding))
+    matrix = given.diag() if given.ndim == 1 else given
+    real, imaginary = matrix.real, matrix.imag
+    if user.paired:
+        real = torch.stack((torch.stack((real, -imaginary), 2), torch.stack((imaginary, real), 2)), 1)
+    return pad(real.reshape(y0.shape[1] - user.padding, -1), (0, user.padding, 0, user.padding))
 
 
-def common_period(periods: np.ndarray, rounding: float = 0.0) -> float | None:
-    """`rounding` is the error of each frequency, relative to the highest."""
-    ratios = periods.max() / periods
-    tolerance = max(_CLOSE, rounding * ratios.max())
-    for multiple in range(1, _MAX_DENOMINATOR + 1):
-        harmonics = np.round(multiple * ratios)
-        if harmonics.max() <= MAX_HARMONICS and np.allclose(harmonics, multiple * ratios, rtol=tolerance, atol=0):
-            return float(harmonics.max() * periods.min())
-    return None
-
-
-def frame_period(fast: FastPart, forcing: float | None, dt: float) -> float:
-    """The period of the equation in the frame. Of two periods, one that is long against `dt` can be slow time."""
-    if forcing is None:
-        return fast.period
-    shorter, longer = sorted((fast.period, forcing))
-    common = common_period(np.array([shorter, longer]))
-    if longer > 4 * dt and (common is None or shorter < dt):
-        return shorter
-    if common is None:
+def analyse(linear: Tensor, dt: float) -> FastPart | None:
+    """None if nothing in it rotates."""
+    values = to_numpy(linear)
+    spectrum, eigenvalues = decompose(values, min(_STILL / dt, _CLOSE * np.abs(values).max()), whole=True)
+    rates = eigenvalues.real if values.ndim == 2 else values[0, 0]
+    if abs(rate := rates[np.abs(rates).argmax()]) * dt > _SLOW_DAMPING:
         raise ValueError(
-            f"The declared `period` {forcing:.6g} and the period of `fast_linear`, {fast.period:.6g}, are "
-            "incommensurate. Put the nearest commensurate frequency in `fast_linear` and leave the difference in the "
-            f"remainder of `f`, or use dt < {longer / 4:.3g}. If a step holds at most about 30 cycles, you can "
-            "also leave `period` out."
+            f"`fast_linear` has {'growth' if rate > 0 else 'damping'} that is fast against the step: an eigenvalue has "
+            f"real part {rate:.3g}. Only a rotation can be taken out of the drift. Lower `dt` to "
+            f"{_SLOW_DAMPING / abs(rate):.3g} or less. If it is rounding, build the matrix in float64."
         )
-    return common
+    return FastPart(spectrum) if len(spectrum.eigenvalues) else None
 
 
-def subtract(model: Model, fast: FastPart, dt: float, wants_gradient: bool, report: Report) -> Model:
+def subtract(model: Model, fast: FastPart, declared: Tensor | None, wants_gradient: bool) -> Model:
     """The frame is a constant. A gradient in L travels through the remainder, where any change of L is allowed."""
-    generator, f_slow = as_double(fast.generator.T), model.user.f_slow
-    if f_slow is None:
+    generator, f_slow = as_double(fast.generator), None if declared is None else model.user.f_slow
+    if declared is None or f_slow is None:
         whole, correction = model.equation.f, -generator.to(model.y)
     else:
         with torch.set_grad_enabled(wants_gradient):
-            whole, correction = f_slow, (fast.matrix.T.cpu().double() - generator).to(model.y)
-    model = replace(
+            whole, correction = f_slow, (declared - generator).to(model.y)
+    centre = None if fast.centre is None else as_double(fast.centre).to(model.y)
+
+    def remainder(t: Tensor, y: Tensor) -> Tensor:
+        return whole(t, y) + multiply(correction, y if centre is None else y - centre)
+
+    return replace(
         model,
-        equation=replace(model.equation, f=lambda t, y: whole(t, y) + y @ correction),
+        equation=replace(model.equation, f=remainder),
         rounding=replace(model.rounding, cancelled=None if f_slow else np.abs(fast.generator)),
     )
-    _check_remainder(model, fast, dt, report)
-    return model
 
 
 def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
     span, old = model.span, model.rounding
-    period = frame_period(fast, None if model.period is None else float(model.period.detach()), dt)
-    phase_noise = 8 * math.ulp(span.magnitude) * fast.frequencies.max()
-    if phase_noise > 0.01:
+    phase_noise = 8 * math.ulp(span.magnitude) * fast.frequencies[-1]
+    if phase_noise > _PHASE_LOST:
         raise ValueError(
-            f"`fast_linear` turns too fast for float64 to hold its phase near t={span.magnitude:.3g}. "
+            f"The fast linear part turns too fast for float64 to hold its phase near t={span.magnitude:.3g}. "
             "Shift `ts` to start at 0, or shorten the span."
         )
-    basis = np.concatenate((fast.projectors.real, -fast.projectors.imag)).transpose(0, 2, 1)
-    frame = Frame(as_double(span.start), as_double(fast.frequencies), as_double(basis).to(model.y))
-    rounding = replace(
-        old,
-        jitter=(old.jitter[0] + phase_noise, old.jitter[1] + phase_noise),
-        reach=fast.reach,
-        cancelled=None if old.cancelled is None else fast.reach @ old.cancelled @ fast.reach,
+    frame = fast.spectrum.frame(
+        as_double(span.start), as_double([] if fast.centre is None else fast.centre).to(model.y)
     )
-    return replace(model, equation=replace(model.equation, frame=frame), period=as_double(period), rounding=rounding)
+    jitter = old.jitter[0] + phase_noise, old.jitter[1] + phase_noise
+    period, frequencies = _with_drive(model, fast.frequencies, dt)
+    return replace(
+        model,
+        equation=replace(model.equation, frame=frame),
+        period=None if period is None else as_double(period),
+        frequencies=frequencies,
+        rounding=replace(old, jitter=jitter, reach=fast.spectrum.reach),
+    )
 
 
-def _matrix(fast_linear: Any, size: int) -> Tensor:
-    try:
-        matrix = fast_linear if isinstance(fast_linear, Tensor) else torch.as_tensor(np.array(fast_linear))
-    except (TypeError, ValueError, RuntimeError):
-        matrix = torch.empty(0)
-    if matrix.shape != (size, size):
-        raise ValueError(
-            f"`fast_linear` must be one matrix of shape ({size}, {size}), shared by all paths, but its shape is "
-            f"{tuple(matrix.shape)}. Give the L for which f(t, y) = y @ L.T + remainder."
-        )
-    if matrix.is_complex() or not matrix.isfinite().all():
-        raise ValueError("`fast_linear` must be real and finite. Split a complex state into real and imaginary parts.")
-    return matrix if matrix.is_floating_point() else matrix.double()
+def _with_drive(model: Model, own: np.ndarray, dt: float) -> tuple[float | None, Tensor]:
+    """The period of the equation in the frame, if it has one, and its frequencies."""
+    drive = model.frequencies
+    if drive is None:
+        drive = as_double([[]]) if model.period is None else 2 * math.pi / model.period.reshape(-1, 1)
+    drive = drive.detach()
+    if len(drive) > 1:  # they differ among the paths
+        return None, torch.cat((as_double(_distinct(own, dt)).expand(len(drive), -1), drive), 1)
+    every = _distinct(np.append(own, drive.abs().numpy()), dt)
+    period, quick = _common_period(every, dt), every[every * dt * _SLOW_PERIOD >= 2 * math.pi]
+    if 0 < len(quick) < len(every) and (shorter := _common_period(quick, dt)) and (period is None or shorter < dt):
+        period = shorter
+    return period, as_double(every[None])
 
 
-def _clusters(eigenvalues: np.ndarray, radius: float) -> list[np.ndarray]:
-    clusters = []
-    while len(eigenvalues):
-        near = np.abs(eigenvalues - eigenvalues[0]) <= radius
-        clusters.append(eigenvalues[near])
-        eigenvalues = eigenvalues[~near]
-    return clusters
+def _distinct(frequencies: np.ndarray, dt: float) -> np.ndarray:
+    ordered = np.sort(frequencies)
+    return ordered[np.diff(ordered, prepend=0) * dt > np.minimum(_SAME, _CLOSE * ordered * dt)]
 
 
-def _check_remainder(model: Model, fast: FastPart, dt: float, report: Report) -> None:
-    """That L is the fast part of f, that `f_slow` is the rest, and that the rest survives rounding."""
-    equation, precision, rate = model.equation, torch.finfo(model.y.dtype).eps, fast.frequencies.max()
-    times, y = as_double(model.span.places(scattered(2))), few_states(model)
-    generator, nudge = y.new_tensor(fast.generator.T), 0.01 * y * random_like(y, 7)
-    remainder, linear = equation.drift(times, y), y @ generator
-
-    if model.user.f_slow is not None:
-        whole = replace(equation, f=model.user.f).drift(times, y)
-        rounding = 64 * precision * (y.abs() @ generator.abs() + remainder.abs())
-        if ((whole - linear - remainder).abs() > rounding + 1e-4 * remainder.abs().max()).any():
-            raise ValueError(
-                "`f_slow(t, y)` is not `f(t, y) - y @ fast_linear.T`. Make `f` the whole drift, and `f_slow` all "
-                "of it but the fast linear part."
-            )
-    elif (lost := precision * rate * model.span.length) > 1e-4:
-        report.add(
-            "f_slow",
-            f"Subtracting the fast linear part from `f` cancels digits in {y.dtype}: the estimated error is up to "
-            f"{lost:.1g} of the state's size. Define `f_slow(t, y)`, the remainder of the drift, on the SDE.",
-        )
-
-    if model.user.padding:
-        _check_logqp(model, times, y, remainder[..., -1], y.abs() @ generator.abs(), report)
-
-    units = np.sqrt(fast.reach.sum(1) / fast.reach.sum(0))
-    stiff, expected = to_numpy(equation.drift(times, y + nudge) - remainder), to_numpy(nudge @ generator)
-    if rate * dt > 10 and np.abs(stiff / units).max() > 0.3 * np.abs(expected / units).max() > 0:
-        raise ValueError(
-            "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "
-            "the whole drift, y @ L.T + remainder; check L's sign, scale and transposition."
-        )
-
-
-def _check_logqp(model: Model, times: Tensor, y: Tensor, cost: Tensor, fast_drift: Tensor, report: Report) -> None:
-    """The cost is |u|² / 2 with g u = f - h, and that difference cancels the fast part whatever `f_slow` is."""
-    noise = model.equation.kick(times, y, random_like(y.new_empty(len(y), model.equation.channels), 0))
-    blur = float(torch.finfo(y.dtype).eps * fast_drift.mean() / noise.abs().mean().clamp(min=1e-7))
-    u = float((2 * cost).sqrt().mean())
-    if blur > 0.01 * u and (lost := model.span.length * blur * (u + blur)) > 1e-6:
-        report.add(
-            "logqp",
-            f"With `logqp`, f - h cancels the fast linear part's digits in {y.dtype}: the log-ratio can be off by "
-            f"{lost:.1g}. Use float64.",
-        )
+def _common_period(frequencies: np.ndarray, dt: float) -> float | None:
+    """Of rising frequencies."""
+    highest = frequencies[-1]
+    for multiple in range(1, _MAX_DENOMINATOR + 1):
+        harmonics = np.round(multiple * frequencies / frequencies[0])
+        if harmonics[-1] > MAX_HARMONICS:
+            break
+        if np.abs(harmonics * highest / harmonics[-1] - frequencies).max() <= min(_CLOSE * highest, _SLIP / dt):
+            return float(2 * math.pi * harmonics[-1] / highest)
+    return None

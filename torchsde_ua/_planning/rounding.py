@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.frame import multiply
+
 _ULPS = 16  # what a few dozen operations lose
 
 
@@ -18,7 +20,7 @@ class Rounding:
     jitter: tuple[float, float] = (0.0, 0.0)  # relative change of f and of g within the rounding of t
     residue: np.ndarray | None = None  # for components of f and g that are only rounding: relative to the largest
     reach: np.ndarray | None = None  # bound on the frame's rotation, which spreads rounding among components
-    cancelled: np.ndarray | None = None  # bound on the matrix whose product with y is subtracted from f
+    cancelled: np.ndarray | None = None  # bound on the linear map whose value at y is subtracted from f
 
     def __call__(self, scale: np.ndarray, y: Tensor) -> np.ndarray:
         """The noise in groups (drift, diffusion, drift, ...) whose components have these sizes."""
@@ -29,9 +31,17 @@ class Rounding:
             noise += np.resize(self.residue, scale.shape) * scale.max(-1, keepdims=True)
         noise += 2 * np.resize(self.jitter, len(scale))[:, None] * mixed
         if self.cancelled is not None:
-            noise[0] += 4 * precision * self.cancelled @ to_numpy(y.nan_to_num(0, 0, 0).abs().amax(0))
+            size = self.mixed(to_numpy(y.nan_to_num(0, 0, 0).abs().amax(0)))
+            noise[0] += 4 * precision * self.mixed(applied(self.cancelled, size))
         return noise
 
     def mixed(self, sizes: np.ndarray) -> np.ndarray:
         """Components that rotate into each other share a size."""
-        return sizes if self.reach is None else sizes @ self.reach.T
+        return sizes if self.reach is None else applied(self.reach, sizes)
+
+
+def applied(linear: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`frame.multiply` for arrays."""
+    if linear.ndim == 2:
+        return rows @ linear.T
+    return multiply(torch.from_numpy(linear), torch.from_numpy(np.array(rows))).numpy().reshape(rows.shape)

@@ -11,22 +11,32 @@ from .._equation.user_sde import UserSDE
 from .._report import Report
 from .._rules.times import Span
 from .._settings import Settings
-from . import habits, linear_part
+from . import habits, jacobian_search, linear_part, remainder
 from .model import Model
 from .precision import choose_clock
 
 
 def wrap_equation(
-    user: UserSDE, settings: Settings, y0: Tensor, span: Span, clock: Clock, h: float, report: Report
+    user: UserSDE,
+    settings: Settings,
+    y0: Tensor,
+    span: Span,
+    clock: Clock,
+    h: float,
+    report: Report,
+    order: float | None = None,
 ) -> Model:
+    """With the `order` of a method whose steps of h need a slow drift, it looks for an undeclared linear part."""
     wants_gradient = torch.is_grad_enabled()
+    declared = None if settings.fast_linear is None else linear_part.read(settings.fast_linear, user, y0)
+    fast = None if declared is None else linear_part.analyse(declared, h)
     with undisturbed(user.owner, y0.device) as restore_buffers:
-        fast = None
-        if settings.fast_linear is not None:
-            fast = linear_part.analyse(settings.fast_linear, y0.shape[1] - user.padding, user.padding)
         model = replace(habits.inspect(user, y0, span, clock, restore_buffers), period=settings.period)
+        if declared is None and order is not None:
+            fast = jacobian_search.search(model, h, order)
         if fast is not None:
-            model = linear_part.subtract(model, fast, h, wants_gradient, report)
+            model = linear_part.subtract(model, fast, declared, wants_gradient)
+            remainder.check(model, fast, declared is not None, h, report)
         if wants_gradient:
             model = habits.with_parameters(model, y0, model.period if fast is None else None)
         model = choose_clock(model, model.y, report)

@@ -1,0 +1,81 @@
+"""Checks what is left of the drift when its fast linear part is taken out."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._equation.frame import multiply
+from .._report import Report
+from .._rules.times import as_double, scattered
+from .linear_part import FastPart
+from .model import Model
+from .rounding import to_numpy
+from .states import few_states, random_like
+
+_AS_STIFF = 0.3  # a remainder this share of the linear part shows that L is wrong, not that the rest is lively
+_STIFF_STEP = 10  # radians a step: in a shorter step, any L does little harm
+_CANCELLATION_GAIN = 1 / 4  # the measured share of rounding times radians that reaches the state, at worst
+_WORTH_SAYING = 1e-3  # of the state's size
+
+
+def is_fast_part(model: Model, fast: FastPart, remainder: Tensor | None = None) -> bool:
+    """Whether the drift less `remainder` y, a linear map, changes much less with y than the rotation does."""
+    times, y = _times(model), few_states(model)
+    nudge = 0.01 * y * random_like(y, 7)
+    change = model.equation.drift(times, y + nudge) - model.equation.drift(times, y)
+    change = change if remainder is None else change - multiply(remainder, nudge)
+    expected, units = to_numpy(multiply(y.new_tensor(fast.generator), nudge)), fast.spectrum.units
+    left = np.abs(to_numpy(change) / units)[..., expected.any(0)].max(initial=0)
+    return not left > _AS_STIFF * np.abs(expected / units).max()
+
+
+def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Report) -> None:
+    """That a declared L is the fast part of f, that `f_slow` is the rest, and that the rest survives rounding."""
+    equation, precision, rate = model.equation, torch.finfo(model.y.dtype).eps, fast.frequencies[-1]
+    times, y = _times(model), few_states(model)
+    generator = y.new_tensor(fast.generator)
+    fast_drift = multiply(generator.abs(), y.abs())
+
+    if declared and model.user.f_slow is not None:
+        remainder, whole = equation.drift(times, y), replace(equation, f=model.user.f).drift(times, y)
+        rounding = 64 * precision * (fast_drift + remainder.abs())
+        if ((whole - multiply(generator, y) - remainder).abs() > rounding + 1e-4 * remainder.abs().max()).any():
+            raise ValueError(
+                "`f_slow(t, y)` is not `f(t, y) - y @ fast_linear.T`. Make `f` the whole drift, and `f_slow` all "
+                "of it but the fast linear part."
+            )
+    elif (lost := _CANCELLATION_GAIN * precision * rate * model.span.length) > _WORTH_SAYING:
+        report.add(
+            "f_slow",
+            f"Subtracting the fast linear part from `f` cancels digits in {y.dtype}: the estimated error is up to "
+            f"{lost:.1g} of the state's size. {'D' if declared else 'Declare it as `fast_linear`, and d'}efine "
+            "`f_slow(t, y)`, the remainder of the drift, on the SDE.",
+        )
+
+    if model.user.padding:
+        _check_logqp(model, times, y, fast_drift, report)
+
+    if declared and rate * dt > _STIFF_STEP and not is_fast_part(model, fast):
+        raise ValueError(
+            "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "
+            "the whole drift, y @ L.T + remainder; check L's sign, scale and transposition."
+        )
+
+
+def _times(model: Model) -> Tensor:
+    return as_double(model.span.places(scattered(2)))
+
+
+def _check_logqp(model: Model, times: Tensor, y: Tensor, fast_drift: Tensor, report: Report) -> None:
+    """The cost is |u|² / 2 with g u = f - h, and that difference cancels the fast part whatever `f_slow` is."""
+    noise = model.equation.kick(times, y, random_like(y.new_empty(len(y), model.equation.channels), 0))
+    blur = float(torch.finfo(y.dtype).eps * fast_drift.mean() / noise.abs().mean().clamp(min=1e-7))
+    u = float((2 * model.equation.drift(times, y)[..., -1]).sqrt().mean())
+    if blur > 0.01 * u and (lost := model.span.length * blur * (u + blur)) > 1e-6:
+        report.add(
+            "logqp",
+            f"With `logqp`, f - h cancels the fast linear part's digits in {y.dtype}: the log-ratio can be off by "
+            f"{lost:.1g}. Use float64.",
+        )
