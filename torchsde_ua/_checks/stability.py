@@ -1,5 +1,9 @@
 """Checks that a step is short against the state's own motion, as every explicit method needs, and says why not."""
 
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -15,9 +19,9 @@ from .._report import Report
 from .strain import Moment, Strain
 
 _UNSTABLE = 2  # dt times a rate of decay, from which Euler's and Heun's steps grow
-_LIVELY = 0.5  # the same for a frequency that depends on the state, from which the phase is soon lost
+_LIVELY = 0.5  # the same for a rotation, from which its phase is soon lost
 _DECAY = -0.9  # a cosine: the drift points back along the change of state
-_NONLINEAR = 0.02  # relative change of the rate when the state is halved; rounding in float32 gives far less
+_NONLINEAR = 0.02  # relative change of the rate between two states; rounding in float32 gives far less
 
 _CAUSES = {
     "decay": "The cause is a fast decay, which no rotating frame takes out. Lower `dt` to {dt:.2g} or less. If the "
@@ -67,6 +71,9 @@ def _examine(model: Model, step: Step, y: Tensor, limit: float) -> tuple[str, fl
     def move(y: Tensor) -> Tensor:
         return combine(step.weights, model.equation.drift(step.times, y))
 
+    def whole(y: Tensor) -> Tensor:  # a one-sided spring is linear on average, and shows only in f itself
+        return replace(model.unrotated, f=model.user.f).drift(step.middle, y)
+
     def sizes(x: Tensor) -> Tensor:
         return y.new_tensor(model.rounding.mixed(to_numpy(x.nan_to_num(0, 0, 0).abs().amax(0))))
 
@@ -75,7 +82,14 @@ def _examine(model: Model, step: Step, y: Tensor, limit: float) -> tuple[str, fl
     rate = stiffness(move, y, torch.maximum(0.1 * sizes(move(y)), small), limit / 4).rate
     if not rate > limit:
         return None
-    here, halved = stiffness(move, y, small), stiffness(move, y / 2, small)
-    nonlinear = abs(here.rate - halved.rate) > _NONLINEAR * here.rate
-    cause = "decay" if here.alignment < _DECAY else "nonlinear" if nonlinear else "linear"
-    return (cause, here.rate if here.rate > limit else rate) if rate > _UNSTABLE or cause == "nonlinear" else None
+    here = stiffness(move, y, small)
+    cause = "decay" if here.alignment < _DECAY else "linear"
+    with contextlib.suppress(Exception):  # another state may be outside the SDE's domain
+        if cause == "linear" and (_differs(move, y, y / 2, small) or _differs(whole, y, -y, small)):
+            cause = "nonlinear"
+    return None if cause == "decay" and rate <= _UNSTABLE else (cause, here.rate if here.rate > limit else rate)
+
+
+def _differs(function: Callable[[Tensor], Tensor], y: Tensor, other: Tensor, nudge: Tensor) -> bool:
+    first, second = (stiffness(function, x, nudge).rate for x in (y, other))
+    return abs(first - second) > _NONLINEAR * first
