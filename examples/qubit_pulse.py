@@ -19,7 +19,7 @@ SIGMA_Z = torch.tensor([1.0, -1.0])
 
 
 class Qubit(torch.nn.Module):
-    """i dψ = ((carrier + detuning) σz / 2 + gain drive(t) σx) ψ dt + sqrt(dephasing / 2) σz ψ ∘ dW."""
+    """i dψ = ((carrier + detuning) Z / 2 + gain drive(t) X) ψ dt + sqrt(dephasing / 2) Z ψ ∘ dW; X, Z are Pauli."""
 
     noise_type, sde_type = "scalar", "stratonovich"
     fast_linear = -0.5j * CARRIER * SIGMA_Z
