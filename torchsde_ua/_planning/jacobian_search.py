@@ -29,12 +29,12 @@ _ENTRIES_A_CALL = 2**20  # bounds the memory
 _OFF_CENTRE = 0.5  # a constant force is fast if it moves a mode by this share of its amplitude in a step
 
 
-def search(model: Model, dt: float, order: float) -> FastPart | None:
+def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None:
     """None if a method of this order can do without, or if the fast part is not a linear rotation.
 
     An ordinary SDE costs it two calls of the drift.
     """
-    y, time = few_states(model), as_double(model.span.places(scattered(1)))
+    y, time = few_states(model, y0), as_double(model.span.places(scattered(1)))
     sizes = y.abs().amax(0)
     too_fast = _too_fast(model.span.length / dt, order) / dt
 
@@ -74,7 +74,7 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
 
     spectrum, _ = decompose(to_numpy(linear), _SLOW / dt, whole=False)
     fast = FastPart(spectrum)
-    if not (fast.frequencies > too_fast).any() or not is_fast_part(model, fast, linear):
+    if not (fast.frequencies > too_fast).any() or not is_fast_part(model, fast, y, nudge, linear):
         return None
     rows = some_rows(len(y), PROBE_PATHS)
     force = torch.tensordot(weights, _samples(model, y[None], times)[:, 0], 1) - multiply(linear, y[rows])

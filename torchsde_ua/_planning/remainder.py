@@ -20,12 +20,11 @@ _CANCELLATION_GAIN = 1 / 4  # the measured share of rounding times radians that 
 _WORTH_SAYING = 1e-3  # of the state's size
 
 
-def is_fast_part(model: Model, fast: FastPart, remainder: Tensor | None = None) -> bool:
-    """Whether the drift less `remainder` y, a linear map, changes much less with y than the rotation does."""
-    times, y = _times(model), few_states(model)
-    nudge = 0.01 * y * random_like(y, 7)
+def is_fast_part(model: Model, fast: FastPart, y: Tensor, nudge: Tensor, linear: Tensor | None = None) -> bool:
+    """Whether the drift, less a `linear` map that it still holds, changes much less with y than the rotation does."""
+    times, nudge = _times(model), nudge * random_like(y, 7)
     change = model.equation.drift(times, y + nudge) - model.equation.drift(times, y)
-    change = change if remainder is None else change - multiply(remainder, nudge)
+    change = change if linear is None else change - multiply(linear, nudge)
     expected, units = to_numpy(multiply(y.new_tensor(fast.generator), nudge)), fast.spectrum.units
     left = np.abs(to_numpy(change) / units)[..., expected.any(0)].max(initial=0)
     return not left > _AS_STIFF * np.abs(expected / units).max()
@@ -57,7 +56,7 @@ def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Repor
     if model.user.padding:
         _check_logqp(model, times, y, fast_drift, report)
 
-    if declared and rate * dt > _STIFF_STEP and not is_fast_part(model, fast):
+    if declared and rate * dt > _STIFF_STEP and not is_fast_part(model, fast, y, 0.01 * y):
         raise ValueError(
             "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "
             "the whole drift, y @ L.T + remainder; check L's sign, scale and transposition."

@@ -33,7 +33,7 @@ def wrap_equation(
     with undisturbed(user.owner, y0.device) as restore_buffers:
         model = replace(habits.inspect(user, y0, span, clock, restore_buffers), period=settings.period)
         if declared is None and order is not None:
-            fast = jacobian_search.search(model, h, order)
+            fast = jacobian_search.search(model, y0, h, order)
         if fast is not None:
             model = linear_part.subtract(model, fast, declared, wants_gradient)
             remainder.check(model, fast, declared is not None, h, report)
