@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
-from ..support import Plain, assert_close
+from ..support import Plain, assert_close, one_warning
 
 
 def linear_sde(linear, slow=lambda t, y: 0 * y, split=False, **attributes):
@@ -113,3 +113,24 @@ def test_4096_modes_form_no_matrix():
         z = solve(linear_sde(linear, lambda t, z: 1j * z.abs() ** 2 * z, split=True), z0)[-1]
     assert_close((z - z0 * torch.exp(linear + 1j * z0.abs() ** 2)).abs(), 0, 1e-3)
     assert largest.entries < 4096**2
+
+
+def test_a_drift_in_half_precision_needs_f_slow():
+    linear, y0 = torch.tensor([[0, 1000], [-1000, -0.5]]).float(), torch.ones(1, 2).float()
+    with torch.autocast("cpu", torch.bfloat16):
+        one_warning("cancels digits in torch.bfloat16", lambda: solve(linear_sde(linear), y0))
+        y = solve(linear_sde(linear, split=True), y0)[-1]
+    assert_close(y, scipy.linalg.expm(linear.double().numpy()).sum(1), 1e-4)
+
+
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_torch_func_reaches_the_frequency(declared):
+    def final(w):
+        sde = linear_sde(1j * w[None], split=True)
+        sde.fast_linear = sde.fast_linear if declared else None
+        return solve(sde, torch.ones(1, 1, dtype=torch.complex128))[-1].real.sum()
+
+    w = torch.tensor(1000.0)
+    for derivative in (torch.func.grad(final)(w), torch.func.jvp(final, (w,), (w / w,))[1]):
+        assert_close(derivative, -math.sin(1000), 1e-8)

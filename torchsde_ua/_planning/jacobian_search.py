@@ -66,8 +66,9 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
     linear, largest = _jacobian(model, y, nudge, times, weights, dense)
     try:  # at 0 the nonlinear terms mostly vanish, so that equal frequencies come out equal
         exact, _ = _jacobian(model, torch.zeros_like(y[:1] if model.separable else y), nudge, times, weights, dense)
-        units = nudge / nudge[:, None] if dense else 1
-        linear = torch.where((exact - linear).abs() * units * dt < _NEAR, exact, linear)
+        units = y.new_tensor(decompose(to_numpy(linear), _SLOW / dt, whole=False)[0].units)
+        gap = (exact - linear).abs() * (units / units[:, None] if dense else 1)
+        linear = torch.where(gap * dt < _NEAR, exact, linear)
     except Exception:  # 0 is outside the SDE's domain
         pass
     linear = torch.where(linear.abs() > largest / 2, linear, 0)  # the other entries come and go

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._equation.frame import multiply
+from .._equation.tape import STATE
 from .._equation.user_sde import UserSDE
 from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
@@ -98,11 +99,19 @@ def subtract(model: Model, fast: FastPart, declared: Tensor | None, wants_gradie
     def remainder(t: Tensor, y: Tensor) -> Tensor:
         return whole(t, y) + multiply(correction, y if centre is None else y - centre)
 
+    coarser = torch.finfo(drift_dtype(model)).eps / torch.finfo(model.y.dtype).eps
     return replace(
         model,
         equation=replace(model.equation, f=remainder),
-        rounding=replace(model.rounding, cancelled=None if f_slow else np.abs(fast.generator)),
+        rounding=replace(model.rounding, cancelled=None if f_slow else coarser * np.abs(fast.generator)),
     )
+
+
+def drift_dtype(model: Model) -> torch.dtype:
+    """The coarsest in which f computes with the state, as under autocast."""
+    ops = model.equation.tapes.drift.ops if model.equation.tapes else []
+    dtypes = {value.dtype.to_real() for op in ops if op.uses & STATE for value in op.results} | {model.y.dtype}
+    return max((dtype for dtype in dtypes if dtype.is_floating_point), key=lambda dtype: torch.finfo(dtype).eps)
 
 
 def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:

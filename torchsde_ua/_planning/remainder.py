@@ -9,7 +9,7 @@ from torch import Tensor
 from .._equation.frame import multiply
 from .._report import Report
 from .._rules.times import as_double, scattered
-from .linear_part import FastPart
+from .linear_part import FastPart, drift_dtype
 from .model import Model
 from .rounding import to_numpy
 from .states import few_states, random_like
@@ -22,8 +22,8 @@ _WORTH_SAYING = 1e-3  # of the state's size
 
 def is_fast_part(model: Model, fast: FastPart, y: Tensor, nudge: Tensor, linear: Tensor | None = None) -> bool:
     """Whether the drift, less a `linear` map that it still holds, changes much less with y than the rotation does."""
-    times, nudge = _times(model), nudge * random_like(y, 7)
-    change = model.equation.drift(times, y + nudge) - model.equation.drift(times, y)
+    equation, times, nudge = model.equation.tolerant, _times(model), nudge * random_like(y, 7)
+    change = equation.drift(times, y + nudge) - equation.drift(times, y)
     change = change if linear is None else change - multiply(linear, nudge)
     expected, units = to_numpy(multiply(y.new_tensor(fast.generator), nudge)), fast.spectrum.units
     left = np.abs(to_numpy(change) / units)[..., expected.any(0)].max(initial=0)
@@ -32,14 +32,14 @@ def is_fast_part(model: Model, fast: FastPart, y: Tensor, nudge: Tensor, linear:
 
 def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Report) -> None:
     """That a declared L is the fast part of f, that `f_slow` is the rest, and that the rest survives rounding."""
-    equation, precision, rate = model.equation, torch.finfo(model.y.dtype).eps, fast.frequencies[-1]
-    times, y = _times(model), few_states(model)
+    equation, dtype, rate = model.equation.tolerant, drift_dtype(model), fast.frequencies[-1]
+    times, y, precision = _times(model), few_states(model), torch.finfo(dtype).eps
     generator = y.new_tensor(fast.generator)
     fast_drift = multiply(generator.abs(), y.abs())
 
     if declared and model.user.f_slow is not None:
         remainder, whole = equation.drift(times, y), replace(equation, f=model.user.f).drift(times, y)
-        rounding = 64 * precision * (fast_drift + remainder.abs())
+        rounding = max(64 * torch.finfo(y.dtype).eps, 4 * precision) * (fast_drift + remainder.abs())
         if ((whole - multiply(generator, y) - remainder).abs() > rounding + 1e-4 * remainder.abs().max()).any():
             raise ValueError(
                 "`f_slow(t, y)` is not `f(t, y) - y @ fast_linear.T`. Make `f` the whole drift, and `f_slow` all "
@@ -48,7 +48,7 @@ def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Repor
     elif (lost := _CANCELLATION_GAIN * precision * rate * model.span.length) > _WORTH_SAYING:
         report.add(
             "f_slow",
-            f"Subtracting the fast linear part from `f` cancels digits in {y.dtype}: the estimated error is up to "
+            f"Subtracting the fast linear part from `f` cancels digits in {dtype}: the estimated error is up to "
             f"{lost:.1g} of the state's size. {'D' if declared else 'Declare it as `fast_linear`, and d'}efine "
             "`f_slow(t, y)`, the remainder of the drift, on the SDE.",
         )
@@ -56,7 +56,7 @@ def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Repor
     if model.user.padding:
         _check_logqp(model, times, y, fast_drift, report)
 
-    if declared and rate * dt > _STIFF_STEP and not is_fast_part(model, fast, y, 0.01 * y):
+    if declared and rate * dt > _STIFF_STEP and not is_fast_part(model, fast, y, max(0.01, 32 * precision) * y):
         raise ValueError(
             "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "
             "the whole drift, y @ L.T + remainder; check L's sign, scale and transposition."

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._equation.ambient import transformed
 from .._equation.clock import Clock
 from .._equation.isolation import undisturbed
 from .._equation.user_sde import UserSDE
@@ -31,13 +32,14 @@ def wrap_equation(
     declared = None if settings.fast_linear is None else linear_part.read(settings.fast_linear, user, y0)
     fast = None if declared is None else linear_part.analyse(declared, h)
     with undisturbed(user.owner, y0.device) as restore_buffers:
-        model = replace(habits.inspect(user, y0, span, clock, restore_buffers), period=settings.period)
+        model = habits.inspect(user, y0, span, clock, restore_buffers, wants_gradient, settings.plain)
+        model = replace(model, period=settings.period)
         if declared is None and order is not None:
             fast = jacobian_search.search(model, y0, h, order)
         if fast is not None:
             model = linear_part.subtract(model, fast, declared, wants_gradient)
             remainder.check(model, fast, declared is not None, h, report)
-        if wants_gradient:
+        if wants_gradient or transformed():
             model = habits.with_parameters(model, y0, model.period if fast is None else None)
         model = choose_clock(model, model.y, report)
         return model if fast is None else linear_part.enter_frame(model, fast, h)
