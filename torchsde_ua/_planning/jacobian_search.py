@@ -3,6 +3,7 @@
 Any L near it will do, since the difference stays in the remainder.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -23,6 +24,7 @@ from .stiffness import small_nudge, stiffness
 _SLOW = 0.25  # radians a step: the remainder takes this much well
 _UNSTABLE = 2.0  # radians a step, from which every method blows up; and radians lost over the span, for a shorter step
 _NEAR = 1.0  # radians a step: the remainder takes this much of a nonlinear term, which partly averages out
+_TRACE = 1e-3  # radians a step: a smaller entry would only couple modes that are better left apart
 _MAX_COLUMNS = 512  # each takes a sample of the drift; of a larger complex state only the diagonal is looked at
 _WINDOW = 64  # samples a radian apart: ten cycles, over which a weighted mean leaves 3e-4 of a drive
 _ENTRIES_A_CALL = 2**20  # bounds the memory
@@ -64,14 +66,14 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
     nudge = small_nudge(sizes if dense else sizes.max().expand(size))
     times, weights = _window(model, y, rate)
     linear, largest = _jacobian(model, y, nudge, times, weights, dense)
-    try:  # at 0 the nonlinear terms mostly vanish, so that equal frequencies come out equal
-        exact, _ = _jacobian(model, torch.zeros_like(y[:1] if model.separable else y), nudge, times, weights, dense)
-        units = y.new_tensor(decompose(to_numpy(linear), _SLOW / dt, whole=False)[0].units)
-        gap = (exact - linear).abs() * (units / units[:, None] if dense else 1)
-        linear = torch.where(gap * dt < _NEAR, exact, linear)
-    except Exception:  # 0 is outside the SDE's domain
-        pass
     linear = torch.where(linear.abs() > largest / 2, linear, 0)  # the other entries come and go
+    units = y.new_tensor(decompose(to_numpy(linear), _SLOW / dt, whole=False)[0].units)
+    per_step = dt * (units / units[:, None] if dense else 1)
+    with contextlib.suppress(Exception):  # 0 may be outside the SDE's domain
+        # There the nonlinear terms mostly vanish, so that equal frequencies come out equal.
+        exact, _ = _jacobian(model, torch.zeros_like(y[:1] if model.separable else y), nudge, times, weights, dense)
+        linear = torch.where(((exact - linear).abs() * per_step < _NEAR) & (linear != 0), exact, linear)
+    linear = torch.where(linear.abs() * per_step > _TRACE, linear, 0)
 
     spectrum, _ = decompose(to_numpy(linear), _SLOW / dt, whole=False)
     fast = FastPart(spectrum)
