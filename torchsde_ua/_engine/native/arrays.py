@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from .graph import Call, Unsupported, Value, leaves
+from .graph import Call, Kind, Unsupported, Value, leaves
 from .moves import MOVES, along_paths
 from .places import Array, Context, Place, common, mapped, one_path
 from .pointwise import FORMULAS, TYPED_FORMULAS, convert, maximum, minimum, truth
 from .symbols import number
 
-_WIDEST = 64 * 64 - 1  # products in one row of a matrix product; from here torch's kernels are faster
+_WIDE = 64  # rows and columns of a layer, from which torch's kernels are faster
 
 
 def has_rule(op: Any) -> bool:
@@ -104,8 +104,7 @@ def _product(call: Call, context: Context) -> list[Array]:
         context.symbols(value, next((Place(a, place.inner) for a in to if place and to[a] == place.axis), None))
         for value, to in zip(call.args, axes)
     )
-    shared = [x for x, p in zip((left, right), places) if p is None and context.paths > 1]
-    if any(min(x.shape[-2:]) ** 2 > _WIDEST for x in shared):
+    if any(min(x.shape[-2:]) >= _WIDE and value.kind < Kind.TIMED for x, value in zip((left, right), call.args)):
         raise Unsupported("a wide network")
     symbols = np.matmul(left, right)
     if place and place.axis == -2:

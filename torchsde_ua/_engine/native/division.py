@@ -99,17 +99,20 @@ class _Divider:
         return mapped(lambda x: convert(x, torch.float64, value.dtype), self.symbols(value, place))
 
     def _inside(self, call: Call, late: dict[Value, str]) -> bool:
+        # Sums over the paths are added up inside, so that fewer leave the loop.
+        linear = call.name in _REGROUPINGS or (call.name == "add" and len(call.operands) == 2)
+        summed = linear and all(x in self._arrays and self._arrays[x].total == "sum" for x in call.operands)
         try:
             for value in (*call.operands, *call.results):
-                if value in late or value.dtype not in _DTYPES:
+                if (value in late and not summed) or value.dtype not in _DTYPES:
                     raise Unsupported(late.get(value, f"arithmetic in {value.dtype}"))
             results = arrays.evaluate(call, self)
         except Unsupported as reason:
             late.update(dict.fromkeys(call.results, str(reason)))
             return False
         for value, array in zip(call.results, results):
-            self._arrays[value] = array
-            if array.total:
+            self._arrays[value] = array._replace(total="sum") if summed else array
+            if array.total or summed:
                 late[value] = "an operation that couples paths"
         return True
 

@@ -1,12 +1,9 @@
 """Turns the symbols of one step into a function on a tile of paths. Its text holds only indices and our own names.
 
 The function reads and writes slots, each one number for every path of the tile, and reads the step's row of the table.
-Most steps become straight code. A long one would take LLVM minutes, so it becomes data for one fixed function instead,
-which compiles at once and runs about three times slower.
+Most steps become straight code. A long one would take LLVM minutes, so it is left to `interpreting`.
 """
 
-import collections
-import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..normals import GOLDEN, MIXER
-from .elementary import ARITY, DEAR, INSTRUCTIONS, positive_log, wave
+from .elementary import DEAR, INSTRUCTIONS, positive_log, wave
+from .interpreting import PARAMETERS, as_data, interpreter
 from .symbols import Real
-from .vectors import LANES, REAL, TILE, WHOLE, Code, Vector
+from .vectors import LANES, TILE, WHOLE, Code, Vector
 
-_LONGEST_STRAIGHT = 16_000  # instructions, which LLVM compiles in a few seconds
+_LONGEST_STRAIGHT = 8000  # instructions, which LLVM compiles in a second or two; far longer code outgrows the cache
 _DEAR_COST = 60  # instructions in an elementary function
-_PARAMETERS = "ptr noalias %slots, ptr noalias %table, ptr noalias %tape, i64 %count"
-_FIELDS = 8  # of an instruction as data: its number, its result's offset, and an offset and a mask for three operands
 
 
 class Emitted(NamedTuple):
@@ -49,7 +45,7 @@ def emit(symbols: Sequence[Real], inputs: Sequence[Real], outputs: Sequence[Real
         source, tape = _straight(formulas, outputs, slots, columns), np.zeros(1, np.int64)
         room = (len(inputs) + len(outputs)) * TILE
     else:
-        source, (tape, room) = _interpreter(), _as_data(formulas, outputs, slots, columns, width + len(numbers))
+        source, (tape, room) = interpreter(), as_data(formulas, outputs, slots, columns)
     return Emitted(source, tape, list(numbers.values()), live & slots.keys(), room, cost)
 
 
@@ -70,70 +66,7 @@ def _straight(formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, i
             code.store(fetch(x), code.address(base, slot * TILE))
 
     code.repeat("%count", LANES, body)
-    return code.function(_PARAMETERS)
-
-
-def _as_data(
-    formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, int], columns: dict[Real, int], width: int
-) -> tuple[np.ndarray, int]:
-    """After the outputs' slots comes the table, a vector for each entry, and then slots that are used over and over."""
-    table = (len(slots) + len(outputs)) * TILE
-    room, free = table + width * LANES, list[int]()
-    where = {x: (slot * TILE, -1) for x, slot in slots.items()} | {
-        x: (table + i * LANES, 0) for x, i in columns.items()
-    }
-    uses = collections.Counter([*(arg for x in formulas for arg in x.args), *outputs])
-    numbers, tape = {op: i for i, op in enumerate(INSTRUCTIONS)}, [table, width]
-
-    def add(op: str, target: int, args: Sequence[Real]) -> None:
-        tape.extend([numbers[op], target, *(n for arg in args for n in where[arg]), *[0, 0] * (3 - len(args))])
-
-    for x in formulas:
-        for arg in x.args:
-            uses[arg] -= 1
-            if not uses[arg] and arg.op in INSTRUCTIONS:
-                free.append(where[arg][0])
-        if not free:
-            free, room = [room], room + TILE
-        where[x] = free.pop(), -1
-        add(x.op, where[x][0], x.args)
-    for slot, x in enumerate(outputs, len(slots)):
-        add("copy", slot * TILE, [x])
-    return np.array([len(tape) - 2, *tape], np.int64), room
-
-
-@functools.cache
-def _interpreter() -> str:
-    code = Code()
-
-    def field(base: str, index: int) -> str:
-        return code.name(f"load i64, ptr {code.address(base, index, 'i64')}")
-
-    length, table, width = (field("%tape", i) for i in range(3))
-
-    def spread_entry(i: str) -> None:
-        entry = code.spread(code.name(f"load double, ptr {code.address('%table', i)}"))
-        code.store(entry, code.address(code.address("%slots", table), i, REAL))
-
-    def instruction(at: str) -> None:
-        number, target, *operands = (field(code.address("%tape", at, "i64"), 3 + i) for i in range(_FIELDS))
-
-        def lanes(op: str, lane: str) -> None:
-            pairs = list(zip(operands[::2], operands[1::2]))[: ARITY[op]]
-            args = [code.address(code.address("%slots", x), code.name(f"and i64 {lane}, {mask}")) for x, mask in pairs]
-            code.store(INSTRUCTIONS[op](*map(code.load, args)), code.address(code.address("%slots", target), lane))
-
-        cases = " ".join(f"i64 {i}, label %do.{op}" for i, op in enumerate(INSTRUCTIONS))
-        code.lines.append(f"switch i64 {number}, label %done [{cases}]")
-        for op in INSTRUCTIONS:
-            code.start(f"do.{op}")
-            code.repeat("%count", LANES, functools.partial(lanes, op))
-            code.lines.append("br label %done")
-        code.start("done")
-
-    code.repeat(width, 1, spread_entry)
-    code.repeat(length, _FIELDS, instruction)
-    return code.function(_PARAMETERS)
+    return code.function(PARAMETERS)
 
 
 def normals_source() -> str:

@@ -42,29 +42,32 @@ class Code:
     def address(self, base: str, offset: object, kind: str = "double") -> str:
         return self.name(f"getelementptr {kind}, ptr {base}, i64 {offset}")
 
-    def load(self, address: str) -> "Vector":
-        return Vector(self, REAL, self.name(f"load {REAL}, ptr {address}, align 8"))
+    def load(self, address: str, kind: str = REAL) -> "Vector":
+        return Vector(self, kind, self.name(f"load {kind}, ptr {address}, align 8"))
 
     def store(self, x: "Vector", address: str) -> None:
         self.lines.append(f"store {x}, ptr {address}, align 8")
 
     def spread(self, scalar: str, kind: str = REAL) -> "Vector":
         one = self.name(f"insertelement {kind} poison, {kind.split()[-1][:-1]} {scalar}, i32 0")
-        order = f"<{LANES} x i32> zeroinitializer"
+        order = f"{kind.split()[0]} x i32> zeroinitializer"
         return Vector(self, kind, self.name(f"shufflevector {kind} {one}, {kind} poison, {order}"))
 
-    def repeat(self, count: str, stride: int, body: Callable[[str], None]) -> None:
-        """Runs the body for 0, stride, ... below count, and at least once."""
+    def repeat(self, count: str, stride: int, body: Callable[..., Any], *carried: "Vector") -> list["Vector"]:
+        """Runs the body for 0, stride, ... below count, and at least once. It may carry a vector along."""
         loop, outer, known = f"loop{len(self.lines)}", self.block, dict(self._known)
         self.lines.append(f"br label %{loop}")
         self.start(loop)
         self.lines.append(f"%{loop}.i = phi i64 [0, %{outer}], [%{loop}.next, %{loop}.latch]")
-        body(f"%{loop}.i")
+        self.lines += [f"%{loop}.x = phi {x.kind} [{x.text}, %{outer}], [%{loop}.y, %{loop}.latch]" for x in carried]
+        result = body(f"%{loop}.i", *(Vector(self, x.kind, f"%{loop}.x") for x in carried))
+        self.lines += [f"%{loop}.y = bitcast {result} to {x.kind}" for x in carried]
         self.lines += [f"br label %{loop}.latch", f"{loop}.latch:", f"%{loop}.next = add i64 %{loop}.i, {stride}"]
         more = self.name(f"icmp slt i64 %{loop}.next, {count}")
         self.lines.append(f"br i1 {more}, label %{loop}, label %{loop}.end")
         self.start(f"{loop}.end")
         self._known = known
+        return [Vector(self, x.kind, f"%{loop}.y") for x in carried]
 
     def rarely(self, lanes: "Vector", special: Callable[[], "Vector"], usual: "Vector") -> "Vector":
         """`special` in these lanes. It is computed only if there is one."""
@@ -129,8 +132,8 @@ class Vector:
         return Vector(self.code, model.kind, self.code.name(f"select {self}, {model.like(yes)}, {model.like(no)}"))
 
     def builtin(self, name: str, *others: Any) -> "Vector":
-        args = [(REAL, self.like(x).text) for x in (self, *others)]
-        return Vector(self.code, REAL, self.code.call(f"llvm.{name}.v{LANES}f64", REAL, *args))
+        args, lanes = [(self.kind, self.like(x).text) for x in (self, *others)], self.kind[1:].split()[0]
+        return Vector(self.code, self.kind, self.code.call(f"llvm.{name}.v{lanes}f64", self.kind, *args))
 
     def fma(self, factor: Any, term: Any) -> "Vector":
         return self.builtin("fmuladd", factor, term)

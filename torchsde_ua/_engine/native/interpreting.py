@@ -1,0 +1,128 @@
+"""A long step as data, for one fixed function. That needs no compiling, and runs up to three times slower.
+
+The data are a head, the instructions, a list of the table's entries that are to be spread into vectors, and lists of
+factors. An instruction is its number, its result's offset, and for each operand an offset and a mask, which is 0 for a
+spread entry. A run of products that are summed is one instruction, whose sum stays in the registers.
+"""
+
+import collections
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .elementary import ARITY, INSTRUCTIONS
+from .symbols import Real
+from .vectors import LANES, REAL, TILE, Code, Vector
+
+PARAMETERS = "ptr noalias %slots, ptr noalias %table, ptr noalias %tape, i64 %count"
+
+_HEAD = 4  # the length of the instructions, where the lists start, and the number and offset of the spread entries
+_FIELDS = 8
+_WIDE = 64  # paths in one sum of products: enough vectors to hide the delay of each addition
+_NUMBERS = {op: i for i, op in enumerate((*INSTRUCTIONS, "weighted", "products"))}
+
+Terms = list[tuple[Real, Real]]
+
+
+def as_data(
+    formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, int], columns: dict[Real, int]
+) -> tuple[np.ndarray, int]:
+    """And the room that it needs. After the outputs' slots come the spread entries, and slots that are used again."""
+    uses = collections.Counter([*(arg for x in formulas for arg in x.args), *outputs])
+    steps = _with_runs(formulas, uses, columns)
+    read = [*(arg for _, args, _ in steps.values() for arg in args), *outputs]
+    spread, start = list(dict.fromkeys(x for x in read if x in columns)), (len(slots) + len(outputs)) * TILE
+    where = {x: (slot * TILE, -1) for x, slot in slots.items()} | {
+        x: (start + i * LANES, 0) for i, x in enumerate(spread)
+    }
+    homes = {x: slot * TILE for slot, x in enumerate(outputs, len(slots))}
+    room, free = start + (len(spread) + 1) * LANES, list[int]()  # and one more, since a loop runs at least once
+    instructions, lists = list[int](), [*(columns[x] for x in spread), 0]
+
+    def add(op: str, target: int, args: Sequence[Real], *more: int) -> None:
+        fields = [_NUMBERS[op], target, *(n for arg in args for n in where[arg]), *more]
+        instructions.extend(fields + [0] * (_FIELDS - len(fields)))
+
+    for x, (op, args, terms) in steps.items():
+        for arg in (*args, *(factor for term in terms for factor in term)):
+            uses[arg] -= 1
+            if not uses[arg] and arg in steps:
+                free.append(where[arg][0])
+        if not free:
+            free, room = [room], room + TILE
+        where[x] = homes[x] if x in homes else free.pop(), -1
+        add(op, where[x][0], args, *((len(lists), 2 * len(terms)) if terms else ()))
+        lists += [columns[factor] if factor in columns else where[factor][0] for term in terms for factor in term]
+    for slot, x in enumerate(outputs, len(slots)):
+        if where[x][0] != slot * TILE:
+            add("copy", slot * TILE, [x])
+    head = len(instructions), _HEAD + len(instructions), len(spread), start
+    return np.array([*head, *instructions, *lists], np.int64), room
+
+
+def _with_runs(
+    formulas: list[Real], uses: collections.Counter[Real], columns: dict[Real, int]
+) -> dict[Real, tuple[str, Sequence[Real], Terms]]:
+    """For each result that needs a slot: its instruction, its operands, and the products to add to the first."""
+    steps = dict[Real, tuple[str, Sequence[Real], Terms]]()
+    for x in formulas:
+        if x.op != "fma" or x.args[2] in columns or (x.args[0] in columns and x.args[1] in columns):
+            steps[x] = x.op, x.args, []
+            continue
+        a, b, total = x.args
+        op, term = "weighted" if a in columns or b in columns else "products", (b, a) if b in columns else (a, b)
+        continued = uses[total] == 1 and total in steps and steps[total][0] == op
+        steps[x] = steps.pop(total) if continued else (op, [total], [])
+        steps[x][2].append(term)
+    return steps
+
+
+@functools.cache
+def interpreter() -> str:
+    code = Code()
+
+    def field(base: str, index: object) -> str:
+        return code.name(f"load i64, ptr {code.address(base, index, 'i64')}")
+
+    def slot(offset: str, lane: str) -> str:
+        return code.address(code.address("%slots", offset), lane)
+
+    def entry(column: str, kind: str) -> Vector:
+        return code.spread(code.name(f"load double, ptr {code.address('%table', column)}"), kind)
+
+    length, listed, entries, start = (field("%tape", i) for i in range(_HEAD))
+    lists, wide = code.address("%tape", listed, "i64"), f"<{_WIDE} x double>"
+
+    def spread(i: str) -> None:
+        code.store(entry(field(lists, i), REAL), code.address(code.address("%slots", start), i, REAL))
+
+    def instruction(at: str) -> None:
+        number, target, *operands = (field(code.address("%tape", at, "i64"), _HEAD + i) for i in range(_FIELDS))
+
+        def plain(op: str, lane: str) -> None:
+            pairs = list(zip(operands[::2], operands[1::2]))[: ARITY[op]]
+            args = [code.load(slot(offset, code.name(f"and i64 {lane}, {mask}"))) for offset, mask in pairs]
+            code.store(INSTRUCTIONS[op](*args), slot(target, lane))
+
+        def run(op: str, lane: str) -> None:
+            def add_term(i: str, total: Vector) -> Vector:
+                a, b = (field(code.address(code.address(lists, operands[2], "i64"), i, "i64"), k) for k in (0, 1))
+                factor = entry(a, wide) if op == "weighted" else code.load(slot(a, lane), wide)
+                return factor.fma(code.load(slot(b, lane), wide), total)
+
+            (total,) = code.repeat(operands[3], 2, add_term, code.load(slot(operands[0], lane), wide))
+            code.store(total, slot(target, lane))
+
+        cases = " ".join(f"i64 {i}, label %do.{op}" for op, i in _NUMBERS.items())
+        code.lines.append(f"switch i64 {number}, label %done [{cases}]")
+        for op in _NUMBERS:
+            code.start(f"do.{op}")
+            body, stride = (plain, LANES) if op in INSTRUCTIONS else (run, _WIDE)
+            code.repeat("%count", stride, functools.partial(body, op))
+            code.lines.append("br label %done")
+        code.start("done")
+
+    code.repeat(entries, 1, spread)
+    code.repeat(length, _FIELDS, instruction)
+    return code.function(PARAMETERS)
