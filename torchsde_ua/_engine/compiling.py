@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._checks.trace import Trace
+from .._equation.ambient import transformed
 from .._equation.equation import Equation
 from .._methods.method import State
 from .._methods.stroboscopic import Stroboscopic
@@ -31,7 +31,7 @@ def choose_backend(plan: Plan, adaptive: bool, report: Report) -> Backend:
         report.add("compile", "Adaptive steps cannot be compiled, so they ran eagerly. Use a fixed `dt`.")
         return Eager(plan)
     try:
-        if torch._C._functorch.peek_interpreter_stack() or torch.autograd.forward_ad._current_level >= 0:
+        if transformed():
             raise Uncompilable("it runs under `torch.func` or forward-mode differentiation")
         return Compiled(plan, Closure(plan), report)
     except Uncompilable as reason:

@@ -15,9 +15,12 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from .._equation.ambient import own_graph
 from .._equation.closure import Recorder, Swap, graph_nodes
 from .._equation.equation import Equation
 from .._equation.recording import record
+from .._equation.tape import HIDDEN, STEERS, Tape
+from .._equation.user_sde import Function
 from .._planning.plan import Plan
 from .._rules.times import as_double
 
@@ -37,23 +40,49 @@ class Closure:
     """What the plan's equation closes over, and a key that is equal only for the same arithmetic on those tensors."""
 
     def __init__(self, plan: Plan) -> None:
-        model = plan.model
-        self.equation = equation = model.equation
-        assert equation.tapes is not None
-        drift, kick, _ = equation.tapes
-        if equation.f is not model.user.f:
-            drift, _ = record(equation.f, equation.clock(as_double(model.span.start)), model.y)
-        if not (drift.pure and kick.pure):
+        model, self._method = plan.model, plan.method
+        self.equation, self._start, self._y = model.equation, model.span.start, model.y
+        assert self.equation.tapes is not None
+        drift = self.equation.tapes.drift if self.equation.f is model.user.f else self._record(self.equation.f)
+        self._steered = STEERS in drift.flaws | self.equation.tapes.kick.flaws
+        self.tensors, self.key = self._read(drift, self.equation.tapes.kick)
+        self.used = self.tensors  # the ones that the SDE has in their places now
+
+    def _record(self, function: Function, *more: Tensor) -> Tape:
+        return record(function, self.equation.clock(as_double(self._start)), self._y, *more)[0]
+
+    def _read(self, drift: Tape, kick: Tape) -> tuple[list[Tensor], Any]:
+        if (drift.flaws | kick.flaws) - {STEERS, HIDDEN}:
             raise Uncompilable("the SDE branches on t or y, leaves torch, or keeps or changes a tensor")
+        equation = self.equation
         found = [*drift.outer.values(), *kick.outer.values(), *equation.tensors]
-        self.tensors = list({id(x): x for x in found}.values())
-        places = {id(x): i for i, x in enumerate(self.tensors)}
-        clock, frame = equation.clock, equation.frame
-        self.key: Any = (
-            *(plan.method, equation.noise_type, equation.stratonovich, clock[:2], clock.base, type(frame)),
-            *(drift.fingerprint, kick.fingerprint, *((places[id(x)], x.stride()) for x in found)),
-            torch.get_default_dtype(),
+        tensors = list({id(x): x for x in found}.values())
+        places = {id(x): i for i, x in enumerate(tensors)}
+        plain = [None if isinstance(x, Tensor) else x for x in (*equation.clock, *(equation.frame or ()))]
+        key = self._method, equation.noise_type, equation.stratonovich, type(equation.frame), torch.get_default_dtype()
+        return tensors, (
+            *key,
+            *plain,
+            drift.fingerprint,
+            kick.fingerprint,
+            *((places[id(x)], x.stride()) for x in found),
         )
+
+    def refresh(self) -> None:
+        """By the time of a backward pass, the SDE may hold other tensors than in the solve."""
+        ones = self._y.new_ones(len(self._y), self.equation.channels)
+        with own_graph():
+            used, _ = self._read(self._record(self.equation.f), self._record(self.equation.g_prod, ones))
+        if [(x.shape, x.dtype) for x in used] != [(x.shape, x.dtype) for x in self.tensors]:
+            raise Uncompilable("the SDE uses other tensors from call to call")
+        self.used = used
+
+    @contextlib.contextmanager
+    def tracing(self) -> Iterator[None]:
+        """Apart from the graph that the caller is building."""
+        with torch.inference_mode(False), torch.no_grad(), own_graph():
+            self.refresh()
+            yield
 
     def held(self, equation: Equation) -> list[Tensor]:
         """The tensors as this copy of the equation has them. Its hooks see no call of f, so they are shown these."""
@@ -67,7 +96,16 @@ class Closure:
         return held
 
     def over(self, tensors: Sequence[Tensor]) -> Equation:
-        return replace(self.equation, looped=set(self.equation.looped)).swapped(Swap.of(self.tensors, tensors))
+        return replace(self.equation, looped=set(self.equation.looped)).swapped(Swap.of(self.used, tensors))
+
+    def check_gradient(self, outputs: Sequence[Tensor]) -> None:
+        """No tape shows a hook or a `backward` that is written in Python, and no stand-in reaches into TorchScript."""
+        if self._steered:
+            raise Uncompilable("a gradient is wanted, and the SDE uses `torch.autograd` itself")
+        originals = {x.grad_fn or x for x in self.used}
+        for node in graph_nodes(*(x.grad_fn for x in outputs)):
+            if getattr(node, "variable", node) in originals or isinstance(node, BackwardCFunction):
+                raise Uncompilable("the gradient passes through TorchScript or a custom `autograd.Function`")
 
 
 def remembered(key: Hashable, build: Callable[[], T]) -> T:
@@ -79,43 +117,28 @@ def remembered(key: Hashable, build: Callable[[], T]) -> T:
     return built
 
 
-@contextlib.contextmanager
-def tracing() -> Iterator[None]:
-    """Apart from the graph that the caller is building."""
-    with torch.inference_mode(False), torch.no_grad():
-        yield
-
-
 def pull_back(
     function: Flat,
     inputs: Sequence[Tensor],
     wanted: Sequence[bool],
     seeds: Sequence[Tensor],
-    closed: Sequence[Tensor] | None = None,
+    closure: Closure | None = None,
 ) -> list[Tensor]:
     """The vector-Jacobian product of the function's first outputs. It has a graph if gradients are on.
 
-    For a product that is to be compiled, give the tensors that the SDE closes over.
+    For a product that is to be compiled, give the SDE's closure.
     """
     again = torch.is_grad_enabled()
     with torch.enable_grad():
         inputs = [x.view_as(x) if again else x.detach().requires_grad_(want) for x, want in zip(inputs, wanted)]
         live = [(out, seed) for out, seed in zip(function(*inputs), seeds) if out.requires_grad]
-    if closed is not None:
-        _check_reach([out for out, _ in live], closed)
+    if closure:
+        closure.check_gradient([out for out, _ in live])
     targets = [x for x, want in zip(inputs, wanted) if want]
     if not live:
         return [torch.zeros_like(x) for x in targets]
     outputs, vectors = zip(*live)
     return list(torch.autograd.grad(outputs, targets, vectors, create_graph=again, materialize_grads=True))
-
-
-def _check_reach(outputs: Sequence[Tensor], closed: Sequence[Tensor]) -> None:
-    """No tape shows a `backward` that is written in Python, and no stand-in reaches into TorchScript."""
-    originals = {x.grad_fn or x for x in closed}
-    for node in graph_nodes(*(x.grad_fn for x in outputs)):
-        if getattr(node, "variable", node) in originals or isinstance(node, BackwardCFunction):
-            raise Uncompilable("the gradient passes through TorchScript or a custom `autograd.Function`")
 
 
 def agree(compiled: Sequence[Tensor], eager: Sequence[Tensor]) -> bool:

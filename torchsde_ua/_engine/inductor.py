@@ -3,7 +3,7 @@
 Dynamo cannot trace a step that calls vmap and autograd on arbitrary user code, so `make_fx` first makes it a graph.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,11 +14,13 @@ from .._equation.equation import Equation
 from .._methods.method import Noise, State, Step
 from .._planning.plan import Plan
 from .eager import Kernel, audited
-from .flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary, tracing
+from .flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary
+
+_Functions = tuple[Callable[[], Flat], Flat, Flat | None]  # the eager step, the compiled one, and its gradient
 
 
 def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
-    eager, programs = audited(plan.method), dict[Any, tuple[Flat, Flat, Flat | None]]()
+    eager, programs = audited(plan.method), dict[Any, _Functions]()
 
     def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         inputs = [*state, *step[:-1], *step.own, *(x for x in noise if x is not None), *closure.held(equation)]
@@ -31,7 +33,7 @@ def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
         )
         return tuple(results), record
 
-    def prepare(example: Any, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> tuple[Flat, Flat, Flat | None]:
+    def prepare(example: Any, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> _Functions:
         leaves, layout = pytree.tree_flatten(example)
         present, count = tuple(leaf is not None for leaf in leaves), len(inputs)
 
@@ -42,17 +44,21 @@ def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
             return [*state, record]
 
         def reverse(*tensors: Tensor) -> list[Tensor]:
-            return pull_back(flat, tensors[:count], wanted, tensors[count:], closure.tensors)
+            return pull_back(flat, tensors[:count], wanted, tensors[count:], closure)
+
+        def eagerly() -> Flat:
+            closure.refresh()
+            return flat
 
         def compiled(name: Any, function: Flat, tensors: Sequence[Tensor]) -> Flat:
-            modes = torch.is_inference_mode_enabled(), torch.is_autocast_enabled(inputs[0].device.type)
-            key = closure.key, name, present, modes, tuple((x.shape, x.dtype, x.device) for x in inputs)
-            if isinstance(found := remembered(key, lambda: _build(function, tensors, closure.tensors)), str):
+            shapes = tuple((x.shape, x.dtype, x.device) for x in inputs)
+            key = closure.key, name, present, torch.is_inference_mode_enabled(), shapes
+            if isinstance(found := remembered(key, lambda: _build(function, tensors, closure)), str):
                 raise Uncompilable(found)
             return found
 
         forward = compiled("forward", flat, inputs)
-        return flat, forward, compiled(wanted, reverse, [*inputs, *example[0]]) if any(wanted) else None
+        return eagerly, forward, compiled(wanted, reverse, [*inputs, *example[0]]) if any(wanted) else None
 
     return kernel
 
@@ -61,21 +67,21 @@ def _plain(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [(x.detach() if x.requires_grad else x).contiguous() for x in tensors]
 
 
-def _build(function: Flat, inputs: Sequence[Tensor], closed: Sequence[Tensor]) -> Flat | str:
+def _build(function: Flat, inputs: Sequence[Tensor], closure: Closure) -> Flat | str:
     """The compiled function, or why there is none."""
     from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
     inputs = [x.clone() for x in _plain(inputs)]  # Dynamo compiles anew for tensors that alias, as X and X̄ do at first
     try:
-        with tracing():
+        with closure.tracing():
             graph = make_fx(function)(*(x.clone() for x in inputs))
-        if {x.data_ptr() for x in (*graph.parameters(), *graph.buffers())} & {x.data_ptr() for x in closed} - {0}:
+        if {x.data_ptr() for x in (*graph.parameters(), *graph.buffers())} & {x.data_ptr() for x in closure.used} - {0}:
             return "the SDE uses its tensors inside TorchScript"
         graph.graph.eliminate_dead_code()
         _pin_waves(graph.graph, len(inputs[0]))
         graph.recompile()
         compiled = torch.no_grad()(torch.compile(graph, fullgraph=True, dynamic=False))
-        with torch.no_grad():
+        with closure.tracing():
             return compiled if agree(compiled(*inputs), function(*inputs)) else "it disagrees with the eager step"
     except Exception as error:  # no C++ compiler, ...
         return summary(error)
@@ -98,7 +104,7 @@ def _pin_waves(graph: torch.fx.Graph, paths: int) -> None:
 class _Step(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, eager: Flat, forward: Flat, reverse: Flat, wanted: tuple[bool, ...], *inputs: Tensor
+        ctx: Any, eager: Any, forward: Flat, reverse: Flat, wanted: tuple[bool, ...], *inputs: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.eager, ctx.reverse, ctx.wanted = eager, reverse, wanted
         ctx.save_for_backward(*inputs)
@@ -110,7 +116,7 @@ class _Step(torch.autograd.Function):
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
         wanted = ctx.needs_input_grad[4:] if torch.is_grad_enabled() else ctx.wanted
         if torch.is_grad_enabled():  # a second derivative is coming
-            gradients = iter(pull_back(ctx.eager, ctx.saved_tensors, wanted, seeds[:-1]))
+            gradients = iter(pull_back(ctx.eager(), ctx.saved_tensors, wanted, seeds[:-1]))
         else:
             gradients = iter(ctx.reverse(*_plain([*ctx.saved_tensors, *seeds[:-1]])))
         return None, None, None, None, *(next(gradients) if want else None for want in wanted)

@@ -110,9 +110,9 @@ def euler(drift, paths=PATHS):
         return [y + drift(t, y, k) / 64, y.detach().abs().amax(0)]
 
     inputs = [x.requires_grad_() for x in (torch.randn(paths, 4), torch.rand(STEPS), torch.randn(4))]
-    closure = SimpleNamespace(key=object(), tensors=[])
-    program = Program(step, [Kind.PATH, Kind.TIMED, Kind.FIXED], inputs, 1, STEPS)
-    (y,), records, _ = scans_of(program, (), closure).march(program, [STEPS - 1], 1)
+    closure = SimpleNamespace(key=object(), used=[], tracing=torch.no_grad, check_gradient=lambda outputs: None)
+    program = Program(step, [Kind.PATH, Kind.TIMED, Kind.FIXED], inputs, 1, STEPS, closure)
+    (y,), records, _ = scans_of(program, ()).march(program, [STEPS - 1], 1)
     expected = inputs[0]
     for n, t in enumerate(inputs[1]):
         expected, record = step(expected, t, inputs[2])

@@ -1,11 +1,13 @@
 """Whole solves in the compiled loop, against eager ones."""
 
+import functools
 import math
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 import torchsde
+from torch.utils.checkpoint import checkpoint
 
 from torchsde_ua import problems
 from torchsde_ua._engine.native import machine, stepping
@@ -106,7 +108,8 @@ def force_by_autograd(k, y):
 @pytest.mark.parametrize("force", [force_by_autograd, lambda k, y: torch.func.grad(lambda y: (k * y**4).sum())(y)])
 def test_a_force_that_is_a_gradient(force):
     sde = Plain(lambda t, y: torch.sin(400 * t) - force(sde.k, y), **trained(k=0.25))
-    same(sde, "ua_integral")
+    with torch.set_grad_enabled(force is not force_by_autograd):
+        same(sde, "ua_integral")
 
 
 def test_a_block_too_large_for_memory_runs_in_pieces(monkeypatch):
@@ -114,6 +117,34 @@ def test_a_block_too_large_for_memory_runs_in_pieces(monkeypatch):
     whole = solve(sde, **named)
     monkeypatch.setattr(stepping, "_MOST_ENTRIES", 60)
     assert_close(solve(sde, **named), whole, 1e-12)
+
+
+def test_inside_torchs_checkpoint():
+    sde = Driven(eps=0.0033)
+
+    def gradient(wrap, compiled):
+        torch.manual_seed(0)
+        named = {"method": "ua_integral", "dt": 1 / 16, "options": {"compile": compiled}}
+        return torch.autograd.grad(wrap(lambda y0: torchsde.sdeint(sde, y0, [0, 0.25], **named), start()).sum(), sde.a)[
+            0
+        ]
+
+    wrapped = gradient(functools.partial(checkpoint, use_reentrant=False), True)
+    assert_close(wrapped, gradient(lambda function, y0: function(y0), False), 1e-12)
+
+
+@pytest.mark.parametrize("twice", [False, True])
+def test_a_tensor_that_is_replaced_before_the_backward_pass(twice):
+    def gradient(compiled):
+        raw = torch.tensor(0.1, requires_grad=True)
+        sde, total = Plain(lambda t, y: -sde.k * y * sde.scale + torch.sin(2 * t) / 3), 0
+        for scale in (1.0, 2.0):
+            sde.k, sde.scale = (raw * scale).exp(), torch.tensor(scale)
+            options = {"compile": compiled, "checkpoint": not twice}
+            total += torchsde.sdeint(sde, start(), [0, 0.25], method="ua_integral", dt=1 / 16, options=options).sum()
+        return torch.autograd.grad(total, raw, create_graph=twice)[0]
+
+    assert_close(gradient(True), gradient(False), 1e-12)
 
 
 def test_single_precision():

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary, tracing
+from ..flat import Flat, Uncompilable, agree, pull_back, remembered, summary
 from .gradient import march_with_gradient
 from .graph import Kind, Unsupported, record
 from .program import Marched, Program
@@ -29,16 +29,14 @@ class Scans(NamedTuple):
         return marched._replace(states=[x for part in marched.states for x in part.to(dtype).unbind()])
 
 
-def scans_of(program: Program, key: Hashable, closure: Closure) -> Scans:
-    """The inputs end with the closure's. Both passes are compiled now, while the SDE is as its tapes show it."""
-    function, kinds, inputs, size, *_ = program
+def scans_of(program: Program, key: Hashable) -> Scans:
+    """Both passes are compiled now, while the SDE is as its tapes show it."""
+    function, kinds, inputs, size, _, closure, _ = program
     shapes = tuple((x.shape[program.stacked(i) :], x.dtype) for i, x in enumerate(inputs))
     constants = repr([x.tolist() for x, kind in zip(inputs, kinds) if isinstance(x, Tensor) and kind == Kind.CONSTANT])
 
     def scan(name: Hashable, traced: Flat, seeds: int) -> Scan:
-        found = remembered(
-            (closure.key, key, shapes, constants, name), lambda: _attempt(program, traced, seeds, closure)
-        )
+        found = remembered((closure.key, key, shapes, constants, name), lambda: _attempt(program, traced, seeds))
         if isinstance(found, Exception):
             raise type(found)(str(found))
         return found
@@ -51,20 +49,20 @@ def scans_of(program: Program, key: Hashable, closure: Closure) -> Scans:
     def reverse(*tensors: Tensor) -> list[Tensor]:
         """Takes the gradients in the next state first: from later steps, and from its own use."""
         seeds = [a + b for a, b in zip(tensors[:size], tensors[size : 2 * size])]
-        return pull_back(function, tensors[2 * size :], wanted, seeds, closure.tensors)
+        return pull_back(function, tensors[2 * size :], wanted, seeds, closure)
 
     return Scans(scan("forward", function, 0), scan(tuple(wanted), reverse, 2 * size))
 
 
-def _attempt(program: Program, function: Flat, seeds: int, closure: Closure) -> Scan | Exception:
+def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
     """It is recorded on the first step's inputs, and tried on other ones."""
     try:
-        with tracing():
+        with program.closure.tracing():
             first, other = ([x.detach().clone() for x in program.row(n)] for n in (0, program.steps - 1))
             other[: program.size] = program.function(*first)[: program.size]
             y, kinds = first[0], [*[Kind.PATH] * seeds, *program.kinds]
             waves = [(torch.arange(y.numel(), device="cpu").view(y.shape) + i).to(y.dtype).sin() for i in range(seeds)]
-            scan = Scan(record(function, waves + first, kinds, closure.tensors, rewriter), len(y), program.size)
+            scan = Scan(record(function, waves + first, kinds, program.closure.used, rewriter), len(y), program.size)
             if agree(_one_step(scan, waves + other, kinds, program.size), function(*waves, *other)):
                 return scan
             return Unsupported("the loop disagrees with the eager step")

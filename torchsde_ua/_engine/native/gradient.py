@@ -75,5 +75,6 @@ def _eagerly(program: Program, wanted: Sequence[bool], seeds: Seeds) -> list[Ten
             states.append(program.function(*row)[: program.size])
         return [states[n][i] for i, some in enumerate(seeds) for n in some]
 
+    program.closure.refresh()
     tensors = [x[:] if isinstance(x, Normals) else x for x in program.inputs]
     return pull_back(block, tensors, wanted, [x for some in seeds for x in some.values()])

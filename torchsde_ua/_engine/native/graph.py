@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._equation.dispatching import DispatchMode
 from ..flat import Flat
 
 Rewriter = Callable[[Any], Callable[..., Any] | None]  # from an operation to its decomposition, if it needs one
@@ -167,15 +167,11 @@ def _simplified(graph: Graph) -> Graph:
     return Graph(graph.inputs, leading_to(list(calls.values()), outputs), outputs)
 
 
-class _Recording(TorchDispatchMode):
+class _Recording(DispatchMode):
     def __init__(self, rewriter: Rewriter) -> None:
         super().__init__()
         self._rewriter, self._values, self._calls = rewriter, WeakIdKeyDictionary(), list[Call]()
         self._fault: str | None = None  # kept for the end, since the function may catch an exception
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first operation imports it
 
     def run(self, function: Flat, tensors: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor]) -> Graph:
         tensors = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
@@ -193,8 +189,7 @@ class _Recording(TorchDispatchMode):
         value: Value = self._values[tensor]
         return value
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+    def dispatch(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         call = Call(op, *substitute((args, kwargs), Tensor, self._value), [])  # type: ignore[call-arg]
         kind = max((value.kind for value in call.operands if call.name not in _BLIND), default=Kind.CONSTANT)
         if kind == Kind.PATH and not op._schema.is_mutable and (rewrite := self._rewriter(op)):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..flat import Flat
+from ..flat import Closure, Flat
 from ..normals import Normals
 from .graph import Kind
 from .scan import Laid, Scan, doubles
@@ -26,6 +26,7 @@ class Program(NamedTuple):
     inputs: Sequence[Input]
     size: int  # the parts of a state
     steps: int
+    closure: Closure  # its tensors are the last inputs
     chained: bool = True  # whether a step starts where the last one ended; if not, the state is given for each
 
     def stacked(self, i: int) -> bool:

@@ -65,8 +65,6 @@ class Native:
             raise Unsupported("numba is not installed")
         if not all(x.is_cpu and x.layout == torch.strided for x in (y, *self._closure.tensors)):
             raise Unsupported("the SDE is not on the CPU, or has sparse tensors")
-        if torch.is_autocast_enabled("cpu"):
-            raise Unsupported("autocast is on")
 
     def _compile(
         self, equation: Equation, block: Block, drawn: Drawn, state: State, chained: bool
@@ -85,9 +83,9 @@ class Native:
         kinds = [kind for kind, group in zip(_KINDS, groups) for _ in group]
         kinds += [Kind.CONSTANT if _indexes(x) else Kind.FIXED for x in held]
         program = Program(
-            function, kinds, [x for group in groups for x in group], len(state), len(block.numbers), chained
+            function, kinds, [x for group in groups for x in group], len(state), len(block.numbers), closure, chained
         )
-        scans = scans_of(program, (drawn.noise, ends), closure)
+        scans = scans_of(program, (drawn.noise, ends))
         self._most = max(1, min(self._most, _MOST_ENTRIES // scans.entries))
         return program, scans
 
