@@ -68,7 +68,7 @@ def test_rotating_frame_and_second_derivatives(method):
 
     for w in (500.0, 510.0):
         assert_close(derivatives(True, w), derivatives(False, w), 1e-10)
-    assert len(flat._kept) == 2  # one forward and one backward, for both matrices
+    assert len(flat._kept) == 3  # one set of tapes, one forward and one backward, for both matrices
 
 
 @pytest.mark.usefixtures("traced_only")

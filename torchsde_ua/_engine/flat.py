@@ -32,7 +32,7 @@ _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _building = threading.RLock()  # tracing is not safe in two threads at once
 
 
-class Uncompilable(Exception):
+class Uncompilable(RuntimeError):
     """Only the eager step is known to be right. The message says why."""
 
 
@@ -71,10 +71,11 @@ class Closure:
     def refresh(self) -> None:
         """By the time of a backward pass, the SDE may hold other tensors than in the solve."""
         ones = self._y.new_ones(len(self._y), self.equation.channels)
-        with own_graph():
-            used, _ = self._read(self._record(self.equation.f), self._record(self.equation.g_prod, ones))
-        if [(x.shape, x.dtype) for x in used] != [(x.shape, x.dtype) for x in self.tensors]:
-            raise Uncompilable("the SDE uses other tensors from call to call")
+        with torch.no_grad(), own_graph():
+            used, key = self._read(self._record(self.equation.f), self._record(self.equation.g_prod, ones))
+        alike = [(x.shape, x.dtype) for x in used] == [(x.shape, x.dtype) for x in self.tensors]
+        if not alike or key != remembered((self.key, "when first traced"), lambda: key):
+            raise Uncompilable("the SDE has changed since the solve began")
         self.used = used
 
     @contextlib.contextmanager

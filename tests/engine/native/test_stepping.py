@@ -165,6 +165,14 @@ def test_second_derivatives_and_jacobians():
     assert_close(derivatives(True), derivatives(False), 1e-12)
 
 
+def test_a_second_derivative_refuses_an_sde_that_has_changed():
+    sde, y0 = Driven(), start().requires_grad_()
+    ys = torchsde.sdeint(sde, y0, [0, 0.25], method="ua_rk2", dt=1 / 16, options={"compile": True})
+    sde.eps *= 2
+    with pytest.raises(RuntimeError, match="has changed"):
+        torch.autograd.grad(ys.sum(), y0, create_graph=True)
+
+
 def test_inference_mode():
     with torch.inference_mode():
         same(Driven(), "ua_micromacro")
