@@ -1,9 +1,13 @@
 """Each drift is compiled for one Euler step, with its gradient, and compared with torch."""
 
+from contextlib import suppress
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
+from hypothesis import event, given
+from hypothesis import strategies as st
 from torch.nn import functional as F
 
 from torchsde_ua._engine.native.building import scans_of
@@ -150,3 +154,55 @@ def test_a_fault_in_the_generator_is_caught(monkeypatch):
     monkeypatch.setitem(FORMULAS, "tanh", FORMULAS["sin"])
     with pytest.raises(Unsupported, match="disagrees"):
         euler(DRIFTS["exponentials"])
+
+
+def _padded(x, dim, n):
+    return F.pad(x, (0, 0) * (x.ndim - 1 - dim) + (n, -n if n < x.shape[dim] else 0))
+
+
+SHUFFLES = [  # of a tensor, one of its axes, and 1 or 2
+    lambda x, dim, n: x.transpose(dim, -1),
+    lambda x, dim, n: x.movedim(dim, 0).contiguous(),
+    lambda x, dim, n: x.flatten(dim),
+    lambda x, dim, n: x.flatten(0, dim),
+    lambda x, dim, n: x.unflatten(dim, (2, -1)) if x.shape[dim] % 2 == 0 else x.unsqueeze(dim),
+    lambda x, dim, n: x.reshape(x.shape[::-1]),
+    lambda x, dim, n: x.roll(n, dim),
+    lambda x, dim, n: x.flip(dim),
+    lambda x, dim, n: x.cumsum(dim),
+    lambda x, dim, n: x.sum(dim, True) + x,
+    lambda x, dim, n: x.narrow(dim, 0, min(n, x.shape[dim])),
+    lambda x, dim, n: x.narrow(dim, 0, x.shape[dim]),
+    lambda x, dim, n: x.select(dim, 0)[None],
+    lambda x, dim, n: torch.cat((x, x * x), dim),
+    lambda x, dim, n: torch.stack((x, x.sin()), dim),
+    lambda x, dim, n: x.repeat_interleave(n, dim),
+    lambda x, dim, n: x.index_select(dim, torch.arange(x.shape[dim]) // n),
+    lambda x, dim, n: x[(slice(None),) * dim + (torch.arange(x.shape[dim]) // n,)],
+    lambda x, dim, n: x * torch.arange(x.shape[dim]).view(-1, *[1] * (x.ndim - 1 - dim)).cos(),
+    lambda x, dim, n: x.unsqueeze(dim) * x.unsqueeze(-1) if x.numel() < 100 else x,
+    lambda x, dim, n: torch.tensordot(x, torch.arange(2.0 * x.shape[dim]).view(-1, 2).sin(), ([dim], [0])),
+    lambda x, dim, n: x.diagonal(0, 0, dim) if dim else x,
+    lambda x, dim, n: x.slice_scatter(x.narrow(dim, 0, 1) * 2, dim, -1),
+    _padded,
+]
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from(SHUFFLES), st.integers(0, 3), st.integers(1, 2)), min_size=1, max_size=4),
+    st.sampled_from([2, 4, 6]),
+)
+def test_any_shuffle_is_right_or_refused(shuffles, paths):
+    """With as many paths as other axes are long, and without the trial against the eager step."""
+
+    def drift(t, y, k):
+        x = y * k + t
+        for shuffle, dim, n in shuffles:
+            x = shuffle(x, dim % x.ndim, n)
+        axes = [dim for dim in range(x.ndim) if x.shape[dim] % paths == 0]
+        return x.tanh().movedim(axes[0], 0).reshape(paths, -1).mean(1, True) if axes else x.tanh().mean()
+
+    torch.manual_seed(0)
+    with mock.patch("torchsde_ua._engine.native.building.agree", lambda *args: True), suppress(Unsupported):
+        euler(drift, paths)
+        event("compiled")
