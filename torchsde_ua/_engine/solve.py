@@ -1,12 +1,15 @@
 """One solve, stage by stage."""
 
+from dataclasses import replace
+
 import torch
 
 from .._checks import remarks
 from .._checks.averaged_path import judge_averaged_path
-from .._checks.stability import judge_stability
+from .._checks.stability import judge_stiffness
 from .._checks.strength import judge_strength
-from .._equation.closure import Recorder
+from .._equation.ambient import sheltered
+from .._equation.watcher import Watcher
 from .._methods.stroboscopic import Stroboscopic
 from .._planning.plan import Carried, Plan
 from .._planning.planner import make_plan
@@ -26,20 +29,24 @@ from .run import Run, run
 
 
 def solve(request: Request, report: Report) -> Solution:
+    with sheltered(request.user, request.state[0].device) as user:
+        return _solve(request if user is request.user else replace(request, user=user), report)
+
+
+def _solve(request: Request, report: Report) -> Solution:
     y0, *paths = request.state
     if len(request.times) == 1 or y0.numel() == 0:
         return Solution(torch.stack([y0] * len(request.times)), request.carried, tuple(paths))
 
     plan, mesh, noise = _plan(request, report)
-    adjoint = request.adjoint_parameters is not None
-    replayed = torch.is_grad_enabled() and (adjoint or request.settings.checkpoint)
+    adjoint, replayed = request.adjoint_parameters is not None, replay.is_wanted(request)
     stride, chunk = replay.strides(mesh.steps, adjoint) if replayed else (mesh.steps, 0)
-    stops, recorder = locate_outputs(mesh, request.times), Recorder()
+    stops, watcher = locate_outputs(mesh, request.times), Watcher()
 
     def make_loop(plan: Plan) -> Loop:
         backend = choose_backend(plan, request.controller is not None, report)
         loop = Loop(Schedule(plan, mesh), backend, noise, request.times, stops)
-        return loop.hooked(recorder) if replayed else loop
+        return loop.hooked(watcher) if replayed and plan.model.equation.looped else loop
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and not replayed):
         result = run(plan, make_loop, request.state, stride, report)
@@ -47,7 +54,7 @@ def solve(request: Request, report: Report) -> Solution:
 
     plan, ys, paths = result.plan, result.ys, list(result.kept[mesh.steps][1:])
     if replayed:
-        inputs = replay.differentiable_inputs(plan, recorder, request.adjoint_parameters)
+        inputs = replay.differentiable_inputs(plan, watcher, request.adjoint_parameters)
         attach = replay.Replay(result.loop, result.kept, chunk).attach
         ys, _, *paths = attach((ys, *result.kept[mesh.steps]), request.state, inputs)
 
@@ -60,7 +67,8 @@ def _plan(request: Request, report: Report) -> tuple[Plan, Mesh, Source]:
     span, y0 = request.span, request.state[0]
     mesh = None if request.controller else Mesh(span, request.dt, request.carried.origin, request.precision)
     h = min(request.dt, span.length) if mesh is None or mesh.steps > 1 else mesh.size(0)
-    model = wrap_equation(request.user, request.settings, y0, span, request.clock, h, report)
+    order = None if request.method is Stroboscopic else request.method.weak_order  # it resolves a fast part itself
+    model = wrap_equation(request.user, request.settings, y0, span, request.clock, h, report, order)
     if request.method is Stroboscopic:
         plan: Plan = make_leap_plan(model, request.settings, request.carried, h, mesh is None, report)
     else:
@@ -77,13 +85,13 @@ def _plan(request: Request, report: Report) -> tuple[Plan, Mesh, Source]:
 
 def _check(request: Request, result: Run, report: Report) -> None:
     plan, schedule, strain = result.plan, result.loop.schedule, result.audit.strain
-    if result.audit.finite and strain.wildest:
-        judge_stability(schedule, strain.wildest, report)
+    judge_stiffness(schedule, strain, result.audit.finite, report)
     result.audit.conclude(report)
     if request.controller:
         remarks.judge_adaptive_steps(plan, report)
     if request.foreign_adjoint:
         remarks.judge_foreign_adjoint(plan, request.foreign_adjoint, report)
+    remarks.judge_changed_state(plan, report)
     remarks.judge_frequency_gradient(plan, report)
     judge_strength(plan, result.ys, report)
     if strain.farthest:

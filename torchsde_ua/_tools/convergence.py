@@ -11,7 +11,7 @@ import torch
 import torchsde
 from torch import Tensor
 
-from .._equation.isolation import undisturbed
+from .._equation.isolation import rewinding, undisturbed
 from .._plugin.options import positive_number, read_settings
 from .._plugin.solvers import SOLVERS
 from .._plugin.unwrapping import forward_sde
@@ -66,7 +66,7 @@ def convergence_study(
             )
         return _real(values)
 
-    with undisturbed(sde, y0.device):
+    with undisturbed(sde, y0.device), rewinding(y0.device):
         phi(y0)
         _, ts, channels = forward_sde(sde, y0, ts, bm)  # a tensor, so that every method ends at the same time
         ts = ts[[0, -1]]

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.isolation import undisturbed
+from .._equation.isolation import rewinding, undisturbed
 from .._planning import period_search as periods
 from .._planning.planner import NO_PERIOD, WORTH_SAYING
 from .._planning.probe import Probe
 from .._planning.resolution import measure_nodes
-from .._planning.states import nearby
+from .._planning.states import rescaled
 from .._planning.wrapping import wrap_equation
 from .._plugin.unwrapping import forward_sde, in_real_terms, read_times, unwrap
 from .._report import Report
@@ -38,7 +38,8 @@ def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
         ValueError: If it oscillates without a period, or `t` is too coarse to show one.
     """
     report = Report()
-    with undisturbed(sde, y0.device if isinstance(y0, Tensor) else torch.device("cpu")):
+    device = y0.device if isinstance(y0, Tensor) else torch.device("cpu")
+    with undisturbed(sde, device), rewinding(device):
         wrapped, tensor_times, channels = forward_sde(sde, y0, ts, bm)
         times, clock = read_times(tensor_times, None if isinstance(ts, Tensor) else ts, y0)
         if len(times) < 2:
@@ -53,7 +54,7 @@ def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
 
 def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
     span, model = near.span, near.model
-    wider = [Probe(model, nearby(model.equation, y0, span.start, zoom, 10)) for zoom in (0.25, 4.0)]
+    wider = [Probe(model, rescaled(model.equation, y0, span, zoom)) for zoom in (0.25, 4.0)]
     probes, unseen = [near, *wider], span.places(scattered(24, 100))
 
     for probe in probes:
