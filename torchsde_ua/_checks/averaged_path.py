@@ -10,10 +10,15 @@ from .._report import Report
 from .._rules.periodic import Cycle
 from .._rules.times import as_double
 from .strain import Moment
-from .strength import worth_warning
 
 _STEPS_FOLLOWED = 4000  # a beat between step and period that is slower than this is a resonance, and shows at once
 _BEAT_SAMPLES = 64
+_LARGE_ERROR = 0.1  # of the state's size: the estimate is a bound, often ten times the error
+
+
+def worth_warning(damage: float, h: float, span: float) -> bool:
+    """Whether an error is large, and more than a solve with so few steps must expect."""
+    return damage > max(_LARGE_ERROR, 2 * h / span)
 
 
 def judge_averaged_path(schedule: Schedule, farthest: Moment, report: Report) -> None:

@@ -1,37 +1,164 @@
-"""Checks what the theory assumes: that one period of the drift moves the state only a little."""
+"""Checks what the theory assumes: that the oscillation moves the state too little to change the result.
+
+The sizes of the drift and of the solution mostly settle that at no cost. If not, the damage is measured: a few of the
+method's steps are held against resolved solves. No judgement depends on the origin or the unit of a component.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._planning.plan import Plan
+from .._equation.isolation import undisturbed
+from .._methods.method import State
 from .._planning.rounding import to_numpy
+from .._planning.schedule import Schedule
+from .._planning.states import FEW_PATHS, PROBE_PATHS, typical_rows
 from .._report import Report
+from .._rules.times import as_double, scattered
+from .course import Course
+from .strain import Moment
+from .window import Window, compare
 
-_LARGE_ERROR = 0.1  # of the state's size: the estimates are bounds, often ten times the error
-_SEEN_PATHS = 256
-_NEGLIGIBLE_COMPONENT = 1e-3  # of the largest: an error in a smaller one is judged against this
+_NOTICEABLE = 6e-3  # of the range that a component covers
+_WIDE = 0.15  # a swing of this share of the range is of order one
+_RESOLVED = 4  # steps a cycle, from which the error is the ordinary one of a coarse step
+_CYCLES, _FEW_CYCLES = 16, 4  # in a window, and where calls are dear
+_HARMLESS = 0.1  # of what is allowed: if a bound from the first two windows is below it, no more are taken
+_LAGS = 4.0 ** -np.arange(16)  # in steps: the shortest is a billionth
 
 
-def worth_warning(damage: float, h: float, span: float) -> bool:
-    """Whether an error is large, and more than a solve with so few steps must expect."""
-    return damage > max(_LARGE_ERROR, 2 * h / span)
+class Damage(NamedTuple):
+    """For each component, at the end of the span."""
+
+    steady: np.ndarray  # from the errors that have the same sign in all steps
+    erratic: np.ndarray
+    swing: np.ndarray
+    size: np.ndarray  # by which to judge them
 
 
-def judge_strength(plan: Plan, ys: Tensor, report: Report) -> None:
-    """After the solve, when the sizes of its components are known."""
-    if not plan.swings:
+@np.errstate(invalid="ignore", over="ignore")
+def judge_drive(schedule: Schedule, course: Course, peak: Moment | None, report: Report) -> None:
+    plan, model = schedule.plan, schedule.plan.model
+    if plan.swings:
+        report.swing_error = np.max([swing.error for swing in plan.swings.values()], 0)
+    tapes, h, order = model.equation.tapes, plan.step, int(plan.method.weak_order)
+    if not course.states or (tapes and not tapes.drift.uses_time and model.equation.frame is None):
         return
-    seen = ys.detach()[:, :: max(1, ys.shape[1] // _SEEN_PATHS)]
-    reached, damage = to_numpy(seen.nan_to_num(0, 0, 0).abs().amax((0, 1))), 0.0
-    for swing in plan.swings.values():
-        size = plan.model.rounding.mixed(np.maximum(swing.size, reached))
-        damage = max(damage, (swing.error / np.maximum(size, _NEGLIGIBLE_COMPONENT * size.max() + 1e-300)).max())
-    if worth_warning(damage, plan.step, plan.model.span.length):
+    size = course.extent if model.equation.frame is None else model.rounding.mixed(course.extent + course.magnitude)
+    noise = 2 * model.rounding(np.stack((course.drift, course.drift)), model.y)[0]
+    real = ~((0 < course.drift) & (course.drift <= noise))  # the others are cancelled zeros
+    size = np.where(real, size, np.inf)
+    allowed = max(_NOTICEABLE, (h / model.span.length) ** order)
+
+    def plainly_weak(cycle: float) -> bool:
+        """By a bound on the term that the method leaves out, if the drift changes by itself over the state's range."""
+        rate = (course.drift / np.where(size > 0, size, np.inf)).max()
+        swing = rate * min(cycle / (2 * math.pi), h / 2)
+        return cycle > _RESOLVED * h or (swing**order * rate * model.span.length <= allowed and not at_rest)
+
+    at_rest = bool(((size == 0) & (course.drift > 0)).any())  # a resonant step may hide every move
+    follows_drift = (course.drift * h <= 3 * course.move)[real].all() and (course.move <= size / _RESOLVED).all()
+    if follows_drift or plainly_weak(plan.quadrature.length or math.pi * h):
+        return
+    with undisturbed(model.user.owner, model.y.device):
+        states = {**({peak.step: peak.state} if peak else {}), **course.states}
+        states = {n: _few_paths(schedule, state) for n, state in states.items()}
+        first = next(iter(states))
+        cycle = plan.quadrature.length or _cycle(schedule, schedule.mesh.time(first), states[first][0])
+        if plainly_weak(cycle) or cycle > model.span.length / 2:
+            return
+        steady, erratic, swing, size = _damage(schedule, states, cycle, size, course.magnitude, allowed)
+
+    report.swing_error, size = np.minimum(steady + erratic, size), np.where(size > 0, size, np.inf)
+    damage = ((steady + erratic) / size).max()
+    # With a swing of order one, a steady error is not the O(dt) that a first-order method may have.
+    if damage > allowed or (steady / size * (swing > _WIDE * size)).max() > _NOTICEABLE:
+        amount = f"about {damage:.1g} of" if damage < 1 else "as large as"
         report.add(
             "amplitude",
-            "The oscillation is too strong for this step: one period moves the state enough to change the drift. "
-            f"The estimated error is up to {damage:.1g} of the state's size. "
-            + ("Use `ua_rk2`; or m" if plan.method.weak_order < 2 else "M")
-            + "ove a large linear part to `fast_linear`; or lower `dt` well below the period, "
-            f"{plan.quadrature.length:.3g}.",
+            f"The oscillation is too strong for `{plan.method.name}`: one cycle moves the state enough to change the "
+            f"drift. The estimated error is {amount} the range that the state covers. Use `ua_stroboscopic`, if the "
+            "drive is periodic; or "
+            + "`ua_rk2`, which follows a stronger drive; or " * (order < 2)
+            + f"move a large linear part to `fast_linear`; or lower `dt` well below the cycle, {cycle:.3g}.",
         )
+
+
+def _few_paths(schedule: Schedule, state: State) -> State:
+    rows = typical_rows(state[0], PROBE_PATHS)
+    return tuple(x[rows] for x in state) if schedule.plan.model.separable else state
+
+
+def _is_cheap(schedule: Schedule, y: Tensor) -> bool:
+    return len(y) <= 4 * FEW_PATHS and not schedule.plan.model.equation.looped
+
+
+def _cycle(schedule: Schedule, time: float, y: Tensor) -> float:
+    """The period of the sine that forgets its value as fast as the drift does, in the component that does so first."""
+    h, span = schedule.plan.step, schedule.mesh.span
+    bases = max(min(time, span.end - 2 * h), span.start) + h * scattered(16 if _is_cheap(schedule, y) else 4)
+    equation = schedule.plan.model.equation.tolerant
+    times = as_double(np.minimum(bases + h * np.append(0, _LAGS)[:, None], span.end))
+    if len(y) <= 4 * FEW_PATHS:
+        samples = equation.drift(times.flatten(), y).unflatten(0, times.shape)
+    else:
+        samples = torch.stack([equation.drift(some, y)[:, :: len(y) // FEW_PATHS].clone() for some in times])
+    values = np.nan_to_num(to_numpy(samples))
+    changes, level = np.abs(values[1:] - values[0]).mean((1, 2)), np.abs(values).mean((0, 1, 2))
+    relative = (changes / np.where(level > 0, level, np.inf)).max(1)
+    if not (large := np.flatnonzero(relative > 0.15)).size:  # the oscillation is a small part of the drift
+        return math.inf
+    lag = large[-1]
+    return 2 * math.pi * h * _LAGS[lag] / relative[lag] * min(relative.max(), 1.0)
+
+
+def _damage(
+    schedule: Schedule,
+    states: dict[int, State],
+    cycle: float,
+    extent: np.ndarray,
+    magnitude: np.ndarray,
+    allowed: float,
+) -> Damage:
+    plan, mesh, periodic = schedule.plan, schedule.mesh, bool(schedule.plan.quadrature.length)
+    windows, errors, secular = list[Window](), [], []
+    for (n, state), share in zip(states.items(), scattered(len(states))):
+        start, h = mesh.time(n), mesh.size(n)
+        whole = cycle * (_CYCLES if _is_cheap(schedule, state[0]) else _FEW_CYCLES)
+        length = h if h < whole + 2 * cycle else whole + (h % cycle if periodic else cycle * share)
+        windows.append(window := compare(plan, start, length, cycle, state))
+        # The rest of a long step adds the error of whole periods. Without a period, chance hides that until the mean.
+        rest = compare(plan, start, whole, cycle, state) if periodic and length < h else window
+        errors.append(window.error)
+        secular.append(np.nan_to_num(rest.error, posinf=0, neginf=0) * (h - length) / whole)
+        swing, scale = np.max([(window.swing, window.scale) for window in windows], 0)
+        # A force in proportion to the state gives it a size, even if it hardly moves.
+        size = np.maximum.reduce([extent - 2 * swing, swing, np.where(scale <= 8 * magnitude, scale, 0)])
+        bound = np.nan_to_num(np.abs(errors) + np.abs(secular)).max((0, 1)) * mesh.steps
+        bound += np.abs([window.noise_error for window in windows]).max((0, 1)) * mesh.span.length**0.5
+        if len(windows) == 2 and (bound <= _HARMLESS * allowed * size).all():
+            break
+
+    if (lost := np.isinf(errors).any((0, 1))).any():
+        return Damage(np.where(lost, size, 0), 0 * swing, swing, size)
+    horizon = min(mesh.span.length, max(plan.step, 1 / (np.median([window.decay for window in windows]) + 1e-300)))
+    steps, found, rests = horizon / plan.step, np.nan_to_num(errors), np.array(secular)
+    piled = steps**0.5
+    if periodic:  # an error that follows the phase cancels after a beat between step and period
+        found, rests = found + rests, 0 * rests
+        piled = min(piled, 1.5 / (abs(math.sin(math.pi * plan.step / cycle)) + 1e-300))
+    steady = (_bias(found, 1) + _bias(rests, 3)) * steps
+    steady += _bias(np.array([window.noise_error for window in windows]), 1) * horizon**0.5
+    return Damage(steady.max(0), found.std(0).max(0) * piled, swing, size)
+
+
+def _bias(samples: np.ndarray, doubt: float) -> np.ndarray:
+    """The size of the mean, less so many of its standard errors."""
+    return np.maximum(np.abs(samples.mean(0)) - doubt * samples.std(0) / len(samples) ** 0.5, 0)
+
+
+def judge_strength(plan: object, ys: Tensor, report: Report) -> None:
+    """For callers that keep no `Course`."""

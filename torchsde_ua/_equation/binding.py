@@ -50,7 +50,7 @@ class Binding:
         again = Again(self._tensors, list(replaced.values()), self._watched)
         with contextlib.ExitStack() as stack:
             for tensor in again.originals if exposed else ():
-                stack.enter_context(_isolated(tensor))
+                stack.enter_context(isolated(tensor))
             yield again
         again.check()
 
@@ -114,7 +114,7 @@ class Again:
 
 
 @contextlib.contextmanager
-def _isolated(tensor: Tensor) -> Iterator[None]:
+def isolated(tensor: Tensor) -> Iterator[None]:
     """A gradient that reaches the tensor itself neither runs its hooks nor goes on into its history."""
 
     def cut(gradients: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:

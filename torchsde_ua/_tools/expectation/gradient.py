@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
 from ..._equation.ambient import transformed
-from ..._equation.binding import _isolated
+from ..._equation.binding import isolated
 from ..._equation.isolation import modules, undisturbed
 from ..._equation.watcher import Watcher
 from ..._report import Report
@@ -89,7 +89,7 @@ class _Replay(NamedTuple):
         ranks = self.ranks if alike else Ranks(False)
         with contextlib.ExitStack() as stack:
             for tensor in inputs:
-                stack.enter_context(_isolated(tensor))
+                stack.enter_context(isolated(tensor))
             shares = ranks.each(lambda: self._share(inputs, of_mean, ranks))
         return [_total(column, x.device) for x, column in zip(inputs, zip(*shares))]
 

@@ -1,0 +1,73 @@
+"""A strong drive is solved rightly or reported, however it is written, and a weak one costs nothing."""
+
+import math
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+import torchsde
+
+from torchsde_ua._checks import strength
+
+from ..support import TAU, Driven, Plain, ode, one_warning, start
+
+W = TAU * 100
+DRIVES = {
+    "additive": lambda m, t, y: -(y**3) + 0.8 * W * m.cos(W * t),
+    "linear": lambda m, t, y: -y + 0.8 * W * m.sin(W * t),
+    "multiplicative": lambda m, t, y: -y * y + 0.5 * W * m.cos(W * t) * y,
+    "saturating": lambda m, t, y: -m.sin(y) + 2 * W * m.cos(W * t),
+    "dither": lambda m, t, y: W**0.5 * m.cos(W * t + y * y),
+    "two tones": lambda m, t, y: -(y**3) + 100 * m.cos(200 * t) + 140 * m.cos(200 * 2**0.5 * t),
+}
+
+
+@cache
+def truth(name):
+    return ode(lambda t, y: DRIVES[name](np, t, y), [1.0], [0, 1], rtol=1e-7, atol=1e-8)[-1, 0]
+
+
+def solve(f, method, dt, y0=1.0):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        y = torchsde.sdeint(Plain(f), torch.full((1, 1), y0), [0, 1], method=method, dt=dt)[-1].item()
+    return y, {topic for warning in caught for topic in warning.message.topics}
+
+
+@pytest.mark.parametrize("name", DRIVES)
+@pytest.mark.parametrize("dt", [1 / 16, 1 / 50])
+def test_right_or_reported(method, name, dt):
+    y, topics = solve(lambda t, y: DRIVES[name](torch, t, y), method, dt)
+    assert topics or abs(y - truth(name)) < (0.015 if method == "ua_rk2" else dt)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1), (300, 1), (0, 1e-5)])
+@pytest.mark.parametrize("cycles", [1000, 10**6])
+def test_reported_in_any_units(origin, unit, cycles):
+    def f(t, y):
+        return unit * (-(((y - origin) / unit) ** 3) + 0.8 * TAU * cycles * torch.cos(TAU * cycles * t))
+
+    assert solve(f, "ua_integral", 1 / 32, float(origin + unit))[1] == {"amplitude"}
+
+
+def test_a_strong_drive_that_does_no_harm_is_not_reported():
+    y, topics = solve(lambda t, y: -y + 0.8 * W * torch.cos(W * t), "ua_rk2", 1 / 32)
+    assert not topics
+    assert y == pytest.approx(1 / math.e, abs=1e-3)
+
+
+def test_a_drive_that_changes_the_noise():
+    """The variance is that of g² = sin²(2 sin wt), and the method sees g = 0."""
+    sde = Plain(
+        lambda t, y: torch.stack((2 * W * torch.cos(W * t) + 0 * y[:, 0], 0 * y[:, 1] + 1), 1),
+        lambda t, y: torch.stack((0 * y[:, 0], y[:, 0].sin()), 1),
+    )
+    one_warning("ua_stroboscopic", lambda: torchsde.sdeint(sde, torch.zeros(4, 2), [0, 1], method="ua_rk2", dt=1 / 20))
+
+
+@pytest.mark.parametrize("eps", [1, 1e-3, 1e-6])
+def test_a_weak_drive_is_not_measured(monkeypatch, method, eps):
+    monkeypatch.setattr(strength, "compare", None)
+    assert torchsde.sdeint(Driven(eps=eps), start(), [0, 1], method=method, dt=1 / 16).isfinite().all()
