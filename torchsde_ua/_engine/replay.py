@@ -16,7 +16,6 @@ from torch import Tensor
 from .._equation.ambient import full_precision, transformed
 from .._equation.binding import CHANGED, Binding
 from .._equation.isolation import undisturbed
-from .._equation.recording import record
 from .._equation.watcher import Watcher
 from .._methods.method import State
 from .._planning.plan import Plan
@@ -100,11 +99,7 @@ def differentiable_inputs(plan: Plan, seen: Any, adjoint: Sequence[Tensor] | Non
     watcher = Watcher()
     for tensor in (*seen.tensors, *plan.model.trained, *plan.tensors):
         watcher.note(tensor)
-    model, equation = plan.model, plan.model.equation
-    watcher.read(*equation.tapes or ())
-    if equation.f is not model.user.f:  # the remainder beside a fast linear part has tensors of its own
-        with undisturbed(model.user.owner, model.y.device):
-            watcher.read(record(equation.f, equation.clock(as_double(model.span.start)), few_states(model))[0])
+    watcher.read(*plan.model.equation.tapes or ())
     if adjoint is None:
         return watcher.tensors
     wanted = set(map(id, adjoint))

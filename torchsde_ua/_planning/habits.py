@@ -132,7 +132,11 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
     assert equation.tapes is not None
     if transformed():
         return replace(model, blind=True)
-    if not (trained := _trained_tensors(equation, equation.tapes, y, model.span)):
+    tapes = equation.tapes
+    if equation.f is not model.user.f:  # the remainder beside a fast linear part has tensors of its own
+        with torch.enable_grad():
+            tapes = tapes._replace(drift=record(equation.f, equation.clock(time[0]), y)[0])
+    if not (trained := _trained_tensors(equation, tapes, y, model.span)):
         return model
     with torch.enable_grad():
         if exact_period is not None and exact_period.requires_grad:
@@ -142,6 +146,6 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
         drift = model.without_logqp.drift(time, y[:, : y.shape[1] - model.user.padding])
         kick = equation.kick(time, y, y.new_ones(len(y), equation.channels))
         smooth = _not_behind([*kinks(drift), *kinks(kick)], trained)
-    unseen = {id(tensor) for tape in equation.tapes if tape for tensor in tape.unswappable}
+    unseen = {id(tensor) for tape in tapes if tape for tensor in tape.unswappable}
     smooth = [tensor for tensor in smooth if id(tensor) not in unseen]
     return replace(model, trained=tuple(trained), parameters=tuple(smooth), blind=len(smooth) < len(trained))
