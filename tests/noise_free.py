@@ -66,26 +66,28 @@ def expected_cosine(sde, method, steps, end):
     return values if axes == 1 else values.reshape(sde.SIZE, -1).diagonal()
 
 
-def gaussian_moments(sde, method, y0, channels, ts, dt, columns=4096):
+def gaussian_moments(sde, method, y0, channels, ts, dt, paths=None):
     """The exact mean and covariance of a method on a linear SDE with additive noise.
 
     The solution is affine in the increments, so each path gets one of them alone, and path 0 gets none.
+    A learned rule divides the steps alike only for equal batches, so it needs the number of `paths` in advance.
     """
     cuts = {}
 
     def record(a, b):
         cuts.update({a: None, b: None})
-        return torch.zeros(1, channels)
+        return torch.zeros(paths or 1, channels)
 
-    torchsde.sdeint(sde, y0[None], ts, Scripted(record, (1, channels)), method, dt=dt)
+    torchsde.sdeint(sde, y0.expand(paths or 1, -1), ts, Scripted(record, (paths or 1, channels)), method, dt=dt)
     times = np.array(sorted(cuts))
     pieces = (len(times) - 1) * channels
-    assert pieces < columns
-    basis = torch.eye(pieces + 1)[:, 1:].view(pieces + 1, -1, channels) * torch.tensor(np.diff(times)).sqrt()[:, None]
+    paths = paths or pieces + 1
+    assert pieces < paths <= 4096
+    basis = torch.eye(paths, pieces + 1)[:, 1:].view(paths, -1, channels) * torch.tensor(np.diff(times)).sqrt()[:, None]
 
     def increment(a, b):
         return basis[:, np.searchsorted(times, a) : np.searchsorted(times, b)].sum(1)
 
-    ys = torchsde.sdeint(sde, y0.expand(pieces + 1, -1), ts, Scripted(increment, (pieces + 1, channels)), method, dt=dt)
+    ys = torchsde.sdeint(sde, y0.expand(paths, -1), ts, Scripted(increment, (paths, channels)), method, dt=dt)
     responses = (ys[-1, 1:] - ys[-1, 0]).numpy()
     return ys[-1, 0].numpy(), responses.T @ responses

@@ -22,6 +22,7 @@ class Report:
 
     def __init__(self) -> None:
         self.messages: dict[str, str] = {}
+        self.steps: int | None = None  # that the last solve took, with those that planning added
         # For each component of the state, the estimated error of stepping over whole periods, even if not worth a word.
         self.swing_error: np.ndarray | None = None
 
@@ -41,6 +42,7 @@ class Report:
         """Warn once, at the first line of the call stack that is the user's."""
         if listener := _listener.get():
             listener.messages |= self.messages
+            listener.steps = self.steps
             listener.swing_error, self.messages = self.swing_error, {}
         if not self.messages:
             return

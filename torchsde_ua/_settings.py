@@ -11,6 +11,9 @@ MAX_HARMONICS = 1024  # the weights of `ua_rk2` take memory in its square
 @dataclass(frozen=True)
 class Settings:
     period: Tensor | None = None  # 0-d, float64, on the CPU; keeps the gradient of a learnable period
+    frequencies: Tensor | None = None  # angular, (1 or paths, k), float64, on the CPU; a hint, which sampling tests
+    jumps: tuple[float, ...] = ()
+    scan_limit: float | None = None
     harmonics: int | None = None
     hessian: str | None = None
     progress: bool = False

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._planning.planner import NO_PERIOD, WORTH_SAYING
+from .._planning.regular import WORTH_SAYING
 from .._planning.resolution import ROUGH_TOLERANCE
 from .._planning.rounding import to_numpy
 from .._planning.schedule import Schedule
@@ -34,7 +34,7 @@ class Fault(NamedTuple):
 class Audit:
     def __init__(self, schedule: Schedule) -> None:
         self._schedule, self._scale = schedule, schedule.plan.scale.copy()
-        self.allowed = 2 * schedule.plan.quadrature.misfit
+        self.allowed = schedule.plan.quadrature.allowance
         self._examined = ROUGH_TOLERANCE
         self._damage, self._worst = 0.0, (0.0, 0.0)
         self._lost_at: float | None = None
@@ -92,5 +92,5 @@ class Audit:
                 "audit",
                 f"The SDE varies in t in a way that the steps do not resolve, most near t={self._worst[1]:.6g}. The "
                 f"estimated error is {self._damage:.1g} of the drift's size for each unit of time. If `period` or "
-                f"`harmonics` is given, check it. {NO_PERIOD}",
+                f"`harmonics` is given, check it. Otherwise lower `dt`, or list discontinuities in `jumps`.",
             )

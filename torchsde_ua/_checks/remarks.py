@@ -15,6 +15,7 @@ _FOREIGN_CYCLES = 0.1  # a step of torchsde's methods resolves about this much o
 
 def judge_adaptive_steps(plan: Plan, report: Report) -> None:
     method, noise, fast = plan.method, plan.model.user.noise_type, plan.quadrature.fast_diffusion
+    fast = fast or any(patch.recipe.fast_diffusion for patch in plan.quadrature.patches)
     strong = noise in method.first_order_noises
     if noise != "additive" and (not strong or fast or method.wants_halves):
         rk2_serves = not strong and noise != "general" and not fast
@@ -29,7 +30,7 @@ def judge_adaptive_steps(plan: Plan, report: Report) -> None:
 def judge_foreign_adjoint(plan: Plan, name: str, report: Report) -> None:
     found = plan.quadrature
     cycles = found.harmonics * found.step / found.length if found.length else (found.nodes - 4) / math.pi**2
-    if cycles > _FOREIGN_CYCLES or plan.model.equation.frame is not None:
+    if cycles > _FOREIGN_CYCLES or found.patches or plan.model.equation.frame is not None:
         report.add(
             "adjoint",
             f"adjoint_method={name!r} does not resolve the oscillation at this `dt`, so the gradient can be wholly "

@@ -21,13 +21,16 @@ _SPARSE = 4  # where checking the diffusion costs as much as a step, one step in
 def misses(schedule: Schedule, steps: np.ndarray, states: Tensor, noise: bool) -> tuple[Tensor, bool]:
     """The miss and the value of the drift or the diffusion, (2, steps, paths, d), and whether they depend on t."""
     plan, mesh, equation = schedule.plan, schedule.mesh, schedule.plan.model.equation
-    if noise and not plan.quadrature.fast_diffusion:
-        starts, lengths = np.array([(mesh.time(n), mesh.size(n)) for n in steps]).T
-        rule, witnesses = GaussRule(lengths, SLOW_NODES), as_double(lengths * scatter(steps))[:, None]
-        times = list(as_double(starts[:, None]) + torch.cat((rule.offsets, witnesses), 1))
-        weights = list(rule.cardinal(witnesses)[:, 0].to(states))
-    else:
-        times, weights = map(list, zip(*((step.times, -step.check[0, :-1]) for step in map(schedule.step, steps))))
+    starts, lengths = np.array([(mesh.time(n), mesh.size(n)) for n in steps]).T
+    slow = GaussRule(lengths, SLOW_NODES)
+    witnesses, cardinal = slow.witness(as_double(lengths * scatter(steps))[:, None])
+    times = list(as_double(starts[:, None]) + torch.cat((slow.offsets, witnesses), 1))
+    weights = list(cardinal[:, 0].to(states))
+    if not noise or plan.quadrature.fast_diffusion or plan.quadrature.patches:
+        for i, n in enumerate(steps):
+            block = next(schedule.blocks(n, n + 1))
+            if not noise or block.shares is not None:
+                times[i], weights[i] = block.steps.times[0], -block.steps.check[0, 0, :-1]
     counts = [len(own) for own in times]
     y = states[0] if len(states) == 1 else states.repeat_interleave(torch.tensor(counts, device=states.device), 0)
     if noise:
@@ -58,7 +61,7 @@ def diffusion_records(schedule: Schedule, trace: Trace) -> np.ndarray:
         states = thinned(trace.glimpses[0], FEW_PATHS)
         cheap = states.shape[1] <= 2 * FEW_PATHS and not model.equation.looped
         steps = np.arange(trace.first, last, 1 if cheap else _SPARSE)
-        nodes = len(schedule.step(last).times) if schedule.plan.quadrature.fast_diffusion else SLOW_NODES
+        nodes = max(len(schedule.step(last).times), SLOW_NODES)
         count = max(1, _TIMES_A_CALL // nodes) if cheap else 1
         groups = (steps[i : i + count] for i in range(0, len(steps), count))
         records[:0] = [misses(schedule, some, states[some - trace.first], True)[0].amax(2) for some in groups]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from .._methods.method import State
 from .._planning.plan import Plan, row
-from .._planning.planner import Unresolved, widen
+from .._planning.planner import widen
+from .._planning.sampling import Unresolved
 from .._report import Report
 from .._rules.mesh import MAX_STEPS, ListedMesh
 from .brownian import GivenSource, noise_of
@@ -23,10 +25,8 @@ class Controller(NamedTuple):
 
 
 @torch.no_grad()
-def choose_mesh(
-    plan: Plan, noise: GivenSource, state: State, controller: Controller, report: Report
-) -> tuple[ListedMesh, Plan]:
-    """Returns the accepted half steps, and a plan that covers them."""
+def choose_mesh(plan: Plan, noise: GivenSource, state: State, controller: Controller, report: Report) -> Plan:
+    """Returns a plan whose mesh holds the accepted half steps."""
     span = plan.model.span
 
     def step(t0: float, t1: float, state: State) -> State:
@@ -43,7 +43,8 @@ def choose_mesh(
             except Unresolved:
                 longest = plan.step
         h = min(h, longest)
-        end = span.end if t + 1.001 * h >= span.end else t + h
+        stop = min((jump for jump in plan.jumps if t + dt_min < jump < span.end - dt_min), default=span.end)
+        end = stop if t + 1.001 * h >= stop else t + h
         middle = (t + end) / 2
         whole, halved = step(t, end, state), step(middle, end, step(t, middle, state))
         finite = (whole[0].isfinite() & halved[0].isfinite()).all(1)
@@ -65,4 +66,4 @@ def choose_mesh(
             if not finite.all():  # no step can mend that; run to the end so that the audit reports it
                 count = math.ceil((span.end - end) / plan.step)
                 times += [span.end - (span.end - end) * k / count for k in reversed(range(count))]
-    return ListedMesh(times), plan
+    return replace(plan, mesh=ListedMesh(times))

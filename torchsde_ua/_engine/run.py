@@ -27,8 +27,10 @@ class Run(NamedTuple):
     kept: dict[int, State]
 
 
-def run(plan: Plan, make_loop: Callable[[Plan], Loop], state: State, stride: int, report: Report) -> Run:
-    """Keeps the states at the first mesh point, the last, and every `stride`."""
+def run(
+    plan: Plan, make_loop: Callable[[Plan], Loop], state: State, stride: Callable[[int], int], report: Report
+) -> Run:
+    """Keeps the states at the first mesh point, the last, and every `stride(steps)`."""
     for restarts_left in reversed(range(_MAX_RESTARTS + 1)):
         outcome = _attempt(plan, make_loop(plan), state, stride, restarts_left > 0, report)
         if isinstance(outcome, Run):
@@ -37,10 +39,12 @@ def run(plan: Plan, make_loop: Callable[[Plan], Loop], state: State, stride: int
     raise AssertionError("the last attempt may not restart")
 
 
-def _attempt(plan: Plan, loop: Loop, state: State, stride: int, may_restart: bool, report: Report) -> Run | Plan:
+def _attempt(
+    plan: Plan, loop: Loop, state: State, stride: Callable[[int], int], may_restart: bool, report: Report
+) -> Run | Plan:
     mesh, sampling = loop.mesh, plan.quadrature.sampling
     audit = LeapAudit(loop.schedule) if isinstance(plan, LeapPlan) else Audit(loop.schedule)
-    checkpoints = {*range(0, mesh.steps, stride), mesh.steps}
+    checkpoints = {*range(0, mesh.steps, stride(mesh.steps)), mesh.steps}
     wanted: Container[int] = checkpoints | loop.stops.keys()
     states: dict[int, State] = {}
     with _progress(plan, mesh.steps) as tick:
@@ -55,7 +59,7 @@ def _attempt(plan: Plan, loop: Loop, state: State, stride: int, may_restart: boo
                 plan = replan(plan, mesh.time(fault.step), y, audit.rows_at_fault(fault, y), report)
                 if plan.quadrature.sampling != sampling:
                     return plan
-                audit.allowed = 2 * plan.quadrature.misfit
+                audit.allowed = plan.quadrature.allowance
 
     if audit.finite and (peak := audit.strain.strongest):
         plan = for_peak(plan, mesh.time(peak.step), peak.state[0], peak.size)

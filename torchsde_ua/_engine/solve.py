@@ -38,24 +38,31 @@ def _solve(request: Request, report: Report) -> Solution:
     if len(request.times) == 1 or y0.numel() == 0:
         return Solution(torch.stack([y0] * len(request.times)), request.carried, tuple(paths))
 
-    plan, mesh, noise = _plan(request, report)
-    adjoint, replayed = request.adjoint_parameters is not None, replay.is_wanted(request)
-    stride, chunk = replay.strides(mesh.steps, adjoint) if replayed else (mesh.steps, 0)
-    stops, watcher = locate_outputs(mesh, request.times), Watcher()
+    plan = _plan(request, report)
+    given = None if request.bm is None else GivenSource(request.bm, y0, request.span, plan.step)
+    noise: Source = given or SeededSource(y0, request.user.channels)
+    if given and request.controller:
+        plan = choose_mesh(plan, given, request.state, request.controller, report)
+    adjoint, replayed, watcher = request.adjoint_parameters is not None, replay.is_wanted(request), Watcher()
+
+    def stride(steps: int) -> int:
+        return replay.strides(steps, adjoint)[0] if replayed else steps
 
     def make_loop(plan: Plan) -> Loop:
         backend = choose_backend(plan, request.controller is not None, report)
-        loop = Loop(Schedule(plan, mesh), backend, noise, request.times, stops)
+        loop = Loop(Schedule(plan, plan.mesh), backend, noise, request.times, locate_outputs(plan.mesh, request.times))
         return loop.hooked(watcher) if replayed and plan.model.equation.looped else loop
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and not replayed):
         result = run(plan, make_loop, request.state, stride, report)
     _check(request, result, report)
 
+    mesh = result.loop.mesh
+    report.steps = mesh.steps
     plan, ys, paths = result.plan, result.ys, list(result.kept[mesh.steps][1:])
     if replayed:
         inputs = replay.differentiable_inputs(plan, watcher, request.adjoint_parameters)
-        attach = replay.Replay(result.loop, result.kept, chunk).attach
+        attach = replay.Replay(result.loop, result.kept, replay.strides(mesh.steps, adjoint)[1]).attach
         ys, _, *paths = attach((ys, *result.kept[mesh.steps]), request.state, inputs)
 
     end, found = as_double([mesh.span.end]), plan.quadrature
@@ -63,24 +70,17 @@ def _solve(request: Request, report: Report) -> Solution:
     return Solution(ys, Carried(request.carried.origin, found.length, found.harmonics), tuple(paths))
 
 
-def _plan(request: Request, report: Report) -> tuple[Plan, Mesh, Source]:
-    span, y0 = request.span, request.state[0]
-    mesh = None if request.controller else Mesh(span, request.dt, request.carried.origin, request.precision)
-    h = min(request.dt, span.length) if mesh is None or mesh.steps > 1 else mesh.size(0)
+def _plan(request: Request, report: Report) -> Plan:
+    span, y0, settings, carried = request.span, request.state[0], request.settings, request.carried
+    mesh = Mesh(span, request.dt, carried.origin, request.precision)
+    h = min(request.dt, span.length) if mesh.steps > 1 else mesh.size(0)
     order = None if request.method is Stroboscopic else request.method.weak_order  # it resolves a fast part itself
-    model = wrap_equation(request.user, request.settings, y0, span, request.clock, h, report, order)
+    model = wrap_equation(request.user, settings, y0, span, request.clock, h, report, order)
     if request.method is Stroboscopic:
-        plan: Plan = make_leap_plan(model, request.settings, request.carried, h, mesh is None, report)
-    else:
-        plan = make_plan(model, request.method, request.settings, request.carried, h, report)
-    if request.bm is None:
-        assert mesh is not None
-        return plan, mesh, SeededSource(y0, request.user.channels)
-    given = GivenSource(request.bm, y0, span, h)
-    if mesh is None:
-        assert request.controller is not None
-        mesh, plan = choose_mesh(plan, given, request.state, request.controller, report)
-    return plan, mesh, given
+        return make_leap_plan(
+            model, settings, carried, mesh.cut(settings.jumps), h, request.controller is not None, report
+        )
+    return make_plan(model, request.method, settings, carried, mesh, request.times, report)
 
 
 def _check(request: Request, result: Run, report: Report) -> None:

@@ -68,7 +68,7 @@ class Method(abc.ABC):
     def suited_to(cls, facts: Facts, settings: Settings) -> "Method":
         return cls()
 
-    def weigh(self, rule: Rule, averaging: Averaging | None, fast_diffusion: bool) -> tuple[Tensor, ...]:
+    def weigh(self, rule: Rule, averaging: Averaging | None) -> tuple[Tensor, ...]:
         """`Step.own` for a block of steps, in float64."""
         return ()
 

@@ -41,7 +41,7 @@ class MicroMacro(Method):
         exact = settings.hessian == "exact" or (settings.hessian is None and not many)
         return cls(exact=exact, smooth=facts.has_smooth_drift(), padding=facts.padding)
 
-    def weigh(self, rule: Rule, averaging: Averaging | None, fast_diffusion: bool) -> tuple[Tensor, ...]:
+    def weigh(self, rule: Rule, averaging: Averaging | None) -> tuple[Tensor, ...]:
         if averaging is None:
             return ()
         weights = torch.stack(torch.broadcast_tensors(averaging.swing, averaging.mean), 1)

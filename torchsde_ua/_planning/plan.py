@@ -1,6 +1,6 @@
 """The outcome of planning, and the blocks of steps that it gives."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from .._equation.closure import Swap
 from .._methods.method import Method, Step
+from .._rules.mesh import Mesh
 from .._rules.times import as_double, scatter
 from .._settings import Settings
 from .model import Model
@@ -56,8 +57,11 @@ class Plan:
     method: Method
     settings: Settings
     carried: Carried
+    mesh: Mesh
     quadrature: Quadrature
     scale: np.ndarray  # the sizes of the components of f and of g that probing saw
+    outputs: Sequence[float] = ()
+    jumps: tuple[float, ...] = ()  # declared or found: no step straddles one
     swings: Mapping[str, Swing] = field(default_factory=dict)  # where it was planned, and where the drift peaked
 
     @property
@@ -71,6 +75,15 @@ class Plan:
         period = self.quadrature.period
         return [*self.model.equation.tensors, *([] if period is None else [period])]
 
+    def outputs_by_step(self) -> dict[float, list[float]]:
+        """From the start of a step to the offsets of the outputs inside it."""
+        offsets: dict[float, list[float]] = {}
+        for time in self.outputs:
+            n, on_mesh = self.mesh.locate(time)
+            if not on_mesh:
+                offsets.setdefault(self.mesh.time(n), []).append(time - self.mesh.time(n))
+        return offsets
+
     def swapped(self, swap: Swap) -> "Plan":
         found = self.quadrature
         found = found if found.period is None else replace(found, period=swap.replace(found.period))
@@ -79,11 +92,13 @@ class Plan:
     def blocks(self, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
         """The tensors of these steps, in groups."""
         found, span, like = self.quadrature, self.model.span, self.model.y
-        for index, rule in found.rules(starts, lengths):
+        for index, rule in found.rules(self.model, starts, lengths):
             t, h = starts[index], lengths[index]
-            witness = as_double(h * scatter(np.round((t - span.start) / self.step)))[:, None]
             with torch.no_grad():
-                miss = pad(-rule.cardinal(witness), (0, 0, 0, 1), value=1.0)
+                witness, cardinal = rule.witness(
+                    as_double(h * scatter(np.round((t - span.start) / self.step)))[:, None]
+                )
+                miss = pad(-cardinal, (0, 0, 0, 1), value=1.0)
                 check = torch.cat((miss, pad(0 * miss[:, :, 1:], (0, 0, 0, 1), value=1.0)), 1)
             averaging = found.averaging(rule, t, span, self.carried.origin) if self.method.wants_averaging else None
             steps = Step(
@@ -92,9 +107,9 @@ class Plan:
                 as_double((t + h / 2)[:, None]),
                 pad(rule.weights, (0, 0, 0, 1)),
                 check,
-                self.method.weigh(rule, averaging, found.fast_diffusion),
+                self.method.weigh(rule, averaging),
             )
-            shares = rule.weights.detach()[..., 0].numpy() / h[:, None] if found.fast_diffusion else None
+            shares = rule.weights.detach()[..., 0].numpy() / h[:, None] if rule.fast_diffusion else None
             yield Block(index, _in_dtype_of(like, steps, len(index)), shares)
 
 

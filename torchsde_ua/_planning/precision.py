@@ -16,14 +16,25 @@ _NEGLIGIBLE, _NOTICEABLE, _HOPELESS = 1e-5, 1e-3, 0.05  # relative change of the
 FLOAT64_REMEDY = "Use float64 for `y0`, `ts` and the SDE's tensors, and shift `ts` to start near 0."
 
 
-def choose_clock(model: Model, y: Tensor, report: Report) -> Model:
-    """By preference: `t` as torchsde passes it; in float64; folded into one period; as it is, with a warning."""
+def time_grain(model: Model) -> float:
+    """The spacing of the times that the SDE can receive."""
+    return min(torch.finfo(model.equation.clock.dtype).eps * model.span.magnitude, model.span.length / 4)
+
+
+def choose_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | None = None) -> Model:
+    """By preference: `t` as torchsde passes it; in float64; folded into one period; as it is, with a warning.
+
+    It looks across the span, or `near` some times.
+    """
     clock, span, period = model.equation.clock, model.span, model.period
-    grain = min(torch.finfo(clock.dtype).eps * span.magnitude, span.length / 4)
-    if period is not None and (bound := 100 * grain / float(period.detach())) < 1e-9:
+    grain = time_grain(model)
+    if period is not None and near is None and (bound := 100 * grain / float(period.detach())) < 1e-9:
         return _with(model, clock, np.full((1, 2), bound))
     times = span.places(scattered(12), grain)
+    if near is not None:
+        times = np.clip(np.resize(near, 12) + 1e3 * grain * scattered(12), span.start, span.end - grain)
     change = _change(model, y, times, grain)
+    change = np.minimum(change, np.sort(change, 0)[-2])  # one sample may fall on a jump
     if change.max() <= _NEGLIGIBLE:
         return _with(model, clock, change)
 
@@ -35,8 +46,8 @@ def choose_clock(model: Model, y: Tensor, report: Report) -> Model:
     cause = "the drift changes"
     if change.max() > _NOTICEABLE and period is not None and 2 * (length := float(period.detach())) < span.length:
         base = min(max(0.0, span.start), span.end - 1.01 * length)
-        near = base + 0.99 * length * scattered(12)
-        folded_change = _change(model, y, near, torch.finfo(clock.dtype).eps * (abs(base) + length))
+        within = base + 0.99 * length * scattered(12)
+        folded_change = _change(model, y, within, torch.finfo(clock.dtype).eps * (abs(base) + length))
         if folded_change.max() <= _NOTICEABLE:
             wandering = _wandering(_with(model, clock, folded_change), y, base, length)
             if not wandering.any():
@@ -60,6 +71,15 @@ def choose_clock(model: Model, y: Tensor, report: Report) -> Model:
     if change.max() > _NOTICEABLE:
         report.add("precision", message)
     return _with(model, clock, change)
+
+
+def finer_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | None = None) -> Model:
+    """An oscillation that was absent where the clock was chosen may need a more precise `t`."""
+    if model.equation.frame is not None or model.equation.clock.period is not None:
+        return model
+    finer = choose_clock(model, y, report, near)
+    coarser = max(finer.rounding.jitter) > 2 * max(model.rounding.jitter)
+    return finer if finer.equation.clock is not model.equation.clock or coarser else model
 
 
 def _with(model: Model, clock: Clock, change: np.ndarray) -> Model:

@@ -10,9 +10,11 @@ from torch import Tensor
 from .._rules.gauss import GaussRule, gauss_count
 from .._rules.periodic import Cycle, PeriodicRule, spans_periods
 from .._rules.rule import Averaging, Rule
+from .._rules.table import batches, tabulated
 from .._rules.times import Span, as_double
-
-_TABLE_ENTRIES = 2**21  # of one rule's double integrals: 16 MB
+from .._rules.waveform import Waveform, WaveformRule
+from .learning.patches import Patch
+from .model import Model
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,9 @@ class Quadrature:
     fast_diffusion: bool = False
     error: float = 0.0  # known in advance, relative to the drift
     misfit: float = 0.0  # how far off the rule may be at a single time without being at fault
+    waveform: Waveform | None = None  # in place of the Gauss and Fourier rules
+    rough: bool = False  # whether only the waveform resolves the drift, and no harmonics do
+    patches: tuple[Patch, ...] = ()  # in place of all these, in the steps that they serve
 
     @property
     def length(self) -> float:
@@ -33,10 +38,31 @@ class Quadrature:
     @property
     def is_gauss(self) -> bool:
         """Whether a whole step takes Gauss nodes."""
+        if self.waveform or self.patches:
+            return False
         return self.period is None or not self.windows or not spans_periods(self.step / self.length, self.windows)
 
-    def rules(self, starts: np.ndarray, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, Rule]]:
+    @property
+    def allowance(self) -> float:
+        """The miss at a witness time that the audit lets pass."""
+        return 2 * max([self.misfit, *(patch.misfit for patch in self.patches)])
+
+    def rules(self, model: Model, starts: np.ndarray, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, Rule]]:
         """Groups of these steps, as indices, each with its rule."""
+        left = np.arange(len(starts))
+        for patch in reversed(self.patches):  # that of a fast diffusion is last, and serves a slow one too
+            served = patch.serves(starts[left], lengths[left])
+            index, left = left[served], left[~served]
+            for some in batches(index, patch.size) if len(index) else ():
+                entries = [patch.entry(model, *step) for step in zip(starts[some].tolist(), lengths[some].tolist())]
+                yield from ((some[group], rule) for group, rule in tabulated(lengths[some], entries))
+        if self.waveform:
+            for index in batches(left, 64 * self.waveform.count) if len(left) else ():
+                yield index, WaveformRule(self.waveform, starts[index], lengths[index])
+        elif len(left):
+            yield from ((left[group], rule) for group, rule in self._regular_rules(lengths[left]))
+
+    def _regular_rules(self, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, Rule]]:
         sizes, size_of = np.unique(lengths, return_inverse=True)
         counts = self._gauss_counts(sizes)[size_of]
         regular = lengths == self.step
@@ -44,14 +70,13 @@ class Quadrature:
             yield np.flatnonzero(regular), self._rule(lengths[regular][:1], counts[regular][0])
         for count in np.unique(counts[~regular]):
             group = np.flatnonzero((counts == count) & ~regular)
-            most = max(1, _TABLE_ENTRIES // (count or 2 * self.harmonics + 1) ** 2)
-            for index in np.split(group, range(most, len(group), most)):
+            for index in batches(group, (count or 2 * self.harmonics + 1) ** 2):
                 yield index, self._rule(lengths[index], count)
 
     def _rule(self, lengths: np.ndarray, gauss: int) -> Rule:
         if gauss or self.period is None:
-            return GaussRule(lengths, int(gauss))
-        return PeriodicRule(lengths, self.period, self.harmonics, self.windows)
+            return GaussRule(lengths, int(gauss), self.fast_diffusion)
+        return PeriodicRule(lengths, self.period, self.harmonics, self.windows, self.fast_diffusion)
 
     def _gauss_counts(self, lengths: np.ndarray) -> np.ndarray:
         """0 where the periodic rule serves."""
@@ -66,7 +91,9 @@ class Quadrature:
         return np.where(periodic, 0, np.maximum(counts, needed))
 
     def averaging(self, rule: Rule, starts: np.ndarray, span: Span, origin: float) -> Averaging | None:
-        if self.period is None:
+        if self.waveform and isinstance(rule, WaveformRule):
+            return self.waveform.averaging(starts, origin)
+        if self.period is None or self.rough or not isinstance(rule, GaussRule | PeriodicRule):
             return None
         cycle, t, leading = Cycle(self.harmonics), as_double(starts[:, None]), isinstance(rule, PeriodicRule)
         times = t + (rule.offsets[:, : cycle.count] if leading else self.period * cycle.phases)
@@ -79,7 +106,7 @@ class Quadrature:
         """This one, enlarged to serve wherever the old one did."""
         same_period = abs(self.length - old.length) <= 1e-6 * old.length
         if old.windows and not self.windows and self.step < old.step:
-            return old
+            return replace(old, waveform=None, rough=False, patches=())
         merged = replace(
             self,
             step=max(self.step, old.step),
@@ -96,4 +123,4 @@ class Quadrature:
     @property
     def sampling(self) -> tuple[object, ...]:
         """What decides the rules."""
-        return self.length, self.harmonics, self.windows, self.nodes, self.fast_diffusion
+        return self.length, self.harmonics, self.windows, self.nodes, self.fast_diffusion, self.waveform, self.patches

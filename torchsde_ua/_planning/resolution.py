@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,96 +16,106 @@ ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples ga
 SLOW_TOLERANCE = 1e-3  # pointwise, for the slow factor of a fast drift; its integral is far more accurate
 SLOW_NODES = 6  # a function that so many Gauss nodes resolve is slow against the step
 _ROUGH_NODES, _ROUGH_HARMONICS = 32, 128  # what is spent on a drift that no number of samples would resolve
+_CONVERGED = 1e-9  # a series whose last terms are below this is that of a smooth function, and says all about it
+_STILL = 1e-6  # a diffusion whose fast part is below this in most steps counts as slow
+_EXACT = 1e-10  # a drift that repeats to this has no slow change that a million periods would add up
+_NODE_PRICE = 1e-5  # the error that one node may leave on a rough drift; n nodes may leave n^1.5 times that
+
+
+class Steps(NamedTuple):
+    """The steps at which a rule is measured. No measurement straddles two, since an SDE may jump between them."""
+
+    starts: np.ndarray  # of those that are about the longest
+    h: float  # none of them is shorter
+    trouble: tuple[float, ...] = ()  # the starts of steps in which an earlier plan failed
+
+    @classmethod
+    def longest(cls, starts: np.ndarray, lengths: np.ndarray) -> "Steps":
+        whole, long = lengths == lengths.max(), lengths >= 0.75 * lengths.max()
+        chosen = whole if 4 * whole.sum() >= long.sum() else long
+        return cls(starts[chosen], float(lengths[chosen].min()))
+
+    def at(self, fractions: np.ndarray) -> np.ndarray:
+        return self.starts[(fractions * len(self.starts)).astype(int)]
 
 
 @dataclass(frozen=True)
 class Nodes:
     count: int
-    error: float  # of the integral, relative; 0 for a smooth drift
     fast_diffusion: bool
+    error: float = 0.0  # of the integral, relative; 0 for a smooth drift
+    misfit: float = 0.0  # pointwise, in a typical step
     jumps: bool = False  # what is left unresolved is a few jumps or kinks
 
 
-def measure_nodes(probe: Probe, h: float, trouble: list[float], any_change: bool, glance: bool = False) -> Nodes:
+def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = False) -> Nodes:
     """Look at the Legendre series of a dozen steps, and of those that gave trouble.
 
     A diffusion counts as fast if its midpoint value does not serve, or with `any_change` if it varies at all.
     A `glance` settles that question alone.
     """
-    span = probe.span
-    regular = np.append(0, scattered(11 if probe.cheap else 3))
-    starts = np.append(span.step_starts(regular, h), np.minimum(trouble, span.end - h))
-    shares = np.append(np.full(len(regular), 1 / len(regular)), np.full(len(trouble), h / span.length))
-    count, fast_diffusion = 1, False
+    regular, h = np.append(0, scattered(11 if probe.cheap else 3)), steps.h
+    starts = np.append(steps.at(regular), steps.trouble)
+    shares = np.append(np.full(len(regular), 1 / len(regular)), np.full(len(steps.trouble), h / probe.span.length))
+    if not probe.cheap and not probe.size(np.diff(probe(starts + h * scattered(3)[:, None]), axis=0)).any():
+        return Nodes(1, False)
+    count, fast_diffusion, measured = 1, False, len(starts)
 
-    for size in (16, 64, 256):
+    for size in (16, 64):
         nodes, _, analysis = gauss_nodes(size)
         series = np.tensordot(analysis, probe(starts + h * nodes[:, None]), 1)
         terms = probe.size(series, math.sqrt(size) * probe.floor / 4)  # [degree, step, group]
         if size == 16:
             beyond = terms[1 if any_change else SLOW_NODES :, :, DIFFUSION].max((0, 2))
-            fast_diffusion = bool(np.median(beyond) > 1e-6 or shares @ beyond > 3 * ROUGH_TOLERANCE)
+            fast_diffusion = bool(np.median(beyond) > _STILL)
         terms = (terms if fast_diffusion else terms[..., DRIFT]).max(2)
 
-        smooth = terms[-3:].max(0) <= 1e-9
+        smooth = terms[-3:].max(0) <= _CONVERGED
         tails = np.cumsum(terms[::-1], 0)[::-1]
         count = max([count, *(tails[:, smooth] > INTERPOLATION_TOLERANCE).sum(0)])
         count = max(count, 2) if tails[1, smooth].any() else count
-        starts, shares, terms = starts[~smooth], shares[~smooth], terms[:, ~smooth]
+        starts, shares, terms, tails = starts[~smooth], shares[~smooth], terms[:, ~smooth], tails[:, ~smooth]
         if glance or not len(starts):
-            return Nodes(int(count), 0.0, fast_diffusion)
+            return Nodes(int(count), fast_diffusion)
 
         # n nodes integrate degrees below 2n. A series that falls fast is smooth, and waits for more nodes.
         errors = np.maximum.accumulate(terms[::-1] / np.sqrt(np.arange(size, 0, -1))[:, None])[::-1][::2] @ shares
         falling = (terms[-3:].max(0) < 1e-2 * terms[size // 2 :].max(0)).any()
-        allowed = np.minimum(1e-5 * np.arange(len(errors)) ** 1.5, SLOW_TOLERANCE)  # nodes have a price
-        enough = int((errors > allowed).sum())
-        jumps = not falling and _only_jumps(probe, starts[terms[-3:].max(0).argmax()], h)
-        if not falling and (enough <= size // 4 or (size == 64 and jumps)):
+        enough = int((errors > np.minimum(_NODE_PRICE * np.arange(len(errors)) ** 1.5, SLOW_TOLERANCE)).sum())
+        if not falling and enough <= size // 4:
             break
-        if size == 256 and (terms[-3:] <= INTERPOLATION_TOLERANCE).all() and falling:
-            return Nodes(size, 0.0, fast_diffusion)
     enough = max(min(enough, _ROUGH_NODES), 2)
-    return Nodes(int(max(count, enough)), float(errors[min(enough, len(errors) - 1)]), fast_diffusion, jumps)
-
-
-def _roughness(probe: Probe, starts: np.ndarray, lengths: np.ndarray | float, degree: int = 12) -> np.ndarray:
-    """For each interval, how far the SDE is from a polynomial of this degree."""
-    nodes, _, analysis = gauss_nodes(16)
-    series = np.tensordot(analysis[degree + 1 :], probe(starts + lengths * nodes[:, None]), 1)
-    return probe.size(series, probe.floor).max((0, 2))
+    count = int(max(count, enough))
+    misfit = np.sort(np.append(np.zeros(measured - len(starts)), tails[min(count, size - 3)]))[3 * measured // 4 - 1]
+    jumps = not falling and _only_jumps(probe, starts[terms[-3:].max(0).argmax()], h)
+    return Nodes(count, fast_diffusion, float(errors[min(enough, len(errors) - 1)]), float(misfit), jumps)
 
 
 def _only_jumps(probe: Probe, start: float, h: float) -> bool:
-    """Whether most small parts of a rough step are smooth, so that what is rough is no fast oscillation."""
-    return bool(np.median(_roughness(probe, start + h * np.arange(8) / 8, h / 16, 3)) <= 1e-7)
+    """Whether most small parts of a rough step are cubics, so that what is rough is no fast oscillation."""
+    nodes, _, analysis = gauss_nodes(6)
+    series = np.tensordot(analysis[4:], probe(start + h * (np.arange(8) / 8 + nodes[:, None] / 16)), 1)
+    return bool(np.median(probe.size(series, probe.floor).max((0, 2))) <= 100 * _CONVERGED)
 
 
-def roughest_step(probe: Probe, h: float) -> list[float]:
-    """Zoom in on a jump or a burst that a sample of steps could miss. Returns the start of its step, if any."""
-    span = probe.span
-    panels = 2 if not probe.cheap else 8 if probe.model.equation.looped else 64
-    first, last = 0, math.ceil(span.length / h - 1e-6)
-    while last - first > 1:
-        cuts = np.unique(np.linspace(first, last, panels + 1).round().astype(int))
-        edges = np.minimum(span.start + h * cuts, span.end)
-        roughness = _roughness(probe, edges[:-1], np.diff(edges))
-        if roughness.max() <= ROUGH_TOLERANCE:
-            return []
-        first, last = cuts[roughness.argmax() :][:2]
-    return [span.start + h * first] if span.length > h else []
-
-
-def repeats(probe: Probe, period: float, h: float, trouble: list[float]) -> bool:
+def repeats(probe: Probe, period: float, steps: Steps) -> bool:
     """Whether the SDE has no slow change to speak of: it repeats exactly, over a period and over a step."""
-    span, count = probe.span, 24 if probe.cheap else 8
-    steps = np.append(span.step_starts(scattered(count), h), np.repeat(trouble, 4))
-    lags = period * (1 + np.floor(scattered(len(steps), 7) ** 0.7 * max(whole_periods(h, period) - 1, 1)))
+    span, h = probe.span, steps.h
+    starts = np.append(steps.at(scattered(24 if probe.cheap else 8)), np.repeat(steps.trouble, 4))
+    lags = period * (1 + np.floor(scattered(len(starts), 7) ** 0.7 * max(whole_periods(h, period) - 1, 1)))
     lags[::4] = period
-    starts = steps + scattered(len(steps), 50) ** 0.9 * np.where(h > lags, h - lags, h)
-    starts = np.where(starts + lags <= span.end, starts, span.start + (span.length - lags) * scattered(len(steps)))
+    starts = starts + scattered(len(starts), 50) ** 0.9 * np.where(h > lags, h - lags, h)
+    starts = np.where(starts + lags <= span.end, starts, span.start + (span.length - lags) * scattered(len(starts)))
     before, after = probe(np.stack((starts, starts + lags)))
-    return bool(probe.size(after - before).max() <= 1e-10)
+    return bool(probe.size(after - before).max() <= _EXACT)
+
+
+def repeats_throughout(probe: Probe, period: float) -> bool:
+    """Whether every period of the span is as the first: there is no context, and `period` has all its digits."""
+    phases = period * scattered(12)
+    turns = np.floor((probe.span.length - phases) / period * scattered(12, 5) ** 0.3)
+    first, later = probe(probe.span.start + np.stack((phases, phases + period * turns)))
+    return bool(np.sort(probe.size(later - first).max(1))[-2] <= 100 * _EXACT)  # one sample may fall on a jump
 
 
 @dataclass(frozen=True)
@@ -190,7 +201,7 @@ def measure_windows(
             break
         rule = PeriodicRule(np.array([h]), as_double(period), harmonics, count)
         predicted = np.tensordot(
-            rule.cardinal(as_double(offsets[None]))[0, ..., 0].numpy(), probe(starts + rule.offsets.numpy().T), 1
+            rule.witness(as_double(offsets[None]))[1][0, ..., 0].numpy(), probe(starts + rule.offsets.numpy().T), 1
         )
         misfits = probe.size(predicted - actual, 8 * probe.floor).max(2)
         if misfits.max() <= SLOW_TOLERANCE + allowed:

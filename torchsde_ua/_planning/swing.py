@@ -16,6 +16,7 @@ class Swing(NamedTuple):
     error: np.ndarray  # what the method misses over the span, for each component
     size: np.ndarray  # of each component
     drift: float  # its largest value
+    bend: float = 0.0  # the part of the drift, relatively, that is even in the swing
 
 
 def measure_swing(probe: Probe, start: float, period: float, harmonics: int, h: float, order: int) -> Swing:
@@ -28,6 +29,7 @@ def measure_swing(probe: Probe, start: float, period: float, harmonics: int, h: 
     try:
         for _ in range(2):
             drifts.append(equation.drift(times, y + combine(integrate, drifts[-1])))
+        mirrored = equation.drift(times, y - combine(integrate, drifts[0])).nan_to_num(0, 0, 0)
     except Exception:  # the iterate left the SDE's domain, which the solve itself may never do
         return Swing(harmonics, np.zeros(y.shape[1]), np.ones(y.shape[1]), 0.0)
     drifts = [drift.nan_to_num(0, 0, 0) for drift in drifts]
@@ -35,10 +37,13 @@ def measure_swing(probe: Probe, start: float, period: float, harmonics: int, h: 
     missed = drifts[2] - drifts[order - 1]
     damage = span.length * (missed.mean(0).abs() + combine(integrate, missed).abs().amax(0) / h)
     size = y.abs() + span.length * drifts[0].mean(0).abs() + combine(integrate, drifts[0]).abs().amax(0)
+    bend = 0.0
     if order > 1:
         scale = np.maximum(probe.scale[0], to_numpy(drifts[0].abs().amax((0, 1))))
         spectrum = np.abs(np.fft.rfft(to_numpy(drifts[1] - drifts[0]), axis=0)).max(1) * 2 / cycle.count
         floor = 1e-3 * scale + probe.model.rounding(np.stack((scale, scale)), y)[0]
+        bends = to_numpy((drifts[1] + mirrored - 2 * drifts[0]).abs().amax((0, 1))) / 2
+        bend = float(((bends - (floor - 1e-3 * scale)) / np.where(scale > 0, scale, 1)).max())
         strong = (spectrum > floor).any(1) & (np.arange(len(spectrum)) > 0)
         harmonics = max(harmonics, (int(np.flatnonzero(strong).max(initial=0)) + 1) // 2)
-    return Swing(harmonics, to_numpy(damage.amax(0)), to_numpy(size.amax(0)), float(drifts[0].abs().max()))
+    return Swing(harmonics, to_numpy(damage.amax(0)), to_numpy(size.amax(0)), float(drifts[0].abs().max()), bend)

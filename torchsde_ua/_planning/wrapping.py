@@ -33,7 +33,7 @@ def wrap_equation(
     fast = None if declared is None else linear_part.analyse(declared, h)
     with undisturbed(user.owner, y0.device) as restore_buffers:
         model = habits.inspect(user, y0, span, clock, restore_buffers, wants_gradient, settings.plain)
-        model = replace(model, period=settings.period)
+        model = replace(model, period=settings.period, frequencies=settings.frequencies)
         if declared is None and order is not None:
             fast = jacobian_search.search(model, y0, h, order)
         if fast is not None:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +26,7 @@ class Options(dict[str, Any]):
             self.own_noise, self.times = False, None
 
 
-def read_settings(options: Mapping[str, Any], sde: Any) -> Settings:
+def read_settings(options: Mapping[str, Any], sde: Any, paths: int) -> Settings:
     known = [field.name for field in fields(Settings)]
     for name in options:
         if name not in known:
@@ -38,8 +39,19 @@ def read_settings(options: Mapping[str, Any], sde: Any) -> Settings:
             f"`hessian` must be 'exact' or 'increment', but got {hessian!r}. Leave it out for the default."
         )
 
+    period, frequencies = _declared("period", options, sde), _frequencies(options, sde, paths)
+    periods = _numbers(period)
+    if periods is not None and paths > 1 and periods.shape in ((paths,), (paths, 1)) and (periods > 0).all():
+        own = 2 * math.pi / periods.view(paths, 1)
+        frequencies = own if frequencies is None else torch.cat((own, frequencies.expand(paths, -1)), 1)
+        period = None
+    limit = options.get("scan_limit")
+
     return Settings(
-        period=_period(_declared("period", options, sde)),
+        period=_period(period),
+        frequencies=frequencies,
+        jumps=_jumps(options.get("jumps")),
+        scan_limit=None if limit is None else positive_number("scan_limit", limit, "It counts samples of the drift."),
         harmonics=_harmonics(options.get("harmonics")),
         hessian=hessian,
         progress=_switch("progress", options),
@@ -75,12 +87,48 @@ def _period(value: Any) -> Tensor | None:
     number = positive_number(
         "period",
         value,
-        "Give the drift's period in units of t, the same for every path (2*pi*eps for sin(t/eps)), "
+        "Give the drift's period in units of t, or one for each path (2*pi*eps for sin(t/eps)), "
         "or leave it out to have it found.",
     )
     if isinstance(value, Tensor):
         return value.reshape(()).cpu().double().clone()  # the weights outlive an in-place change of the original
     return torch.tensor(number, dtype=torch.float64, device="cpu")
+
+
+def _numbers(value: Any) -> Tensor | None:
+    """As float64 on the CPU, if they are real and finite."""
+    try:
+        if isinstance(value, list | tuple):
+            value = [x.tolist() if isinstance(x, Tensor) else x for x in value]
+        array = value.detach().cpu() if isinstance(value, Tensor) else torch.tensor(np.array(value), device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    real = not array.is_complex() and array.dtype != torch.bool
+    return array.to(torch.float64, copy=True) if real and array.isfinite().all() else None
+
+
+def _frequencies(options: Mapping[str, Any], sde: Any, paths: int) -> Tensor | None:
+    """An attribute of that name may mean something else, so only the option can be at fault."""
+    given = options.get("frequencies")
+    try:
+        rates = _numbers(getattr(sde, "frequencies", None) if given is None else given)
+    except Exception:
+        return None
+    if rates is not None and (rates.ndim < 2 or (rates.ndim == 2 and len(rates) in (1, paths))):
+        return torch.atleast_2d(rates)
+    if given is None:
+        return None
+    raise ValueError(
+        f"`frequencies` must be finite angular frequencies, of shape (k,) or ({paths}, k) with a row for each path, "
+        f"but got {given!r}. Leave it out to have them found."
+    )
+
+
+def _jumps(value: Any) -> tuple[float, ...]:
+    times = _numbers(() if value is None else value)
+    if times is None or times.ndim > 1:
+        raise ValueError(f"`jumps` must be a list of finite times, but got {value!r}. Leave it out to have them found.")
+    return tuple(times.flatten().tolist())
 
 
 def _harmonics(value: Any) -> int | None:

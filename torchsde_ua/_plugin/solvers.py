@@ -36,7 +36,7 @@ class Solver(_Base):
         options = options if hasattr(options, "own_noise") else Options(options)
         super().__init__(sde, bm, dt, adaptive, rtol, atol, dt_min, options)
         self.user = unwrap(sde, bm.shape[1])
-        self.settings = read_settings(options, self.user.owner)
+        self.settings = read_settings(options, self.user.owner, bm.shape[0])
         self.report = Report()
         # `sdeint_adjoint` sets these three.
         self.speaks = True  # false if a second solve will deliver the report

@@ -31,19 +31,27 @@ def gauss_count(cycles: np.ndarray) -> np.ndarray:
         counts = counts + more
 
 
+@functools.lru_cache(maxsize=64)
+def running_integrals(count: int) -> np.ndarray:
+    """The matrix that takes samples at the nodes to the integrals from 0 to each node."""
+    nodes, _, analysis = gauss_nodes(count)
+    return legendre.legvander(2 * nodes - 1, count) @ legendre.legint(analysis, lbnd=-1, scl=0.5)
+
+
 class GaussRule:
-    def __init__(self, lengths: np.ndarray, count: int) -> None:
+    positive = True
+
+    def __init__(self, lengths: np.ndarray, count: int, fast_diffusion: bool = False) -> None:
+        self.fast_diffusion = fast_diffusion
         self._nodes, unit_weights, self._analysis = gauss_nodes(count)
         self.lengths, self.ordered = as_double(lengths), count > 1
         self.offsets = as_double(np.outer(lengths, self._nodes))
         self.weights = as_double(np.outer(lengths, unit_weights)[..., None])
 
-    def cardinal(self, s: Tensor) -> Tensor:
+    def witness(self, s: Tensor) -> tuple[Tensor, Tensor]:
         x = (2 * s / self.lengths[:, None] - 1).numpy()
-        return as_double((legendre.legvander(x, len(self._nodes) - 1) @ self._analysis)[..., None])
+        return s, as_double((legendre.legvander(x, len(self._nodes) - 1) @ self._analysis)[..., None])
 
     def moments(self) -> Moments:
-        antiderivatives = legendre.legint(self._analysis, lbnd=-1, scl=0.5)
-        running = as_double(legendre.legvander(2 * self._nodes - 1, len(self._nodes)) @ antiderivatives)
-        nested = self.weights * self.lengths[:, None, None] * running
+        nested = self.weights * self.lengths[:, None, None] * as_double(running_integrals(len(self._nodes)))
         return Moments(self.weights, self.weights * as_double(self._nodes)[:, None], nested[..., None])

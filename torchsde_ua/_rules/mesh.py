@@ -9,6 +9,7 @@ import numpy as np
 from .times import Span
 
 MAX_STEPS = 10**7  # hours of stepping: more is a mistake in `dt`
+_SLIVER = 1e-6  # of a step: a jump this near to its end does no harm
 
 
 class Mesh:
@@ -33,7 +34,7 @@ class Mesh:
         self._first = round((span.start - origin) / dt)
         if abs(origin + self._first * dt - span.start) > self._slack:
             origin, self._first = span.start, 0
-        self._origin = origin
+        self._origin, self._rounding = origin, 4 * math.ulp(max(span.magnitude, abs(origin)))
         self.steps = max(1, math.ceil((span.length - max(self._slack, 1e-7 * dt)) / dt))
 
     def time(self, n: int) -> float:
@@ -44,11 +45,29 @@ class Mesh:
     def size(self, n: int) -> float:
         """The length of step n: exactly `dt` wherever it differs by rounding alone, so that steps share weights."""
         h = self.time(n + 1) - self.time(n)
-        return self.dt if abs(h - self.dt) <= 4 * math.ulp(max(self.span.magnitude, abs(self._origin))) else h
+        return self.dt if abs(h - self.dt) <= self._rounding else h
 
     def intervals(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """The starts and the lengths of the steps from mesh point `first` to `last`."""
-        return np.array([[self.time(n), self.size(n)] for n in range(first, last)]).T.copy()  # type: ignore[return-value]
+        times = self._points(first, last)
+        lengths = np.diff(times)
+        return times[:-1], np.where(np.abs(lengths - self.dt) <= self._rounding, self.dt, lengths)
+
+    def _points(self, first: int, last: int) -> np.ndarray:
+        times = self._origin + (self._first + np.arange(first, last + 1)) * self.dt
+        times[[0, -1]] = self.time(first), self.time(last)
+        return times
+
+    def cut(self, times: Sequence[float]) -> "Mesh":
+        """With more points, but none that leaves a sliver of a step."""
+        new = np.sort([t for t in times if self.span.start < t < self.span.end])
+        if not len(new):
+            return self
+        points, margin = self._points(0, self.steps), max(self._slack, _SLIVER * self.dt)
+        after = np.searchsorted(points, new)
+        apart = np.minimum(points[after] - new, new - points[after - 1]) > margin
+        new = new[apart & (np.diff(new, prepend=-math.inf) > margin)]
+        return ListedMesh(np.union1d(points, new).tolist(), self) if len(new) else self
 
     def locate(self, t: float) -> tuple[int, bool]:
         """The last mesh point not after t, and whether t is that point."""
@@ -60,13 +79,16 @@ class Mesh:
 
 
 class ListedMesh(Mesh):
-    """The steps that adaptive stepping chose."""
+    """The steps that adaptive stepping chose, or those of a `parent` that was cut."""
 
-    def __init__(self, times: Sequence[float]) -> None:
+    def __init__(self, times: Sequence[float], parent: Mesh | None = None) -> None:
         self._times = times
         self.span, self.steps = Span(times[0], times[-1]), len(times) - 1
-        self.dt = float(np.diff(times).max())
-        self._origin, self._slack = times[0], 0.0
+        self.dt, self._slack = (parent.dt, parent._slack) if parent else (float(np.diff(times).max()), 0.0)
+        self._rounding = parent._rounding if parent else 4 * math.ulp(self.span.magnitude)
 
     def time(self, n: int) -> float:
         return self._times[n]
+
+    def _points(self, first: int, last: int) -> np.ndarray:
+        return np.array(self._times[first : last + 1])

@@ -58,9 +58,12 @@ class PeriodicRule:
     It samples `windows` whole periods, near the Gauss nodes of the step. One window serves a periodic drift.
     """
 
-    ordered = False
+    positive, ordered = True, False
 
-    def __init__(self, lengths: np.ndarray, period: Tensor, harmonics: int, windows: int) -> None:
+    def __init__(
+        self, lengths: np.ndarray, period: Tensor, harmonics: int, windows: int, fast_diffusion: bool = False
+    ) -> None:
+        self.fast_diffusion = fast_diffusion
         self.lengths, self._period, self.cycle = as_double(lengths), period, Cycle(harmonics)
         self._turns = self.lengths / period
         turns, order = lengths[:, None] / float(period.detach()), np.arange(windows)
@@ -71,11 +74,11 @@ class PeriodicRule:
         self.weights = period * (self._lagrange.mT @ self.cycle.power_integrals(self._turns, windows)).flatten(1)
         self.weights = self.weights[..., None]
 
-    def cardinal(self, s: Tensor) -> Tensor:
+    def witness(self, s: Tensor) -> tuple[Tensor, Tensor]:
         turns = s / self._period
         x = 2 * (turns[..., None] - self.cycle.phases) / self._turns[:, None, None] - 1
         slow = _powers(x, self._lagrange.shape[1]) @ self._lagrange[:, None]
-        return (slow * self.cycle.cardinal(turns)[..., None]).mT.flatten(2)[..., None]
+        return s, (slow * self.cycle.cardinal(turns)[..., None]).mT.flatten(2)[..., None]
 
     def moments(self) -> Moments:
         cycle, period, turns = self.cycle, self._period, self._turns

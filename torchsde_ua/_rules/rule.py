@@ -22,10 +22,12 @@ class Rule(Protocol):
     lengths: Tensor  # (steps,)
     offsets: Tensor  # (steps, nodes), from the start of the step
     weights: Tensor  # (steps, nodes, paths)
+    positive: bool  # whether the weights are lengths of time; if not, one may be near 0
     ordered: bool  # whether the state at a node is the state at that time, and not at that phase
+    fast_diffusion: bool  # whether it resolves g gᵀ, and each node gets a piece of the noise
 
-    def cardinal(self, s: Tensor) -> Tensor:
-        """l_j(s), of shape (steps, times, nodes, paths), for s of shape (steps, times)."""
+    def witness(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """Offsets at which to test the rule, s of shape (steps, times) if it can, and l_j there, with j and paths."""
 
     def moments(self) -> Moments: ...
 

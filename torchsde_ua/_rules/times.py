@@ -1,5 +1,6 @@
 """The solver's times: float64 on the CPU, whatever the dtype and device of the state."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -44,3 +45,15 @@ def scattered(count: int, start: int = 0) -> np.ndarray:
 
 def whole_periods(length: float, period: float) -> int:
     return math.floor(length / period)
+
+
+@functools.lru_cache(maxsize=64)
+def irregular(count: int) -> np.ndarray:
+    """One point of (0, 1) in each of so many equal parts. No frequency aliases on them, as some do on `scattered`."""
+    return (np.arange(count) + np.random.default_rng(count).uniform(0.02, 0.98, count)) / count
+
+
+def spaced(gaps: int) -> np.ndarray:
+    """Points of (0, 1) that leave no gap above 1 / `gaps`, and are not quite evenly spaced."""
+    count = math.ceil(1.25 * gaps)
+    return 0.2 * irregular(count) + 0.8 * (np.arange(count) + 0.5) / count

@@ -119,7 +119,7 @@ def convergence_study(
 
 
 def _check_resolved(sde: Any, y0: Tensor, ts: Any, bm: Any, options: Mapping[str, Any], method: str, dt: float) -> None:
-    period: Any = read_settings(options, sde).period
+    period: Any = read_settings(options, sde, len(y0)).period
     if period is None:
         with contextlib.suppress(ValueError):
             period = find_period(sde, y0, ts, bm)

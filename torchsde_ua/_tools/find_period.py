@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._equation.isolation import rewinding, undisturbed
 from .._planning import period_search as periods
-from .._planning.planner import NO_PERIOD, WORTH_SAYING
 from .._planning.probe import Probe
-from .._planning.resolution import measure_nodes
+from .._planning.regular import WORTH_SAYING
+from .._planning.resolution import Steps, measure_nodes
 from .._planning.states import rescaled
 from .._planning.wrapping import wrap_equation
 from .._plugin.unwrapping import forward_sde, in_real_terms, read_times, unwrap
@@ -68,12 +68,16 @@ def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
             periods.remember(sde, probe, found)
             return float(found.period)
 
-    nodes = [measure_nodes(probe, span.length / 32, [], False) for probe in probes]
+    steps = Steps(span.places(np.arange(32) / 32), span.length / 32)
+    nodes = [measure_nodes(probe, steps, False) for probe in probes]
     if all(n.error <= WORTH_SAYING and (n.count <= 6 or n.error > 0) and not n.fast_diffusion for n in nodes):
         return None
     if all(n.error == 0 for n in nodes) and not any(map(_turns_often, probes)):  # a quick transient
         return None
-    raise ValueError(f"The SDE oscillates in t, but no period was found. {NO_PERIOD}")
+    raise ValueError(
+        "The SDE oscillates in t, but no period was found. The likely causes are incommensurate frequencies, a chirp, "
+        "or a different frequency on each path. A solve needs no period."
+    )
 
 
 def _turns_often(probe: Probe) -> bool:

@@ -11,6 +11,7 @@ from ..._equation.isolation import undisturbed
 from ..._methods.stroboscopic import Stroboscopic
 from ..._report import Report
 from ..._rules.gauss import gauss_nodes
+from ..._rules.mesh import Mesh
 from ..._rules.routes import FEWEST_LEAPT, Fineness, Layout
 from ..._rules.times import as_double, scattered
 from ..._settings import Settings
@@ -49,7 +50,7 @@ _NO_PERIOD_REMEDY = (
 
 
 def make_leap_plan(
-    model: Model, settings: Settings, carried: Carried, h: float, adaptive: bool, report: Report
+    model: Model, settings: Settings, carried: Carried, mesh: Mesh, h: float, adaptive: bool, report: Report
 ) -> LeapPlan:
     if adaptive:
         raise ValueError(
@@ -74,6 +75,7 @@ def make_leap_plan(
         method=replace(method, sweeps=fineness.sweeps, moving=period is not None and period.requires_grad),  # type: ignore[call-arg]
         settings=settings,
         carried=carried,
+        mesh=mesh,
         quadrature=Quadrature(h, period, harmonics=int(period is not None)),
         scale=probe.scale[:2],
         layout=trials.layout,

@@ -69,7 +69,7 @@ def expectation(
         points = Points(ranks.each(lambda: int(torch.randint(2**62, (), device="cpu")))[0])
     with ranks.together(), torch.no_grad():
         goal = _read_goal(atol, rtol, method, dt, max_paths, max_steps)
-        progress = progress or read_settings(options or {}, sde).progress
+        progress = progress or read_settings(options or {}, sde, 1).progress
         initial = Initial(y0, points)
         functions = Functions(sde, fn, initial.like, ts)
         first_step = goal.first_step(functions.times[-1] - functions.times[0])

@@ -1,0 +1,1 @@
+"""Rules learned from the drift itself, for the steps that no Gauss or Fourier rule serves."""

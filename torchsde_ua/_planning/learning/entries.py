@@ -1,0 +1,88 @@
+"""Makes the rule of one step, and those of the outputs inside it, from the integrals over its cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._rules.gauss import gauss_nodes
+from ..._rules.integrals import Integrals, concatenated, running
+from ..._rules.selection import Shapes, leading_shapes, pick_nodes, positive_weights, unexplained
+from ..._rules.table import Entry
+from ..._rules.times import irregular, scattered
+from .breadth import CANDIDATES, FEW_CANDIDATES, Misfit, measure_misfit
+from .cells import Cell
+from .columns import Columns
+
+_COVERED = 1e-6  # what the candidates' shapes may leave of a panel's mean, beyond what they leave of themselves
+_OUTLYING = 20  # times the largest of the candidates: a panel on which a shape is this large needs a node
+_SINGULAR = 1e-7
+
+
+def learn_step(
+    columns: Columns, start: float, ends: np.ndarray, cells: Sequence[Cell], values: np.ndarray
+) -> tuple[list[Entry] | None, Misfit]:
+    """`ends` are the offsets at which the cells end, and `values` the columns at the `irregular` offsets.
+
+    Those come first as nodes, since they depend neither on the states nor on how the scan went.
+    """
+    offsets = ends[-1] * irregular(len(values))
+    spots, means = (np.concatenate(x) for x in list(zip(*cells))[1:])
+    shapes = leading_shapes(values, columns.fitted, columns.noise)
+    if columns.fast_diffusion or not _covers(values, shapes, means, columns.noise):
+        which = np.resize(np.arange(len(spots)), max(len(spots), 2 * CANDIDATES))
+        extra = spots[which, 0] + spots[which, 1] * (0.02 + 0.96 * scattered(len(which)))
+        offsets, values = np.append(offsets, extra - start), np.concatenate((values, columns(extra)))
+        shapes = leading_shapes(values, columns.fitted, columns.noise)
+
+    misfit = measure_misfit(columns, values, shapes)
+    integrals = running(np.append(0, ends[:-1]), concatenated([cell.integrals for cell in cells]))
+    integrals, sampled = integrals.mapped(shapes.basis), shapes.of(values)
+    if not columns.fast_diffusion:
+        nodes = pick_nodes(sampled)
+        nodes = nodes[offsets[nodes].argsort()]
+        return _entries(offsets, sampled, nodes, np.linalg.pinv(sampled[:, nodes], _SINGULAR), integrals), misfit
+    entries = [
+        _positive(columns, start, end, offsets, sampled, shapes, integrals.at(slice(i, i + 1)))
+        for i, end in enumerate(ends)
+    ]
+    return None if any(entry is None for entry in entries) else entries, misfit  # type: ignore[return-value]
+
+
+def _covers(values: np.ndarray, shapes: Shapes, means: np.ndarray, noise: float) -> bool:
+    own, others = (np.abs(unexplained(values, shapes, x)).max(0) for x in (values, means))
+    sizes = [np.abs(shapes.of(x) * (shapes.sizes[:, None] > 100 * _COVERED)).max() for x in (values, means)]
+    return bool((others <= 2 * own + _COVERED + 8 * noise).all() and sizes[1] <= _OUTLYING * sizes[0])
+
+
+def _entries(
+    offsets: np.ndarray, sampled: np.ndarray, nodes: np.ndarray, inverse: np.ndarray, integrals: Integrals
+) -> list[Entry]:
+    others = np.delete(np.arange(len(offsets)), nodes)
+    witness = others[int(len(others) * (1e6 * offsets[nodes].sum() / offsets.max() % 1))]
+    cardinal, integrals = (sampled[:, witness, None] @ inverse)[:, 0], integrals.mapped(inverse)
+    return [Entry(offsets[nodes], integrals.at(i), offsets[witness], cardinal) for i in range(len(integrals.zeroth))]
+
+
+def _positive(
+    columns: Columns,
+    start: float,
+    end: float,
+    offsets: np.ndarray,
+    sampled: np.ndarray,
+    shapes: Shapes,
+    over: Integrals,
+) -> Entry | None:
+    """Weights that are lengths of time. Weighting the least squares by them keeps each cardinal function in scale."""
+    if end < offsets.max():  # an output: the step's candidates may be too few before it
+        inside = end * gauss_nodes(FEW_CANDIDATES)[0]
+        offsets, sampled = np.append(offsets, inside), np.concatenate((sampled, shapes.of(columns(start + inside))), 1)
+    weights = positive_weights(sampled[0], shapes.sizes[0], over.zeroth[0, 0] / end)
+    if weights is None:
+        return None
+    nodes = np.flatnonzero(weights > _SINGULAR)
+    nodes = nodes[offsets[nodes].argsort()]
+    roots = np.sqrt(weights[nodes] / weights[nodes].sum())
+    inverse = np.linalg.pinv(roots[:, None] * sampled[:, nodes], 1e-4) * roots
+    (entry,) = _entries(offsets, sampled, nodes, inverse, over)
+    integrals = entry.integrals._replace(zeroth=end * roots[None] ** 2)
+    return entry._replace(integrals=integrals, positive=True, fast_diffusion=True)

@@ -1,0 +1,168 @@
+"""Learns the rules of the steps that the regular rule does not serve."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from torch import Tensor
+
+from ..._equation.isolation import undisturbed
+from ..._rules.composite import Composite
+from ..._rules.panels import panel
+from ..._rules.table import Entry
+from ..._rules.times import irregular, scattered
+from ..model import Model
+from .breadth import Misfit, broad_enough, wider
+from .cells import integrate
+from .columns import Breadth, Columns
+from .entries import learn_step
+from .lattice import Waves, choose_waves
+from .pilot import survey
+from .scanning import Layout, TooLong, scan
+
+_TRIED_STEPS = 3
+_ENTRIES = 2**22  # of the integrals and candidates of the steps that are learned at once
+_STEP_NODES, _SOLVE_NODES = 1024, 2**14  # up to which a step keeps all its panels: its weights grow with the square
+_PART_NODES = 96  # of each part, once steps must be divided
+_SLIVER = 1e-6  # of a step: an overlap this short is rounding
+
+Outputs = Mapping[float, Sequence[float]]  # from the start of a step to the offsets of the outputs inside it
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to learn the rule of an interval."""
+
+    fast_diffusion: bool
+    limit: float  # of the samples
+    layout: Layout
+    calibration: np.ndarray  # times at which the drift has its usual and its largest sizes
+    seen: tuple[Tensor, ...] = ()  # states at which the solve met a shape that was missing
+    breadth: Breadth = field(default_factory=Breadth)
+    candidates: int = 0
+    waves: Waves | None = None
+
+    def columns(self, model: Model, breadth: Breadth) -> Columns:
+        return Columns(model, breadth, self.seen, self.fast_diffusion, self.calibration)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    starts: np.ndarray  # of the steps that it serves, rising
+    lengths: np.ndarray
+    recipe: Recipe
+    misfit: float  # how far off it may be at a single time
+    entries: Mapping[tuple[float, float], Entry]  # by start and length
+    composite: Composite | None = None  # in place of entries
+    cuts: tuple[float, ...] = ()  # times at which the steps must be divided
+
+    @cached_property
+    def size(self) -> int:
+        """About how many double integrals a step has."""
+        return max((entry.integrals.nested.size for entry in self.entries.values()), default=_STEP_NODES**2 // 16)
+
+    def serves(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        last = np.searchsorted(self.starts, starts + (1 - _SLIVER) * lengths) - 1
+        return (last >= 0) & ((self.starts + self.lengths)[last] > starts + _SLIVER * lengths)
+
+    def entry(self, model: Model, start: float, length: float) -> Entry:
+        """An interval that was not foreseen, such as a trial of adaptive stepping, is learned now."""
+        if (known := self.entries.get((start, length))) is not None:
+            return known
+        last = np.searchsorted(self.starts, start + _SLIVER * length) - 1
+        if self.composite and last >= 0 and start + (1 - _SLIVER) * length <= self.starts[last] + self.lengths[last]:
+            return self.composite.entry(start, length, self.recipe.fast_diffusion)
+        with undisturbed(model.user.owner, model.y.device):
+            columns = self.recipe.columns(model, self.recipe.breadth)
+            patch = _learned(columns, np.array([start]), np.array([length]), {}, self.recipe, False)
+        return patch.entry(model, start, length)
+
+
+def learn(
+    model: Model,
+    starts: np.ndarray,
+    lengths: np.ndarray,
+    outputs: Outputs,
+    recipe: Recipe,
+    frequencies: np.ndarray | None,
+    optional: bool = False,
+) -> Patch:
+    """Raises `TooLong` past the recipe's limit; and if it is `optional`, where it would save no samples."""
+    longest = np.flatnonzero(lengths >= 0.75 * lengths.max())
+    tried, h = starts[np.unique(longest[(len(longest) * scattered(_TRIED_STEPS)).astype(int)])], lengths[longest].min()
+    recipe = replace(recipe, calibration=np.append(recipe.calibration, tried[:, None] + h * irregular(16)))
+    per_path = frequencies is not None and len(frequencies) > 1
+
+    def sample(columns: Columns, count: int) -> np.ndarray:
+        return columns(tried[:, None] + h * irregular(count))
+
+    columns, misfit = broad_enough(partial(recipe.columns, model), Breadth(per_path=per_path), sample)
+    hopeless = not misfit.bearable(model.blind) or (columns.groups > 1 and recipe.fast_diffusion)
+    if hopeless and optional:
+        raise TooLong
+    waves = None
+    if hopeless:
+        columns = recipe.columns(model, Breadth(directions=1, per_path=columns.breadth.per_path))
+    elif frequencies is not None:
+        waves = choose_waves(columns, frequencies, tried, h) or choose_waves(columns, frequencies, tried, h / 8)
+    layout = recipe.layout if hopeless or model.blind else recipe.layout._replace(tolerance=misfit.states)
+    if waves is None:
+        layout = survey(columns, starts, lengths, layout, recipe.limit)
+    recipe = replace(recipe, layout=layout, breadth=columns.breadth, candidates=misfit.candidates, waves=waves)
+    return _learned(columns, starts, lengths, outputs, recipe, hopeless)
+
+
+def _learned(
+    columns: Columns, starts: np.ndarray, lengths: np.ndarray, outputs: Outputs, recipe: Recipe, hopeless: bool
+) -> Patch:
+    """A step may show more shapes than those that were tried. Then all are learned again, from more columns."""
+    model, tolerated = columns.model, recipe.layout.tolerance
+    while not hopeless:
+        entries, worst, more = dict[tuple[float, float], Entry](), 0.0, None
+        for start, ends, found, misfit in _steps(columns, starts, lengths, outputs, recipe):
+            more = None if misfit.complete or misfit.states <= 3 * tolerated > 0 else wider(columns, misfit)
+            hopeless = more is None and (found is None or not misfit.bearable(model.blind))
+            if more or hopeless or found is None:
+                break
+            entries |= {(start, end): entry for end, entry in zip(ends.tolist(), found)}
+            worst = max(worst, misfit.states)
+        if more:
+            columns, recipe = recipe.columns(model, more), replace(recipe, breadth=more)
+        elif not hopeless:
+            return Patch(starts, lengths, recipe, worst, entries)
+    return _composite(columns, starts, lengths, recipe)
+
+
+def _steps(
+    columns: Columns, starts: np.ndarray, lengths: np.ndarray, outputs: Outputs, recipe: Recipe
+) -> Iterator[tuple[float, np.ndarray, list[Entry] | None, Misfit]]:
+    ends = [np.array([*outputs.get(start, ()), length]) for start, length in zip(starts.tolist(), lengths)]
+    size = columns.groups * columns.width * np.cumsum([recipe.candidates + len(x) * columns.width for x in ends])
+    limit = columns.samples + recipe.limit
+    for some in np.split(np.arange(len(starts)), np.flatnonzero(np.diff(size // _ENTRIES)) + 1):
+        cell_starts = np.concatenate([starts[i] + np.append(0, ends[i][:-1]) for i in some])
+        cell_lengths = np.concatenate([np.diff(ends[i], prepend=0) for i in some])
+        cells = iter(integrate(columns, cell_starts, cell_lengths, recipe.waves, recipe.layout, limit))
+        values = columns(starts[some, None] + lengths[some, None] * irregular(recipe.candidates))
+        for i, own in zip(some, values):
+            yield (
+                float(starts[i]),
+                ends[i],
+                *learn_step(columns, starts[i], ends[i], [next(cells) for _ in ends[i]], own),
+            )
+
+
+def _composite(columns: Columns, starts: np.ndarray, lengths: np.ndarray, recipe: Recipe) -> Patch:
+    found = [x[:4] for x in scan(columns, starts, lengths, recipe.layout, columns.samples + recipe.limit)]
+    owners, edges, _, counts = map(np.concatenate, zip(*found))
+    before = counts.cumsum() - counts
+    cuts: tuple[float, ...] = ()
+    if counts.sum() > _SOLVE_NODES or np.bincount(owners, counts).max() > _STEP_NODES:
+        parts = (before - before[np.searchsorted(owners, owners)]) // _PART_NODES
+        cuts = tuple(edges[1:][np.diff(parts) > 0].tolist())
+    return Patch(starts, lengths, recipe, 1e-3, {}, Composite(edges, counts), cuts)
+
+
+def first_layout(resolution: float) -> Layout:
+    return Layout(resolution, resolution / panel(32).gap)

@@ -1,0 +1,58 @@
+"""Divides the steps that hold a pulse. However exact its rule, one step cannot follow a state that moves far."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._rules.times import spaced
+from .probe import Probe
+from .sweep import Misses, resolution
+
+_PEAKED, _BUSY = 4, 3  # a step is looked at if its drift peaks so far above its mean, or its mean above the span's
+_FINER = 8  # samples across the narrowest pulse that a sweep finds
+_LONE = 0.25  # of the step: a pulse within so short a part of it gets steps of its own
+_FEWEST = 6  # of those, so that each sees a smooth drift, and the gradient in the pulse's time is accurate
+_EDGES = np.array([1e-4, 0.02, 0.98, 1 - 1e-4])  # shares of a lone pulse: they keep its flanks out of the long steps
+_MOST, _MOST_EACH = 64, 8  # steps that are added: in any solve, and for each of its own
+_ENTRIES = 2**24
+
+
+def cuts_in_pulses(probe: Probe, starts: np.ndarray, lengths: np.ndarray, misses: Misses) -> list[float]:
+    """Times that leave no step with much more of the drift than the average step has."""
+    means, peaks = misses.means, misses.peaks
+    usual = lengths @ means / lengths.sum() + 1e3 * probe.floor[0, 0] + 1e-300
+    uneven = misses.drift | (lengths < lengths.max() / 2)  # a rule may fit a pulse whose edges are cuts
+    hot = np.flatnonzero(uneven & ((peaks > _PEAKED * means + usual) | (means > _BUSY * usual)).any(1))
+    if not len(hot):
+        return []
+    y = probe.y[:2] if probe.model.separable else probe.y
+    values = Probe(replace(probe.model, parameters=()), y, np.arange(len(y)))
+    spacing = max(resolution(probe, lengths.max()) / _FINER, lengths[hot].sum() * y.numel() / _ENTRIES)
+    fractions = [spaced(max(math.ceil(length / spacing), _FINER)) for length in lengths[hot]]
+    drifts = [values(starts[i] + lengths[i] * x)[:, 0] for i, x in zip(hot, fractions)]
+    usual = usual + sum(lengths[i] * (np.abs(f).mean((0, 1)) - means[i]) for i, f in zip(hot, drifts)) / lengths.sum()
+    usual = np.maximum(usual, 1e-300)
+
+    activities = [(np.abs(f) / usual).max((1, 2)) for f in drifts]
+    wanted = np.array([activity.mean() for activity in activities]) * lengths[hot] / lengths.max()
+    wanted *= min(1, (_MOST + _MOST_EACH * len(starts)) / max(wanted.sum(), 1))
+    cuts: list[float] = []
+    for i, f, activity, count in zip(hot, drifts, activities, wanted):
+        departure = (np.abs(f - np.median(f, 0)) / usual).max((1, 2))
+        pulse = np.maximum(departure - 2 * np.quantile(departure, 0.6), 0)
+        if pulse.any() and np.ptp(_quantiles(pulse, _EDGES[1:3])) < _LONE:
+            places = _quantiles(pulse, np.append(_EDGES, _even(max(count, _FEWEST))))
+        else:
+            places = _quantiles(activity, _even(count)) if count >= _BUSY else np.zeros(0)
+        cuts += (starts[i] + lengths[i] * places).tolist()
+    return cuts
+
+
+def _even(count: float) -> np.ndarray:
+    return np.arange(1, round(count)) / round(count)
+
+
+def _quantiles(density: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """The fractions of the step before which these shares of the density lie."""
+    return np.interp(shares * density.sum(), np.append(0, density.cumsum()), np.linspace(0, 1, len(density) + 1))

@@ -1,0 +1,177 @@
+"""Decides how each step samples the SDE: by a regular rule where one serves, and by learned ones elsewhere."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+from torch import Tensor
+
+from .._report import Report
+from .._rules.times import as_double
+from .._settings import MAX_HARMONICS
+from .facts import ProbedFacts
+from .jumps import jumps_in_steps
+from .learning.one_period import learn_waveform
+from .learning.patches import Patch, Recipe, first_layout, learn
+from .learning.scanning import TooLong
+from .plan import Plan
+from .precision import finer_clock
+from .probe import Probe
+from .pulses import cuts_in_pulses
+from .quadrature import Quadrature
+from .regular import WORTH_SAYING, Attempt, RegularFit
+from .resolution import SLOW_NODES, Steps, repeats_throughout
+from .sweep import Misses, resolution, sweep
+from .time_traits import guess_frequencies, has_moving_kinks, uses_time
+
+# Samples that a scan may take, where vmap takes the SDE and where each is a call: about half a minute for either.
+_SCAN_LIMIT, _LOOPED_SCAN_LIMIT = 6e7, 1e6
+_OPTIONAL = 0.03  # of that, for a scan that only saves samples
+_HOPELESS = 0.02  # a regular rule that falls shorter than this is no stand-in for a scan that is too long
+_MANY_NODES = 12  # Gauss nodes, from which a learned rule pays for its scan
+_JUMPY = 0.1  # the pointwise misfit of a Fourier series, from which its waveform has jumps
+_CARRIER = 30  # radians in a step: a slower wave can be the envelope of a periodic drift
+_FEW_STEPS = 256  # in which jumps are located one by one
+
+
+class Unresolved(ValueError):
+    """No rule fits the SDE at a bearable cost."""
+
+
+def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = None, may_cut: bool = True) -> Plan:
+    """The plan with a quadrature for its mesh. With `trouble`, the start of a step, its own one failed there."""
+    model, settings, intervals = plan.model, plan.settings, plan.mesh.intervals(0, plan.mesh.steps)
+    h = float(intervals[1].max())
+    if not any(uses_time(model)):
+        return replace(plan, quadrature=Quadrature(h))
+    frequencies = guess_frequencies(model, h)
+    attempt = _regular(plan, probe, Steps.longest(*intervals), trouble, frequencies).but(step=h)
+    if frequencies is None and attempt.nearly:
+        frequencies = np.array([[2 * np.pi / attempt.nearly]])
+    found = attempt.quadrature if trouble is None else attempt.quadrature.covering(plan.quadrature)
+
+    rough = found.error > WORTH_SAYING or (found.misfit > _JUMPY and found.windows > 0)
+    if attempt.exact and trouble is None and (few := _with_waveform(plan, probe, found, rough)):
+        found, rough = few, False
+    costly = not found.windows and probe.cheap and (found.nodes > _MANY_NODES or attempt.shortfall > 0)
+    spare = attempt.fits and settings.harmonics is None and (rough or costly) and not has_moving_kinks(model)
+    base = found if attempt.fits and not spare else Quadrature(h, nodes=SLOW_NODES)
+    if attempt.fits and plan.jumps and not probe.cheap and model.equation.looped and trouble is None:
+        return replace(plan, quadrature=_accepted(plan, found, report))  # a sweep would cost more than the solve
+
+    misses = sweep(probe, base, *intervals)
+    flagged = misses.drift | misses.noise
+    if trouble is None and may_cut:
+        jumps = []
+        if 0 < flagged.sum() <= _FEW_STEPS and not (probe.cheap and has_moving_kinks(model)):
+            jumps = jumps_in_steps(probe, intervals[0][flagged], intervals[1][flagged], bool(misses.noise.any()))
+        jumps += cuts_in_pulses(probe, *intervals, misses)
+        if (mesh := plan.mesh.cut(jumps)) is not plan.mesh:
+            return sampled(replace(plan, mesh=mesh, jumps=(*plan.jumps, *jumps)), probe, report, may_cut=False)
+    try:
+        return _patched(
+            plan, probe, base, misses, frequencies, trouble, spare and not found.error > WORTH_SAYING, report
+        )
+    except TooLong:
+        if attempt.shortfall < _HOPELESS and base is not found:  # the audit of the solve will measure what is lost
+            return replace(plan, quadrature=_accepted(plan, found, report))
+    raise Unresolved(
+        f"The SDE varies too fast in t to scan: that takes more than {_limit(plan):.1g} samples of the drift. Declare "
+        "`frequencies` if it is a sum or product of tones, or `period` if it repeats; otherwise raise the option "
+        "`scan_limit`, or shorten the span."
+        + (" Written in torch operations without a branch on t, it scans much faster." if model.equation.looped else "")
+    )
+
+
+def _regular(plan: Plan, probe: Probe, steps: Steps, trouble: float | None, frequencies: np.ndarray | None) -> Attempt:
+    model, method, settings, carried = plan.model, plan.method, plan.settings, plan.carried
+    if trouble is not None:
+        steps = steps._replace(trouble=(min(trouble, model.span.end - steps.h),))
+    rotating = model.equation.frame is not None
+    any_change = rotating and method.weak_order > 1 and ProbedFacts(model).has_additive_noise()
+    period = as_double(carried.period) if model.period is None and carried.period else model.period
+    fit = RegularFit(probe, steps, settings.harmonics, method.wants_averaging, any_change)
+    return fit.best(period, settings.period is not None and not rotating, _may_repeat(frequencies, steps.h, period))
+
+
+def _may_repeat(frequencies: np.ndarray | None, h: float, period: object) -> bool:
+    """Whether a period is worth searching for. A declared one may be a mistake, which only the search can show."""
+    if frequencies is None or len(frequencies) > 1:
+        return frequencies is None
+    carriers = frequencies[0, frequencies[0] * h > _CARRIER]
+    ratios = carriers / carriers.min(initial=np.inf)
+    whole = all(abs(Fraction(ratio).limit_denominator(64) / ratio - 1) < 1e-6 for ratio in ratios)
+    return whole or (period is not None and len(carriers) <= 2)
+
+
+def _with_waveform(plan: Plan, probe: Probe, found: Quadrature, rough: bool) -> Quadrature | None:
+    """The few samples that a drift needs if it repeats exactly, however many harmonics it has."""
+    period, model = found.period, plan.model
+    if period is None or period.requires_grad or found.fast_diffusion or plan.settings.harmonics is not None:
+        return None
+    if found.step < found.length or plan.jumps or (not rough and (found.error > 1e-8 or not probe.cheap)):
+        return None
+    if has_moving_kinks(model) or not repeats_throughout(probe, found.length):
+        return None
+    most = 2 * found.harmonics + 1
+    learned = learn_waveform(model, found.length, None if rough else found.harmonics, plan.carried.origin, most)
+    if learned is None:
+        return None
+    return replace(found, waveform=learned.waveform, error=0.0, misfit=learned.misfit, rough=rough)
+
+
+def _limit(plan: Plan) -> float:
+    return plan.settings.scan_limit or (_LOOPED_SCAN_LIMIT if plan.model.equation.looped else _SCAN_LIMIT)
+
+
+def _patched(
+    plan: Plan,
+    probe: Probe,
+    base: Quadrature,
+    misses: Misses,
+    frequencies: np.ndarray | None,
+    trouble: float | None,
+    optional: bool,
+    report: Report,
+) -> Plan:
+    """With learned rules for the steps that `base` misses, and for those that had them before."""
+    model, (starts, lengths) = plan.model, plan.mesh.intervals(0, plan.mesh.steps)
+    flagged, fast, seen = misses.drift | misses.noise, misses.noise | base.fast_diffusion, tuple[Tensor, ...]()
+    for old in plan.quadrature.patches if trouble is not None else ():
+        served, seen = old.serves(starts, lengths), old.recipe.seen
+        flagged, fast = flagged | served, fast | (served & old.recipe.fast_diffusion)
+    if not flagged.any():
+        return replace(plan, quadrature=_accepted(plan, base, report))
+    if flagged.mean() > 0.5:  # steps that are all alike run faster
+        flagged[:] = True
+    if len(misses.times):
+        model = finer_clock(model, probe.y, report, misses.times)
+
+    recipe = Recipe(
+        fast_diffusion=False,
+        limit=_limit(plan) * (_OPTIONAL if optional else 1),
+        layout=first_layout(resolution(probe, base.step)),
+        calibration=misses.times[:: max(1, len(misses.times) // 16)],
+        seen=(*seen, probe.y) if trouble is not None else (),
+    )
+    outputs, patches = plan.outputs_by_step(), list[Patch]()
+    for noisy in (False, True):
+        if (some := flagged & (fast == noisy)).any():
+            wishes = replace(recipe, fast_diffusion=noisy)
+            patches.append(learn(model, starts[some], lengths[some], outputs, wishes, frequencies, optional))
+    mesh = plan.mesh.cut([time for patch in patches for time in patch.cuts])
+    quadrature = replace(base if flagged.all() else _accepted(plan, base, report), patches=tuple(patches))
+    return replace(plan, model=model, mesh=mesh, quadrature=quadrature)
+
+
+def _accepted(plan: Plan, found: Quadrature, report: Report) -> Quadrature:
+    if found.error > WORTH_SAYING:
+        remedy = "Raise the option `scan_limit`, or smooth its jumps and widen its pulses."
+        if plan.settings.harmonics is not None:
+            remedy = f"Raise `harmonics` (at most {MAX_HARMONICS}) or leave it out."
+        report.add(
+            "harmonics",
+            f"The SDE has harmonics above the {found.harmonics} that are resolved. The estimated error is "
+            f"{found.error:.1g} of the drift's size for each unit of time. {remedy}",
+        )
+    return found

@@ -1,0 +1,95 @@
+"""Integrates a sum of known waves with slow envelopes, from a few scattered samples, however many cycles they make."""
+
+import math
+
+import numpy as np
+
+from .gauss import gauss_nodes, running_integrals
+from .integrals import Integrals
+from .times import irregular
+
+_RIDGE = 1e-8  # waves that an interval cannot tell apart get small coefficients, not huge ones that cancel
+_SPARE_SAMPLES = 16  # beyond twice the unknowns: enough for the residual to show a wave that is missing
+_QUICK_ANGLE = 12.0  # from here integration by parts is stable for every power of an envelope
+_NODES = 40  # Gauss nodes that integrate, to rounding, a product of two waves below that angle
+
+
+class WaveFit:
+    """A least-squares fit on [0, 1] by x^p, x^p cos(ax) and x^p sin(ax), for p < powers and these angles a.
+
+    `angles` has a row for each group of paths. Values have the shape (intervals, nodes, groups, columns).
+    """
+
+    def __init__(self, angles: np.ndarray, powers: int) -> None:
+        self._angles, self._powers = angles, powers
+        size = unknowns(angles.shape[1], powers)
+        # Polynomials need more samples near the ends.
+        x = irregular(2 * size + _SPARE_SAMPLES)
+        self.nodes = np.sort(x if powers <= 2 else (1 - np.cos(np.pi * x)) / 2)
+        self._design = self.basis(self.nodes)
+        ridge = np.broadcast_to(_RIDGE * np.eye(size), (len(angles), size, size))
+        q, r = np.linalg.qr(np.concatenate((self._design, ridge), 1))
+        self._projected, self._triangle = q[:, : len(self.nodes)].swapaxes(1, 2), r
+
+    def basis(self, x: np.ndarray) -> np.ndarray:
+        phases = x[:, None] * self._angles[:, None]
+        waves = np.concatenate((np.ones((*phases.shape[:2], 1)), np.cos(phases), np.sin(phases)), 2)
+        return (waves[..., None] * x[:, None, None] ** np.arange(self._powers)).reshape(*phases.shape[:2], -1)
+
+    def fit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients, (intervals, groups, unknowns, columns), and the residuals, shaped as the values."""
+        by_group = values.swapaxes(1, 2)
+        sides = self._projected @ by_group
+        stacked = np.linalg.solve(self._triangle, sides.transpose(1, 2, 0, 3).reshape(*sides.shape[1:3], -1))
+        coefficients = stacked.reshape(*sides.shape[1:3], len(values), -1).transpose(2, 0, 1, 3)
+        return coefficients, (by_group - self._design @ coefficients).swapaxes(1, 2)
+
+    def integrals(self, coefficients: np.ndarray, length: float) -> Integrals:
+        unit = _basis_integrals(self._angles, self._powers).mapped(coefficients)
+        return Integrals(length * unit.zeroth, length**2 * unit.first, length**2 * unit.nested)
+
+
+def unknowns(waves: int, powers: int) -> int:
+    return (2 * waves + 1) * powers
+
+
+def _basis_integrals(angles: np.ndarray, powers: int) -> Integrals:
+    groups, count = angles.shape
+    signed = np.concatenate((np.zeros((groups, 1)), angles, -angles), 1)
+    single = _power_integrals(signed, powers + 1)
+    one, half = np.eye(count), np.zeros((count, 1))
+    to_real = np.block([[np.ones((1, 1)), half.T, half.T], [half, one / 2, one / 2j], [half, one / 2, -one / 2j]])
+    nested = _nested_integrals(signed, single[..., :-1]).reshape(groups, *[unknowns(count, powers)] * 2)
+    waves = Integrals(single[..., :-1].reshape(groups, -1), single[..., 1:].reshape(groups, -1), nested)
+    return Integrals(*(x.real for x in waves.mapped(np.kron(to_real, np.eye(powers)))))
+
+
+def _power_integrals(angles: np.ndarray, count: int) -> np.ndarray:
+    """[..., n]: the integral of x^n exp(iax) over [0, 1]."""
+    slow = np.abs(angles) < _QUICK_ANGLE
+    rates, ends = 1j * np.where(slow, 1, angles), np.exp(1j * angles)
+    terms = [(ends - 1) / rates]
+    for n in range(1, count):
+        terms.append((ends - n * terms[-1]) / rates)
+    result, (x, w, _) = np.stack(terms, -1), gauss_nodes(_NODES)
+    result[slow] = np.exp(1j * angles[slow][:, None] * x) @ (w[:, None] * x[:, None] ** np.arange(count))
+    return result
+
+
+def _nested_integrals(angles: np.ndarray, single: np.ndarray) -> np.ndarray:
+    """[group, a, p, b, q]: the integral of x^p exp(iax) times that of r^q exp(ibr) from 0 to x."""
+    powers, slow = single.shape[2], np.abs(angles) < _QUICK_ANGLE
+    both = _power_integrals(angles[:, :, None] + angles[:, None], 2 * powers - 1).transpose(0, 1, 3, 2)
+    rates = 1j * np.where(slow, 1, angles)[:, None, None]
+    by_parts = np.zeros((*single.shape, *single.shape[1:]), complex)
+    for q in range(powers):  # right where b is quick
+        factors = [(-1) ** k * math.perm(q, k) / rates ** (k + 1) for k in range(q + 1)]
+        by_parts[..., q] = sum(factor * both[:, :, q - k : q - k + powers] for k, factor in enumerate(factors))
+        by_parts[..., q] -= factors[-1] * single[..., None]
+    swapped = single[..., None, None] * single[:, None, None] - by_parts.transpose(0, 3, 4, 1, 2)  # where a is
+
+    x, w, _ = gauss_nodes(_NODES)
+    values = np.exp(1j * (angles * slow)[..., None, None] * x) * x ** np.arange(powers)[:, None]
+    values = values.reshape(len(angles), -1, _NODES)
+    gauss = (values @ (w[:, None] * running_integrals(_NODES)) @ values.swapaxes(1, 2)).reshape(by_parts.shape)
+    return np.where(slow[:, None, None, :, None], np.where(slow[:, :, None, None, None], gauss, swapped), by_parts)
