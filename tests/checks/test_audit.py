@@ -23,7 +23,7 @@ def test_diffusion_that_oscillates_for_a_while(method, period, start, looped):
         )
 
     sde = Plain(lambda t, y: 0 * y, g, period=period)
-    _, variance = noise_free.gaussian_moments(sde, method, torch.zeros(1), 1, [0, 1], 1 / 16)
+    _, variance = noise_free.gaussian_moments(sde, method, torch.zeros(1), 1, [0, 1], 1 / 16, 100)
     assert abs(variance.item() - 0.1325) < 1e-6  # a frozen g gives 0.2575
 
 

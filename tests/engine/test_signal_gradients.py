@@ -20,7 +20,7 @@ def interpolate(table, t):
 RATES = 400 * 0.7 ** torch.arange(4.0, dtype=torch.float64)
 # The parameters, and the signal for any array of times.
 SIGNALS = {
-    "frequencies": ([900.0, 1300.7], lambda p, t: 30 * torch.cos(p[0] * t) + torch.cos(p[1] * t) ** 2),
+    "frequencies": ([900.0, 1300.7], lambda p, t: 3 * torch.cos(p[0] * t) + torch.cos(p[1] * t) ** 2),
     "chirp rate": ([700.0], lambda p, t: 10 * torch.cos(p[0] * t * (1 + t))),
     "pulse": ([0.31, 0.004, 0.3], lambda p, t: p[2] / p[1] * torch.exp(-(((t - p[0]) / p[1]) ** 2)) / 8),
     "zeroed pulse": ([0.0], lambda p, t: p[0] * 100 * torch.exp(-(((t - 0.7) / 0.002) ** 2))),

@@ -8,7 +8,6 @@ import torch
 import torchsde
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.integrate import quad
 
 from torchsde_ua import problems
 
@@ -244,34 +243,25 @@ APERIODIC = {
 
 @pytest.mark.parametrize("name", APERIODIC)
 @pytest.mark.parametrize("declared", [True, False])
-def test_without_a_period(method, name, declared):
-    def run(w):
-        return solve(forced(lambda t: APERIODIC[name](w, t)), method, period=TAU / w if declared else None)
-
-    exact = quad(lambda t: float(APERIODIC[name](300, torch.tensor(t))), 0, 1, limit=2000)[0]
-    assert_close(run(300)[-1], 1 + exact, 1e-5)  # few enough cycles a step for Gauss nodes
-    with pytest.raises(ValueError, match="incommensurate frequencies, a chirp"):
-        run(1e5)
-
-
-def test_a_frequency_for_each_path(method):
-    w = 1e5 * (1 + torch.rand(30, 1))
-    with pytest.raises(ValueError, match="different frequency on each path"):
-        solve(lambda t, y: y * torch.cos(w * t), method, y0=torch.ones(30, 1))
+@pytest.mark.parametrize("w", [300, 2e4])
+def test_without_a_period(method, name, declared, w):
+    exact = APERIODIC[name](w, (torch.arange(2**20) + 0.5) / 2**20).mean()
+    ys = solve(forced(lambda t: APERIODIC[name](w, t)), method, period=TAU / w if declared else None)
+    assert_close(ys[-1], 1 + exact, 1e-5)
 
 
 def test_one_odd_path_among_many(method):
     w = torch.full((500, 1), 1e5)
     w[123] = 141421356.237
-    one_warning("estimated error", lambda: solve(forced(lambda t: torch.cos(w * t)), method, y0=torch.ones(500, 1)))
+    ys = solve(forced(lambda t: torch.cos(w * t)), method, y0=torch.ones(500, 1))
+    assert_close(ys[-1], 1 + torch.sin(w) / w, 1e-6)
 
 
 @pytest.mark.parametrize("duty", [0.5, 0.01])
-def test_square_waves_and_pulses(method, duty):
-    wave = forced(lambda t: (torch.remainder(1024 * t + 0.3, 1) < duty).double())
-    ys, text = one_warning("harmonics above", lambda: solve(wave, method, period=1 / 1024))
-    estimate = float(text.split("error is ")[1].split()[0])
-    assert_close(ys[-1], 1 + duty, 3 * estimate)
+@pytest.mark.parametrize("cycles", [4, 1024, 2**24])
+def test_square_waves_and_pulses(method, duty, cycles):
+    wave = forced(lambda t: (torch.remainder(cycles * t + 0.3, 1) < duty).double())
+    assert_close(solve(wave, method, period=1 / cycles)[-1], 1 + duty, 1e-6)
 
 
 @pytest.mark.parametrize("harmonic", [3, 17, 61, 64, 251, 252, 700])

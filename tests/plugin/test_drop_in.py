@@ -299,7 +299,7 @@ def test_unsupported_torchsde_version():
         *[({"dt": bad}, "`dt` must be") for bad in (0, -0.1, math.inf, math.nan)],
         *[
             ({"options": {"period": bad}}, "`period` must be")
-            for bad in (0, -1, math.inf, math.nan, "1", torch.ones(3))
+            for bad in (0, -1, math.inf, math.nan, "1", torch.ones(4))
         ],
         *[({"options": {"harmonics": bad}}, "`harmonics` must be") for bad in (0, 2.5, True, 10**6)],
         ({"options": {"peroid": 1}}, "Did you mean 'period'"),

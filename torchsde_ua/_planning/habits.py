@@ -51,8 +51,10 @@ def inspect(
     if coarse := _coarsest_precision(tapes):
         residue = np.full((2, y.shape[1]), coarse)
     model = Model(user, equation, span, y, rounding=Rounding(residue=residue))
-    if len(y) > FEW_PATHS and not plain:
-        rows, looped = typical_rows(y, PROBE_PATHS), set(equation.looped)
+    if not plain:
+        # Fewer rows, or more of a small batch: learned rules are found from the states of several batches at once.
+        rows = typical_rows(y, PROBE_PATHS) if len(y) > FEW_PATHS else np.append(np.arange(len(y))[::-1], 0)
+        looped = set(equation.looped)
         try:
             if all(agree(full[:, rows], part) for full, part in zip(whole, evaluate(equation, rows))):
                 return replace(model, separable=True)
@@ -138,14 +140,15 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
             tapes = tapes._replace(drift=record(equation.f, equation.clock(time[0]), y)[0])
     if not (trained := _trained_tensors(equation, tapes, y, model.span)):
         return model
+    resolved = trained
     with torch.enable_grad():
         if exact_period is not None and exact_period.requires_grad:
             # The weights follow these exactly, so their growing derivative need not be resolved as slow change.
-            trained = _not_behind([exact_period.clone().grad_fn], trained)
+            resolved = _not_behind([exact_period.clone().grad_fn], trained)
         # The derivative in a parameter that acts through a ReLU jumps in t, and no rule would resolve it.
         drift = model.without_logqp.drift(time, y[:, : y.shape[1] - model.user.padding])
         kick = equation.kick(time, y, y.new_ones(len(y), equation.channels))
-        smooth = _not_behind([*kinks(drift), *kinks(kick)], trained)
+        smooth = _not_behind([*kinks(drift), *kinks(kick)], resolved)
     unseen = {id(tensor) for tape in tapes if tape for tensor in tape.unswappable}
     smooth = [tensor for tensor in smooth if id(tensor) not in unseen]
-    return replace(model, trained=tuple(trained), parameters=tuple(smooth), blind=len(smooth) < len(trained))
+    return replace(model, trained=tuple(trained), parameters=tuple(smooth), blind=len(smooth) < len(resolved))

@@ -12,6 +12,7 @@ from .learning.patches import first_layout
 from .learning.scanning import TooLong, scan
 from .precision import time_grain
 from .probe import Probe
+from .sweep import Misses
 
 _A_STEP = 4  # jumps in a step on average, up to which the extra steps cost less than a learned rule
 _TRIED = 6  # of the output times, where a sample is costly
@@ -38,10 +39,11 @@ def jumps_at_outputs(probe: Probe, mesh: Mesh, times: Sequence[float]) -> list[f
     return inner[jumps(inner)].tolist()
 
 
-def jumps_in_steps(probe: Probe, starts: np.ndarray, lengths: np.ndarray, noise: bool) -> list[float]:
+def jumps_in_steps(probe: Probe, starts: np.ndarray, lengths: np.ndarray, misses: Misses) -> list[float]:
     """All jumps and kinks in these steps, if they are few."""
     model = replace(probe.model, trained=(), blind=False)
-    columns = Columns(model, Breadth(variants=2), (), noise, starts[:4] + lengths[:4] / 2)
+    calibration = np.append(misses.times[:: len(misses.times) // 16 + 1], starts[:4] + lengths[:4] / 2)
+    columns = Columns(model, Breadth(variants=2), (), bool(misses.noise.any()), calibration)
     layout = first_layout(float(lengths.max()) / 2)
     try:
         found = list(scan(columns, starts, lengths, layout, _SAMPLES_A_STEP * len(starts)))

@@ -28,7 +28,7 @@ from .time_traits import guess_frequencies, has_moving_kinks, uses_time
 _SCAN_LIMIT, _LOOPED_SCAN_LIMIT = 6e7, 1e6
 _OPTIONAL = 0.03  # of that, for a scan that only saves samples
 _HOPELESS = 0.02  # a regular rule that falls shorter than this is no stand-in for a scan that is too long
-_MANY_NODES = 12  # Gauss nodes, from which a learned rule pays for its scan
+_MANY_NODES = 16  # Gauss nodes, from which a learned rule pays; twice as many where they make the stages more accurate
 _JUMPY = 0.1  # the pointwise misfit of a Fourier series, from which its waveform has jumps
 _CARRIER = 30  # radians in a step: a slower wave can be the envelope of a periodic drift
 _FEW_STEPS = 256  # in which jumps are located one by one
@@ -53,7 +53,11 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
     rough = found.error > WORTH_SAYING or (found.misfit > _JUMPY and found.windows > 0)
     if attempt.exact and trouble is None and (few := _with_waveform(plan, probe, found, rough)):
         found, rough = few, False
-    costly = not found.windows and probe.cheap and (found.nodes > _MANY_NODES or attempt.shortfall > 0)
+    costly = (
+        not found.windows
+        and probe.cheap
+        and (found.nodes > _MANY_NODES * plan.method.weak_order or attempt.shortfall > 0)
+    )
     spare = attempt.fits and settings.harmonics is None and (rough or costly) and not has_moving_kinks(model)
     base = found if attempt.fits and not spare else Quadrature(h, nodes=SLOW_NODES)
     if attempt.fits and plan.jumps and not probe.cheap and model.equation.looped and trouble is None:
@@ -64,7 +68,7 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
     if trouble is None and may_cut:
         jumps = []
         if 0 < flagged.sum() <= _FEW_STEPS and not (probe.cheap and has_moving_kinks(model)):
-            jumps = jumps_in_steps(probe, intervals[0][flagged], intervals[1][flagged], bool(misses.noise.any()))
+            jumps = jumps_in_steps(probe, intervals[0][flagged], intervals[1][flagged], misses)
         jumps += cuts_in_pulses(probe, *intervals, misses)
         if (mesh := plan.mesh.cut(jumps)) is not plan.mesh:
             return sampled(replace(plan, mesh=mesh, jumps=(*plan.jumps, *jumps)), probe, report, may_cut=False)

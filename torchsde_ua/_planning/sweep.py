@@ -15,7 +15,7 @@ from .precision import time_grain
 from .probe import DIFFUSION, DRIFT, Probe
 from .quadrature import Quadrature
 from .resolution import SLOW_NODES
-from .time_traits import has_no_pulses, signal_sampler, uses_time
+from .time_traits import has_no_pulses, is_opaque, signal_sampler, uses_time
 
 # No stretch of this share of the span goes without a sample: where vmap takes the SDE, and where each is a call.
 _RESOLUTION, _LOOPED_RESOLUTION = 1e-4, 2e-3
@@ -35,7 +35,7 @@ class Misses(NamedTuple):
 
 def resolution(probe: Probe, h: float) -> float:
     """The longest stretch of time that planning may leave without a sample."""
-    looped = bool(probe.model.equation.looped)
+    looped = is_opaque(probe.model)
     if (looped and not probe.cheap) or has_no_pulses(probe.model):
         return h / 2
     return probe.span.length * (_LOOPED_RESOLUTION if looped else _RESOLUTION)
@@ -72,7 +72,9 @@ def sweep(probe: Probe, quadrature: Quadrature, starts: np.ndarray, lengths: np.
         for slow, targets in (one for one in passes if one[1]):
             miss, size, mean, worst = misses(near, len(y) * near.scale.size, slow)
             means[suspects], peaks[suspects] = mean[:, 0], size[:, 0]
-            usual = np.maximum(size, np.median(size, 0))
+            usual = np.maximum(
+                size, np.maximum(np.median(size, 0), np.tensordot(lengths[suspects], mean, 1) / lengths.sum())
+            )
             missed = (miss > tolerance * usual + 8 * near.floor[:, 0]).any(2)
             for flags, groups in targets:
                 flags[suspects] |= missed[:, groups].any(1)
@@ -89,7 +91,7 @@ def _misses(
     lengths: np.ndarray,
     spacing: float,
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """Steps, with their largest misses and their largest and mean values, of shape (steps, groups, d); and the worst time."""
+    """Steps; their largest misses, largest values and mean values, each (steps, groups, d); and their worst times."""
     for index, rule in rules:
         length, nodes = rule.lengths.numpy()[:, None], rule.offsets.detach().numpy()
         inset = np.minimum(np.maximum(1e-5 * length, 4 * time_grain(model)), length / 2)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._equation.signals import Tap, arguments_of, replay, signals
-from .._equation.tape import ESCAPES, RANDOM, STATE, TIME, Op, Tape, Value
+from .._equation.tape import ESCAPES, RANDOM, STATE, TIME, UNKNOWN, Op, Tape, Value
 from .._rules.times import as_double
 from .model import Model
 from .rounding import to_numpy
@@ -40,9 +40,17 @@ def uses_time(model: Model) -> tuple[bool, bool]:
     return (True, True) if model.equation.frame or not tapes else (tapes[0].uses_time, tapes[1].uses_time)
 
 
+def is_opaque(model: Model) -> bool:
+    """Whether the SDE itself keeps vmap out. Under `plain` it is looked at as closely as it would be without."""
+    tapes = _tapes(model)
+    return bool(model.equation.looped) and not (
+        tapes and all(tape.flaws == {UNKNOWN} for tape in tapes) and tapes[0].ops
+    )
+
+
 def has_no_pulses(model: Model) -> bool:
     tapes = _tapes(model)
-    return bool(tapes) and all(tape.pure and all(map(_is_tame, tape.ops)) for tape in tapes)
+    return bool(tapes) and not is_opaque(model) and all(_is_tame(op) for tape in tapes for op in tape.ops)
 
 
 def _is_tame(op: Op) -> bool:
