@@ -3,6 +3,7 @@
 Each step records, over all paths, what a finer rule would add to it, its leap's gap from second order, and the leap.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +15,9 @@ from .._planning.probe import Probe
 from .._planning.rounding import to_numpy
 from .._planning.schedule import Schedule
 from .._planning.strong_drive.leap_plan import LeapPlan
-from .._planning.strong_drive.refining import HOPELESS, WORTH_SAYING, doubled, refine, refine_noise, tolerance
+from .._planning.strong_drive.refining import HOPELESS, WORTH_SAYING, Refined, doubled, refine, refine_noise, tolerance
 from .._planning.strong_drive.strategy import FAR_FROM_IDENTITY, FAR_REMEDY, is_far, trials_at
 from .._report import Report
-from .._rules.routes import Fineness
 from .strain import Strain
 from .trace import Trace
 
@@ -59,36 +59,36 @@ class LeapAudit:
         self._worst_miss = max(self._worst_miss, (relative[at, 0], trace.first + at))
         if min(relative[far_at, 1], HOPELESS) > self._worst_gap[0]:
             self._worst_gap = relative[far_at, 1], trace.first + far_at, states[far_at]
-        if not may_restart or plan.final or relative[:at, 1].max(initial=0) > HOPELESS:  # the leaps failed first
+        if not may_restart or plan.shortfall >= HOPELESS or relative[:at, 1].max(initial=0) > HOPELESS:  # the leaps failed first
             return None
 
         with undisturbed(plan.model.user.owner, states.device):
-            fineness = self._finer(trace, at)
-        if fineness == plan.fineness:
-            return None
-        return replace(plan, fineness=fineness, method=replace(plan.method, sweeps=fineness.sweeps))  # type: ignore[call-arg]
+            fineness, shortfall = self._finer(trace, at)
+        self._plan = replace(plan, shortfall=shortfall)
+        return None if fineness == plan.fineness else self._plan.refined(fineness)
 
-    def _finer(self, trace: Trace, at: int) -> Fineness:
+    def _finer(self, trace: Trace, at: int) -> Refined:
         plan, mesh, states = self._plan, self._mesh, trace.glimpses[0]
         fineness, rounding = plan.fineness, self._rounding(mesh.time(trace.last) - mesh.span.start)
-        allowed = _SLACK * tolerance(plan.step, mesh.span) * trace.last / mesh.steps + rounding
-        if trace.last < self._next_look and self._sums[0] <= WORTH_SAYING:
-            return fineness
+        allowed = _SLACK * (tolerance(plan.step, mesh.span) + plan.shortfall) * trace.last / mesh.steps + rounding
+        if trace.last < self._next_look and self._sums[0] <= max(allowed, WORTH_SAYING):
+            return Refined(fineness, plan.shortfall)
         self._next_look = min(2 * trace.last, mesh.steps)
         if self._sums[0] > allowed:
             trials = trials_at(plan, mesh.time(trace.first + at), self._telling(states[at : at + 2]))
             fineness, shortfall = refine(trials, fineness)
             if shortfall >= HOPELESS:
-                fineness = plan.fineness
-            if fineness == plan.fineness and self._sums[0] > max(WORTH_SAYING, rounding):
-                if max(fineness.panels, fineness.kicks) < _MOST_BLIND_PANELS and not shortfall:
-                    return doubled(fineness)
-                self._plan = replace(plan, final=True)
-        if fineness == plan.fineness and self.finite:
+                return Refined(plan.fineness, shortfall)
+            if fineness != plan.fineness or shortfall:
+                return Refined(fineness, shortfall)
+            if self._sums[0] > WORTH_SAYING:
+                blind = max(fineness.panels, fineness.kicks) < _MOST_BLIND_PANELS
+                return Refined(doubled(fineness)) if blind else Refined(fineness, math.inf)
+        if self.finite:
             trials = trials_at(plan, mesh.time(trace.last - 1), self._telling(states[-1:]))
             if refine_noise(trials, fineness, _SLACK) != fineness:
-                return refine_noise(trials, fineness, 1)
-        return fineness
+                fineness = refine_noise(trials, fineness, 1)
+        return Refined(fineness, plan.shortfall)
 
     def _telling(self, states: Tensor) -> Tensor:
         """Of the glimpsed paths at some steps, a few and the outermost."""
@@ -117,13 +117,15 @@ class LeapAudit:
             elif plan.layout.leaps and (time := self._abrupt_change()) is not None:
                 report.add(
                     "abrupt",
-                    f"The drive changes abruptly inside the step from t={time:.6g}, and the leap passes over that. "
-                    "Choose `dt` so that a switch falls between two steps, or solve in legs; lower `dt` for a ramp.",
+                    f"The drive changes abruptly inside the step from t={time:.6g}, and the leap passes over that: it "
+                    "is switched, ramped steeply, or has a jump whose phase moves. Choose `dt` so that a switch falls "
+                    "between two steps, or solve in legs; lower `dt` for a ramp; smooth a moving jump.",
                 )
         if self.finite and worst < HOPELESS and miss > max(WORTH_SAYING, _SLACK * tolerance(plan.step, mesh.span)):
             cause = (
                 "The likely causes are a kink or a jump of `f` in the state, jumps in t that move or differ between "
-                "paths, or a cast to float32 inside `f`. Smooth them, and keep `f` in float64."
+                "paths, a cast to float32 inside `f`, or a drive that acts too rarely for its period to be found. "
+                "Smooth the jumps, keep `f` in float64, and declare `period`."
             )
             if miss < _SLACK * self._rounding(mesh.span.length):
                 cause = (

@@ -51,7 +51,7 @@ class Stroboscopic(Method):
     moving: bool = False  # whether the kicks move with a trained period
 
     @classmethod
-    def suited_to(cls, facts: Facts, settings: Settings) -> Method:
+    def suited_to(cls, facts: Facts, settings: Settings) -> "Stroboscopic":
         return cls(wants_halves=RK2.suited_to(facts, settings).wants_halves)
 
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from .gauss import gauss_nodes
 from .times import as_double
 
-FEWEST_LEAPT = 10  # periods in a step that leaps: a leap resolves about nine itself
+FEWEST_LEAPT = 8  # periods in a step that leaps: it resolves about as many itself
 SHORTEST_HEAD = 0.25  # of a period: the noise of a shorter one, as its root, would have a steep derivative
 LONGEST_HEAD = 1 + SHORTEST_HEAD
 

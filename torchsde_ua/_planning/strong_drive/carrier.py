@@ -61,9 +61,11 @@ def with_gradient(probe: Probe, period: Tensor, start: float) -> Tensor:
 
     with torch.no_grad():
         slope = (signal(times + _SLOPE_STEP * length) - signal(times - _SLOPE_STEP * length)) / (2 * _SLOPE_STEP)
-    lag = ((signal(times + length + shift) - signal(times)) * slope).sum() / slope.square().sum()  # in periods
-    if not lag.requires_grad or not lag.isfinite():
-        return period
+    here = signal(times)
+    lag = ((signal(times + length + shift) - here) * slope).sum() / slope.square().sum()  # in periods
+    waves = here.detach().unflatten(0, (2, -1))
+    if not lag.requires_grad or slope.norm() <= (waves - waves.mean(1, keepdim=True)).norm():
+        return period  # a square wave has no slope by which to tell its phase
     in_time, *in_leaves = torch.autograd.grad(lag, [shift, *leaves], materialize_grads=True)
     if abs(float(in_time) * length - 1) > 0.5:  # autograd does not see t, as in float(t): moved samples would mislead
         return period.detach()

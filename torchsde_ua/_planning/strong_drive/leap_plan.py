@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._methods.method import Step
-from ..._methods.stroboscopic import Jump, Walk
+from ..._methods.stroboscopic import Jump, Stroboscopic, Walk
 from ..._rules.collocation import collocation, leap_weights
 from ..._rules.gauss import gauss_nodes
 from ..._rules.routes import Fineness, Layout, Route
@@ -22,12 +22,16 @@ _EMPTY = 1e-13  # of the step: a kick with less variance is the rounding of an e
 class LeapPlan(Plan):
     """Of `quadrature`, only the step and the period count."""
 
+    method: Stroboscopic
     layout: Layout
     fineness: Fineness
     dtype: torch.dtype  # in which a step computes
     sizes: np.ndarray  # of the components of the state, as planning saw them
     floor: np.ndarray  # the rounding in each, for a unit of time
-    final: bool = False  # whether a finer resolution was found not to be worth its cost
+    shortfall: float  # the error over the span that was not worth the cost of a finer resolution
+
+    def refined(self, fineness: Fineness) -> "LeapPlan":
+        return replace(self, fineness=fineness, method=replace(self.method, sweeps=fineness.sweeps))
 
     def blocks(self, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
         period = self.quadrature.period  # replaying may have swapped it

@@ -5,15 +5,19 @@ from typing import NamedTuple
 
 from ..._rules.routes import Fineness
 from ..._rules.times import Span
+from .kicking import respond
 from .trials import Trials
 
 WORTH_SAYING = 1e-3  # of the state, over the span
 HOPELESS = 0.3  # no digit of the result would be right
-MOST_PANELS = 128  # in a piece; with these and `MOST_SWEEPS`, a step takes a second
-MOST_NODES = 6  # more only pay in longer panels than Picard's iteration likes
-MOST_SWEEPS = 10
+MOST_PANELS = 128  # in a piece; with these and `MOST_SWEEPS`, a step takes seconds
+MOST_NODES = 7  # more only pay in longer panels than Picard's iteration likes
+MOST_SWEEPS = 14  # past these, shorter panels are as cheap
+_FAR_OFF = 1e4  # times the tolerance: one more node or sweep would not close such a gap
 _MOST_KICKS = 48  # that the noise alone may ask for: measuring it costs their square
 _NOISY_PIECES = 5  # in a step that leaps
+_SQUARE_SHARE = 3e-3  # of (h / span)²: the error of the leaps is rarely smaller
+_COARSEST, _FINEST = 1e-4, 1e-7  # tolerances: a sampled mean resolves nothing below the second
 _LONG_RUN = 1000  # steps: a longer solve is for statistics, in which errors do not add up
 _SMOOTH_GAIN = 8  # from twice the panels; less means a kink in the state, on which effort is wasted
 _NOISE_SLACK = 10  # the relative error of a variance matters less than that of the state
@@ -27,7 +31,7 @@ class Refined(NamedTuple):
 def tolerance(h: float, span: Span) -> float:
     """Relative, for the whole span. It falls with the step as the step's own error does."""
     steps = span.length / h
-    return min(1e-4, max(0.03 / steps**2, 1e-7)) * max(1, steps / _LONG_RUN)
+    return min(_COARSEST, max(_SQUARE_SHARE / steps**2, _FINEST)) * max(1, steps / _LONG_RUN)
 
 
 def refine(trials: Trials, start: Fineness, slack: float = 1.0) -> Refined:
@@ -45,10 +49,14 @@ def refine(trials: Trials, start: Fineness, slack: float = 1.0) -> Refined:
 
 
 def refine_noise(trials: Trials, fineness: Fineness, slack: float) -> Fineness:
-    allowed = _NOISE_SLACK * slack * tolerance(trials.h, trials.probe.span)
+    span, response = trials.probe.span, respond(trials, fineness)
+    steps = span.length / trials.h
+    allowed = _NOISE_SLACK * slack * max(tolerance(trials.h, span), 10 * _FINEST)
+    of_order = slack * max(_SQUARE_SHARE / 3 / steps**2, _FINEST * max(1, 10 * steps / _LONG_RUN))
     while fineness.kicks * (len(trials.layout.breaks) or 1) < _MOST_KICKS:
         finer = fineness._replace(kicks=_more(fineness.kicks))
-        if trials.noise_error(fineness, finer) <= allowed:
+        coarse, response = response, respond(trials, finer)
+        if coarse.gap(response) <= allowed and response.disorder * (finer.kicks / fineness.kicks) ** 2 <= of_order:
             break
         fineness = finer
     return fineness
@@ -58,21 +66,22 @@ def _refine_drift(trials: Trials, fineness: Fineness, quiet: bool, repeats: floa
     """`repeats` is how often the error of one trial is made in the span."""
     name, history = "panels" if quiet else "kicks", {}
     while True:
-        of_sweeps, of_nodes = (repeats * error for error in trials.errors(fineness, quiet))
+        of_sweeps, of_nodes, of_time = (repeats * error for error in trials.errors(fineness, quiet))
         error, count = of_sweeps + of_nodes, getattr(fineness, name)
         if error <= allowed:
             return Refined(fineness)
         history[count] = error
         coarser = min((known for panels, known in history.items() if 2 * panels <= count), default=math.inf)
-        bearable = WORTH_SAYING if count < 32 else HOPELESS
-        if count >= MOST_PANELS or (count >= 12 and coarser / _SMOOTH_GAIN < error < bearable):
+        stalled = count >= 12 and error > coarser / _SMOOTH_GAIN and (of_time < error / 2 or error < WORTH_SAYING)
+        if count >= MOST_PANELS or (stalled and error < (WORTH_SAYING if count < 32 else HOPELESS)):
             return Refined(fineness, error)
+        strides = 1 + (error > _FAR_OFF * allowed)
         if error < math.inf and of_sweeps > of_nodes and fineness.sweeps < MOST_SWEEPS:
-            fineness = fineness._replace(sweeps=fineness.sweeps + 1)
+            fineness = fineness._replace(sweeps=min(fineness.sweeps + strides, MOST_SWEEPS))
         elif error < math.inf and of_sweeps <= of_nodes and fineness.nodes < MOST_NODES:
-            fineness = fineness._replace(nodes=fineness.nodes + 1)
+            fineness = fineness._replace(nodes=min(fineness.nodes + strides, MOST_NODES))
         else:
-            fineness = fineness._replace(**{name: min(_more(count) if count < 16 else 2 * count, MOST_PANELS)})
+            fineness = fineness._replace(**{name: min(_more(count) if count < 32 else 2 * count, MOST_PANELS)})
 
 
 def _more(count: int) -> int:

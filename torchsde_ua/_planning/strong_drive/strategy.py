@@ -29,7 +29,7 @@ from .widening import widened
 
 _AFFORDABLE = 2048, 32  # pieces that may be resolved in a solve, or in each step: about half a minute
 _COSTLY = 8  # pieces in a step, some 16 cycles, from which resolving is worth a word
-_FAR = 0.3  # relative change of the displacement from one period to the next: no step could leap ten of them
+_FAR = 0.3  # relative change of the displacement from one period to the next: no step could leap eight of them
 _MULTIPLES = 8  # of the period that are tried, if a weak subharmonic hides beside the drive
 
 FAR_FROM_IDENTITY = (
@@ -72,7 +72,7 @@ def make_leap_plan(
     period = period if multiple else None
     return LeapPlan(
         model=replace(wide, y=model.y),
-        method=replace(method, sweeps=fineness.sweeps, moving=period is not None and period.requires_grad),  # type: ignore[call-arg]
+        method=replace(method, sweeps=fineness.sweeps, moving=period is not None and period.requires_grad),
         settings=settings,
         carried=carried,
         mesh=mesh,
@@ -83,7 +83,7 @@ def make_leap_plan(
         dtype=wide.y.dtype,
         sizes=trials.sizes,
         floor=trials.floor[0],
-        final=shortfall >= HOPELESS,
+        shortfall=shortfall,
     )
 
 

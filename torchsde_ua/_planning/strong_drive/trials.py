@@ -1,13 +1,12 @@
 """Resolves single periods or pieces, at a few states and places in the span, to measure what a fineness loses."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._methods.stroboscopic import displacement, panel
+from ..._methods.stroboscopic import displacement
 from ..._rules.collocation import collocation
 from ..._rules.gauss import gauss_nodes
 from ..._rules.routes import LONGEST_HEAD, Fineness, Layout, Route
@@ -16,8 +15,7 @@ from ..probe import Probe
 from ..rounding import to_numpy
 
 _REFERENCE_PANELS, _REFERENCE_NODES = 32, 12  # of a piece: they integrate a pulse of a 200th of it
-_KICK_SIZE = 0.25  # of a step's noise: large enough to feel the curvature, small enough to stay in the domain
-_FAINT_VARIANCE = 1e-2  # of the largest: the error in a smaller one is judged against this
+_KEPT_ROUNDING = 1 / 32  # of the bound on a sample's rounding: it is random, and an integral averages it
 _NEGLIGIBLE_COMPONENT = 1e-6  # of the largest
 
 
@@ -31,14 +29,13 @@ class Trials:
         self._cuts = layout.cuts(starts, starts + longest, 1, longest)
         self.numbers = layout.number_at(np.minimum(places + layout.length, span.end - layout.length))
         self._integrals: dict[bool, np.ndarray] = {}
-        self._frozen_error(self.noisy(Fineness()), 1, False)
+        self._reference(False)  # it shows the probe the size of the drift
 
         states = to_numpy(probe.y.nan_to_num(0, 0, 0).abs().amax(0))
         sizes = np.maximum(states, layout.piece * probe.scale[0] / 4)
         self.sizes = np.maximum(sizes, _NEGLIGIBLE_COMPONENT * sizes.max() + 1e-300)
-        rounding = probe.model.rounding
-        # Errors in the samples are random, so an integral keeps a fraction of them.
-        self.floor = rounding(probe.scale, probe.y) / 8
+        precision = torch.finfo(probe.y.dtype).eps
+        self.floor = _KEPT_ROUNDING * probe.model.rounding(probe.scale, probe.y) + 2 * precision * probe.scale
 
     def noisy(self, fineness: Fineness) -> Route:
         return self.layout.resolved(self._cuts, fineness.kicks)
@@ -61,66 +58,36 @@ class Trials:
         largest = to_numpy(difference.nan_to_num(0, 0, 0).abs().flatten(0, -2).amax(0))
         return float((largest * (largest > self.layout.piece * self.floor[0]) / self.sizes).max())
 
-    def errors(self, fineness: Fineness, quiet: bool) -> tuple[float, float]:
-        """What too few sweeps lose, and what too few nodes lose."""
+    def errors(self, fineness: Fineness, quiet: bool) -> tuple[float, float, float]:
+        """What too few sweeps lose; what too few nodes lose; and how much of that is due to t alone."""
         route, (nodes, sweeps, *_) = self.quiet(fineness) if quiet else self.noisy(fineness), fineness
         try:
             swept = self.move(route, nodes, sweeps + 2)
             unswept, finer = self.move(route, nodes, sweeps), self.move(route, nodes + 1, sweeps + 2)
         except Exception:  # a diverging iterate left the SDE's domain
-            return math.inf, math.inf
-        return self.size(unswept - swept), max(self.size(finer - swept), self._frozen_error(route, nodes, quiet))
+            return math.inf, math.inf, 0.0
+        frozen = self._frozen_error(route, nodes, quiet)
+        return self.size(unswept - swept), max(self.size(finer - swept), frozen), frozen
 
     def _frozen_error(self, route: Route, nodes: int, quiet: bool) -> float:
         """Of the integral of f at frozen states. It sees a pulse between the nodes, and a drive that only the
         gradient feels."""
+        gaps = np.abs(self._integral(route, nodes) - self._reference(quiet)).max((0, 2))[::2]
+        gaps *= gaps > self.layout.piece * self.floor[::2]
+        tangents = gaps[1:] / (self.layout.piece * self.probe.scale[2::2].max(initial=0) + 1e-300)
+        return float(max((gaps[0] / self.sizes).max(), tangents.max(initial=0)))
+
+    def _reference(self, quiet: bool) -> np.ndarray:
         if quiet not in self._integrals:
             cuts = self.layout.whole(self.numbers) if quiet else self._cuts
             lengths = (cuts.diff() / _REFERENCE_PANELS).repeat_interleave(_REFERENCE_PANELS, 1)
             starts = cuts[:, :1] + lengths.cumsum(1) - lengths
             self._integrals[quiet] = self._integral(Route(starts, lengths, starts, starts), _REFERENCE_NODES)
-        if nodes == 1:
-            return 0.0
-        gaps = np.abs(self._integral(route, nodes) - self._integrals[quiet]).max((0, 2))[::2]
-        gaps *= gaps > self.layout.piece * self.floor[::2]
-        tangents = gaps[1:] / (self.layout.piece * self.probe.scale[2::2].max(initial=0) + 1e-300)
-        return float(max((gaps[0] / self.sizes).max(), tangents.max(initial=0)))
+        return self._integrals[quiet]
 
     def _integral(self, route: Route, nodes: int) -> np.ndarray:
         weights = (route.lengths.numpy()[..., None] * gauss_nodes(nodes)[1]).reshape(len(route.starts), -1)
         return np.einsum("pn,pn...->p...", weights, self.probe(route.times(nodes).numpy()))
-
-    def noise_error(self, coarse: Fineness, fine: Fineness) -> float:
-        """Of the variance and the mean that the noise adds over the span, when it acts at few phases."""
-        (variance, mean), (true_variance, true_mean) = self._moments(coarse), self._moments(fine)
-        scale = np.maximum(true_variance, _FAINT_VARIANCE * true_variance.max() + 1e-300)
-        rounding = 64 * torch.finfo(self.probe.y.dtype).eps
-        of_variance = np.abs(variance - true_variance) - rounding * np.sqrt(true_variance) - rounding**2
-        of_mean = (np.abs(mean - true_mean) - rounding) * self.probe.span.length / (_KICK_SIZE**2 * self.h)
-        return float(max((of_variance / scale).max(), of_mean.max(), 0))
-
-    def _moments(self, fineness: Fineness) -> tuple[np.ndarray, np.ndarray]:
-        """Copies of the paths each get one kick, of either sign, at one node. Returns the weighted means of the
-        squared response and of its bend."""
-        route, like, model = self.noisy(fineness), self.probe.y, self.probe.model
-        (places, stops), (rows, size) = route.starts.shape, like.shape
-        signs = torch.eye(stops).to(like)
-        signs = torch.cat((signs, -signs, 0 * signs[:1]))  # (copies, stops)
-        spread: Callable[[Tensor], Tensor] = lambda x: x if model.separable else x.repeat_interleave(len(signs), -1)  # noqa: E731
-        y = like.repeat(places * len(signs), 1)
-        dw = _KICK_SIZE * math.sqrt(self.h) * like.new_tensor(np.cos(np.arange(rows * model.equation.channels) ** 2))
-        rule = as_double(collocation(fineness.nodes))[..., None].to(like)
-        times = spread(route.times(fineness.nodes).T).unflatten(0, (stops, -1))
-        for stop in range(stops):
-            y = y + panel(model.equation, rule, fineness.sweeps, times[stop], route.lengths[:, stop].to(like), y)
-            kicks = (signs[:, stop, None, None] * dw.view(rows, -1)).flatten(0, 1).repeat(places, 1)
-            y = y + model.equation.kick(spread(route.kick_times[None, :, stop]), y, kicks)[0]
-        ends = to_numpy(y.view(places, len(signs), rows, size)) / self.sizes
-        up, down, unkicked = ends[:, :stops], ends[:, stops:-1], ends[:, -1:]
-        weights = (route.variances / route.variances.sum(1, keepdim=True)).numpy()[..., None, None]
-        moments = ((up - down) / 2) ** 2, (up + down) / 2 - unkicked
-        variance, mean = (np.nan_to_num((weights * x).sum(1), posinf=0, neginf=0) for x in moments)
-        return variance, mean
 
     def bend(self, fineness: Fineness) -> tuple[float, float]:
         """How far one period moves the state, and by how much that changes in the next."""

@@ -1,11 +1,13 @@
 """Moves the steps of a float32 solve to float64, where a strong drive would bury the slow motion in rounding."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
-from ..._equation.closure import Swap
+from ..._equation.closure import Hook
 from ..._report import Report
 from ..._rules.times import scattered
 from ..model import Model
@@ -26,7 +28,7 @@ def widened(model: Model) -> Model:
         return model
     clock = model.equation.clock
     equation = replace(model.equation, clock=clock if clock.period is not None else clock._replace(dtype=torch.float64))
-    for hooks in ((), (Swap(_promoted),)):
+    for hooks in ((), (Promote(),)):
         try:
             wide = replace(model, equation=replace(equation.hooked(*hooks), looped=set(equation.looped)))
             wide = choose_clock(replace(wide, y=model.y.double()), model.y.double(), Report())
@@ -37,5 +39,14 @@ def widened(model: Model) -> Model:
     return model
 
 
-def _promoted(tensor: Tensor) -> Tensor:
-    return tensor.double() if tensor.is_floating_point() else tensor
+class Promote(Hook):
+    """Repeats in float64 the calls that refuse mixed dtypes. Promoting for every call would lose writes in place."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return func(*args, **(kwargs or {}))
+        except RuntimeError:
+            if getattr(func, "__name__", "").endswith("_") and "matmul" not in func.__name__:
+                raise
+            args, kwargs = tree_map_only(Tensor, lambda x: x.double() if x.is_floating_point() else x, (args, kwargs))
+            return func(*args, **(kwargs or {}))
