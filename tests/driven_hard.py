@@ -12,8 +12,32 @@ from torch.nn.functional import pad
 from torchsde_ua._methods import stroboscopic
 from torchsde_ua._methods.method import Noise
 
-from .support import TAU, ode
+from .support import TAU, Scripted, ode
 from .truths import Linear
+
+
+def strobe(sde, y0, times=(0, 0.3125, 0.77, 1), dt=1 / 8, **named):
+    ts = torch.tensor(times, dtype=y0.real.dtype)
+    return torchsde.sdeint(sde, y0, ts, method="ua_stroboscopic", dt=dt, **named)
+
+
+def with_exact_squares(solve, paths, channels):
+    """Runs `solve(bm)` on paths over which the mean of any quadratic in the Brownian motion is exact.
+
+    A first run shows at which times the motion is asked for. Each pair of paths then moves in one interval alone.
+    """
+    times = set()
+    solve(Scripted(lambda *ends: times.update(ends) or torch.zeros(paths, channels), (paths, channels)))
+    cuts = torch.tensor(sorted(times))
+    count = (len(cuts) - 1) * channels
+    assert 2 * count <= paths
+
+    def increment(t0, t1):
+        covered = cuts.clamp(t0, t1).diff() / cuts.diff().sqrt() * math.sqrt(paths / 2)
+        moves = torch.kron(covered[:, None], torch.eye(channels))
+        return pad(torch.cat((moves, -moves)), (0, 0, 0, paths - 2 * count))
+
+    return solve(Scripted(increment, (paths, channels)))
 
 
 def floquet(matrix, period, end):
@@ -106,7 +130,7 @@ def _solve_with_cubature(sde, support, points, project, h, end):
 
     with mock.patch.object(stroboscopic, "platen_noise", noise):
         y0 = support.repeat_interleave(len(points), 0)
-        return torchsde.sdeint(sde, y0, torch.tensor([0.0, end]), method="ua_stroboscopic", dt=h)[-1]
+        return strobe(sde, y0, [0, end], h)[-1]
 
 
 def numerical_moments(sde, h, end):

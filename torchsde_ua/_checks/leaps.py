@@ -27,6 +27,10 @@ _LONG_LEAP = 0.15  # gap over leap: (h λ)² / 6, for a step as long as the slow
 _SMALL_GAP = 0.02  # of the state: the gap is an order larger than the error
 _SEEN_PATHS = 16
 _ORDER, _ABRUPT = 6, 5e-3  # a difference over a step, relative to the drift, that only a jump or 3 radians make
+_TOO_LONG = (
+    "The slow motion, or the drive's envelope or phase, changes too much in one step. Lower `dt`. If the drive has a "
+    "second fast frequency, declare the `period` that both share."
+)
 
 
 class LeapAudit:
@@ -34,6 +38,7 @@ class LeapAudit:
         assert isinstance(schedule.plan, LeapPlan)
         self._plan, self._mesh = schedule.plan, schedule.mesh
         self._sums = np.zeros(3)  # of the records, relative to the state
+        self._missed = np.zeros_like(schedule.plan.sizes)
         self._worst_miss, self._worst_gap = (0.0, 0), (0.0, 0, schedule.plan.model.y)
         self._lost_at: float | None = None
         self._next_look = 0
@@ -55,16 +60,19 @@ class LeapAudit:
             relative = relative[: 1 + int(np.append(np.isfinite(relative[:-1]).all(1), False).argmin())]
             self._lost_at = mesh.time(trace.first + len(relative) - 1)
         self._sums += relative.sum(0)
+        self._missed += records[:, 0].sum(0)
         at, far_at = (int(np.minimum(relative[:, row], HOPELESS).argmax()) for row in (0, 1))
         self._worst_miss = max(self._worst_miss, (relative[at, 0], trace.first + at))
         if min(relative[far_at, 1], HOPELESS) > self._worst_gap[0]:
             self._worst_gap = relative[far_at, 1], trace.first + far_at, states[far_at]
-        if not may_restart or plan.shortfall >= HOPELESS or relative[:at, 1].max(initial=0) > HOPELESS:  # the leaps failed first
+        if (
+            not may_restart or plan.shortfall >= HOPELESS or relative[:at, 1].max(initial=0) > HOPELESS
+        ):  # the leaps failed first
             return None
 
         with undisturbed(plan.model.user.owner, states.device):
-            fineness, shortfall = self._finer(trace, at)
-        self._plan = replace(plan, shortfall=shortfall)
+            fineness, shortfall, unseen = self._finer(trace, at)
+        self._plan = replace(plan, shortfall=shortfall, unseen=unseen or plan.unseen)
         return None if fineness == plan.fineness else self._plan.refined(fineness)
 
     def _finer(self, trace: Trace, at: int) -> Refined:
@@ -76,18 +84,19 @@ class LeapAudit:
         self._next_look = min(2 * trace.last, mesh.steps)
         if self._sums[0] > allowed:
             trials = trials_at(plan, mesh.time(trace.first + at), self._telling(states[at : at + 2]))
-            fineness, shortfall = refine(trials, fineness)
+            fineness, shortfall, unseen = refine(trials, fineness)
             if shortfall >= HOPELESS:
                 return Refined(plan.fineness, shortfall)
             if fineness != plan.fineness or shortfall:
-                return Refined(fineness, shortfall)
+                return Refined(fineness, shortfall, unseen)
             if self._sums[0] > WORTH_SAYING:
                 blind = max(fineness.panels, fineness.kicks) < _MOST_BLIND_PANELS
                 return Refined(doubled(fineness)) if blind else Refined(fineness, math.inf)
         if self.finite:
             trials = trials_at(plan, mesh.time(trace.last - 1), self._telling(states[-1:]))
-            if refine_noise(trials, fineness, _SLACK) != fineness:
-                fineness = refine_noise(trials, fineness, 1)
+            if refine_noise(trials, fineness, _SLACK)[0] != fineness:
+                fineness, unseen = refine_noise(trials, fineness, 1)
+                return Refined(fineness, plan.shortfall, unseen)
         return Refined(fineness, plan.shortfall)
 
     def _telling(self, states: Tensor) -> Tensor:
@@ -104,6 +113,7 @@ class LeapAudit:
 
     def conclude(self, report: Report) -> None:
         plan, mesh, (miss, gap, leaps) = self._plan, self._mesh, self._sums
+        report.swing_error = self._missed + plan.unseen * plan.sizes
         if self._lost_at is not None:
             report.add(
                 "finite",
@@ -140,14 +150,10 @@ class LeapAudit:
 
     def _judge_leaps(self, step: int, y: Tensor, report: Report) -> None:
         plan, time = self._plan, self._mesh.time(step)
+        topic, cause = "long_leap", _TOO_LONG
         if is_far(trials_at(plan, time, self._telling(y[None])), plan.fineness):
-            cause = f"{FAR_FROM_IDENTITY.format(period=plan.layout.length)} {FAR_REMEDY}"
-        else:
-            cause = (
-                "The slow motion, or the drive's envelope or phase, changes too much in one step. Lower `dt`. If the "
-                "drive has a second fast frequency, declare the `period` that both share."
-            )
-        report.add("leap", f"The leaps over periods fail near t={time:.6g}, so the result cannot be trusted. {cause}")
+            topic, cause = "leap", f"{FAR_FROM_IDENTITY.format(period=plan.layout.length)} {FAR_REMEDY}"
+        report.add(topic, f"The leaps over periods fail near t={time:.6g}, so the result cannot be trusted. {cause}")
 
     def _abrupt_change(self) -> float | None:
         """The start of a step in which the drift, at fixed phases, is no smooth function of slow time.

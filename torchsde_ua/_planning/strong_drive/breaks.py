@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._rules.times import Span
-from ..probe import VALUES, Probe
+from ..probe import Probe
 
 _CELLS, _ORDER = 256, 8  # the first scan, and the order of the differences in a cell: it sees pulses of 1/2000
 _SMOOTH = 1e-9  # of a component: a leap over 1e5 periods leaves such roughness harmless
@@ -25,7 +25,7 @@ def find_breaks(probe: Probe, window: Span) -> list[tuple[float, float]] | None:
     while len(cells) and width > 2 * math.ulp(window.magnitude) and width > 2.0**-52 * window.length:
         signal = probe(np.minimum(window.start + width * (cells[:, None] / 2 + ends), window.end))
         bends = np.abs(np.diff(signal, _ORDER, axis=1)[:, 0])
-        roughness = probe.relative(bends * (bends > 2 ** (_ORDER - 3) * probe.floor))[:, VALUES].max((1, 2, 3))
+        roughness = probe.relative(bends * (bends > 2 ** (_ORDER - 3) * probe.floor)).max((1, 2, 3))
         rough = np.argsort(-roughness, kind="stable")[: (roughness > _SMOOTH).sum()]
         if len(levels) >= _DEPTH and len(rough) > _MOST_CELLS:
             return None

@@ -1,6 +1,7 @@
 """The period that `ua_stroboscopic` leaps by, to the precision and with the gradient that leaping needs."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ def with_gradient(probe: Probe, period: Tensor, start: float) -> Tensor:
     in the frequency, times the number of cycles.
     """
     model, length = probe.model, float(period.detach())
-    if not model.trained or not torch.is_grad_enabled() or 3 * length > probe.span.length:
+    if not (model.trained or period.requires_grad) or not torch.is_grad_enabled() or 3 * length > probe.span.length:
         return period
     times = min(start, probe.span.end - 2.1 * length) + length * (_SLOPE_STEP + as_double(scattered(16)))
     leaves = [tensor.detach().requires_grad_() for tensor in model.trained]
@@ -62,10 +63,14 @@ def with_gradient(probe: Probe, period: Tensor, start: float) -> Tensor:
     with torch.no_grad():
         slope = (signal(times + _SLOPE_STEP * length) - signal(times - _SLOPE_STEP * length)) / (2 * _SLOPE_STEP)
     here = signal(times)
-    lag = ((signal(times + length + shift) - here) * slope).sum() / slope.square().sum()  # in periods
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch remarks on float(t) for a t with a gradient
+        lag = ((signal(times + length + shift) - here) * slope).sum() / slope.square().sum()  # in periods
     waves = here.detach().unflatten(0, (2, -1))
-    if not lag.requires_grad or slope.norm() <= (waves - waves.mean(1, keepdim=True)).norm():
+    if slope.norm() <= (waves - waves.mean(1, keepdim=True)).norm():
         return period  # a square wave has no slope by which to tell its phase
+    if not lag.requires_grad:
+        return period.detach()
     in_time, *in_leaves = torch.autograd.grad(lag, [shift, *leaves], materialize_grads=True)
     if abs(float(in_time) * length - 1) > 0.5:  # autograd does not see t, as in float(t): moved samples would mislead
         return period.detach()

@@ -33,6 +33,10 @@ class Response(NamedTuple):
         of_variance = np.abs(self.variance - true.variance) - self.grain * (np.sqrt(true.variance) + self.grain)
         return float(max((of_variance / scale).max(), np.abs(self.mean - true.mean).max() - self.rounding, 0))
 
+    def shift(self, true: "Response") -> float:
+        """The gap as an error of the state: in its mean, and in its spread."""
+        return float((np.abs(self.mean - true.mean) + np.abs(self.variance**0.5 - true.variance**0.5)).max())
+
 
 def respond(trials: Trials, fineness: Fineness) -> Response:
     route = trials.noisy(fineness)

@@ -29,6 +29,7 @@ class LeapPlan(Plan):
     sizes: np.ndarray  # of the components of the state, as planning saw them
     floor: np.ndarray  # the rounding in each, for a unit of time
     shortfall: float  # the error over the span that was not worth the cost of a finer resolution
+    unseen: float  # and that in the parts of a step that its witness does not cover
 
     def refined(self, fineness: Fineness) -> "LeapPlan":
         return replace(self, fineness=fineness, method=replace(self.method, sweeps=fineness.sweeps))

@@ -17,7 +17,7 @@ _FAR_OFF = 1e4  # times the tolerance: one more node or sweep would not close su
 _MOST_KICKS = 48  # that the noise alone may ask for: measuring it costs their square
 _NOISY_PIECES = 5  # in a step that leaps
 _SQUARE_SHARE = 3e-3  # of (h / span)²: the error of the leaps is rarely smaller
-_COARSEST, _FINEST = 1e-4, 1e-7  # tolerances: a sampled mean resolves nothing below the second
+_COARSEST, _FINEST = 3e-5, 1e-7  # tolerances: a sampled mean resolves nothing below the second
 _LONG_RUN = 1000  # steps: a longer solve is for statistics, in which errors do not add up
 _SMOOTH_GAIN = 8  # from twice the panels; less means a kink in the state, on which effort is wasted
 _NOISE_SLACK = 10  # the relative error of a variance matters less than that of the state
@@ -26,6 +26,7 @@ _NOISE_SLACK = 10  # the relative error of a variance matters less than that of 
 class Refined(NamedTuple):
     fineness: Fineness
     shortfall: float = 0.0  # the error over the span, if it is above the tolerance
+    unseen: float = 0.0  # the error over the span, however small, in the parts that no step's witness covers
 
 
 def tolerance(h: float, span: Span) -> float:
@@ -34,47 +35,53 @@ def tolerance(h: float, span: Span) -> float:
     return min(_COARSEST, max(_SQUARE_SHARE / steps**2, _FINEST)) * max(1, steps / _LONG_RUN)
 
 
-def refine(trials: Trials, start: Fineness, slack: float = 1.0) -> Refined:
-    """From `start`, which stays if its errors are within `slack` times the tolerance."""
+def refine(trials: Trials, start: Fineness) -> Refined:
+    """Nothing becomes coarser than in `start`."""
     span, layout = trials.probe.span, trials.layout
-    allowed = slack * tolerance(trials.h, span)
+    allowed = tolerance(trials.h, span)
     noisy_pieces = _NOISY_PIECES * span.length / trials.h if layout.leaps else span.length / layout.piece
-    fineness, shortfall = _refine_drift(trials, start, False, noisy_pieces, allowed)
+    fineness, error = _refine_drift(trials, start, False, noisy_pieces, allowed)
+    shortfall, unseen = error if error > allowed else 0.0, error if layout.leaps else 0.0
     if layout.leaps and shortfall < HOPELESS:
-        fineness, of_leaps = _refine_drift(trials, fineness, True, span.length / layout.length, allowed)
-        shortfall += of_leaps
-    if shortfall == 0:
-        fineness = refine_noise(trials, fineness, slack)
-    return Refined(fineness, shortfall)
+        fineness, error = _refine_drift(trials, fineness, True, span.length / layout.length, allowed)
+        shortfall += error if error > allowed else 0.0
+    if shortfall:
+        return Refined(fineness, shortfall, unseen)
+    fineness, of_noise = refine_noise(trials, fineness, 1.0)
+    return Refined(fineness, 0.0, unseen + of_noise)
 
 
-def refine_noise(trials: Trials, fineness: Fineness, slack: float) -> Fineness:
-    span, response = trials.probe.span, respond(trials, fineness)
+def refine_noise(trials: Trials, fineness: Fineness, slack: float) -> tuple[Fineness, float]:
+    """With enough kicks for `slack` times the tolerance, and the error that they leave."""
+    span, response, shift = trials.probe.span, respond(trials, fineness), 0.0
     steps = span.length / trials.h
     allowed = _NOISE_SLACK * slack * max(tolerance(trials.h, span), 10 * _FINEST)
     of_order = slack * max(_SQUARE_SHARE / 3 / steps**2, _FINEST * max(1, 10 * steps / _LONG_RUN))
     while fineness.kicks * (len(trials.layout.breaks) or 1) < _MOST_KICKS:
         finer = fineness._replace(kicks=_more(fineness.kicks))
         coarse, response = response, respond(trials, finer)
-        if coarse.gap(response) <= allowed and response.disorder * (finer.kicks / fineness.kicks) ** 2 <= of_order:
-            break
+        shift, disorder = coarse.shift(response), response.disorder * (finer.kicks / fineness.kicks) ** 2
+        if coarse.gap(response) <= allowed and disorder <= of_order:
+            return fineness, shift + disorder
         fineness = finer
-    return fineness
+    return fineness, shift + response.disorder
 
 
-def _refine_drift(trials: Trials, fineness: Fineness, quiet: bool, repeats: float, allowed: float) -> Refined:
-    """`repeats` is how often the error of one trial is made in the span."""
+def _refine_drift(
+    trials: Trials, fineness: Fineness, quiet: bool, repeats: float, allowed: float
+) -> tuple[Fineness, float]:
+    """Returns the error over the span too, in which that of one trial is made `repeats` times."""
     name, history = "panels" if quiet else "kicks", {}
     while True:
         of_sweeps, of_nodes, of_time = (repeats * error for error in trials.errors(fineness, quiet))
         error, count = of_sweeps + of_nodes, getattr(fineness, name)
         if error <= allowed:
-            return Refined(fineness)
+            return fineness, error
         history[count] = error
         coarser = min((known for panels, known in history.items() if 2 * panels <= count), default=math.inf)
         stalled = count >= 12 and error > coarser / _SMOOTH_GAIN and (of_time < error / 2 or error < WORTH_SAYING)
         if count >= MOST_PANELS or (stalled and error < (WORTH_SAYING if count < 32 else HOPELESS)):
-            return Refined(fineness, error)
+            return fineness, error
         strides = 1 + (error > _FAR_OFF * allowed)
         if error < math.inf and of_sweeps > of_nodes and fineness.sweeps < MOST_SWEEPS:
             fineness = fineness._replace(sweeps=min(fineness.sweeps + strides, MOST_SWEEPS))

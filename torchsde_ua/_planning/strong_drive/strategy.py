@@ -65,7 +65,7 @@ def make_leap_plan(
         probe = Probe(wide)
         with torch.set_grad_enabled(wants_gradient):
             period = find_carrier(probe, h, settings.period is not None and model.equation.frame is None)
-        trials, (fineness, shortfall), multiple = _choose(probe, period, h, report)
+        trials, (fineness, shortfall, unseen), multiple = _choose(probe, period, h, report)
         if period is not None and multiple:
             with torch.set_grad_enabled(wants_gradient):
                 period = with_gradient(probe, multiple * period, trials.numbers[1] * trials.layout.length)
@@ -84,6 +84,7 @@ def make_leap_plan(
         sizes=trials.sizes,
         floor=trials.floor[0],
         shortfall=shortfall,
+        unseen=unseen,
     )
 
 
@@ -103,7 +104,9 @@ def _choose(probe: Probe, period: Tensor | None, h: float, report: Report) -> tu
         if is_far(trials, refined.fineness):
             resolves = _affordable(h / length, h, span.length)
             outcome = "Every period was resolved instead, at a cost." if resolves else "The result cannot be trusted."
-            report.add("leap", f"{FAR_FROM_IDENTITY.format(period=length)} {outcome} {FAR_REMEDY}")
+            report.add(
+                "cost" if resolves else "leap", f"{FAR_FROM_IDENTITY.format(period=length)} {outcome} {FAR_REMEDY}"
+            )
             if resolves:
                 trials, refined = _tried(probe, replace(layout, leaps=False), h)
         return trials, refined, multiple
@@ -120,7 +123,7 @@ def _without_period(probe: Probe, h: float, report: Report) -> tuple[Trials, Ref
         if refined.shortfall < HOPELESS:
             if pieces > _COSTLY:
                 outcome = "Every cycle was resolved instead, at a cost."
-                report.add("leap", f"{NO_PERIOD} {outcome} {_NO_PERIOD_REMEDY}")
+                report.add("cost", f"{NO_PERIOD} {outcome} {_NO_PERIOD_REMEDY}")
             return trials, refined
         pieces *= 16  # the state itself moves fast
     outcome = "A step holds too many cycles to resolve, so the result cannot be trusted: lower `dt`."

@@ -1,0 +1,118 @@
+"""`ua_stroboscopic` is right, or says why not."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from torchsde_ua.problems import Kapitza
+
+from ..driven_hard import strobe
+from ..support import TAU, Plain, assert_close, ode, one_warning
+
+ONE, PAIR = torch.ones(1, 1).double(), torch.tensor([[1.0, 0.0]]).double()
+
+
+def mathieu(rate, xp):
+    """At its principal resonance: one period turns the state round."""
+
+    def drift(t, y):
+        return rate / 2 * xp.stack((y[..., 1], -y[..., 0] * (1 + 0.01 * xp.cos(rate * t))), -1)
+
+    return drift
+
+
+def test_parametric_resonance_is_resolved_if_that_is_affordable():
+    ys, text = one_warning("parametric resonance", lambda: strobe(Plain(mathieu(1e3, torch)), PAIR, [0, 0.12], 0.06))
+    assert "resolved instead" in text
+    assert_close(ys[:, 0], ode(mathieu(1e3, np), [1, 0], [0, 0.12]), 3e-4)
+
+
+def test_parametric_resonance_otherwise():
+    _, text = one_warning("parametric resonance", lambda: strobe(Plain(mathieu(1e5, torch)), PAIR, [0, 0.5], 1 / 4))
+    assert "cannot be trusted" in text
+
+
+def test_chaos():
+    def drift(t, y):
+        return 1e5 * torch.stack((y[:, 1], 2.6 * torch.cos(1e5 * t) - 2.25 * y[:, 0].sin() - 0.75 * y[:, 1]), 1)
+
+    one_warning("chaos", lambda: strobe(Plain(drift), PAIR, [0, 0.5], 1 / 4))
+
+
+def test_fast_motion_that_sets_in_later():
+    def late(t, y):
+        spin = 2e4 * (y[:, 2] - 2).clamp(0, 1) ** 3
+        return torch.stack((spin * y[:, 1], -spin * y[:, 0] + torch.cos(1e5 * t), 4 + 0 * spin), 1)
+
+    one_warning("cannot be trusted", lambda: strobe(Plain(late), torch.tensor([[1.0, 0, 0]]), [0, 1], 1 / 4))
+
+
+@pytest.mark.parametrize("rate", [2e3, 1e6])
+def test_a_strong_drive_with_no_period(rate):
+    sde = Plain(lambda t, y: rate * (torch.cos(rate * t) + torch.cos(rate * 2**0.5 * t)) + 0 * y)
+    ys, text = one_warning("no period", lambda: strobe(sde, ONE, [0, 0.25]))
+    if rate < 1e4:
+        assert_close(ys[-1], 1 + math.sin(rate / 4) + math.sin(rate * 2**0.5 / 4) / 2**0.5, 1e-4)
+    else:
+        assert "cannot be trusted" in text
+
+
+def test_a_frequency_for_each_path():
+    rates = torch.tensor([[1e6], [1.2345678e6], [math.pi * 1e5]])
+    sde = Plain(lambda t, y: rates * torch.cos(rates * t) - y)
+    one_warning("different frequency on each path", lambda: strobe(sde, torch.ones(3, 1), [0, 1]))
+
+
+def test_one_path_in_many_with_another_frequency():
+    def drift(t, y):
+        rate = 1e5 * (1 + 0.0123 * y[:, 1])
+        return torch.stack((torch.cos(rate * t) - y[:, 0], 0 * rate), 1)
+
+    y0 = torch.zeros(500, 2)
+    y0[123, 1] = 1
+    one_warning("cannot be trusted", lambda: strobe(Plain(drift, period=TAU / 1e5), y0, [0, 1]))
+
+
+def test_a_step_too_long_for_the_slow_motion():
+    one_warning("Lower `dt`", lambda: strobe(Kapitza(1e-5, drive=8.0), 0.3 * PAIR, [0, 1], 1 / 4))
+
+
+def test_a_drive_that_is_switched_inside_a_step():
+    sde = Plain(lambda t, y: (t > 0.49) * 1e5 * torch.cos(1e5 * t) + 0 * y)
+    one_warning("abruptly inside the step from t=0.375", lambda: strobe(sde, ONE, [0, 1]))
+
+
+def test_rounding_at_a_hundred_million_radians():
+    sde = Plain(lambda t, y: 1e8 * torch.cos(1e8 * t) - y)
+    one_warning("rounding", lambda: strobe(sde, ONE, [0, 1]))
+
+
+def test_a_state_that_later_needs_a_finer_resolution():
+    """The second component is the depth of a drive of the first, and grows from nothing."""
+
+    def drift(t, y):
+        wave = y[:, 1] * 1e4 * torch.cos(1e4 * t) + 1.5 * torch.sin(1e4 * t)
+        return torch.stack((y[:, 0] * wave, 1.5 + 0 * wave), 1)
+
+    end = strobe(Plain(drift), torch.tensor([[1.0, 0.01]]), [0, 1], 1 / 4)[-1, 0, 0]
+    assert_close(end, math.exp(1.51 * math.sin(1e4)), 1e-4)
+
+
+def test_a_period_computed_in_float32_is_polished_and_a_wrong_one_refused():
+    def drift(t, y):
+        return 1e6 * torch.cos(1e6 * t).sign() + 0 * y
+
+    end = strobe(Plain(drift, period=float(np.float32(TAU / 1e6))), ONE, [0, 1])[-1]
+    assert_close(end, 1 + math.asin(math.sin(1e6)), 1e-4)
+    with pytest.raises(ValueError, match="does not repeat with the declared"):
+        strobe(Plain(drift, period=6.28e-6), ONE, [0, 1])
+
+
+@pytest.mark.parametrize(
+    ("named", "text"), [({"adaptive": True}, "adaptive steps"), ({"options": {"harmonics": 3}}, "no `harmonics`")]
+)
+def test_what_does_not_combine(named, text):
+    with pytest.raises(ValueError, match=text):
+        strobe(Kapitza(1e-3), PAIR, **named)
