@@ -138,6 +138,14 @@ def test_the_default_noise_and_an_oscillating_diffusion():
     assert_close(ys.var(1) / (3 * torch.tensor([0.3, 0.5])), 1, 4 * math.sqrt(2 / 10_000))
 
 
+def test_pendulums_that_start_at_rest():
+    """While the angle is small, the averaged pendulum is a damped oscillator of frequency 1."""
+    sde, y0 = Kapitza(1e-5, sigma=1e-2), torch.zeros(512, 2)
+    angles = with_exact_squares(lambda bm: strobe(sde, y0, [0, 1], 1 / 4, bm=bm)[-1, :, 0] / 1e-2, 512, 1)
+    exact = ode(lambda t, y: [y[1], -y[0] - y[1] / 2, y[0] ** 2], [0, 1, 0], [0, 1])[-1, 2]
+    assert_close(angles.square().mean(), exact, 0.02 * exact)
+
+
 def test_resuming_follows_the_same_motion():
     sde = Kapitza(1e-5, sigma=0)
     first, extra = strobe(sde, START, TIMES[:3], extra=True)

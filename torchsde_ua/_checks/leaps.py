@@ -38,7 +38,7 @@ class LeapAudit:
         assert isinstance(schedule.plan, LeapPlan)
         self._plan, self._mesh = schedule.plan, schedule.mesh
         self._sums = np.zeros(3)  # of the records, relative to the state
-        self._missed = np.zeros_like(schedule.plan.sizes)
+        self._sizes, self._missed = schedule.plan.sizes, np.zeros_like(schedule.plan.sizes)
         self._worst_miss, self._worst_gap = (0.0, 0), (0.0, 0, schedule.plan.model.y)
         self._lost_at: float | None = None
         self._next_look = 0
@@ -55,19 +55,21 @@ class LeapAudit:
             return None
         plan, mesh, states = self._plan, self._mesh, trace.glimpses[0]
         records, reached = to_numpy(trace.records), to_numpy(states.nan_to_num(0, 0, 0).abs().amax(1))
-        relative = np.nan_to_num(records / np.maximum(plan.sizes, reached[:-1])[:, None], nan=np.inf).max(2)
+        records = np.nan_to_num(records, nan=np.inf, posinf=np.inf)
         if not trace.states[trace.last][0].isfinite().all():
-            relative = relative[: 1 + int(np.append(np.isfinite(relative[:-1]).all(1), False).argmin())]
-            self._lost_at = mesh.time(trace.first + len(relative) - 1)
-        self._sums += relative.sum(0)
+            records = records[: 1 + int(np.append(np.isfinite(records[:-1]).all((1, 2)), False).argmin())]
+            self._lost_at = mesh.time(trace.first + len(records) - 1)
+        # The verdict goes by the largest sizes, as a component may start from nothing; the place by those at the time.
+        sizes = np.maximum(self._sizes, np.maximum.accumulate(reached)[1 : 1 + len(records)])
+        self._sizes, relative = sizes[-1], (records / sizes[:, None]).max(2)
+        self._sums += (records / self._sizes).max(2).sum(0)
         self._missed += records[:, 0].sum(0)
         at, far_at = (int(np.minimum(relative[:, row], HOPELESS).argmax()) for row in (0, 1))
         self._worst_miss = max(self._worst_miss, (relative[at, 0], trace.first + at))
         if min(relative[far_at, 1], HOPELESS) > self._worst_gap[0]:
             self._worst_gap = relative[far_at, 1], trace.first + far_at, states[far_at]
-        if (
-            not may_restart or plan.shortfall >= HOPELESS or relative[:at, 1].max(initial=0) > HOPELESS
-        ):  # the leaps failed first
+        leaps_failed_first = relative[:at, 1].max(initial=0) > HOPELESS and relative[at, 0] >= HOPELESS
+        if not may_restart or plan.shortfall >= HOPELESS or leaps_failed_first:
             return None
 
         with undisturbed(plan.model.user.owner, states.device):
@@ -121,8 +123,8 @@ class LeapAudit:
                 "that the solution does not blow up or leave the domain of `f` and `g`.",
             )
         with undisturbed(plan.model.user.owner, plan.model.y.device):
-            worst, step, y = self._worst_gap
-            if plan.layout.leaps and (worst >= HOPELESS or gap > max(_LONG_LEAP * leaps, _SMALL_GAP)):
+            _, step, y = self._worst_gap
+            if failed := plan.layout.leaps and (gap == math.inf or gap > max(_LONG_LEAP * leaps, _SMALL_GAP)):
                 self._judge_leaps(step, y, report)
             elif plan.layout.leaps and (time := self._abrupt_change()) is not None:
                 report.add(
@@ -131,7 +133,7 @@ class LeapAudit:
                     "is switched, ramped steeply, or has a jump whose phase moves. Choose `dt` so that a switch falls "
                     "between two steps, or solve in legs; lower `dt` for a ramp; smooth a moving jump.",
                 )
-        if self.finite and worst < HOPELESS and miss > max(WORTH_SAYING, _SLACK * tolerance(plan.step, mesh.span)):
+        if self.finite and not failed and miss > max(WORTH_SAYING, _SLACK * tolerance(plan.step, mesh.span)):
             cause = (
                 "The likely causes are a kink or a jump of `f` in the state, jumps in t that move or differ between "
                 "paths, a cast to float32 inside `f`, or a drive that acts too rarely for its period to be found. "

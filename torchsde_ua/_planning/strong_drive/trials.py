@@ -16,6 +16,7 @@ from ..rounding import to_numpy
 
 _REFERENCE_PANELS, _REFERENCE_NODES = 32, 12  # of a piece: they integrate a pulse of a 200th of it
 _KEPT_ROUNDING = 1 / 32  # of the bound on a sample's rounding: it is random, and an integral averages it
+_SPREADING_STEPS = 8  # over which the noise spreads the paths before the drift can hold them
 _NEGLIGIBLE_COMPONENT = 1e-6  # of the largest
 
 
@@ -32,7 +33,8 @@ class Trials:
         self._reference(False)  # it shows the probe the size of the drift
 
         states = to_numpy(probe.y.nan_to_num(0, 0, 0).abs().amax(0))
-        sizes = np.maximum(states, layout.piece * probe.scale[0] / 4)
+        spread = probe.scale[1] * math.sqrt(min(span.length, _SPREADING_STEPS * h))
+        sizes = np.max((states, layout.piece * probe.scale[0] / 4, spread), 0)
         self.sizes = np.maximum(sizes, _NEGLIGIBLE_COMPONENT * sizes.max() + 1e-300)
         precision = torch.finfo(probe.y.dtype).eps
         self.floor = _KEPT_ROUNDING * probe.model.rounding(probe.scale, probe.y) + 2 * precision * probe.scale
