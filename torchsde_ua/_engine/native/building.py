@@ -1,6 +1,8 @@
 """Compiles a program's step and the step's gradient, each once, and tries them against torch."""
 
-from collections.abc import Hashable, Sequence
+import contextlib
+import gc
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -57,7 +59,7 @@ def scans_of(program: Program, key: Hashable) -> Scans:
 def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
     """It is recorded on the first step's inputs, and tried on other ones."""
     try:
-        with program.closure.tracing():
+        with program.closure.tracing(), _uncollected():
             first, other = ([x.detach().clone() for x in program.row(n)] for n in (0, program.steps - 1))
             other[: program.size] = program.function(*first)[: program.size]
             y, kinds = first[0], [*[Kind.PATH] * seeds, *program.kinds]
@@ -70,6 +72,18 @@ def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
         return type(error)(str(error))  # without the traceback, which holds the tensors
     except Exception as error:  # an operation in a form that was not foreseen
         return Unsupported(summary(error))
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Symbols form no cycles, but their number sets off Python's collector, which would take most of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _one_step(scan: Scan, inputs: Sequence[Tensor], kinds: Sequence[Kind], size: int) -> list[Tensor]:

@@ -39,6 +39,8 @@ def apply(op: str, *args: Any) -> "Real":
 def _mixed(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     @functools.wraps(method)
     def wrapped(self: Any, other: Any) -> Any:
+        if type(other) is Real:
+            return method(self, other)
         other = number(other)
         return NotImplemented if isinstance(other, Complex) else method(self, other)
 
@@ -46,6 +48,8 @@ def _mixed(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 class _Arithmetic:
+    __slots__ = ()
+
     def __radd__(self: Any, other: Any) -> Any:
         return self + other
 
@@ -60,6 +64,8 @@ class _Arithmetic:
 
 
 class Real(_Arithmetic):
+    __slots__ = ("args", "op", "value")
+
     def __init__(self, op: str, args: tuple[Any, ...]) -> None:
         self.op, self.args = op, args
         self.value = float.fromhex(args[0]) if op == "number" else None
