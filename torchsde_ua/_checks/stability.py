@@ -16,7 +16,7 @@ from .._planning.schedule import Schedule
 from .._planning.states import few_states
 from .._planning.stiffness import small_nudge, stiffness
 from .._report import Report
-from .strain import Moment, Strain
+from .strain import Strain
 
 _UNSTABLE = 2  # dt times a rate of decay, from which Euler's and Heun's steps grow
 _LIVELY = 0.5  # the same for a rotation, from which its phase is soon lost
@@ -31,10 +31,6 @@ _CAUSES = {
     "linear": "Lower `dt` to {dt:.2g} or less. If the state rotates fast, at the same rates at all times and on all "
     "paths, put that linear part, exactly, in `fast_linear`.",
 }
-
-
-def judge_stability(schedule: Schedule, moment: Moment, report: Report) -> None:
-    judge_stiffness(schedule, Strain(wildest=moment), True, report)
 
 
 def judge_stiffness(schedule: Schedule, strain: Strain, finite: bool, report: Report) -> None:
