@@ -9,6 +9,7 @@ from .locating import find_grid
 from .scanning import Layout, Panels, TooLong, scan, subdivided
 
 _WINDOWS, _FEW_WINDOWS = 8, 3  # the fewer where each sample is a call
+_WINDOW = 2e-3  # of the span, at the most, where samples are cheap
 _DENSER = 8  # a second look at the windows has so many times the samples
 _LOOKS = 3
 _CHANGE = 2e-4  # of the mean over the windows: more shows that pulses fell between the samples
@@ -19,6 +20,8 @@ _DOUBT = 2  # the most that the windows' cost may be above the whole scan's
 
 def survey(columns: Columns, starts: np.ndarray, lengths: np.ndarray, layout: Layout, limit: float) -> Layout:
     """Raises `TooLong` at once if scanning these intervals would take more than `limit` samples."""
+    if columns.cheap:
+        layout = layout._replace(root=min(layout.root, _WINDOW * columns.model.span.length))
     _, roots, sizes = subdivided(starts, lengths, layout.root)
     count, budget = (_WINDOWS, _BUDGET) if columns.cheap else (_FEW_WINDOWS, _SMALL_BUDGET)
     picked = np.unique(np.searchsorted(sizes.cumsum(), sizes.sum() * scattered(count)))
@@ -47,15 +50,17 @@ def survey(columns: Columns, starts: np.ndarray, lengths: np.ndarray, layout: La
 
     widths = np.sort(widths)
     usual = float(widths[np.searchsorted(widths.cumsum(), widths.sum() / 2)])
-    if not len(breaks) and usual < sizes.min():  # every longer panel would be sampled only to be halved
+    smooth = len(breaks) < len(widths) / 4
+    if smooth and usual < sizes.min():  # every longer panel would be sampled only to be halved
         layout = layout._replace(root=usual)
-    if not columns.cheap or (widths[0] > usual / 4 and not len(breaks)):
+    if not columns.cheap or (smooth and widths[0] > usual / _DENSER):
         return layout
+    spacing = min(layout.resolution, usual * (panel(32).gap if smooth else 1))
     for _ in range(_LOOKS):  # the panels differ, so there may be a train of pulses
-        usual = min(layout.root, usual) / _DENSER
-        denser = layout._replace(resolution=usual * panel(32).gap, root=usual)
+        spacing /= _DENSER
+        denser = layout._replace(resolution=spacing, root=min(layout.root, spacing / panel(32).gap))
         _, finer_mean = look(denser, limit)
-        if np.abs(finer_mean - mean).max() <= _CHANGE * max(np.abs(mean).max(), 1):
+        if (np.abs(finer_mean - mean) <= _CHANGE * np.maximum(np.abs(mean), columns.usual)).all():
             break
         layout, mean = denser, finer_mean
     return layout

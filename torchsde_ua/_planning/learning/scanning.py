@@ -66,12 +66,12 @@ def scan(columns: Columns, starts: np.ndarray, lengths: np.ndarray, layout: Layo
     for i in range(0, len(starts), most):
         some = slice(i, i + most)
         whole = layout.grid is None and lengths[some] > layout.root / 2
-        rungs = np.where(whole, _TOP, _first_rung(lengths[some], layout))
+        rungs = np.where(whole, _TOP, _first_rung(lengths[some], layout.resolution))
         yield _refine(columns, np.stack((owners[some], starts[some], lengths[some], rungs), 1), layout, most, limit)
 
 
-def _first_rung(lengths: np.ndarray, layout: Layout) -> np.ndarray:
-    return sum(lengths * panel(count).gap > layout.resolution for count, *_ in _RUNGS[:_TOP]) + 0 * lengths
+def _first_rung(lengths: np.ndarray, resolution: np.ndarray | float) -> np.ndarray:
+    return sum(lengths * panel(count).gap > resolution for count, *_ in _RUNGS[:_TOP]) + 0 * lengths
 
 
 def _cut(
@@ -155,5 +155,6 @@ def _split(
     halved = np.setdiff1d(np.arange(len(rows)), panels)
     middles = rows[halved, 1] + rows[halved, 2] / 2
     parents, starts, lengths = _cut(rows[:, 1], rows[:, 2], np.append(panels, halved), np.append(breaks, middles))
-    rungs = np.where(np.isin(parents, halved), _TOP, _first_rung(lengths, layout))
+    spacing = np.minimum(layout.resolution, 2 * rows[parents, 2] * panel(times.shape[1]).gap)  # or a piece could alias
+    rungs = np.where(np.isin(parents, halved), _TOP, _first_rung(lengths, spacing))
     return np.stack((rows[parents, 0], starts, lengths, rungs), 1), breaks
