@@ -40,7 +40,7 @@ class Damage(NamedTuple):
 
 
 @np.errstate(invalid="ignore", over="ignore")
-def judge_drive(schedule: Schedule, course: Course, peak: Moment | None, report: Report) -> None:
+def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, report: Report) -> None:
     plan, model = schedule.plan, schedule.plan.model
     if plan.swings:
         report.swing_error = np.max([swing.error for swing in plan.swings.values()], 0)
@@ -49,7 +49,7 @@ def judge_drive(schedule: Schedule, course: Course, peak: Moment | None, report:
         return
     size = course.extent if model.equation.frame is None else model.rounding.mixed(course.extent + course.magnitude)
     noise = 2 * model.rounding(np.stack((course.drift, course.drift)), model.y)[0]
-    real = ~((0 < course.drift) & (course.drift <= noise))  # the others are cancelled zeros
+    real = ~((course.drift > 0) & (course.drift <= noise))  # the others are cancelled zeros
     size = np.where(real, size, np.inf)
     allowed = max(_NOTICEABLE, (h / model.span.length) ** order)
 
@@ -158,7 +158,3 @@ def _damage(
 def _bias(samples: np.ndarray, doubt: float) -> np.ndarray:
     """The size of the mean, less so many of its standard errors."""
     return np.maximum(np.abs(samples.mean(0)) - doubt * samples.std(0) / len(samples) ** 0.5, 0)
-
-
-def judge_strength(plan: object, ys: Tensor, report: Report) -> None:
-    """For callers that keep no `Course`."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from .._equation.ambient import own_graph
-from .._equation.closure import Recorder, Swap, graph_nodes
+from .._equation.closure import Swap, graph_nodes
 from .._equation.equation import Equation
 from .._equation.recording import record
 from .._equation.tape import HIDDEN, STEERS, Tape
@@ -86,14 +86,11 @@ class Closure:
             yield
 
     def held(self, equation: Equation) -> list[Tensor]:
-        """The tensors as this copy of the equation has them. Its hooks see no call of f, so they are shown these."""
+        """The tensors as this copy of the equation has them. Its hooks see no call of f."""
         held = self.tensors
         for hook in reversed(equation.hooks[len(self.equation.hooks) :]):
             if isinstance(hook, Swap):
                 held = list(map(hook.replace, held))
-            elif isinstance(hook, Recorder):
-                for tensor in held:
-                    hook.note(tensor)
         return held
 
     def over(self, tensors: Sequence[Tensor]) -> Equation:

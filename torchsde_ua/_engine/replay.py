@@ -94,10 +94,9 @@ def _check_replay(start: Tensor, again: Tensor, original: Tensor) -> None:
         raise RuntimeError(CHANGED)
 
 
-def differentiable_inputs(plan: Plan, seen: Any, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
+def differentiable_inputs(plan: Plan, watcher: Watcher, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
     """The tensors, besides the state, that a replayed solve is differentiable in."""
-    watcher = Watcher()
-    for tensor in (*seen.tensors, *plan.model.trained, *plan.tensors):
+    for tensor in (*plan.model.trained, *plan.tensors):
         watcher.note(tensor)
     watcher.read(*plan.model.equation.tapes or ())
     if adjoint is None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks.audit import Audit
+from .._checks.course import Course
 from .._checks.leaps import LeapAudit
 from .._methods.method import State
 from .._planning.plan import Plan
@@ -23,6 +24,7 @@ class Run(NamedTuple):
     loop: Loop
     plan: Plan  # the loop's, with what was measured along the way
     audit: Audit | LeapAudit
+    course: Course
     ys: Tensor
     kept: dict[int, State]
 
@@ -46,10 +48,11 @@ def _attempt(
     audit = LeapAudit(loop.schedule) if isinstance(plan, LeapPlan) else Audit(loop.schedule)
     checkpoints = {*range(0, mesh.steps, stride(mesh.steps)), mesh.steps}
     wanted: Container[int] = checkpoints | loop.stops.keys()
-    states: dict[int, State] = {}
+    states, course = dict[int, State](), Course(mesh.steps)
     with _progress(plan, mesh.steps) as tick:
         for trace in loop.march(state, 0, mesh.steps, wanted, tick):
             states |= {n: x for n, x in trace.states.items() if n in wanted}
+            course.see(trace)
             if isinstance(audit, LeapAudit):
                 if finer := audit.finer_plan(trace, may_restart):
                     return finer
@@ -68,7 +71,7 @@ def _attempt(
     # Outputs come last: a query inside a step can change the later increments of a BrownianInterval.
     outputs = loop.outputs(states) | {0: state[0]}
     ys = torch.stack([outputs[index] for index in range(len(loop.times))])
-    return Run(loop, plan, audit, ys, {n: states[n] for n in checkpoints})
+    return Run(loop, plan, audit, course, ys, {n: states[n] for n in checkpoints})
 
 
 @contextlib.contextmanager

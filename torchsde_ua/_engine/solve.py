@@ -93,6 +93,7 @@ def _check(request: Request, result: Run, report: Report) -> None:
         remarks.judge_foreign_adjoint(plan, request.foreign_adjoint, report)
     remarks.judge_changed_state(plan, report)
     remarks.judge_frequency_gradient(plan, report)
-    judge_strength(plan, result.ys, report)
+    if result.audit.finite and request.method is not Stroboscopic:
+        judge_strength(schedule, result.course, strain.strongest, report)
     if strain.farthest:
         judge_averaged_path(schedule, strain.farthest, report)

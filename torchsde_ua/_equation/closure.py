@@ -1,6 +1,6 @@
-"""Finds and replaces the tensors that the user's functions close over: parameters, buffers, contexts.
+"""Replaces the tensors that the user's functions close over: parameters, buffers, contexts.
 
-An SDE need not be a module, so its tensors are known only by watching the torch calls that it makes.
+An SDE need not be a module, so its tensors can be reached only through the torch calls that it makes.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -41,51 +41,6 @@ class Swap(Hook):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return func(*_map(self.replace, args), **_map(self.replace, kwargs or {}))
-
-
-class Recorder(Hook):
-    """Lists the tensors that a function uses but neither receives nor makes.
-
-    By default it keeps those that require a gradient. With `transcribe` it keeps all, and writes down each call,
-    so that two runs with equal transcripts are the same computation.
-    """
-
-    def __init__(self, transcribe: bool = False) -> None:
-        super().__init__()
-        self._transcribe = transcribe
-        self._found: dict[int, Tensor] = {}
-        self._local: dict[int, tuple[int, Tensor]] = {}
-        self.transcript: list[Any] = []
-
-    @property
-    def tensors(self) -> list[Tensor]:
-        return list(self._found.values())
-
-    def call(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
-        _map(self._own, args)
-        try:
-            return super().call(function, *args)
-        finally:
-            self._local.clear()
-
-    def _own(self, tensor: Tensor) -> None:
-        if (self._transcribe or tensor.requires_grad) and id(tensor) not in self._found:
-            self._local.setdefault(id(tensor), (len(self._local), tensor))
-
-    def note(self, tensor: Tensor) -> Any:
-        if id(tensor) in self._local:
-            return self._local[id(tensor)][0], "local"
-        if self._transcribe or tensor.requires_grad:
-            self._found[id(tensor)] = tensor
-        return (list(self._found).index(id(tensor)), "outer") if self._transcribe else None
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        described = _map(self.note, (args, kwargs))
-        if self._transcribe:
-            self.transcript.append((func, repr(described)))
-        result = func(*args, **(kwargs or {}))
-        _map(self._own, result)
-        return result
 
 
 def graph_nodes(*roots: Any) -> Iterator[Any]:
