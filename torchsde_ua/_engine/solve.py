@@ -14,6 +14,7 @@ from .._methods.stroboscopic import Stroboscopic
 from .._planning.plan import Carried, Plan
 from .._planning.planner import make_plan
 from .._planning.schedule import Schedule
+from .._planning.strong_drive.start import near_start
 from .._planning.strong_drive.strategy import make_leap_plan
 from .._planning.wrapping import wrap_equation
 from .._report import Report
@@ -77,6 +78,7 @@ def _plan(request: Request, report: Report) -> Plan:
     order = None if request.method is Stroboscopic else request.method.weak_order  # it resolves a fast part itself
     model = wrap_equation(request.user, settings, y0, span, request.clock, h, report, order)
     if request.method is Stroboscopic:
+        model = near_start(model, y0, h)
         return make_leap_plan(
             model, settings, carried, mesh.cut(settings.jumps), h, request.controller is not None, report
         )
