@@ -94,3 +94,13 @@ def test_signals_replay_at_other_times():
     assert torch.equal(cosine, torch.cos(5 * t))
     assert torch.equal(force, torch.stack((torch.sin(3 * t), 2 + 0 * t), 1))
     assert torch.equal(torch.stack(replay(tape, arguments_of(tape, "sin", "cos"), t)), torch.stack((3 * t, 5 * t)))
+
+
+def test_a_table_that_is_indexed_by_a_0d_tensor_stays_pure():
+    table = torch.rand(5, 3, 2)
+    tape, value = record(
+        lambda t, y: y * table[t.long(), :, t.long() - 1][:, None], torch.tensor(2.5), torch.ones(3, 1)
+    )
+    assert tape.pure
+    assert tape.uses_time
+    assert torch.equal(value[:, 0], table[2, :, 1])

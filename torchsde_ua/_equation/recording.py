@@ -28,6 +28,7 @@ from .tape import (
     tensors_in,
 )
 from .user_sde import Function
+from .vmap import vmap
 
 _EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_", "map_"}
 _EXPORTS |= {"__float__", "__int__", "__index__"}  # `torch.Tensor([t])` takes these with the dispatcher's modes off
@@ -202,6 +203,21 @@ class _Exits(TorchFunctionMode):
             recorder.flaws.add(STEERS)
         recorder.depth += 1
         try:
-            return func(*args, **(kwargs or {}))
+            return self._look_up(*args) if name == "__getitem__" else func(*args, **(kwargs or {}))
         finally:
             recorder.depth -= 1
+
+    def _look_up(self, table: Tensor, index: Any) -> Tensor:
+        """Torch reads a 0-d index as a Python number, but not under vmap, where the function will run."""
+        parts = list(index) if type(index) is tuple else [index]
+        places = [
+            i
+            for i, x in enumerate(parts)
+            if isinstance(x, Tensor) and x.ndim == 0 and x.dtype != torch.bool and self._recorder.uses_of(x)
+        ]
+
+        def at(*numbers: Tensor) -> Tensor:
+            given = dict(zip(places, numbers))
+            return table[tuple(given.get(i, x) for i, x in enumerate(parts))]
+
+        return vmap(at, [parts[i][None] for i in places], (0,) * len(places))[0] if places else table[index]

@@ -22,6 +22,12 @@ class Schedule:
         self._differentiable = torch.is_grad_enabled()
         self._pages: dict[int, list[Block]] = {}
 
+    def shared_with(self, plan: Plan) -> "Schedule":
+        """For a plan with the same weights, which then need not be built again. They must have no graph."""
+        other = Schedule(plan, self.mesh)
+        other._pages = self._pages
+        return other
+
     def blocks(self, first: int, last: int) -> Iterator[Block]:
         """Consecutive steps from mesh point `first` to `last`. They are numbered from the start of the mesh."""
         for page in range(first // _PAGE, (last - 1) // _PAGE + 1):
@@ -47,5 +53,7 @@ class Schedule:
                     cuts = [0, *(1 + np.flatnonzero(np.diff(block.numbers) > 1)), len(block.numbers)]
                     blocks += [block] if len(cuts) == 2 else [block.part(slice(*ends)) for ends in pairwise(cuts)]
             blocks.sort(key=lambda block: block.numbers[0])
-            self._pages = {**dict(list(self._pages.items())[1 - _PAGES_KEPT :]), page: blocks}
+            for old in list(self._pages)[: 1 - _PAGES_KEPT]:
+                self._pages.pop(old, None)
+            self._pages[page] = blocks
         return blocks

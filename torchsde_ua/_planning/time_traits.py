@@ -50,10 +50,10 @@ def is_opaque(model: Model) -> bool:
 
 def has_no_pulses(model: Model) -> bool:
     tapes = _tapes(model)
-    return bool(tapes) and not is_opaque(model) and all(_is_tame(op) for tape in tapes for op in tape.ops)
+    return bool(tapes) and not is_opaque(model) and all(is_tame(op) for tape in tapes for op in tape.ops)
 
 
-def _is_tame(op: Op) -> bool:
+def is_tame(op: Op) -> bool:
     name = op.name.rstrip("_")
     if not op.uses & TIME:
         return True

@@ -15,6 +15,8 @@ from .columns import Columns
 
 _COVERED = 1e-6  # what the candidates' shapes may leave of a panel's mean, beyond what they leave of themselves
 _OUTLYING = 20  # times the largest of the candidates: a panel on which a shape is this large needs a node
+_ODDEST = 4  # of the panels that the candidates do not cover: these are sampled closely
+_LOST = 1e-3  # of the mean over a step: if the shapes leave more, the rule is of no use
 _SINGULAR = 1e-7
 
 
@@ -28,14 +30,20 @@ def learn_step(
     offsets = ends[-1] * irregular(len(values))
     spots, means = (np.concatenate(x) for x in list(zip(*cells))[1:])
     shapes = leading_shapes(values, columns.fitted, columns.noise)
-    if columns.fast_diffusion or not _covers(values, shapes, means, columns.noise):
-        which = np.resize(np.arange(len(spots)), max(len(spots), 2 * CANDIDATES))
+    if (odd := _uncovered(values, shapes, means, columns.noise)).any() or columns.fast_diffusion:
+        which = np.resize(np.arange(len(spots)), max(len(spots), CANDIDATES))
         extra = spots[which, 0] + spots[which, 1] * (0.02 + 0.96 * scattered(len(which)))
+        oddest = spots[np.argsort(-odd)[: min(_ODDEST, np.count_nonzero(odd))]]  # what sets them apart may be at an end
+        extra = np.append(extra, oddest[:, :1] + oddest[:, 1:] * gauss_nodes(FEW_CANDIDATES)[0])
         offsets, values = np.append(offsets, extra - start), np.concatenate((values, columns(extra)))
         shapes = leading_shapes(values, columns.fitted, columns.noise)
 
     misfit = measure_misfit(columns, values, shapes)
     integrals = running(np.append(0, ends[:-1]), concatenated([cell.integrals for cell in cells]))
+    mean = integrals.zeroth[-1:] / ends[-1]
+    lost, own = (np.abs(unexplained(values, shapes, x)).max(0) for x in (mean, values))
+    if (lost > _LOST * np.maximum(np.abs(mean[0]), 1) + 2 * own).any():
+        return None, misfit
     integrals, sampled = integrals.mapped(shapes.basis), shapes.of(values)
     if not columns.fast_diffusion:
         nodes = pick_nodes(sampled)
@@ -48,10 +56,12 @@ def learn_step(
     return None if any(entry is None for entry in entries) else entries, misfit  # type: ignore[return-value]
 
 
-def _covers(values: np.ndarray, shapes: Shapes, means: np.ndarray, noise: float) -> bool:
-    own, others = (np.abs(unexplained(values, shapes, x)).max(0) for x in (values, means))
-    sizes = [np.abs(shapes.of(x) * (shapes.sizes[:, None] > 100 * _COVERED)).max() for x in (values, means)]
-    return bool((others <= 2 * own + _COVERED + 8 * noise).all() and sizes[1] <= _OUTLYING * sizes[0])
+def _uncovered(values: np.ndarray, shapes: Shapes, means: np.ndarray, noise: float) -> np.ndarray:
+    """For each panel, by how much its mean is more than the candidates' shapes can account for."""
+    own, others = (np.abs(unexplained(values, shapes, x)) for x in (values, means))
+    foreign = (others - 2 * own.max(0) - _COVERED - 8 * noise).max((1, 2))
+    sizes = [np.abs(shapes.of(x) * (shapes.sizes[:, None] > 100 * _COVERED)).max((0, 2)) for x in (values, means)]
+    return np.maximum(np.maximum(foreign, sizes[1] - _OUTLYING * sizes[0].max()), 0)
 
 
 def _entries(

@@ -14,7 +14,7 @@ _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # how many frequencies a c
 _POWERS = (1, 2, 4, 6)  # of t in an envelope
 _MOST_UNKNOWNS, _MOST_FLOPS = 400, 1e9  # a fit then takes about a tenth of a second
 _GOOD, _PASSABLE = 1e-6, 2e-5  # misfits: for choosing the waves, and for accepting an interval
-_SAMPLES_A_CYCLE = 8  # what a scan would take
+_SAMPLES_A_CYCLE, _FLOPS_A_SAMPLE = 8, 100  # what a scan would take, and a tenth of what each sample costs
 _FEWEST_CYCLES = 16  # in an interval that is worth halving around a jump or a pulse
 _FEW_FAULTS = 8  # in one interval: with more, the trouble is not local
 _ENTRIES = 2**21
@@ -32,13 +32,14 @@ class Fitted(NamedTuple):
     integrals: Integrals
 
 
-def choose_waves(columns: Columns, base: np.ndarray, starts: np.ndarray, length: float) -> Waves | None:
-    """The fewest that fit most of the steps from these starts, if that is cheaper than a scan."""
+def choose_waves(columns: Columns, base: np.ndarray, starts: np.ndarray, length: float, total: float) -> Waves | None:
+    """The fewest that fit most of the steps from these starts, if that is cheaper than a scan of the `total` time."""
     scanning = _SAMPLES_A_CYCLE * base.max() * length / (2 * math.pi)
+    flops = min(_MOST_FLOPS, _FLOPS_A_SAMPLE * scanning * total / length)
     options = [Waves(rates, powers) for rates in _combinations(base) for powers in _POWERS]
     for waves in sorted(options, key=lambda waves: unknowns(waves.rates.shape[1], waves.powers)):
         size = unknowns(waves.rates.shape[1], waves.powers)
-        if size > min(_MOST_UNKNOWNS, scanning) or (4 * len(base) * size**3 > _MOST_FLOPS and size > 32):
+        if size > min(_MOST_UNKNOWNS, scanning) or (4 * len(base) * size**3 > flops * len(base) ** 0.5 and size > 32):
             return None
         fit = WaveFit(waves.rates * length, waves.powers)
         values = columns(starts[:, None] + length * fit.nodes)

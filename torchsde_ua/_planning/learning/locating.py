@@ -17,7 +17,9 @@ def suspect_gaps(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
     slopes = np.diff(values, axis=1) / np.diff(nodes)[:, None]
     bends = np.abs(np.diff(slopes, axis=1)).max(2)  # at the inner nodes
     across, beside = bends[:, 1:-2] + bends[:, 2:-1], bends[:, :-3] + bends[:, 3:]
-    panels, gaps = np.nonzero((across > _ISOLATED * beside) & (across > 1e-3 * bends.max(1, keepdims=True)))
+    others = np.pad(across, ((0, 0), (1, 1)))
+    highest = (across > others[:, :-2]) & (across >= others[:, 2:]) & (across > 1e-3 * bends.max(1, keepdims=True))
+    panels, gaps = np.nonzero(highest & (across > _ISOLATED * beside))
     return panels, gaps + 2
 
 
@@ -26,19 +28,19 @@ def bisect_breaks(signal: Callable[[np.ndarray], np.ndarray], times: np.ndarray,
 
     A middle point belongs to the side whose straight line predicts it better.
     """
-    times, values = times.copy(), values.copy()
+    far_left, left, right, far_right = np.concatenate((times[..., None], values), 2).swapaxes(0, 1)
+
+    def miss(near: np.ndarray, far: np.ndarray, point: np.ndarray) -> np.ndarray:
+        line, offset = near - far, point - near
+        return np.abs(offset - line * (offset[:, :1] / np.where(line[:, :1] == 0, np.inf, line[:, :1]))).sum(1)
+
     for _ in range(_BISECTIONS):
-        middle = times[:, 1:3].mean(1)
-        value = signal(middle)
-        misses = []
-        for near, far in ((1, 0), (2, 3)):
-            base = times[:, near] - times[:, far]
-            reach = np.divide(middle - times[:, near], base, out=np.zeros_like(base), where=base != 0)
-            misses.append(np.abs(values[:, near] + reach[:, None] * (values[:, near] - values[:, far]) - value).sum(1))
-        for side, near, far in ((misses[0] <= misses[1], 1, 0), (misses[0] > misses[1], 2, 3)):
-            times[side, far], values[side, far] = times[side, near], values[side, near]
-            times[side, near], values[side, near] = middle[side], value[side]
-    return times[:, 1:3].mean(1)
+        middle = (left[:, 0] + right[:, 0]) / 2
+        point = np.column_stack((middle, signal(middle)))
+        is_left = (miss(left, far_left, point) <= miss(right, far_right, point))[:, None]
+        far_left, left = np.where(is_left, left, far_left), np.where(is_left, point, left)
+        far_right, right = np.where(is_left, far_right, right), np.where(is_left, right, point)
+    return (left[:, 0] + right[:, 0]) / 2
 
 
 class Grid(NamedTuple):
@@ -56,7 +58,7 @@ def find_grid(breaks: np.ndarray, covered: float) -> Grid | None:
         return None
     breaks = np.sort(breaks)
     gaps = np.diff(breaks)
-    at = int(np.argsort(gaps)[len(gaps) // 4])
+    at = int(np.argsort(gaps)[len(gaps) // 2])
     origin, spacing, reach = breaks[at], gaps[at], 8.0
     if not spacing * len(breaks) > covered / 4:  # most of its points would be idle
         return None

@@ -105,7 +105,8 @@ def learn(
     if hopeless:
         columns = recipe.columns(model, Breadth(directions=1, per_path=columns.breadth.per_path))
     elif frequencies is not None:
-        waves = choose_waves(columns, frequencies, tried, h) or choose_waves(columns, frequencies, tried, h / 8)
+        waves = choose_waves(columns, frequencies, tried, h, lengths.sum())
+        waves = waves or choose_waves(columns, frequencies, tried, h / 8, lengths.sum() / 8)  # between jumps
     layout = recipe.layout if hopeless or model.blind else recipe.layout._replace(tolerance=misfit.states)
     if waves is None:
         layout = survey(columns, starts, lengths, layout, recipe.limit)

@@ -1,0 +1,122 @@
+"""Keeps plans between solves. The tapes of f and g tell whether the SDE is still the one that was planned for."""
+
+import contextlib
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._equation.ambient import transformed
+from .._equation.tape import STATE, TIME, Tapes
+from .._settings import Settings
+from .schedule import Schedule
+from .time_traits import is_tame
+
+_MOST_PLANS = 8
+_MOST_ENTRIES = 2**24  # of the tensors that are copied to be compared: a plan for more is not kept
+_NUDGE = 0.25  # of its size, by which a trained tensor or the batch may move before the SDE is planned for again
+
+_lock = threading.RLock()
+_kept: OrderedDict[tuple[Any, ...], "Kept"] = OrderedDict()
+
+
+class Kept(NamedTuple):
+    schedule: Schedule  # its model holds none of the user's objects
+    messages: dict[str, str]  # what planning had to say
+    y0: Tensor
+    tensors: list[Tensor]  # copies of those that the SDE and the settings held
+    supple: bool  # whether it also serves after a step of training
+
+
+class Memory:
+    """The place of one solve's plan. `question` is all that the plan depends on, but the SDE, `settings` and `y0`."""
+
+    def __init__(self, owner: Any, tapes: Tapes, settings: Settings, y0: Tensor, question: Hashable) -> None:
+        self._owner, self._tapes, self._y0 = owner, [tape for tape in tapes if tape], y0.detach()
+        options = [getattr(settings, field.name) for field in fields(settings) if field.name != "progress"]
+        self._tensors = [x for tape in self._tapes for x in tape.outer.values()]
+        self._tensors += [x for x in options if isinstance(x, Tensor)]
+        self._key: tuple[Any, ...] = ()
+        plain = all(x.layout == torch.strided and type(x) in (Tensor, torch.nn.Parameter) for x in self._tensors)
+        known = isinstance(settings.fast_linear, Tensor | None) and not transformed()
+        if plain and known and all(tape.pure for tape in self._tapes):
+            flags = [(x.shape, x.dtype, x.requires_grad) if isinstance(x, Tensor) else x for x in options]
+            modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), y0.requires_grad
+            self._key = id(owner), question, *flags, modes, *(tape.fingerprint for tape in self._tapes)
+
+    def recall(self) -> Kept | None:
+        with _lock:
+            if (kept := _kept.get(self._key)) is None:
+                return None
+            _kept.move_to_end(self._key)
+        changed = [(new, old) for new, old in zip(self._tensors, kept.tensors) if not torch.equal(new, old)]
+        same_start = torch.equal(self._y0, kept.y0)
+        if not changed and same_start:
+            return kept
+        if not kept.supple or not (same_start or _is_alike(self._y0, kept.y0)):
+            return None
+        fixed = self._timing_tensors() if changed else set()
+        trained = all(new.requires_grad and id(new) not in fixed for new, _ in changed) and torch.is_grad_enabled()
+        return kept if not changed or (trained and all(_is_nudged(*pair) for pair in changed)) else None
+
+    def keep(self, schedule: Schedule, messages: dict[str, str], supple: bool) -> None:
+        plan = schedule.plan
+        if not self._key or any(x.requires_grad for x in plan.tensors):
+            return
+        if sum(x.numel() for x in (self._y0, *self._tensors)) > _MOST_ENTRIES:
+            return
+        if plan.quadrature.patches or plan.jumps:  # a narrow feature could move where no audit would see it
+            both = TIME | STATE
+            supple &= all(is_tame(op) for tape in self._tapes for op in tape.ops if op.uses & both == both)
+        nothing: Any = None
+        equation = replace(plan.model.equation, f=nothing, g_prod=nothing, tapes=None)
+        model = replace(plan.model, user=nothing, equation=equation, trained=(), parameters=())
+        bare = schedule.shared_with(replace(plan, model=model, settings=nothing))
+        kept = Kept(bare, dict(messages), self._y0.clone(), [x.detach().clone() for x in self._tensors], supple)
+        with _lock:
+            if not any(key[0] == id(self._owner) for key in _kept):
+                with contextlib.suppress(TypeError):
+                    weakref.finalize(self._owner, _forget_owner, id(self._owner))
+            _kept[self._key] = kept
+            if len(_kept) > _MOST_PLANS:
+                _kept.popitem(last=False)
+
+    def forget(self) -> None:
+        with _lock:
+            _kept.pop(self._key, None)
+
+    def _timing_tensors(self) -> set[int]:
+        """The ids of the tensors that shape the SDE's signals, and of those in the settings."""
+        ids = {id(x) for x in self._tensors[sum(len(tape.outer) for tape in self._tapes) :]}
+        for tape in self._tapes:
+            needed: set[int] = set()
+            for op in reversed(tape.ops):
+                if op.uses == TIME or (not op.uses and needed & {x.memory for x in (*op.results, *op.writes)}):
+                    needed.update(value.memory for value, _ in op.reads)
+            ids.update(id(tensor) for value, tensor in tape.outer.items() if value.memory in needed)
+        return ids
+
+
+def _forget_owner(owner: int) -> None:
+    with _lock:
+        for key in [key for key in _kept if key[0] == owner]:
+            _kept.pop(key, None)
+
+
+def _is_nudged(new: Tensor, old: Tensor) -> bool:
+    """An entry that leaves zero can switch on a whole term."""
+    new = new.detach()
+    return bool((new - old).norm() <= _NUDGE * old.norm()) and torch.equal(new == 0, old == 0)
+
+
+def _is_alike(new: Tensor, old: Tensor) -> bool:
+    """Whether two batches are spread over the same states, as two minibatches are."""
+    if len(old) < 2:
+        return False
+    (spread, mean), (old_spread, old_mean) = torch.std_mean(new, 0), torch.std_mean(old, 0)
+    return bool((torch.maximum((mean - old_mean).abs(), (spread - old_spread).abs()) <= 2 * _NUDGE * old_spread).all())
