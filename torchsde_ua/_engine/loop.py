@@ -55,10 +55,10 @@ class Loop:
     def hooked(self, *hooks: Hook) -> "Loop":
         """A copy that builds its own weights: they may need a graph where the original's did not."""
         model = replace(self.plan.model, equation=self.plan.model.equation.hooked(*hooks))
-        return replace(self, schedule=Schedule(replace(self.plan, model=model), self.mesh))
+        return replace(self, schedule=Schedule(replace(self.plan, model=model)))
 
     def swapped(self, swap: Swap) -> "Loop":
-        return replace(self, schedule=Schedule(self.plan.swapped(swap), self.mesh))
+        return replace(self, schedule=Schedule(self.plan.swapped(swap)))
 
     def march(
         self, state: State, first: int, last: int, wanted: Container[int], tick: Callable[[int], object] | None = None

@@ -12,19 +12,15 @@ from .._equation.ambient import sheltered
 from .._equation.watcher import Watcher
 from .._methods.stroboscopic import Stroboscopic
 from .._planning.plan import Carried, Plan
-from .._planning.planner import make_plan
 from .._planning.schedule import Schedule
-from .._planning.strong_drive.start import near_start
-from .._planning.strong_drive.strategy import make_leap_plan
-from .._planning.wrapping import wrap_equation
 from .._report import Report
-from .._rules.mesh import Mesh
 from .._rules.times import as_double
 from . import replay
 from .adaptive import choose_mesh
 from .brownian import GivenSource, SeededSource, Source
 from .compiling import choose_backend
 from .loop import Loop, locate_outputs
+from .preparing import prepare
 from .request import Request, Solution
 from .run import Run, run
 
@@ -39,7 +35,8 @@ def _solve(request: Request, report: Report) -> Solution:
     if len(request.times) == 1 or y0.numel() == 0:
         return Solution(torch.stack([y0] * len(request.times)), request.carried, tuple(paths))
 
-    plan = _plan(request, report)
+    schedule, memory = prepare(request, report)
+    plan = schedule.plan
     given = None if request.bm is None else GivenSource(request.bm, y0, request.span, plan.step)
     noise: Source = given or SeededSource(y0, request.user.channels)
     if given and request.controller:
@@ -51,12 +48,22 @@ def _solve(request: Request, report: Report) -> Solution:
 
     def make_loop(plan: Plan) -> Loop:
         backend = choose_backend(plan, request.controller is not None, report)
-        loop = Loop(Schedule(plan, plan.mesh), backend, noise, request.times, locate_outputs(plan.mesh, request.times))
+        fresh = plan is not schedule.plan or any(x.requires_grad for x in plan.tensors)
+        loop = Loop(
+            Schedule(plan) if fresh else schedule,
+            backend,
+            noise,
+            request.times,
+            locate_outputs(plan.mesh, request.times),
+        )
         return loop.hooked(watcher) if replayed and plan.model.equation.looped else loop
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and not replayed):
         result = run(plan, make_loop, request.state, stride, report)
     _check(request, result, report)
+
+    if result.loop.plan.quadrature.sampling != plan.quadrature.sampling and memory.strayed:
+        memory.forget()
 
     mesh = result.loop.mesh
     report.steps = mesh.steps
@@ -69,20 +76,6 @@ def _solve(request: Request, report: Report) -> Solution:
     end, found = as_double([mesh.span.end]), plan.quadrature
     paths = [plan.model.equation.to_original(end, x[None])[0] for x in paths]
     return Solution(ys, Carried(request.carried.origin, found.length, found.harmonics), tuple(paths))
-
-
-def _plan(request: Request, report: Report) -> Plan:
-    span, y0, settings, carried = request.span, request.state[0], request.settings, request.carried
-    mesh = Mesh(span, request.dt, carried.origin, request.precision)
-    h = min(request.dt, span.length) if mesh.steps > 1 else mesh.size(0)
-    order = None if request.method is Stroboscopic else request.method.weak_order  # it resolves a fast part itself
-    model = wrap_equation(request.user, settings, y0, span, request.clock, h, report, order)
-    if request.method is Stroboscopic:
-        model = near_start(model, y0, h)
-        return make_leap_plan(
-            model, settings, carried, mesh.cut(settings.jumps), h, request.controller is not None, report
-        )
-    return make_plan(model, request.method, settings, carried, mesh, request.times, report)
 
 
 def _check(request: Request, result: Run, report: Report) -> None:

@@ -13,7 +13,7 @@ from .._equation.clock import Clock
 from .._equation.closure import graph_nodes
 from .._equation.equation import Equation
 from .._equation.recording import record
-from .._equation.tape import TIME, UNKNOWN, Tapes
+from .._equation.tape import TIME, Tapes
 from .._equation.user_sde import UserSDE
 from .._equation.watcher import Watcher
 from .._methods.derivatives import kinks
@@ -25,16 +25,14 @@ from .states import FEW_PATHS, PROBE_PATHS, few_states, nearby, random_like, typ
 
 def inspect(
     user: UserSDE,
+    tapes: Tapes,
     y0: Tensor,
     span: Span,
     clock: Clock,
     restore_buffers: Callable[[], None],
-    wants_gradient: bool = True,
     plain: bool = False,
 ) -> Model:
     """Refuse a random SDE. Learn whether vmap is safe, whether it takes fewer paths, and what is only rounding."""
-    with torch.set_grad_enabled(wants_gradient):
-        tapes = _record(user, clock(as_double(span.start)), y0, plain)
     named = zip(("f", "g_prod", "f"), tapes)
     equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock, tapes=tapes)
     equation.looped.update(name for name, tape in named if tape and not tape.pure)
@@ -69,12 +67,6 @@ def inspect(
                 "dropout off with `.eval()`, or draw its mask once before the solve; put noise in `g`."
             )
     return model
-
-
-def _record(user: UserSDE, t: Tensor, y0: Tensor, plain: bool) -> Tapes:
-    calls = (user.f, t, y0), (user.g_prod, t, y0, y0.new_ones(len(y0), user.channels)), (user.f_slow, t, y0)
-    tapes = [record(function, *args)[0] for function, *args in calls if function]
-    return Tapes(*(replace(tape, flaws=tape.flaws | {UNKNOWN}) if plain else tape for tape in tapes))
 
 
 def _coarsest_precision(tapes: Tapes) -> float:

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from .._equation.ambient import transformed
-from .._equation.tape import STATE, TIME, Tapes
-from .._settings import Settings
+from .._equation.tape import STATE, TIME
+from .linear_part import FastPart
 from .schedule import Schedule
 from .time_traits import is_tame
+from .wrapping import Subject
 
 _MOST_PLANS = 8
 _MOST_ENTRIES = 2**24  # of the tensors that are copied to be compared: a plan for more is not kept
@@ -27,6 +28,7 @@ _kept: OrderedDict[tuple[Any, ...], "Kept"] = OrderedDict()
 
 class Kept(NamedTuple):
     schedule: Schedule  # its model holds none of the user's objects
+    fast: FastPart | None
     messages: dict[str, str]  # what planning had to say
     y0: Tensor
     tensors: list[Tensor]  # copies of those that the SDE and the settings held
@@ -34,13 +36,15 @@ class Kept(NamedTuple):
 
 
 class Memory:
-    """The place of one solve's plan. `question` is all that the plan depends on, but the SDE, `settings` and `y0`."""
+    """The place of one solve's plan. `question` is all that the plan depends on, besides the subject."""
 
-    def __init__(self, owner: Any, tapes: Tapes, settings: Settings, y0: Tensor, question: Hashable) -> None:
-        self._owner, self._tapes, self._y0 = owner, [tape for tape in tapes if tape], y0.detach()
+    def __init__(self, subject: Subject, question: Hashable) -> None:
+        owner, settings, y0 = subject.user.owner, subject.settings, subject.y0
+        self._owner, self._tapes, self._y0 = owner, [tape for tape in subject.tapes if tape], y0.detach()
         options = [getattr(settings, field.name) for field in fields(settings) if field.name != "progress"]
         self._tensors = [x for tape in self._tapes for x in tape.outer.values()]
         self._tensors += [x for x in options if isinstance(x, Tensor)]
+        self.strayed = False  # whether the plan that was recalled had been made for other values
         self._key: tuple[Any, ...] = ()
         plain = all(x.layout == torch.strided and type(x) in (Tensor, torch.nn.Parameter) for x in self._tensors)
         known = isinstance(settings.fast_linear, Tensor | None) and not transformed()
@@ -58,18 +62,20 @@ class Memory:
         same_start = torch.equal(self._y0, kept.y0)
         if not changed and same_start:
             return kept
+        self.strayed = True
         if not kept.supple or not (same_start or _is_alike(self._y0, kept.y0)):
             return None
         fixed = self._timing_tensors() if changed else set()
         trained = all(new.requires_grad and id(new) not in fixed for new, _ in changed) and torch.is_grad_enabled()
         return kept if not changed or (trained and all(_is_nudged(*pair) for pair in changed)) else None
 
-    def keep(self, schedule: Schedule, messages: dict[str, str], supple: bool) -> None:
+    def keep(self, schedule: Schedule, fast: FastPart | None, messages: dict[str, str], supple: bool) -> None:
         plan = schedule.plan
-        if not self._key or any(x.requires_grad for x in plan.tensors):
+        if not self._key or any(x is not None and x.requires_grad for x in (*plan.tensors, plan.model.period)):
             return
         if sum(x.numel() for x in (self._y0, *self._tensors)) > _MOST_ENTRIES:
             return
+        supple &= fast is None
         if plan.quadrature.patches or plan.jumps:  # a narrow feature could move where no audit would see it
             both = TIME | STATE
             supple &= all(is_tame(op) for tape in self._tapes for op in tape.ops if op.uses & both == both)
@@ -77,7 +83,7 @@ class Memory:
         equation = replace(plan.model.equation, f=nothing, g_prod=nothing, tapes=None)
         model = replace(plan.model, user=nothing, equation=equation, trained=(), parameters=())
         bare = schedule.shared_with(replace(plan, model=model, settings=nothing))
-        kept = Kept(bare, dict(messages), self._y0.clone(), [x.detach().clone() for x in self._tensors], supple)
+        kept = Kept(bare, fast, dict(messages), self._y0.clone(), [x.detach().clone() for x in self._tensors], supple)
         with _lock:
             if not any(key[0] == id(self._owner) for key in _kept):
                 with contextlib.suppress(TypeError):

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from .._methods.method import Step
-from .._rules.mesh import Mesh
 from .plan import Block, Plan, row
 
 _PAGE = 256  # steps built at once: enough to hide the overhead, few enough for the largest rules
@@ -17,14 +16,14 @@ _PAGES_KEPT = 8  # so that memory does not grow with the steps
 class Schedule:
     """Its weights have a graph if gradients were on when it was made."""
 
-    def __init__(self, plan: Plan, mesh: Mesh) -> None:
-        self.plan, self.mesh = plan, mesh
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.mesh = plan, plan.mesh
         self._differentiable = torch.is_grad_enabled()
         self._pages: dict[int, list[Block]] = {}
 
     def shared_with(self, plan: Plan) -> "Schedule":
         """For a plan with the same weights, which then need not be built again. They must have no graph."""
-        other = Schedule(plan, self.mesh)
+        other = Schedule(plan)
         other._pages = self._pages
         return other
 

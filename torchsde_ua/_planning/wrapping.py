@@ -1,6 +1,7 @@
 """Takes the user's SDE to a `Model` that is ready to be planned for."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,31 +9,53 @@ from torch import Tensor
 from .._equation.ambient import transformed
 from .._equation.clock import Clock
 from .._equation.isolation import undisturbed
+from .._equation.recording import record
+from .._equation.tape import UNKNOWN, Tapes
 from .._equation.user_sde import UserSDE
 from .._report import Report
-from .._rules.times import Span
+from .._rules.times import Span, as_double
 from .._settings import Settings
 from . import habits, jacobian_search, linear_part, remainder
+from .linear_part import FastPart
 from .model import Model
 from .precision import choose_clock
 
 
+class Subject(NamedTuple):
+    """The SDE of one solve, as the user gave it."""
+
+    user: UserSDE
+    settings: Settings
+    y0: Tensor
+    span: Span
+    clock: Clock
+    tapes: Tapes
+
+    @classmethod
+    def recorded(cls, user: UserSDE, settings: Settings, y0: Tensor, span: Span, clock: Clock) -> "Subject":
+        t, wants_gradient = clock(as_double(span.start)), torch.is_grad_enabled()
+        calls = (user.f, t, y0), (user.g_prod, t, y0, y0.new_ones(len(y0), user.channels)), (user.f_slow, t, y0)
+        with undisturbed(user.owner, y0.device), torch.set_grad_enabled(wants_gradient):
+            tapes = [record(function, *args)[0] for function, *args in calls if function]
+        if settings.plain:
+            tapes = [replace(tape, flaws=tape.flaws | {UNKNOWN}) for tape in tapes]
+        return cls(user, settings, y0, span, clock, Tapes(*tapes))
+
+    @property
+    def declared(self) -> Tensor | None:
+        given = self.settings.fast_linear
+        return None if given is None else linear_part.read(given, self.user, self.y0)
+
+
 def wrap_equation(
-    user: UserSDE,
-    settings: Settings,
-    y0: Tensor,
-    span: Span,
-    clock: Clock,
-    h: float,
-    report: Report,
-    order: float | None = None,
-) -> Model:
+    subject: Subject, h: float, report: Report, order: float | None = None
+) -> tuple[Model, FastPart | None]:
     """With the `order` of a method whose steps of h need a slow drift, it looks for an undeclared linear part."""
-    wants_gradient = torch.is_grad_enabled()
-    declared = None if settings.fast_linear is None else linear_part.read(settings.fast_linear, user, y0)
+    user, settings, y0, span, clock, tapes = subject
+    wants_gradient, declared = torch.is_grad_enabled(), subject.declared
     fast = None if declared is None else linear_part.analyse(declared, h)
     with undisturbed(user.owner, y0.device) as restore_buffers:
-        model = habits.inspect(user, y0, span, clock, restore_buffers, wants_gradient, settings.plain)
+        model = habits.inspect(user, tapes, y0, span, clock, restore_buffers, settings.plain)
         model = replace(model, period=settings.period, frequencies=settings.frequencies)
         if declared is None and order is not None:
             fast = jacobian_search.search(model, y0, h, order)
@@ -42,4 +65,20 @@ def wrap_equation(
         if wants_gradient or transformed():
             model = habits.with_parameters(model, y0, model.period if fast is None else None)
         model = choose_clock(model, model.y, report)
-        return model if fast is None else linear_part.enter_frame(model, fast, h)
+        return model if fast is None else linear_part.enter_frame(model, fast, h), fast
+
+
+def rewrap(subject: Subject, known: Model, fast: FastPart | None) -> Model:
+    """What was learned of an equal SDE, around this one's functions and tensors."""
+    user, old, wants_gradient = subject.user, known.equation, torch.is_grad_enabled()
+    equation = replace(old, f=user.f, g_prod=user.g_prod, tapes=subject.tapes, frame=None, looped=set(old.looped))
+    model = replace(known, user=user, equation=equation)
+    if fast is not None:
+        model = linear_part.subtract(model, fast, subject.declared, wants_gradient)
+    held = [subject.settings.fast_linear, *(x for tape in subject.tapes if tape for x in tape.outer.values())]
+    if wants_gradient and any(x is not None and x.requires_grad for x in held):
+        with undisturbed(user.owner, subject.y0.device):
+            model = habits.with_parameters(model, subject.y0, None)
+    if fast is None:
+        return model
+    return replace(model, equation=replace(model.equation, frame=old.frame), rounding=known.rounding)

@@ -14,7 +14,7 @@ from .._planning.probe import Probe
 from .._planning.regular import WORTH_SAYING
 from .._planning.resolution import Steps, measure_nodes
 from .._planning.states import rescaled
-from .._planning.wrapping import wrap_equation
+from .._planning.wrapping import Subject, wrap_equation
 from .._plugin.unwrapping import forward_sde, in_real_terms, read_times, unwrap
 from .._report import Report
 from .._rules.times import Span, scattered
@@ -46,7 +46,7 @@ def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
             raise ValueError("`ts` must hold at least two times, which give the span to search.")
         span = Span(times[0], times[-1])
         user, y0 = in_real_terms(unwrap(wrapped, channels), y0)
-        model = wrap_equation(user, Settings(), y0, span, clock, span.length, report)
+        model, _ = wrap_equation(Subject.recorded(user, Settings(), y0, span, clock), span.length, report)
         period = _search(sde, Probe(model), y0)
     report.emit()
     return period

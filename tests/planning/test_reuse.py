@@ -1,0 +1,95 @@
+"""A second solve takes over the first one's plan, unless something has changed that matters."""
+
+import gc
+import math
+import weakref
+
+import numpy as np
+import pytest
+import torch
+import torchsde
+
+from ..support import Driven, Plain, assert_close, one_warning, start
+
+
+class Pulsed(torch.nn.Module):
+    noise_type, sde_type = "diagonal", "ito"
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.rate, self.table = 0, 3000.0, np.zeros(4)
+        self.register_buffer("area", torch.tensor(0.0))
+        self.centre = torch.nn.Parameter(torch.tensor(0.3))
+
+    def f(self, t, y):
+        self.calls += 1
+        pulse = torch.exp(-(((t - self.centre) / 1e-3) ** 2)) / (1e-3 * math.pi**0.5)
+        return self.area * (pulse + 0 * y) + torch.cos(self.rate * t) + torch.from_numpy(self.table)[(3.9 * t).long()]
+
+    def g(self, t, y):
+        return 0 * y
+
+    def exact(self):
+        steps = self.table @ np.diff([0, 1, 2, 3, 3.9]) / 3.9
+        return self.area.item() * (0 < self.centre < 1) + math.sin(self.rate) / self.rate + steps
+
+
+def solve(sde, method="ua_rk2", y0=None, **named):
+    sde.calls = 0
+    return torchsde.sdeint(
+        sde, torch.zeros(2, 1) if y0 is None else y0, [0, 1], method=method, **{"dt": 1 / 8, **named}
+    )
+
+
+def test_a_second_solve_does_not_plan_and_gives_the_same(method):
+    sde, results, calls = Pulsed(), [], []
+    for _ in range(2):
+        results.append(solve(sde, method))
+        calls.append(sde.calls)
+    assert torch.equal(*results)
+    assert calls[1] < calls[0] - 20
+
+
+CHANGES = {
+    "a buffer, in place": lambda sde: sde.area.data.fill_(2.0),
+    "a Python number": lambda sde: setattr(sde, "rate", 3000.5),
+    "a numpy array, in place": lambda sde: sde.table.__setitem__(2, 1.0),
+    "a trained time": lambda sde: sde.centre.data.add_(0.01),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.parametrize("area", [0.0, 1.0])
+def test_a_change_is_noticed(change, area):
+    sde = Pulsed()
+    sde.area += area
+    solve(sde)
+    CHANGES[change](sde)
+    assert_close(solve(sde)[-1], sde.exact(), 1e-5)
+
+
+def test_training_keeps_the_plan_and_gets_the_gradient_of_a_fresh_solve(method):
+    def gradient(sde):
+        torch.manual_seed(1)
+        return torch.autograd.grad(solve(sde, method, start()).sum(), sde.a)[0]
+
+    sde, fresh = Driven(), Driven()
+    gradient(sde)
+    for model in (sde, fresh):
+        model.a = torch.nn.Parameter(1.05 * model.a.detach())
+    assert_close(gradient(sde), gradient(fresh), 1e-8)
+
+
+def test_a_warning_of_planning_comes_again():
+    sde = Plain(lambda t, y: 0 * y + torch.cos(400 * t) + torch.cos(1200 * t), period=2 * math.pi / 400)
+    for _ in range(2):
+        one_warning("Raise `harmonics`", lambda: solve(sde, options={"harmonics": 1}))
+
+
+def test_a_plan_does_not_keep_the_sde_alive():
+    sde = Driven()
+    solve(sde, y0=start())
+    references = weakref.ref(sde), weakref.ref(sde.a)
+    del sde
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]
