@@ -79,9 +79,35 @@ def test_a_step_too_long_for_the_slow_motion():
     one_warning("Lower `dt`", lambda: strobe(Kapitza(1e-5, drive=8.0), 0.3 * PAIR, [0, 1], 1 / 4))
 
 
-def test_a_drive_that_is_switched_inside_a_step():
-    sde = Plain(lambda t, y: (t > 0.49) * 1e5 * torch.cos(1e5 * t) + 0 * y)
-    one_warning("abruptly inside the step from t=0.375", lambda: strobe(sde, ONE, [0, 1]))
+@pytest.mark.parametrize(
+    ("rate", "on", "off"), [(1e6, 0.49, 2), (1e6, 0.2, 0.500003), (1e3, 0.377, 0.81), (200, 0.4, 2), (1e6, -1, 0.25 + 1e-8)]
+)
+def test_a_drive_that_is_switched_inside_a_step(rate, on, off):
+    sde = Plain(lambda t, y: ((t > on) & (t < off)) * rate * torch.cos(rate * t) + 0 * y)
+    assert_close(strobe(sde, ONE, [0, 1])[-1], 1 + math.sin(rate * min(off, 1)) - math.sin(rate * max(on, 0)), 1e-4)
+
+
+def test_a_weak_force_that_is_switched_beside_a_strong_drive():
+    sde = Plain(lambda t, y: 1e5 * torch.cos(1e5 * t) + (t > 0.49) + 0 * y)
+    assert_close(strobe(sde, ONE, [0, 1])[-1], 1.51 + math.sin(1e5), 1e-4)
+
+
+@pytest.mark.parametrize("steps", [3, 20])
+def test_a_context_that_jumps(steps):
+    ts, context = torch.linspace(0, 1, 21), torch.randn(21)
+    sde = Plain(lambda t, y: 1e5 * torch.cos(1e5 * t) + context[torch.searchsorted(ts, t, right=True) - 1] + 0 * y)
+    assert_close(strobe(sde, ONE, [0, 1], 1 / steps)[-1], 1 + math.sin(1e5) + context[:20].mean(), 1e-4)
+
+
+def test_a_drift_that_rounds_to_float32():
+    sde = Plain(lambda t, y: (1e6 * torch.cos(1e6 * t) + torch.sin(1e6 * t) - y).float())
+    ys, _ = one_warning("float32", lambda: strobe(sde, ONE.float(), [0, 1]))
+    assert_close(ys[-1], math.exp(-1) + math.sin(1e6), 0.05)
+
+
+def test_a_ramp_of_a_few_periods():
+    sde = Plain(lambda t, y: torch.sigmoid(3e4 * (t - 0.49)) * 1e5 * torch.cos(1e5 * t) + 0 * y)
+    one_warning("abruptly near t=0.4", lambda: strobe(sde, ONE, [0, 1]))
 
 
 def test_rounding_at_a_hundred_million_radians():

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._equation.isolation import undisturbed
-from .._planning.probe import Probe
 from .._planning.rounding import to_numpy
 from .._planning.schedule import Schedule
 from .._planning.strong_drive.leap_plan import LeapPlan
@@ -26,7 +25,6 @@ _MOST_BLIND_PANELS = 32  # up to which a fault that planning cannot reproduce ge
 _LONG_LEAP = 0.15  # gap over leap: (h λ)² / 6, for a step as long as the slow motion's time scale
 _SMALL_GAP = 0.02  # of the state: the gap is an order larger than the error
 _SEEN_PATHS = 16
-_ORDER, _ABRUPT = 6, 5e-3  # a difference over a step, relative to the drift, that only a jump or 3 radians make
 _TOO_LONG = (
     "The slow motion, or the drive's envelope or phase, changes too much in one step. Lower `dt`. If the drive has a "
     "second fast frequency, declare the `period` that both share."
@@ -85,7 +83,9 @@ class LeapAudit:
             return Refined(fineness, plan.shortfall)
         self._next_look = min(2 * trace.last, mesh.steps)
         if self._sums[0] > allowed:
-            trials = trials_at(plan, mesh.time(trace.first + at), self._telling(states[at : at + 2]))
+            trials = trials_at(
+                replace(plan, sizes=self._sizes), mesh.time(trace.first + at), self._telling(states[at : at + 2])
+            )
             fineness, shortfall, unseen = refine(trials, fineness)
             if shortfall >= HOPELESS:
                 return Refined(plan.fineness, shortfall)
@@ -95,7 +95,7 @@ class LeapAudit:
                 blind = max(fineness.panels, fineness.kicks) < _MOST_BLIND_PANELS
                 return Refined(doubled(fineness)) if blind else Refined(fineness, math.inf)
         if self.finite:
-            trials = trials_at(plan, mesh.time(trace.last - 1), self._telling(states[-1:]))
+            trials = trials_at(replace(plan, sizes=self._sizes), mesh.time(trace.last - 1), self._telling(states[-1:]))
             if refine_noise(trials, fineness, _SLACK)[0] != fineness:
                 fineness, unseen = refine_noise(trials, fineness, 1)
                 return Refined(fineness, plan.shortfall, unseen)
@@ -126,13 +126,6 @@ class LeapAudit:
             _, step, y = self._worst_gap
             if failed := plan.layout.leaps and (gap == math.inf or gap > max(_LONG_LEAP * leaps, _SMALL_GAP)):
                 self._judge_leaps(step, y, report)
-            elif plan.layout.leaps and (time := self._abrupt_change()) is not None:
-                report.add(
-                    "abrupt",
-                    f"The drive changes abruptly inside the step from t={time:.6g}, and the leap passes over that: it "
-                    "is switched, ramped steeply, or has a jump whose phase moves. Choose `dt` so that a switch falls "
-                    "between two steps, or solve in legs; lower `dt` for a ramp; smooth a moving jump.",
-                )
         if self.finite and not failed and miss > max(WORTH_SAYING, _SLACK * tolerance(plan.step, mesh.span)):
             cause = (
                 "The likely causes are a kink or a jump of `f` in the state, jumps in t that move or differ between "
@@ -156,25 +149,3 @@ class LeapAudit:
         if is_far(trials_at(plan, time, self._telling(y[None])), plan.fineness):
             topic, cause = "leap", f"{FAR_FROM_IDENTITY.format(period=plan.layout.length)} {FAR_REMEDY}"
         report.add(topic, f"The leaps over periods fail near t={time:.6g}, so the result cannot be trusted. {cause}")
-
-    def _abrupt_change(self) -> float | None:
-        """The start of a step in which the drift, at fixed phases, is no smooth function of slow time.
-
-        A leap samples three periods. A strong drive that is switched between them shifts the state for good.
-        """
-        plan, layout = self._plan, self._plan.layout
-        probe = Probe(replace(plan.model, y=plan.model.y.to(plan.dtype), parameters=()))
-        starts, lengths = self._mesh.intervals(0, self._mesh.steps)
-        starts, lengths = (x[layout.pieces_in(lengths) == 0] for x in (starts, lengths))
-        phases = layout.phases[0] + np.diff(layout.phases).max() * np.array([0.13, 0.41]) * (not layout.breaks)
-        phases = layout.phases[:2].mean(keepdims=True) if layout.breaks else phases
-        for some in np.array_split(np.arange(len(starts)), 1 + len(starts) // 256):
-            first, last = layout.number_at(starts[some]) + 1, layout.number_at(starts[some] + lengths[some]) - 1
-            turns = (last - first) // _ORDER * np.arange(_ORDER + 1)[:, None]
-            numbers = np.stack((first + turns, last - turns), 1)
-            bends = np.abs(np.diff(probe((numbers[..., None] + phases) * layout.length)[..., 0, :, :], _ORDER, axis=0))
-            bends = bends.max((0, 1, 3, 4))  # [step, component]
-            abrupt = ((bends > _ABRUPT * probe.scale[0]) & (bends * plan.step > _SMALL_GAP * plan.sizes)).any(1)
-            if abrupt.any():
-                return float(starts[some][abrupt.argmax()])
-        return None

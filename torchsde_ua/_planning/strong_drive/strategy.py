@@ -24,12 +24,14 @@ from .breaks import periodic_breaks, single_breaks
 from .carrier import find_carrier, with_gradient
 from .leap_plan import LeapPlan
 from .refining import HOPELESS, WORTH_SAYING, Refined, refine
+from .switches import cut_at_switches
 from .trials import Trials
 from .widening import widened
 
 _AFFORDABLE = 2048, 32  # pieces that may be resolved in a solve, or in each step: about half a minute
 _COSTLY = 8  # pieces in a step, some 16 cycles, from which resolving is worth a word
 _FAR = 0.3  # relative change of the displacement from one period to the next: no step could leap eight of them
+_ROUNDING_MARGIN = 8  # over the typical rounding, for the largest of some differences
 _MULTIPLES = 8  # of the period that are tried, if a weak subharmonic hides beside the drive
 
 FAR_FROM_IDENTITY = (
@@ -67,6 +69,7 @@ def make_leap_plan(
             period = find_carrier(probe, h, settings.period is not None and model.equation.frame is None)
         trials, (fineness, shortfall, unseen), multiple = _choose(probe, period, h, report)
         if period is not None and multiple:
+            mesh = cut_at_switches(mesh, trials, report)
             with torch.set_grad_enabled(wants_gradient):
                 period = with_gradient(probe, multiple * period, trials.numbers[1] * trials.layout.length)
     period = period if multiple else None
@@ -169,9 +172,11 @@ def _true_multiple(trials: Trials, refined: Refined) -> int:
     A weak second tone hardly shows in the drift beside a strong one, but it moves the state as much.
     """
     periods = trials.probe.span.length / trials.layout.length
-    allowed = max(WORTH_SAYING, 2 * refined.shortfall) / periods
-    if trials.size(trials.consecutive(refined.fineness, 5).diff(4, 0)) / 16 <= allowed:
-        return 1
+    rounding = _ROUNDING_MARGIN * trials.probe.span.length * (trials.floor[0] / trials.sizes).max()
+    allowed = max(WORTH_SAYING, 2 * refined.shortfall, rounding) / periods
+    for place in (1, 0):  # one may hold a switch
+        if trials.size(trials.consecutive(refined.fineness, 5, place).diff(4, 0)) / 16 <= allowed:
+            return 1
     most = min(_MULTIPLES, int(periods - 2) // 5)
     moves = trials.consecutive(refined.fineness, max(5 * most, 5))
     for multiple in range(2, most + 1):
@@ -184,4 +189,4 @@ def trials_at(plan: LeapPlan, time: float, y: Tensor) -> Trials:
     """Across the step from `time`, at these states."""
     probe = Probe(plan.model, y.to(plan.dtype), np.arange(min(len(y), 64)))
     places = time + max(plan.step - 3 * plan.layout.piece, 0) * np.array([0.0, 0.5, 1.0])
-    return Trials(probe, plan.layout, places, plan.step)
+    return Trials(probe, plan.layout, places, plan.step, plan.sizes)

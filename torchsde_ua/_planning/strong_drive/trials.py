@@ -23,7 +23,9 @@ _NEGLIGIBLE_COMPONENT = 1e-6  # of the largest
 class Trials:
     """Errors are relative to the size of each component. The places run side by side, as copies of the batch."""
 
-    def __init__(self, probe: Probe, layout: Layout, places: np.ndarray, h: float) -> None:
+    def __init__(
+        self, probe: Probe, layout: Layout, places: np.ndarray, h: float, least: np.ndarray | float = 0.0
+    ) -> None:
         self.probe, self.layout, self.h, span = probe, layout, h, probe.span
         longest = min(layout.piece * (LONGEST_HEAD if layout.leaps else 1), span.length)
         starts = as_double(np.minimum(places, span.end - longest))
@@ -35,7 +37,7 @@ class Trials:
         states = to_numpy(probe.y.nan_to_num(0, 0, 0).abs().amax(0))
         spread = probe.scale[1] * math.sqrt(min(span.length, _SPREADING_STEPS * h))
         sizes = np.max((states, layout.piece * probe.scale[0] / 4, spread), 0)
-        self.sizes = np.maximum(sizes, _NEGLIGIBLE_COMPONENT * sizes.max() + 1e-300)
+        self.sizes = np.maximum(np.maximum(sizes, least), _NEGLIGIBLE_COMPONENT * sizes.max() + 1e-300)
         precision = torch.finfo(probe.y.dtype).eps
         self.floor = _KEPT_ROUNDING * probe.model.rounding(probe.scale, probe.y) + 2 * precision * probe.scale
 
@@ -98,8 +100,8 @@ class Trials:
         second = self.move(route, *fineness[:2], self.probe.y + first)
         return self.size(first), self.size(second - first)
 
-    def consecutive(self, fineness: Fineness, count: int) -> Tensor:
+    def consecutive(self, fineness: Fineness, count: int, place: int = 1) -> Tensor:
         """The displacement in so many periods that follow each other, from the same states: (count, rows, d)."""
         last = self.layout.number_at(np.array(self.probe.span.end)) - count
-        numbers = min(self.numbers[1], last) + np.arange(count)
+        numbers = min(self.numbers[place], last) + np.arange(count)
         return self.move(self.layout.quiet(numbers, fineness.panels), *fineness[:2])
