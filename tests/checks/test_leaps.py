@@ -94,9 +94,8 @@ def test_a_weak_force_that_is_switched_beside_a_strong_drive():
 
 @pytest.mark.parametrize("steps", [3, 20])
 def test_a_context_that_jumps(steps):
-    ts, context = torch.linspace(0, 1, 21), torch.randn(21)
-    sde = Plain(lambda t, y: 1e5 * torch.cos(1e5 * t) + context[torch.searchsorted(ts, t, right=True) - 1] + 0 * y)
-    assert_close(strobe(sde, ONE, [0, 1], 1 / steps)[-1], 1 + math.sin(1e5) + context[:20].mean(), 1e-4)
+    sde = Plain(lambda t, y: 1e5 * torch.cos(1e5 * t) + torch.floor(20 * t).square().sin() + 0 * y)
+    assert_close(strobe(sde, ONE, [0, 1], 1 / steps)[-1], 1 + math.sin(1e5) + np.sin(np.arange(20) ** 2).mean(), 1e-4)
 
 
 def test_a_drift_that_rounds_to_float32():

@@ -186,6 +186,21 @@ def test_float32_keeps_the_slow_motion_beside_a_drive_a_million_times_larger():
     assert_close(torch.autograd.grad(end, layer.weight)[0], math.exp(-1), 5e-4)
 
 
+@pytest.mark.parametrize(("rate", "declared"), [(1e4, False), (1e6, True)])
+def test_a_float32_frequency_with_an_axis(rate, declared):
+    """Its product with a 0-d float64 `t` is float32."""
+    w = torch.tensor([rate], dtype=torch.float32)
+    sde = Plain(lambda t, y: w * torch.cos(w * t) + torch.sin(w * t) - y, period=TAU / rate if declared else None)
+    assert_close(strobe(sde, torch.ones(1, 1).float(), [0, 1])[-1], math.exp(-1) + math.sin(rate), 1e-4)
+
+
+def test_a_complex_state_in_single_precision():
+    matrix = torch.tensor([[-1 + 0j]], dtype=torch.complex64)
+    sde = Plain(lambda t, y: y * 0.5e6j * torch.cos(1e6 * t) + y @ matrix)
+    end = strobe(sde, torch.ones(1, 1, dtype=torch.complex64), [0, 1])[-1]
+    assert abs(end.item() - np.exp(0.5j * math.sin(1e6) - 1)) < 1e-4
+
+
 def test_a_complex_state():
     sde = Plain(lambda t, y: y * (0.5e5j * torch.cos(1e5 * t) - 1))
     ys = strobe(sde, torch.ones(1, 1, dtype=torch.complex128))

@@ -63,7 +63,7 @@ def make_leap_plan(
         raise ValueError("`ua_stroboscopic` chooses its own resolution, and takes no `harmonics`. Leave it out.")
     wants_gradient = torch.is_grad_enabled()
     with undisturbed(model.user.owner, model.y.device):
-        method, wide = Stroboscopic.suited_to(ProbedFacts(model), settings), widened(model)
+        method, wide = Stroboscopic.suited_to(ProbedFacts(model), settings), widened(model, report)
         probe = Probe(wide)
         with torch.set_grad_enabled(wants_gradient):
             period = find_carrier(probe, h, settings.period is not None and model.equation.frame is None)
