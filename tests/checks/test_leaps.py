@@ -80,7 +80,8 @@ def test_a_step_too_long_for_the_slow_motion():
 
 
 @pytest.mark.parametrize(
-    ("rate", "on", "off"), [(1e6, 0.49, 2), (1e6, 0.2, 0.500003), (1e3, 0.377, 0.81), (200, 0.4, 2), (1e6, -1, 0.25 + 1e-8)]
+    ("rate", "on", "off"),
+    [(1e6, 0.49, 2), (1e6, 0.2, 0.500003), (1e3, 0.377, 0.81), (200, 0.4, 2), (1e6, -1, 0.25 + 1e-8)],
 )
 def test_a_drive_that_is_switched_inside_a_step(rate, on, off):
     sde = Plain(lambda t, y: ((t > on) & (t < off)) * rate * torch.cos(rate * t) + 0 * y)

@@ -19,12 +19,10 @@ _SLOPE_STEP = 1e-4  # of the period, for a central difference
 
 def find_carrier(probe: Probe, h: float, declared: bool) -> Tensor | None:
     """The period that the model has is checked against the search, since a leap multiplies its error."""
-    owner, given = probe.model.user.owner, probe.model.period
+    given = probe.model.period
     if given is not None and 2 * float(given.detach()) > probe.span.length:
         return given
-    found = period_search.recall(owner, probe)
-    if found is None and (found := period_search.search(probe, [], h)):
-        period_search.remember(owner, probe, found)
+    found = period_search.search(probe, [], h)  # a remembered one passes a test that is too coarse for leaping
     if found is None or found.steady < h:
         return given
     if given is None:
