@@ -6,20 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.tape import STATE
 from .._methods.method import Noise, State
 from .._planning.plan import Block, Plan, each, row
 from .brownian import Increment, noise_of
 
-_SAMPLE_ENTRIES = 2**18  # in the drift samples of one call: past this, arithmetic outweighs the overhead
+_ENTRIES = 2**19  # of the largest tensor in one call of the drift: past this, it no longer stays in the cache
 
 
 def partial_steps(
     plan: Plan, starts: np.ndarray, ends: np.ndarray, increments: Sequence[Increment], states: Sequence[State]
 ) -> Iterator[tuple[np.ndarray, Tensor]]:
     """Groups of these steps, as indices, each with its results of shape (steps, paths, d)."""
+    tapes, y = plan.model.equation.tapes, plan.model.y
+    made = [x.shape.numel() for op in (tapes.drift.ops if tapes else ()) if op.uses & STATE for x in op.results]
+    width = max([y.numel(), *made])
     for whole in plan.blocks(starts, ends - starts):
-        most = max(1, _SAMPLE_ENTRIES // (plan.model.y.numel() * whole.steps.times.shape[1]))
-        most = 1 if plan.settings.plain else most
+        most = 1 if plan.settings.plain else max(1, _ENTRIES // (width * whole.steps.times.shape[1]))
         for block in (whole.part(slice(i, i + most)) for i in range(0, len(whole.numbers), most)):
             halves = plan.method.wants_halves
             noises = [noise_of(increments[i], block.shares_of(k), halves) for k, i in enumerate(block.numbers)]

@@ -1,7 +1,7 @@
 """What the caller has switched on around a solve: autocast, `torch.func`, forward-mode AD, hooks on saved tensors."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -22,6 +22,9 @@ def transformed() -> bool:
 
 @contextlib.contextmanager
 def untransformed() -> Iterator[None]:
+    if not transformed():
+        yield
+        return
     with temporarily_clear_interpreter_stack(), forward_ad._set_fwd_grad_enabled(False):
         yield
 
@@ -31,6 +34,19 @@ def unwrapped(tensor: Tensor) -> Tensor:
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
+
+
+def is_varied(tensor: Tensor) -> bool:
+    """Whether any derivative is being taken in the tensor."""
+    if tensor.requires_grad or (forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None):
+        return True
+    return _functorch.is_functorch_wrapped_tensor(tensor) and is_varied(_functorch.get_unwrapped(tensor))
+
+
+def leaves_for(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Stand-ins in which to differentiate, in an `untransformed` block."""
+    with untransformed():
+        return [tensor.detach().requires_grad_() for tensor in tensors]
 
 
 def saving_hooks() -> Any:

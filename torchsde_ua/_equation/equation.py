@@ -1,5 +1,6 @@
 """The SDE as the methods see it: drift and noise, sampled at many times in one call."""
 
+import contextlib
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -64,6 +65,9 @@ class Equation:
         return x if self.frame is None else self.frame.at(times)[0](x)
 
     def _sample(self, name: str, times: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
+        if times.ndim == 2 and self._may_nest(name, times, y, *rest):
+            with contextlib.suppress(RuntimeError):
+                return self._nested(name, times, y)
         if times.ndim == 2:
             count, copies = max(len(times), *(len(x) if x.ndim == 3 else 1 for x in (y, *rest))), times.shape[1]
             apart = [x.expand(count, -1, -1).reshape(count * copies, -1, x.shape[-1]) for x in (y, *rest)]
@@ -73,11 +77,25 @@ class Equation:
         outward, inward = self.frame.at(times)
         return inward(self._map(name, self.clock(times), outward(y), *rest))
 
-    def _map(self, name: str, t: Tensor, *rest: Tensor) -> Tensor:
-        args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
-        function, dtype = getattr(self, name), rest[0].dtype
+    def _may_nest(self, name: str, times: Tensor, y: Tensor, *rest: Tensor) -> bool:
+        frozen = not rest and len(times) > 1 and (y.ndim == 2 or len(y) == 1)
+        return frozen and self.frame is None and not self.looped
+
+    def _nested(self, name: str, times: Tensor, y: Tensor) -> Tensor:
+        """A map over times inside one over copies, so that what depends on y alone is computed once for each copy."""
+        function, copies = self._hooked(name), y.reshape(times.shape[1], -1, y.shape[-1])
+        samples = vmap(lambda t, y: vmap(function, (t, y), (0, None)), (self.clock(times.T), copies), (0, 0))
+        return _cast(samples, y.dtype).transpose(0, 1).flatten(1, 2)
+
+    def _hooked(self, name: str) -> Function:
+        function = getattr(self, name)
         for hook in reversed(self.hooks):
             function = partial(hook.call, function)
+        return function
+
+    def _map(self, name: str, t: Tensor, *rest: Tensor) -> Tensor:
+        args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
+        function, dtype = self._hooked(name), rest[0].dtype
         if name not in self.looped and (name, dims) not in self.looped:
             try:
                 return _cast(vmap(function, args, dims) if 0 in dims else function(*args).unsqueeze(0), dtype)

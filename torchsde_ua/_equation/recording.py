@@ -1,6 +1,5 @@
 """Records a call on a tape: at the dispatcher, which sees into TorchScript, and above it for what leaves torch."""
 
-import contextlib
 import weakref
 from functools import cache
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .ambient import saving_hooks, transformed, untransformed, unwrapped
+from .ambient import saving_hooks, untransformed, unwrapped
 from .dispatching import DispatchMode
 from .tape import (
     ESCAPES,
@@ -42,7 +41,7 @@ _SWITCHES = ("dropout_p", "dropout", "train", "training")  # an operation draws 
 def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
     """The tape of function(t, y) or function(t, y, v), and its value without a graph."""
     recorder = _Recorder()
-    with untransformed() if transformed() else contextlib.nullcontext():
+    with untransformed():
         try:
             value, arguments, result = recorder.run(function, args)
         except Exception:  # an operation that allows no mode; a true fault comes up again

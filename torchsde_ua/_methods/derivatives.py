@@ -118,7 +118,7 @@ def autograd_follows(
         return bool(wrong.any(1).float().mean() < 0.5)  # a few paths may straddle a kink
 
     try:
-        with untransformed() if transformed() else contextlib.nullcontext():
+        with untransformed():
             expansion = Expansion(lambda equation, y: [function(equation, y)], equation, y.detach(), (), False)
             expansion.terms(reach, [reach] * (order - 1))
             # The shorter steps serve where the function bends sharply.

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.ambient import transformed
+from .._equation.ambient import is_varied, leaves_for, transformed, untransformed, unwrapped
 from .._equation.clock import Clock
-from .._equation.closure import graph_nodes
+from .._equation.closure import Swap, graph_nodes
 from .._equation.equation import Equation
 from .._equation.recording import record
 from .._equation.tape import TIME, Tapes
@@ -124,12 +124,12 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
     """Find the tensors in which a gradient is wanted, and those among them whose derivative planning must resolve."""
     equation, y, time = model.equation, few_states(model), as_double([model.span.start])
     assert equation.tapes is not None
-    if transformed():
-        return replace(model, blind=True)
     tapes = equation.tapes
     if equation.f is not model.user.f:  # the remainder beside a fast linear part has tensors of its own
         with torch.enable_grad():
             tapes = tapes._replace(drift=record(equation.f, equation.clock(time[0]), y)[0])
+    if transformed():
+        return _under_transform(model, tapes, y)
     if not (trained := _trained_tensors(equation, tapes, y, model.span)):
         return model
     resolved = trained
@@ -144,3 +144,25 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
     unseen = {id(tensor) for tape in tapes if tape for tensor in tape.unswappable}
     smooth = [tensor for tensor in smooth if id(tensor) not in unseen]
     return replace(model, trained=tuple(trained), parameters=tuple(smooth), blind=len(smooth) < len(resolved))
+
+
+def _under_transform(model: Model, tapes: Tapes, y: Tensor) -> Model:
+    """The same where `torch.func` or forward mode hides the graph: by the calls from Python, and with stand-ins."""
+    seen: dict[int, Tensor] = {}
+    time, v = as_double([model.span.start]), y.new_ones(len(y), model.equation.channels)
+
+    def call(swap: Swap) -> list[Tensor]:
+        equation = model.equation.hooked(swap)
+        return [equation.drift(time, y), equation.kick(time, y, v)]
+
+    with untransformed():
+        call(Swap(lambda tensor: seen.setdefault(id(tensor), tensor)))
+    outer = {id(tensor) for tape in tapes if tape for tensor in tape.outer.values()}
+    trained = [x for x in seen.values() if id(unwrapped(x)) in outer and x.is_floating_point() and is_varied(x)]
+    leaves = leaves_for(trained)
+    with untransformed(), torch.enable_grad():
+        rough = [node for value in call(Swap.of(trained, leaves)) for node in kinks(value)]
+        smooth = set(map(id, _not_behind(rough, leaves)))
+    parameters = tuple(x for x, leaf in zip(trained, leaves) if id(leaf) in smooth)
+    blind = len(parameters) < len(trained) or not all(tape.pure for tape in tapes if tape)
+    return replace(model, trained=tuple(trained), parameters=parameters, blind=blind)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.ambient import leaves_for, untransformed
 from .._equation.closure import Swap
 from .._equation.equation import Equation
 from .._rules.times import as_double
@@ -40,7 +41,7 @@ class Probe:
         self.y, self.blind, self._varies = y.detach(), model.blind, uses_time(model)
         self.cheap = len(y) <= 4 * FEW_PATHS or len(y) * work(model) <= _CHEAP_WORK
         self._v = random_like(y.new_empty(len(y), model.equation.channels), 2 + seed)
-        self._leaves = [parameter.detach().requires_grad_() for parameter in model.parameters]
+        self._leaves = leaves_for(model.parameters)
         self._directions = _directions(self._leaves, directions)
         self.scale = np.zeros((2 + 2 * len(self._directions), y.shape[1]))
 
@@ -76,7 +77,7 @@ class Probe:
     def _sample(self, times: Tensor) -> Tensor:
         if not self._leaves:
             return self._values(self._equation, times)
-        with torch.enable_grad():
+        with untransformed(), torch.enable_grad():
             values = self._values(self._equation.hooked(Swap.of(self.model.parameters, self._leaves)), times)
             dual = torch.zeros_like(values, requires_grad=True)
             try:
