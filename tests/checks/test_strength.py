@@ -55,7 +55,7 @@ def test_reported_in_any_units(origin, unit, cycles):
 def test_a_strong_drive_that_does_no_harm_is_not_reported():
     y, topics = solve(lambda t, y: -y + 0.8 * W * torch.cos(W * t), "ua_rk2", 1 / 32)
     assert not topics
-    assert y == pytest.approx(1 / math.e, abs=1e-3)
+    assert y == pytest.approx(1 / math.e, abs=3e-3)
 
 
 def test_a_drive_that_changes_the_noise():

@@ -214,6 +214,13 @@ def run(p, method=None):
     return np.append(x.detach().numpy(), factor * float(gradient.detach()))
 
 
+def affordable(p):
+    """Where every sample is a call, the search for a period takes seconds. So such a program declares one."""
+    if p.route == "plain" or p.sine not in ("torch", "complex"):
+        return p._replace(declared=True, wave=p.wave.replace("two tones", "sine"))
+    return p
+
+
 def is_valid(p):
     """Whether torchsde's own simplest method takes the program."""
     with contextlib.suppress(Exception), warnings.catch_warnings():
@@ -249,7 +256,8 @@ def sweep(count, seed=0):
     torch.set_num_threads(1)
     generator, counts = random.Random(seed), collections.Counter()
     while counts.total() < count:
-        if is_valid(p := Program(*map(generator.choice, CHOICES.values()))):
+        p = Program(*map(generator.choice, CHOICES.values()))
+        if is_valid(p := affordable(p) if generator.random() < 0.99 else p):
             outcome, reason = verdict(p)
             counts[outcome] += 1
             if reason:

@@ -307,3 +307,16 @@ def test_plain_takes_one_call_for_each_sample(method):
     calls, exact = set(), ode(lambda t, y: -y + y * math.sin(50 * t), [1.0], [0, 0.53])[-1]
     assert_close(solve(Plain(f), "plain", method, torch.ones(40, 1), (0, 0.51, 0.52, 0.53)), exact, 0.02)
     assert calls == {(False, False, 40)}
+
+
+@pytest.mark.parametrize("habit", ["keeps", "buffer", "domain"])
+def test_probing_such_a_drift_takes_few_calls(habit):
+    def f(t, y):
+        calls.append(y.detach() if habit == "keeps" else None)
+        assert habit != "domain" or (y < 9).all()
+        value = -y + y * torch.sin(1e4 * t)
+        return out.copy_(value) if habit == "buffer" else value
+
+    calls, out = [], torch.zeros(1, 1)
+    assert_close(solve(Plain(f)), math.exp(-1 + (1 - math.cos(1e4)) / 1e4), 1e-4)
+    assert len(calls) < 500

@@ -11,9 +11,13 @@ from torch.utils.checkpoint import _StopRecomputationError
 from .clock import Clock
 from .closure import Hook, Swap
 from .frame import Frame
-from .tape import Tapes
+from .recording import record
+from .signals import rerun
+from .tape import NOISE, STATE, TIME, Tapes
 from .user_sde import Function
 from .vmap import vmap
+
+_WORTH_A_TAPE = 12  # calls: recording one and mapping it costs about as much
 
 
 @dataclass(frozen=True)
@@ -83,19 +87,18 @@ class Equation:
 
     def _nested(self, name: str, times: Tensor, y: Tensor) -> Tensor:
         """A map over times inside one over copies, so that what depends on y alone is computed once for each copy."""
-        function, copies = self._hooked(name), y.reshape(times.shape[1], -1, y.shape[-1])
+        function, copies = self._hooked(getattr(self, name)), y.reshape(times.shape[1], -1, y.shape[-1])
         samples = vmap(lambda t, y: vmap(function, (t, y), (0, None)), (self.clock(times.T), copies), (0, 0))
         return _cast(samples, y.dtype).transpose(0, 1).flatten(1, 2)
 
-    def _hooked(self, name: str) -> Function:
-        function = getattr(self, name)
+    def _hooked(self, function: Function) -> Function:
         for hook in reversed(self.hooks):
             function = partial(hook.call, function)
         return function
 
     def _map(self, name: str, t: Tensor, *rest: Tensor) -> Tensor:
         args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
-        function, dtype = self._hooked(name), rest[0].dtype
+        function, dtype = self._hooked(getattr(self, name)), rest[0].dtype
         if name not in self.looped and (name, dims) not in self.looped:
             try:
                 return _cast(vmap(function, args, dims) if 0 in dims else function(*args).unsqueeze(0), dtype)
@@ -104,11 +107,24 @@ class Equation:
             except Exception:  # an operation that vmap lacks; a true fault comes up again in the loop
                 pass
         count = len(args[dims.index(0)]) if 0 in dims else 1
+        if self.forgiving and count >= _WORTH_A_TAPE and (found := self._from_tape(name, args, dims)) is not None:
+            return _cast(found, dtype)
         columns = [[arg] * count if dim is None else arg.unbind() for arg, dim in zip(args, dims)]
         samples = torch.stack([self._call(function, row, dtype) for row in zip(*columns)])
         if not self.forgiving or not samples.isnan().any():
             self.looped.add((name, dims))
         return samples
+
+    def _from_tape(self, name: str, args: tuple[Tensor, ...], dims: tuple[int | None, ...]) -> Tensor | None:
+        """For probing a function that vmap may not see: its operations can still be mapped, and leave no trace."""
+        mapped = sum(bit for bit, dim in zip((TIME, STATE, NOISE), dims) if dim is not None)
+        if self.tapes and (self.tapes.drift if name == "f" else self.tapes.kick).holds_for_other(mapped):
+            with contextlib.suppress(Exception):  # the loop is left
+                with torch.no_grad():
+                    tape, _ = record(getattr(self, name), *[x if dim is None else x[0] for x, dim in zip(args, dims)])
+                if tape.holds_for_other(mapped):
+                    return vmap(self._hooked(partial(rerun, tape, dims.index(0))), args, dims)
+        return None
 
     def _call(self, function: Function, args: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:
         """On copies, and giving a copy: the function may change or keep its arguments, and overwrite its result."""

@@ -1,4 +1,4 @@
-"""The values on a tape that depend on t and not on the state, computed at other times."""
+"""Runs a tape again: whole, or only for the signals, the values that depend on t and not on the state."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .tape import TIME, Tape, Value, substitute, tensors_in
+from .tape import TIME, Op, Tape, Value, substitute, tensors_in
 
 
 class Tap(NamedTuple):
@@ -52,27 +52,12 @@ def replay(tape: Tape, taps: Sequence[Tap], t: Tensor) -> list[Tensor]:
     filled = {value.memory for position in positions for value in tape.ops[position].writes}
 
     def at(time: Tensor) -> tuple[Tensor, ...]:
-        known, tapped, fresh = {**tape.outer, tape.arguments[0]: time}, {}, set(filled)
-
-        def keep(value: Value, tensor: Tensor) -> None:
-            if value.memory in fresh:  # vmap writes only to a tensor that has an axis for the times
-                fresh.remove(value.memory)
-                tensor = time.new_empty(value.shape, dtype=value.dtype).copy_(tensor)
-            known[value] = tensor
-
-        def look_up(value: Value) -> Tensor:
-            return known[value] if value in known else torch.empty(value.shape, dtype=value.dtype, device=tape.device)
-
-        for value, tensor in tape.literals.items():
-            keep(value, tensor)
+        run, tapped = _Run(tape, [time], time, filled), {}
         for position in sorted(positions | {tap.position for tap in taps}):
             for tap in (tap for tap in taps if tap.position == position):
-                tapped[tap] = known[tap.value].clone() if tap.value.memory in filled else known[tap.value]
+                tapped[tap] = run[tap.value].clone() if tap.value.memory in filled else run[tap.value]
             if position in positions:
-                op = tape.ops[position]
-                made = op.function(*substitute(look_up, op.args), **substitute(look_up, op.kwargs))
-                for value, tensor in zip(op.results, tensors_in(made)):
-                    keep(value, tensor)
+                run.take(tape.ops[position])
         return tuple(tapped[tap] for tap in taps)
 
     if not taps:
@@ -81,3 +66,38 @@ def replay(tape: Tape, taps: Sequence[Tap], t: Tensor) -> list[Tensor]:
         return list(torch.vmap(at)(t))
     except RuntimeError:  # an operation that vmap lacks
         return [torch.stack(column) for column in zip(*map(at, t))]
+
+
+def rerun(tape: Tape, mapped: int, *args: Tensor) -> Tensor:
+    """The whole tape on other arguments, without its side effects. vmap may map the argument number `mapped`."""
+    run = _Run(tape, args, args[mapped], tape.written)
+    for op in tape.ops:
+        if op.results or op.writes:
+            run.take(op)
+    return run[tape.result]
+
+
+class _Run:
+    """Memories that are `filled` in place become copies, mapped like `mapped`: vmap writes to no other."""
+
+    def __init__(self, tape: Tape, args: Sequence[Tensor], mapped: Tensor, filled: set[int]) -> None:
+        self._mapped, self._fresh, self._device = mapped, set(filled), tape.device
+        self._known: dict[Value, Tensor] = {}
+        for value, tensor in (*zip(tape.arguments, args), *tape.outer.items(), *tape.literals.items()):
+            self._keep(value, tensor)
+
+    def __getitem__(self, value: Value) -> Tensor:
+        """A value that was not computed is needed only for its shape."""
+        known = self._known.get(value)
+        return torch.empty(value.shape, dtype=value.dtype, device=self._device) if known is None else known
+
+    def take(self, op: Op) -> None:
+        made = op.function(*substitute(self.__getitem__, op.args), **substitute(self.__getitem__, op.kwargs))
+        for value, tensor in zip(op.results, tensors_in(made)):
+            self._keep(value, tensor)
+
+    def _keep(self, value: Value, tensor: Tensor) -> None:
+        if value.memory in self._fresh:
+            self._fresh.remove(value.memory)
+            tensor = self._mapped.new_empty(value.shape, dtype=value.dtype, device=tensor.device).copy_(tensor)
+        self._known[value] = tensor

@@ -77,7 +77,12 @@ class Tape:
     def uses_time(self) -> bool:
         return self.may_use(TIME)
 
-    @property
+    def holds_for_other(self, arguments: int) -> bool:
+        """Whether the operations would give the call's value if these arguments changed."""
+        outer = [value.memory for value in self.outer if value.memory in self.written] if WRITES in self.flaws else []
+        return not (self.flaws & {RANDOM, UNKNOWN} or self.escaped & arguments) and len(outer) == len(set(outer))
+
+    @cached_property
     def written(self) -> set[int]:
         """The memories that the call changes in place."""
         return {value.memory for op in self.ops for value in op.writes}
