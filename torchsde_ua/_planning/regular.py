@@ -65,7 +65,9 @@ class RegularFit:
         nearly = None
         if may_search and (known is not None or not needless):
             found = period_search.search(probe, [t + self.steps.h / 2 for t in self.steps.trouble], self.steps.h)
-            other = self._with_period(as_double(found.period)) if found and found.steady >= self.steps.h else None
+            # A context that jumps between steps makes a period look unsteady, though it holds within each.
+            holds = found and (found.steady >= self.steps.h or repeats(probe, found.period, self.steps))
+            other = self._with_period(as_double(found.period)) if found and holds else None
             if found and other and other.fits:
                 if declared and period is not None:
                     _check_declared(float(period.detach()), found.period)

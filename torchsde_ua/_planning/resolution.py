@@ -84,6 +84,10 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
         enough = int((errors > np.minimum(_NODE_PRICE * np.arange(len(errors)) ** 1.5, SLOW_TOLERANCE)).sum())
         if not falling and enough <= size // 4:
             break
+    if falling and terms[-3:].max() <= INTERPOLATION_TOLERANCE:
+        return Nodes(int(max([count, *(tails > INTERPOLATION_TOLERANCE).sum(0)])), fast_diffusion)
+    if falling and np.median(terms[size // 2 :].max(0)) > 30 * SLOW_TOLERANCE:  # a smooth wave of too many cycles
+        return Nodes(size, fast_diffusion, 1.0)
     enough = max(min(enough, _ROUGH_NODES), 2)
     count = int(max(count, enough))
     misfit = np.sort(np.append(np.zeros(measured - len(starts)), tails[min(count, size - 3)]))[3 * measured // 4 - 1]

@@ -11,11 +11,14 @@ from .times import Span, as_double
 
 
 class Waveform:
-    """`values` holds the cardinal functions on panels that tile one period from `edges[0]`: (panels, nodes, j)."""
+    """`values` holds the cardinal functions on panels that tile the first period of the span: (panels, nodes, j).
 
-    def __init__(self, edges: np.ndarray, values: np.ndarray, times: np.ndarray, span: Span) -> None:
-        self.start, self.period, self._span = edges[0], edges[-1] - edges[0], span
-        self._edges, self._phases, self._panel = edges - edges[0], times - edges[0], panel(values.shape[1])
+    `edges` and the nodes' `phases` are times since the start of the span.
+    ."""
+
+    def __init__(self, edges: np.ndarray, values: np.ndarray, phases: np.ndarray, span: Span) -> None:
+        self.start, self.period, self._span = span.start, edges[-1], span
+        self._edges, self._phases, self._panel = edges, phases, panel(values.shape[1])
         self._series = self._panel.analysis @ values
         to_ends = running(edges[:-1], self._panel.integrals(values[:, :, None], np.diff(edges)))
         self._to_edges = concatenated([Integrals(*(0 * x[:1] for x in to_ends)), to_ends])

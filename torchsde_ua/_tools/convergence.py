@@ -28,7 +28,7 @@ def convergence_study(
     dts: Sequence[float],
     *,
     test_function: Callable[[Tensor], Tensor] | None = None,
-    reference_method: str = "ua_rk2",
+    reference_method: str | None = None,
     reference_dt: float | None = None,
     options: Mapping[str, Any] | None = None,
     bm: Any = None,
@@ -44,7 +44,8 @@ def convergence_study(
         methods: Names of methods, ours or torchsde's.
         dts: Step sizes.
         test_function: Takes states (paths, d) to (paths,) or (paths, k). By default the state itself.
-        reference_method, reference_dt: By default `ua_rk2` at a sixteenth of the smallest step.
+        reference_method, reference_dt: By default `ua_rk2`, or `ua_stroboscopic` if that is among `methods`, at a
+            sixteenth of the smallest step.
         options: Passed to the `ua_` methods.
         bm: The Brownian motion to share. By default a `BrownianInterval` with entropy `seed`.
     """
@@ -52,6 +53,7 @@ def convergence_study(
     dts = [positive_number("dts", dt, "Give a list of step sizes.") for dt in np.atleast_1d(dts).tolist()]
     if not methods or not dts:
         raise ValueError("`methods` and `dts` must each hold at least one entry.")
+    reference_method = reference_method or ("ua_stroboscopic" if "ua_stroboscopic" in methods else "ua_rk2")
     if reference_dt is None:
         reference_dt = min(dts) / 16
     if positive_number("reference_dt", reference_dt, "Leave it out for the default.") >= min(dts):

@@ -29,7 +29,7 @@ class Learned(NamedTuple):
 def learn_waveform(model: Model, period: float, harmonics: int | None, origin: float, most: int) -> Learned | None:
     """`harmonics` resolve the drift, if any do. None unless it takes fewer than `most` nodes."""
     start = model.span.start
-    rule, edges = panel(_NODES), start + np.linspace(0, period, math.ceil((harmonics or 1) / _HARMONICS_A_PANEL) + 1)
+    rule, edges = panel(_NODES), np.linspace(0, period, math.ceil((harmonics or 1) / _HARMONICS_A_PANEL) + 1)
 
     def candidates(count: int) -> np.ndarray:  # at the same phases in every leg of a solve
         return start + (origin - start + period * irregular(count)) % period
@@ -42,19 +42,21 @@ def learn_waveform(model: Model, period: float, harmonics: int | None, origin: f
         return None
     if harmonics is None:
         try:
-            found = scan(columns, edges[:1], np.array([period]), first_layout(_RESOLUTION * period), _LIMIT)
-            edges = np.concatenate([*(part.starts for part in found), edges[-1:]])
+            found = scan(columns, np.array([start]), np.array([period]), first_layout(_RESOLUTION * period), _LIMIT)
+            edges = np.concatenate([*(part.starts - start for part in found), edges[-1:]])
         except TooLong:
             return None
-    on_panels = edges[:-1, None] + np.diff(edges)[:, None] * rule.nodes
+    on_panels = start + (edges[:-1, None] + np.diff(edges)[:, None] * rule.nodes)
     values, times = columns(on_panels)[:, :, 0], candidates(misfit.candidates)
     if harmonics is None:  # some nodes of every panel, for a pulse that the others miss
         times = np.append(times, on_panels[:, 5 : -5 : max(1, min(7, len(on_panels) * _NODES // CANDIDATES))])
 
-    sampled = Waveform(edges, values, times, model.span).cardinal(times)[:, None]
+    sampled = Waveform(edges, values, edges[:0], model.span).cardinal(times)[:, None]
     shapes = leading_shapes(sampled, columns.fitted, columns.noise)
     misfit, nodes = measure_misfit(columns, sampled, shapes), pick_nodes(shapes.of(sampled))
     if not misfit.complete or len(nodes) >= most:
         return None
     cardinal = values @ shapes.basis[0] @ np.linalg.pinv(shapes.of(sampled)[0, nodes])
-    return Learned(Waveform(edges, cardinal, times[nodes], model.span), misfit.states + 1e-3 * (harmonics is None))
+    return Learned(
+        Waveform(edges, cardinal, times[nodes] - start, model.span), misfit.states + 1e-3 * (harmonics is None)
+    )
