@@ -9,6 +9,8 @@ import pytest
 import torch
 import torchsde
 
+from torchsde_ua._engine import solve as stages
+
 from ..support import Driven, Plain, assert_close, one_warning, start
 
 
@@ -93,3 +95,28 @@ def test_a_plan_does_not_keep_the_sde_alive():
     del sde
     gc.collect()
     assert [reference() for reference in references] == [None, None]
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_compiled_solve_notices_too(change):
+    sde = Pulsed()
+    solve(sde, "ua_integral", options={"compile": True})
+    CHANGES[change](sde)
+    assert_close(solve(sde, "ua_integral", options={"compile": True})[-1], sde.exact(), 1e-5)
+
+
+def test_strength_is_judged_again_only_for_another_course(monkeypatch):
+    judged, judge = [], stages.judge_strength
+    monkeypatch.setattr(stages, "judge_strength", lambda *args: judged.append(None) or judge(*args))
+    sde = Plain(lambda t, y: -y + sde.a.exp() * y.sin() * torch.cos(300 * t), a=torch.tensor(2.0, requires_grad=True))
+    for change, count in ((0.0, 1), (0.01, 1), (0.45, 2)):
+        sde.a.data += change
+        solve(sde, y0=start())
+        assert len(judged) == count
+
+
+def test_a_strong_drive_is_reported_every_time():
+    rate = 2000 * math.pi
+    sde = Plain(lambda t, y: -(y**3) + 0.8 * rate * torch.cos(rate * t))
+    for _ in range(2):
+        one_warning("too strong", lambda: solve(sde, y0=torch.ones(1, 1), dt=1 / 32))

@@ -12,6 +12,7 @@ from .._equation.equation import Equation
 from .._methods.method import State
 from .._methods.stroboscopic import Stroboscopic
 from .._planning.plan import Block, Plan
+from .._planning.schedule import Schedule
 from .._report import Report
 from .._rules.mesh import Mesh
 from .backend import Backend
@@ -63,13 +64,18 @@ class Compiled:
         return self.run(equation, block, mesh, noise, state, wanted)
 
     def partial_steps(
-        self, plan: Plan, starts: np.ndarray, ends: np.ndarray, increments: Sequence[Increment], states: Sequence[State]
+        self,
+        schedule: Schedule,
+        starts: np.ndarray,
+        ends: np.ndarray,
+        increments: Sequence[Increment],
+        states: Sequence[State],
     ) -> Iterable[tuple[np.ndarray, Iterable[Tensor]]]:
         """As `outputs.partial_steps`, in the loop if the steps ran in it."""
         if isinstance(self._chosen, Native):
             with contextlib.suppress(Unsupported, Uncompilable):
                 return [
-                    (block.numbers, self._chosen.partial_steps(plan.model.equation, block, increments, states))
-                    for block in plan.blocks(starts, ends - starts)
+                    (block.numbers, self._chosen.partial_steps(schedule.plan.model.equation, block, increments, states))
+                    for block in schedule.between(starts, ends)
                 ]
-        return partial_steps(plan, starts, ends, increments, states)
+        return partial_steps(schedule.plan, starts, ends, increments, states)

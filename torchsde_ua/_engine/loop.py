@@ -95,8 +95,12 @@ class Loop:
                 increments += self.noise.partial_steps(self.mesh, n, [time for *_, time in within])
         if inside:
             starts, ends = np.array([(self.mesh.time(n), time) for _, n, time in inside]).T
-            take = self.backend.partial_steps if isinstance(self.backend, Compiled) else partial_steps
-            for some, ys in take(self.plan, starts, ends, increments, [states[n] for _, n, _ in inside]):
+            steps = starts, ends, increments, [states[n] for _, n, _ in inside]
+            if isinstance(self.backend, Compiled):
+                groups = self.backend.partial_steps(self.schedule, *steps)
+            else:
+                groups = partial_steps(self.plan, *steps)
+            for some, ys in groups:
                 values |= zip((inside[i][0] for i in some), ys)
         equation = self.plan.model.equation
         if equation.frame is None or not values:

@@ -1,6 +1,7 @@
 """One solve, stage by stage."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -23,6 +24,8 @@ from .loop import Loop, locate_outputs
 from .preparing import prepare
 from .request import Request, Solution
 from .run import Run, run
+
+_ALIKE = 1.25  # a drift so many times larger, or a range so many times smaller, has its strength judged again
 
 
 def solve(request: Request, report: Report) -> Solution:
@@ -60,7 +63,7 @@ def _solve(request: Request, report: Report) -> Solution:
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and not replayed):
         result = run(plan, make_loop, request.state, stride, report)
-    _check(request, result, report)
+    _check(request, result, memory.verdicts if request.bm is None else {}, report)
 
     if result.loop.plan.quadrature.sampling != plan.quadrature.sampling and memory.strayed:
         memory.forget()
@@ -78,7 +81,7 @@ def _solve(request: Request, report: Report) -> Solution:
     return Solution(ys, Carried(request.carried.origin, found.length, found.harmonics), tuple(paths))
 
 
-def _check(request: Request, result: Run, report: Report) -> None:
+def _check(request: Request, result: Run, verdicts: dict[str, Any], report: Report) -> None:
     plan, schedule, strain = result.plan, result.loop.schedule, result.audit.strain
     judge_stiffness(schedule, strain, result.audit.finite, report)
     result.audit.conclude(report)
@@ -89,6 +92,19 @@ def _check(request: Request, result: Run, report: Report) -> None:
     remarks.judge_changed_state(plan, report)
     remarks.judge_frequency_gradient(plan, report)
     if result.audit.finite and request.method is not Stroboscopic:
-        judge_strength(schedule, result.course, strain.strongest, report)
+        _judge_strength_anew(result, verdicts, report)
     if strain.farthest:
         judge_averaged_path(schedule, strain.farthest, report)
+
+
+def _judge_strength_anew(result: Run, verdicts: dict[str, Any], report: Report) -> None:
+    """Measuring can cost more than a solve. So it is left out where a solve like this one, on the same plan, passed."""
+    course, sampling = result.course, result.plan.quadrature.sampling
+    if (passed := verdicts.get("strength")) and passed[0] == sampling:
+        _, drift, extent, error = passed
+        if (course.drift <= _ALIKE * drift).all() and (extent <= _ALIKE * course.extent).all():
+            report.swing_error = error
+            return
+    judge_strength(result.loop.schedule, course, result.audit.strain.strongest, report)
+    if "amplitude" not in report.messages:
+        verdicts["strength"] = sampling, course.drift, course.extent, report.swing_error

@@ -16,7 +16,7 @@ from .._equation.tape import STATE, TIME
 from .linear_part import FastPart
 from .schedule import Schedule
 from .time_traits import is_tame
-from .wrapping import Subject
+from .wrapping import Subject, rewrap
 
 _MOST_PLANS = 8
 _MOST_ENTRIES = 2**24  # of the tensors that are copied to be compared: a plan for more is not kept
@@ -33,6 +33,8 @@ class Kept(NamedTuple):
     y0: Tensor
     tensors: list[Tensor]  # copies of those that the SDE and the settings held
     supple: bool  # whether it also serves after a step of training
+    trained: tuple[list[int], list[int]] | None  # where the model's `trained` and `parameters` are among the tensors
+    verdicts: dict[str, Any]  # what the checks of earlier solves found
 
 
 class Memory:
@@ -42,18 +44,34 @@ class Memory:
         owner, settings, y0 = subject.user.owner, subject.settings, subject.y0
         self._owner, self._tapes, self._y0 = owner, [tape for tape in subject.tapes if tape], y0.detach()
         options = [getattr(settings, field.name) for field in fields(settings) if field.name != "progress"]
+        self._subject = subject
         self._tensors = [x for tape in self._tapes for x in tape.outer.values()]
         self._tensors += [x for x in options if isinstance(x, Tensor)]
         self.strayed = False  # whether the plan that was recalled had been made for other values
+        self.verdicts: dict[str, Any] = {}
         self._key: tuple[Any, ...] = ()
         plain = all(x.layout == torch.strided and type(x) in (Tensor, torch.nn.Parameter) for x in self._tensors)
         known = isinstance(settings.fast_linear, Tensor | None) and not transformed()
         if plain and known and all(tape.pure for tape in self._tapes):
             flags = [(x.shape, x.dtype, x.requires_grad) if isinstance(x, Tensor) else x for x in options]
             modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), y0.requires_grad
-            self._key = id(owner), question, *flags, modes, *(tape.fingerprint for tape in self._tapes)
+            first: dict[int, int] = {}
+            shared = [first.setdefault(id(x), i) for i, x in enumerate(self._tensors)]
+            self._key = id(owner), question, *flags, modes, *shared, *(tape.fingerprint for tape in self._tapes)
 
-    def recall(self) -> Kept | None:
+    def recall(self) -> tuple[Schedule, dict[str, str]] | None:
+        """An earlier plan around this solve's functions and tensors, and what its planning had to say."""
+        if (kept := self._find()) is None:
+            return None
+        old, self.verdicts = kept.schedule.plan, kept.verdicts
+        with torch.set_grad_enabled(torch.is_grad_enabled() and kept.trained is None):  # or it looks for them again
+            model = rewrap(self._subject, old.model, kept.fast)
+        if kept.trained:
+            trained, parameters = (tuple(self._tensors[i] for i in some) for some in kept.trained)
+            model = replace(model, trained=trained, parameters=parameters)
+        return kept.schedule.shared_with(replace(old, model=model, settings=self._subject.settings)), kept.messages
+
+    def _find(self) -> Kept | None:
         with _lock:
             if (kept := _kept.get(self._key)) is None:
                 return None
@@ -83,7 +101,11 @@ class Memory:
         equation = replace(plan.model.equation, f=nothing, g_prod=nothing, tapes=None)
         model = replace(plan.model, user=nothing, equation=equation, trained=(), parameters=())
         bare = schedule.shared_with(replace(plan, model=model, settings=nothing))
-        kept = Kept(bare, fast, dict(messages), self._y0.clone(), [x.detach().clone() for x in self._tensors], supple)
+        places, trained = {id(x): i for i, x in enumerate(self._tensors)}, None
+        if fast is None and all(id(x) in places for x in plan.model.trained):
+            trained = [places[id(x)] for x in plan.model.trained], [places[id(x)] for x in plan.model.parameters]
+        copies = [x.detach().clone() for x in self._tensors]
+        kept = Kept(bare, fast, dict(messages), self._y0.clone(), copies, supple, trained, self.verdicts)
         with _lock:
             if not any(key[0] == id(self._owner) for key in _kept):
                 with contextlib.suppress(TypeError):

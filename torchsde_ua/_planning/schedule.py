@@ -1,6 +1,6 @@
 """A plan laid on a mesh: the tensors of every step, built when they are first needed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
@@ -20,11 +20,12 @@ class Schedule:
         self.plan, self.mesh = plan, plan.mesh
         self._differentiable = torch.is_grad_enabled()
         self._pages: dict[int, list[Block]] = {}
+        self._others: dict[bytes, list[Block]] = {}
 
     def shared_with(self, plan: Plan) -> "Schedule":
         """For a plan with the same weights, which then need not be built again. They must have no graph."""
         other = Schedule(plan)
-        other._pages = self._pages
+        other._pages, other._others = self._pages, self._others
         return other
 
     def blocks(self, first: int, last: int) -> Iterator[Block]:
@@ -41,6 +42,17 @@ class Schedule:
 
     def step(self, n: int) -> Step:
         return row(next(self.blocks(n, n + 1)).steps, 0)
+
+    def between(self, starts: np.ndarray, ends: np.ndarray) -> Iterable[Block]:
+        """Steps off the mesh, as `Plan.blocks` gives them. The latest are kept, if they are few."""
+        if len(starts) > _PAGE:
+            return self.plan.blocks(starts, ends - starts)
+        if (blocks := self._others.get(key := starts.tobytes() + ends.tobytes())) is None:
+            with torch.set_grad_enabled(self._differentiable):
+                blocks = list(self.plan.blocks(starts, ends - starts))
+            self._others.clear()
+            self._others[key] = blocks
+        return blocks
 
     def _page(self, page: int) -> list[Block]:
         if (blocks := self._pages.get(page)) is None:

@@ -100,7 +100,7 @@ class _Divider:
 
     def _inside(self, call: Call, late: dict[Value, str]) -> bool:
         # Sums over the paths are added up inside, so that fewer leave the loop.
-        linear = call.name in _REGROUPINGS or (call.name == "add" and len(call.operands) == 2)
+        linear = call.name in _REGROUPINGS or (call.name, len(call.operands)) in (("add", 2), ("mul", 1))
         summed = linear and all(x in self._arrays and self._arrays[x].total == "sum" for x in call.operands)
         try:
             for value in (*call.operands, *call.results):
