@@ -35,21 +35,21 @@ CHOICES = {
     "paths": [1, 3, 20],
     # how it is written
     "decay": ["torch", "script", "function", "columns", "einsum", "numpy matrix", "checkpoint", "potential", "module"],
-    "sine": ["torch", "torch", "torch", "math", "numpy", "list", "branch", "complex"],
+    "sine": ["torch"] * 36 + ["complex"] * 4 + ["math", "numpy", "list", "branch"],
     "parameter": ["leaf", "derived", "hooked", "replaced", "recomputed"],
-    "extra": ["none", "none", "none", "buffer", "keeps", "domain", "counts", "g_prod buffer"],
-    "declared": [False, True],
+    "extra": ["none"] * 7 + ["buffer", "keeps", "domain", "counts", "g_prod buffer"],
+    "declared": [False, True, True],
     "origin": [(0, 0), (0, 0), (300, -2), (-1e4, 7e3)],
     "unit": [(1, 1), (1, 1), (1e-3, 50), (-20, 1e4)],
     "clock": [(0, 1), (0, 1), (100, 1), (-3, 1e-3), (0, 400)],  # the origin and the unit of time
     "shuffled": [False, True],
     # how it is solved
-    "method": [*METHODS, "ua_rk2", "ua_rk2", "ua_stroboscopic"],
-    "route": ["default"] * 3 + ["plain", "checkpoint", "checkpoint", "adjoint", "adjoint", "compile"],
-    "derivative": ["backward"] * 6 + ["func.grad", "jvp", "dual", "outer checkpoint"],
+    "method": [*METHODS, "ua_rk2", "ua_rk2"] * 8 + ["ua_stroboscopic"],
+    "route": ["default"] * 12 + ["checkpoint", "adjoint"] * 5 + ["plain", "compile", "compile"],
+    "derivative": ["backward"] * 24 + ["func.grad", "jvp", "dual", "outer checkpoint"],
 }
 Program = NamedTuple("Program", [(name, object) for name in CHOICES])
-SIMPLEST = {name: values[0] for name, values in list(CHOICES.items())[7:] if name != "method"}
+SIMPLEST = {name: values[0] for name, values in list(CHOICES.items())[7:] if name not in ("declared", "method")}
 
 
 def _formula(p, xp, sin, t, x, decay):
@@ -257,7 +257,7 @@ def sweep(count, seed=0):
     generator, counts = random.Random(seed), collections.Counter()
     while counts.total() < count:
         p = Program(*map(generator.choice, CHOICES.values()))
-        if is_valid(p := affordable(p) if generator.random() < 0.99 else p):
+        if is_valid(p := affordable(p) if generator.random() < 0.98 else p):
             outcome, reason = verdict(p)
             counts[outcome] += 1
             if reason:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._methods.method import State
 from .._planning.rounding import to_numpy
@@ -67,7 +68,7 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
     follows_drift = (course.drift * h <= 3 * course.move)[real].all() and (course.move <= size / _RESOLVED).all()
     if (follows_drift and not thorough) or plainly_weak(plan.quadrature.length or math.pi * h):
         return
-    with undisturbed(model.user.owner, model.y.device):
+    with undisturbed(model.user.owner, model.y.device), untransformed():
         states = {**({peak.step: peak.state} if peak else {}), **course.states}
         states = {n: _few_paths(schedule, state) for n, state in states.items()}
         first = next(iter(states))

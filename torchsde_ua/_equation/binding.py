@@ -46,7 +46,10 @@ class Binding:
     def again(self) -> Iterator["Again"]:
         tapes = self._record()
         replaced = {id(new): (new, old) for pair in zip(self._tapes, tapes) for new, old in _successors(*pair)}
-        exposed = self._branches or any(tape.unswappable for tape in tapes)
+        unswappable = {id(tensor) for tape in tapes for tensor in tape.unswappable}
+        if any(key in unswappable and not torch.equal(new, old) for key, (new, old) in replaced.items()):
+            raise RuntimeError(CHANGED)  # a custom `Function` would save the new one for its backward pass
+        exposed = self._branches or unswappable
         again = Again(self._tensors, list(replaced.values()), self._watched)
         with contextlib.ExitStack() as stack:
             for tensor in again.originals if exposed else ():

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import _StopRecomputationError
 
+from .ambient import transformed, untransformed
 from .clock import Clock
 from .closure import Hook, Swap
 from .frame import Frame
@@ -69,6 +70,9 @@ class Equation:
         return x if self.frame is None else self.frame.at(times)[0](x)
 
     def _sample(self, name: str, times: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
+        if self.forgiving and transformed():  # the caller's derivatives of a probe are of no use, and dear
+            with untransformed():
+                return self._sample(name, times, y, *rest)
         if times.ndim == 2 and self._may_nest(name, times, y, *rest):
             with contextlib.suppress(RuntimeError):
                 return self._nested(name, times, y)
