@@ -9,9 +9,8 @@ from pathlib import Path
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def publish(name, text):
+def publish(name, text, page=DOCS / "performance.md"):
     print(f"\n{text}\n", flush=True)
-    page = DOCS / "performance.md"
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S)
     updated, count = pattern.subn(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text(encoding="utf-8"))
     if count != 1:

@@ -17,7 +17,9 @@ POWERS, BATCHES = (4, 10, 20), (100, 1000, 10_000)
 
 
 def run():
-    publish("headlines", headlines())
+    whole, brief = headlines()
+    publish("headlines", whole)
+    publish("speeds", brief, DOCS.parent / "README.md")
     publish("problems", every_problem())
     plot([case(problem, 10) for problem in ("Hénon-Heiles", "Duffing", "neural drift")])
 
@@ -40,7 +42,7 @@ def headlines():
         (duffing, 1e-5, 1000, {("numba",): 3}),
         (duffing, 1e-5, 100_000, {("numba",): 15}),
     ]
-    rows = []
+    rows, brief = [], []
     for problem, tolerance, paths, bars in contests:
         bars = {problem.needed(*group, tolerance=tolerance): bar for group, bar in bars.items() if group}
         bars[problem.needed("numba, all threads", tolerance=tolerance)] = None
@@ -54,6 +56,8 @@ def headlines():
             peer, gain = f"{library}{solver}: {milliseconds(seconds)} ({1 / step:,.0f})", seconds / compiled
             judged = (f"{bar:,}x", verdict(gain >= bar)) if bar else ("", "")
             rows.append([name, *ours, peer, ratio(seconds / eager), ratio(gain), *judged])
+            against = f"{library.strip()}'s best" if library else "hand-written numba, one thread"
+            brief += [[name, against, ratio(seconds / eager), ratio(gain)]] if bar else []
             name, ours = "", ("", "")
     header = [
         "problem, error, batch",
@@ -65,7 +69,7 @@ def headlines():
         "target",
         "met",
     ]
-    return table(header, rows)
+    return table(header, rows), table(["problem, error, batch", "against", "speed-up", "with `compile`"], brief)
 
 
 def every_problem():
