@@ -64,6 +64,17 @@ def test_derived_tensors_and_hooks_count_once():
     same_gradients(mean(*derived), chained, (raw, k), 1e-12)
 
 
+def test_torch_func_and_forward_mode_agree_with_backward():
+    def mean(k):
+        torch.manual_seed(0)
+        return expectation(relaxing(k, k / 2), torch.ones(1), [0, 1], lambda y: y[:, 0] ** 2, atol=0.02).mean[-1]
+
+    (k,) = leaves(0.8)
+    (expected,) = torch.autograd.grad(mean(k), k)
+    assert_close(torch.func.grad(mean)(k.detach()), expected, 1e-10)
+    assert_close(torch.func.jvp(mean, (k.detach(),), (torch.ones(()),))[1], expected, 1e-10)
+
+
 class Model(torch.nn.Module):
     noise_type, sde_type = "diagonal", "ito"
 
