@@ -157,6 +157,7 @@ CASES = {
         nonlinear,
         fast_linear,
         strong_drive,
+        recorded_signal,
         random_start,
     )
 }

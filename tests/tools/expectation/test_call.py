@@ -14,7 +14,7 @@ from torchsde_ua import expectation
 from torchsde_ua._tools.expectation import problem
 from torchsde_ua.problems import HenonHeiles
 
-from ...support import Plain, assert_close, one_warning
+from ...support import Plain, assert_close, ode, one_warning
 from .exact_means import RATE, growing, relaxed, relaxing
 
 ONE = torch.ones(1, dtype=torch.float64)
@@ -52,6 +52,26 @@ def test_it_needs_a_hundredth_of_the_random_paths():
 def test_an_output_inside_the_first_step_has_its_error():
     ts = torch.tensor([0, 0.05, 1])
     covers(expectation(Plain(lambda t, y: -6 * y), ONE, ts, atol=0.01), torch.exp(-6 * ts)[:, None])
+
+
+def test_steps_that_end_at_jumps_are_refined_too():
+    """The solves at a quarter, an eighth and a sixteenth of the span all take the same 16 steps."""
+    rates, ts = 1 + 2 * torch.rand(16), torch.linspace(0, 1, 17)
+    sde = Plain(lambda t, y: rates[(16 * t).long().clamp(max=15)] * y)
+    truth = torch.cat((torch.zeros(1), rates.cumsum(0) / 16)).exp()[:, None]
+    covers(expectation(sde, ONE, ts, atol=0.05), truth)
+
+
+@pytest.mark.parametrize("tones", [(1,), (1, 2**0.5)], ids=len)
+def test_an_error_that_is_the_same_at_every_step_is_seen(tones):
+    """The drive is too weak for a solve to warn, and too strong for `ua_rk2` at this tolerance."""
+
+    def f(t, y, xp=torch):
+        return 30 * sum(xp.cos(600 * tone * t) for tone in tones) * y - y**3
+
+    result = expectation(Plain(f), ONE, [0, 0.25], atol=2e-5)
+    covers(result, ode(lambda t, y: f(t, y, np), [1.0], [0, 0.25]))
+    assert result.converged
 
 
 def test_it_follows_the_seed_and_not_the_batches(monkeypatch):

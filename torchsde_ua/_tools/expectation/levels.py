@@ -20,6 +20,7 @@ class Level:
 
     scheme: Scheme
     count: int = 0  # a power of two, where Sobol points are balanced
+    steps: int = 0  # that a path took: a solve adds some where the SDE jumps in t
     tally: Tally = field(init=False)
     messages: dict[str, str] = field(default_factory=dict)  # the solves' warnings, by topic
     lost: str | None = None  # what stopped being finite; then the tally is incomplete
@@ -31,6 +32,7 @@ class _Share(NamedTuple):
     messages: dict[str, str]
     lost: str | None
     hidden: Tensor | float
+    steps: int
     paths: int
 
 
@@ -51,14 +53,14 @@ class Sampler:
         for share in shares:
             self.paths += share.paths
             level.messages |= share.messages
-            level.lost = level.lost or share.lost
+            level.lost, level.steps = level.lost or share.lost, max(level.steps, share.steps)
             level.hidden = torch.maximum(torch.as_tensor(level.hidden), torch.as_tensor(share.hidden))
         if not level.lost:
             level.tally, level.count = functools.reduce(Tally.joined, tallies), count
 
     def _solve_share(self, level: Level, count: int) -> _Share:
         counts = [2**k for k in range(level.count.bit_length(), count.bit_length())]
-        share, mine = _Share(None, {}, None, 0.0, 0), self._ranks.share(range(level.count, count))
+        share, mine = _Share(None, {}, None, 0.0, 0, 0), self._ranks.share(range(level.count, count))
         for points in self.problem.batches(mine):
             with torch.no_grad():
                 batch = self.problem.solve(level.scheme, points)
@@ -72,7 +74,7 @@ class Sampler:
                     break
                 if points.start == mine.start:
                     self.problem.functions.check_independent(batch.ys)
-                    share = share._replace(hidden=hidden_error(self.problem, batch))
+                    share = share._replace(hidden=hidden_error(self.problem, batch), steps=batch.report.steps or 0)
                 tally = Tally.of(batch.ys, batch.values, points, counts)
             share = share._replace(tally=share.tally.joined(tally) if share.tally else tally)
         return share

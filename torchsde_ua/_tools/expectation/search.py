@@ -15,6 +15,7 @@ from .problem import Scheme
 LEVELS = 3  # the fewest: two changes, so that one can be small by chance
 _FIRST_STEPS = 4  # fewer are seldom in the range where the error falls steadily
 _FIRST_POINTS = 64  # about a thousand paths, which cost little more than a solve's overhead
+_REFINEMENT = 1.4  # more steps than the last level took, at least: a mesh that is nearly the same shows no error
 _STEP_SHARE = 0.5  # of the tolerance: a step error that is surely above it calls for a shorter step
 _DOUBTFUL_SHARE = 0.75  # and one that may be sampling noise gets this much, while more paths settle it
 _MOST_GROWTH = 16  # of a level in one round: a spread from few points is no ground for a longer leap
@@ -42,7 +43,7 @@ class Goal:
 
 class Search:
     """Attributes:
-    levels: From coarse to fine. Each has half the step of the one before, and no more paths.
+    levels: From coarse to fine. Each has half the step of the one before, or less, and no more paths.
     out_of_paths: Whether `max_paths` cut a round short.
     """
 
@@ -62,7 +63,7 @@ class Search:
         self._add_level(self._first_step)
         while True:
             while len(self.levels) < LEVELS:
-                self._add_level(self.levels[-1].scheme.dt / 2)
+                self._add_level(self._next_step())
             found = estimate(self._problem, self.levels, self.order, self._goal.dt is not None)
             tolerance = torch.full_like(found.step, math.inf)
             tolerance[self._problem.shown] = self._goal.tolerance(found.mean[self._problem.shown])
@@ -72,9 +73,15 @@ class Search:
     def may_refine(self, dt: float) -> bool:
         return self._goal.dt is None and self._problem.steps(dt) <= self._goal.max_steps
 
+    def _next_step(self) -> float:
+        dt = self.levels[-1].scheme.dt / 2
+        while self._problem.steps(dt) < _REFINEMENT * self.levels[-1].steps:
+            dt /= 2
+        return dt
+
     def _improve(self, found: Estimate, tolerance: Tensor) -> bool:
         """Returns whether anything could be done."""
-        finer, curable = self.levels[-1].scheme.dt / 2, found.hidden * (self._method == STRONG)
+        finer, curable = self._next_step(), found.hidden * (self._method == STRONG)
         may_refine = self.may_refine(finer) and self._affords(self._first_count)
         floor, step = found.rounding + found.hidden - curable, found.step + curable
         room = torch.maximum(tolerance - floor, floor)
