@@ -69,8 +69,19 @@ def test_an_error_that_is_the_same_at_every_step_is_seen(tones):
     def f(t, y, xp=torch):
         return 30 * sum(xp.cos(600 * tone * t) for tone in tones) * y - y**3
 
-    result = expectation(Plain(f), ONE, [0, 0.25], atol=2e-5)
+    result = expectation(Plain(f), ONE, [0, 0.25], atol=2e-5, max_paths=3000)
     covers(result, ode(lambda t, y: f(t, y, np), [1.0], [0, 0.25]))
+    assert result.converged
+
+
+@pytest.mark.parametrize(("size", "rate", "atol"), [(100, 3000, 3e-4), (15, 500, 2e-5)], ids=["borne", "resolved"])
+def test_such_an_error_in_a_velocity_counts_for_the_position(size, rate, atol):
+    def f(t, y, xp=torch):
+        return xp.stack((y[..., 1], (size * xp.cos(rate * t) - 1) * y[..., 0]), -1)
+
+    named = {"atol": atol, "method": "ua_rk2", "max_paths": 3000}
+    result = expectation(Plain(f), torch.tensor([1.0, 0]), [0, 0.5], lambda y: y[:, 0], **named)
+    covers(result, ode(lambda t, y: f(t, y, np), [1.0, 0], [0, 0.5], rtol=1e-9)[:, 0])
     assert result.converged
 
 

@@ -12,6 +12,8 @@ from .problem import Batch, Problem
 
 _PATHS = 32 * REPLICATES
 _GROUPS = 8  # of components that are shifted together: each group costs a call of `fn`
+_SAFETY = 4  # the estimates are no bounds: on a weak ion trap they are a third of the error
+_NARROW = 0.01  # of the widest range: a component may have a narrower one only at the output times
 _LEAST_SHIFT = 0.1  # of a component's spread, so that some paths cross the edge of an indicator
 
 
@@ -22,6 +24,9 @@ def hidden_error(problem: Problem, batch: Batch) -> Tensor | float:
     ys, values = batch.ys[:, :_PATHS], batch.values[: _PATHS // REPLICATES]
     real = to_real(ys, 0) if ys.is_complex() else ys
     error, total = real.new_tensor(batch.report.swing_error).nan_to_num(), values.real.new_zeros(())
+    # An error spreads, as from a velocity to its position: each component gets the largest share of its range.
+    ranges = real.amax((0, 1)) - real.amin((0, 1))
+    error = torch.maximum(error, ranges * (error / ranges.clamp(min=_NARROW * ranges.max())).nan_to_num(0, 0).max())
     for group in range(min(_GROUPS, len(error))):
         shift = error * (torch.arange(len(error), device=ys.device) % _GROUPS == group)
         if shift.any():
@@ -32,4 +37,4 @@ def hidden_error(problem: Problem, batch: Batch) -> Tensor | float:
                 total = total + shift.max().cpu()
                 continue
             total = total + (moved - values).abs().nan_to_num(0, 0, 0).mean((0, 1)) / gain
-    return total
+    return _SAFETY * total

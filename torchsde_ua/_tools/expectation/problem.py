@@ -1,7 +1,10 @@
 """Solves any range of paths at any step, the same paths every time."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +13,7 @@ from torch import Tensor
 
 from ..._report import Report
 from ..._rules.times import Span, scattered
+from ..find_period import find_period
 from .bridge import FEWEST_CACHED, Bridge, coarse_first
 from .contract import Functions
 from .initial import Initial
@@ -58,6 +62,13 @@ class Problem:
     def steps(self, dt: float) -> int:
         return math.ceil(self.span.length / dt - 1e-7)
 
+    @functools.cached_property
+    def period(self) -> float | None:
+        sde, y0 = self.functions.sde, self.initial.draw(range(1)).detach()
+        with contextlib.suppress(ValueError), Report().listening():
+            return find_period(sde, y0, self._given_ts, SimpleNamespace(shape=(len(y0), self.functions.channels)))
+        return None
+
     def batches(self, points: range, most_paths: int = _BATCH_PATHS) -> Iterator[range]:
         width = len(self.times) * max(self.initial.like.numel(), self.functions.shape.numel())
         width = max(width, FEWEST_CACHED * self.functions.channels)
@@ -65,9 +76,10 @@ class Problem:
         return (points[i : i + size] for i in range(0, len(points), size))
 
     def solve(self, scheme: Scheme, points: range, **defaults: Any) -> Batch:
-        """`defaults` are options that the user's own override."""
+        """The user's options override `defaults`."""
         y0 = self.initial.draw(points)
-        ys, report = self._sdeint(scheme, points, y0, self.times, defaults)
+        with Report().listening() as report:
+            ys = self._sdeint(scheme, points, y0, self.times, defaults)
         values = self.observe(ys)
         if (score := self.initial.score(y0)) is not None:
             values = values * score.cpu().view(len(points), REPLICATES, 1, 1)
@@ -76,7 +88,8 @@ class Problem:
     def first_step(self, scheme: Scheme, points: range) -> None:
         """Take one step, with its graph."""
         times = sorted({self.span.start, min(self.span.start + scheme.dt, self.span.end)})
-        self._sdeint(scheme, points, self.initial.draw(points).detach().requires_grad_(), times, {})
+        with Report().listening():
+            self._sdeint(scheme, points, self.initial.draw(points).detach().requires_grad_(), times, {})
 
     def observe(self, ys: Tensor) -> Tensor:
         """`fn` of each state, in double precision on the CPU, laid out as `Batch.values`."""
@@ -94,17 +107,16 @@ class Problem:
 
     def _sdeint(
         self, scheme: Scheme, points: range, y0: Tensor, times: list[float], defaults: Mapping[str, Any]
-    ) -> tuple[Tensor, Report]:
+    ) -> Tensor:
         channels, options = self.functions.channels, {**defaults, **self._options}
 
         def normal(knot: int) -> Tensor:
             return self._points.normal(points, self.initial.coordinates + knot * channels, channels)
 
-        with Report().listening() as report:
-            if len(times) == 1:
-                return y0[None], report
-            bm = Bridge(normal, self.span, self._knots(scheme.dt), y0)
-            return torchsde.sdeint(self.functions.sde, y0, self._as_ts(times), bm, *scheme, options=options), report
+        if len(times) == 1:
+            return y0[None]
+        bm = Bridge(normal, self.span, self._knots(scheme.dt), y0)
+        return torchsde.sdeint(self.functions.sde, y0, self._as_ts(times), bm, *scheme, options=options)
 
     def _as_ts(self, times: list[float]) -> Any:
         """In the form that the user gave, which decides the dtype of `t`."""

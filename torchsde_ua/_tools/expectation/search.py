@@ -20,6 +20,8 @@ _STEP_SHARE = 0.5  # of the tolerance: a step error that is surely above it call
 _DOUBTFUL_SHARE = 0.75  # and one that may be sampling noise gets this much, while more paths settle it
 _MOST_GROWTH = 16  # of a level in one round: a spread from few points is no ground for a longer leap
 _NEGLIGIBLE = 1 / 8  # of an error that must stay: more paths are pointless once their error is this small
+_RESOLVED = 8  # steps a period at which no method passes over one
+_STRONG_COST = 8  # a step of the method for strong drives, in usual steps
 _USUAL, STRONG = "ua_rk2", "ua_stroboscopic"
 _TOO_LONG = {"stiff", "macro", "long_leap"}  # the warnings that a shorter step ends
 
@@ -81,12 +83,13 @@ class Search:
 
     def _improve(self, found: Estimate, tolerance: Tensor) -> bool:
         """Returns whether anything could be done."""
-        finer, curable = self._next_step(), found.hidden * (self._method == STRONG)
+        finer, matters = self._next_step(), bool((found.hidden > _STEP_SHARE * tolerance).any())
+        curable = found.hidden * (self._method == STRONG or (matters and self._may_resolve()))
         may_refine = self.may_refine(finer) and self._affords(self._first_count)
         floor, step = found.rounding + found.hidden - curable, found.step + curable
         room = torch.maximum(tolerance - floor, floor)
         if not (may_refine and (found.sure_step + curable > _STEP_SHARE * room).any()):
-            if (found.hidden > _STEP_SHARE * tolerance).any() and self._switch():
+            if matters and self._switch():
                 return True
             for_step = torch.minimum(step, _DOUBTFUL_SHARE * room) if may_refine else step
             allowed = torch.maximum(room - for_step, _NEGLIGIBLE * for_step)
@@ -111,6 +114,12 @@ class Search:
             if count > level.count and not self._extend(level, count):
                 break
         return True
+
+    def _may_resolve(self) -> bool:
+        """Whether steps below the period are allowed, and cheaper than a change of method."""
+        if self._problem.period is None or not self.may_refine(dt := self._problem.period / _RESOLVED):
+            return False
+        return not self._may_switch or _STRONG_COST * dt >= self.levels[-1].scheme.dt
 
     def _switch(self) -> bool:
         """Start again with the method for strong drives, if that is open to us. Returns whether it did."""
