@@ -15,9 +15,15 @@ def test_the_bar_holds_the_truth(name):
     assert result.method == CASES[name]().named.get("method", "ua_stroboscopic" if "strong" in name else "ua_rk2")
 
 
-@pytest.mark.parametrize("seeds", [range(1, 3), pytest.param(range(3, 23), marks=pytest.mark.study)], ids=len)
-def test_coverage(seeds):
+@pytest.mark.parametrize(
+    ("names", "seeds"),
+    [
+        pytest.param(["kink", "indicator", "rare_event", "heavy_tail"], range(1, 7), id="quick"),
+        pytest.param(CASES, range(7, 27), id="all", marks=pytest.mark.study),
+    ],
+)
+def test_coverage(names, seeds):
     """A run counts only if all its entries are covered. The bar must not be far too wide either."""
-    runs = [(miss / result.error[-1]).max() for name in CASES for result, miss in trials(name, seeds)]
+    runs = [(miss / result.error[-1]).max() for name in names for result, miss in trials(name, seeds)]
     assert sum(run > 1 for run in runs) <= binom.ppf(0.99, len(runs), 0.05)
     assert torch.stack(runs).median() > 0.1

@@ -35,13 +35,16 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
         text += " `rtol` alone cannot be met by a mean of 0: give `atol` too."
     elif rounding > allowed / 2:
         text += f" Rounding alone gives {rounding:.1g}: use float64, or raise the tolerance."
-    elif hidden > allowed / 2 and search.levels[-1].scheme.method != STRONG:
-        text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` well below the period."
     else:
-        share, step = (allowed - rounding) / 2, step + hidden
-        if sampling > share and search.out_of_paths:
+        share = (allowed - rounding) / 2
+        if search.levels[-1].scheme.method == STRONG:
+            step, sure_step = step + hidden, sure_step + hidden
+        elif hidden > share:
+            text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` below the period."
+        short_of_paths = sampling > share and search.out_of_paths
+        if short_of_paths:
             text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)
-        if step > share and (sure_step + hidden > share or not search.out_of_paths or sampling <= share):
+        if (sure_step if short_of_paths else step) > share:
             text += _shorter_steps(search, sampler, step / share, goal)
     report.add("tolerance", text)
     return False
