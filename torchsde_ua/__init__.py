@@ -1,7 +1,7 @@
 """Uniformly accurate methods for torchsde, for SDEs with a fast oscillating drift.
 
 Importing the package lets `torchsde.sdeint` and `sdeint_adjoint` take `method="ua_integral"`, `"ua_micromacro"`,
-`"ua_milstein"` and `"ua_rk2"`.
+`"ua_milstein"`, `"ua_rk2"` and `"ua_stroboscopic"`.
 """
 
 from ._plugin import registration as _registration
@@ -13,7 +13,7 @@ from ._tools.expectation.result import Expectation
 from ._tools.find_period import find_period
 from ._tools.study_table import ConvergenceStudy
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["AccuracyWarning", "ConvergenceStudy", "Expectation", "convergence_study", "expectation", "find_period"]
 
 _registration.register(_solvers.SOLVERS)
