@@ -135,3 +135,18 @@ def test_an_ordinary_drift_is_not_searched(monkeypatch):
     monkeypatch.setattr(jacobian_search, "_steady_part", lambda *args: searched.append(args))
     solve(Plain(spring(1.0)), torch.ones(3, 2))
     assert not searched
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.parametrize("declared", [True, False])
+def test_a_spectral_model_whose_fast_modes_are_empty(dtype, declared):
+    k = torch.fft.fftfreq(32, 1 / 32)
+    linear, c0 = (-1j * k**2).to(dtype), torch.exp(-(k**2) / 2 + 1j * k).to(dtype) / 2
+
+    def f(t, c):
+        u = torch.fft.ifft(c, norm="forward")
+        return linear * c - 1j * torch.fft.fft(u * u.conj() * u, norm="forward")
+
+    exact = ode(lambda t, c: f(t, torch.tensor(c)).numpy(), c0.cdouble().numpy(), [0, 1], rtol=1e-7, atol=1e-8)[-1]
+    c = solve(Plain(f, fast_linear=linear if declared else None), c0[None])
+    assert_close((c - torch.tensor(exact)).abs(), 0, 1e-3)

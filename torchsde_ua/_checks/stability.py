@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from .._planning.model import Model
 from .._planning.rounding import to_numpy
 from .._planning.schedule import Schedule
 from .._planning.states import few_states
-from .._planning.stiffness import small_nudge, stiffness
+from .._planning.stiffness import evened, small_nudge, stiffness
 from .._report import Report
 from .strain import Strain
 
@@ -71,7 +72,9 @@ def _examine(model: Model, step: Step, y: Tensor, limit: float) -> tuple[str, fl
         return replace(model.unrotated, f=model.user.f).drift(step.middle, y)
 
     def sizes(x: Tensor) -> Tensor:
-        return y.new_tensor(model.rounding.mixed(to_numpy(x.nan_to_num(0, 0, 0).abs().amax(0))))
+        largest = to_numpy(x.nan_to_num(0, 0, 0).abs().amax(0))
+        mixed, units = y.new_tensor(model.rounding.mixed(np.stack((largest, np.ones_like(largest)))))
+        return units * evened(mixed / units)
 
     # A tenth of the move, so that a steep spot which the step passes over, as sqrt(y) at 0, does not count.
     small = small_nudge(sizes(y))

@@ -19,7 +19,7 @@ from .remainder import is_fast_part
 from .rounding import applied, to_numpy
 from .spectrum import decompose, diagonal_map
 from .states import PROBE_PATHS, few_states, some_rows
-from .stiffness import small_nudge, stiffness
+from .stiffness import evened, small_nudge, stiffness
 
 _SLOW = 0.25  # radians a step: the remainder takes this much well
 _UNSTABLE = 2.0  # radians a step, from which every method blows up; and radians lost over the span, for a shorter step
@@ -38,6 +38,7 @@ def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None
     """
     y, time = few_states(model, y0), as_double(model.span.places(scattered(1)))
     sizes = y.abs().amax(0)
+    sizes = evened(sizes) if model.user.paired else sizes
     too_fast = _too_fast(model.span.length / dt, order) / dt
 
     def drift(y: Tensor) -> Tensor:
@@ -77,7 +78,7 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
 
     spectrum, _ = decompose(to_numpy(linear), _SLOW / dt, whole=False)
     fast = FastPart(spectrum)
-    if not (fast.frequencies > too_fast).any() or not is_fast_part(model, fast, y, nudge, linear):
+    if not (fast.frequencies > too_fast).any() or not is_fast_part(model, fast, y, nudge, dt, linear):
         return None
     rows = some_rows(len(y), PROBE_PATHS)
     force = torch.tensordot(weights, _samples(model, y[None], times)[:, 0], 1) - multiply(linear, y[rows])

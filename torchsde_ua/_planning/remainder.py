@@ -15,19 +15,24 @@ from .rounding import to_numpy
 from .states import few_states, random_like
 
 _AS_STIFF = 0.3  # a remainder this share of the linear part shows that L is wrong, not that the rest is lively
-_STIFF_STEP = 10  # radians a step: in a shorter step, any L does little harm
+_STIFF_STEP = 3  # radians a step: a slower remainder is for the check of stability to judge
 _CANCELLATION_GAIN = 1 / 4  # the measured share of rounding times radians that reaches the state, at worst
 _WORTH_SAYING = 1e-3  # of the state's size
 
 
-def is_fast_part(model: Model, fast: FastPart, y: Tensor, nudge: Tensor, linear: Tensor | None = None) -> bool:
-    """Whether the drift, less a `linear` map that it still holds, changes much less with y than the rotation does."""
+def is_fast_part(
+    model: Model, fast: FastPart, y: Tensor, nudge: Tensor, dt: float, linear: Tensor | None = None
+) -> bool:
+    """Whether the drift, less a `linear` map that it still holds, is slow, or changes much less than the rotation."""
     equation, times, nudge = model.equation.tolerant, _times(model), nudge * random_like(y, 7)
     change = equation.drift(times, y + nudge) - equation.drift(times, y)
     change = change if linear is None else change - multiply(linear, nudge)
-    expected, units = to_numpy(multiply(y.new_tensor(fast.generator), nudge)), fast.spectrum.units
-    left = np.abs(to_numpy(change) / units)[..., expected.any(0)].max(initial=0)
-    return not left > _AS_STIFF * np.abs(expected / units).max()
+    expected = multiply(y.new_tensor(fast.generator), nudge)
+    left, turned, moved = (
+        np.abs(to_numpy(x) / fast.spectrum.units)[..., to_numpy(expected).any(0)].max(initial=0)
+        for x in (change, expected, nudge)
+    )
+    return not left > max(_AS_STIFF * turned, _STIFF_STEP / dt * moved)
 
 
 def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Report) -> None:
@@ -56,7 +61,7 @@ def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Repor
     if model.user.padding:
         _check_logqp(model, times, y, fast_drift, report)
 
-    if declared and rate * dt > _STIFF_STEP and not is_fast_part(model, fast, y, max(0.01, 32 * precision) * y):
+    if declared and not is_fast_part(model, fast, y, max(0.01, 32 * precision) * y, dt):
         raise ValueError(
             "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "
             "the whole drift, y @ L.T + remainder; check L's sign, scale and transposition."

@@ -41,3 +41,8 @@ def small_nudge(sizes: Tensor) -> Tensor:
     largest = sizes.max()
     sizes = torch.where(sizes > 0, sizes, torch.where(largest > 0, largest, 1))
     return (torch.finfo(sizes.dtype).eps ** (1 / 3) * sizes).log2().round().exp2()
+
+
+def evened(sizes: Tensor) -> Tensor:
+    """For components in like units: the tail of a spectrum is raised above the rounding of its head."""
+    return sizes.clamp(min=torch.finfo(sizes.dtype).eps ** (1 / 3) * float(sizes.max()))
