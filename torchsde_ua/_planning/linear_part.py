@@ -25,6 +25,7 @@ _SLIP = 0.05  # radians a step by which they may then drift apart: the rules tak
 _SAME = 1e-6  # radians a step: frequencies this close count as one
 _MAX_DENOMINATOR = 64
 _SLOW_PERIOD = 4  # steps: a longer period is slow change
+_FAINT, _FAINT_ULPS = 1e-9, 2  # of the largest mode: far below any step's error, or else the rounding of an FFT
 _PHASE_LOST = 0.01  # radians
 
 
@@ -132,8 +133,17 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
         equation=replace(model.equation, frame=frame),
         period=None if period is None else as_double(period),
         frequencies=frequencies,
-        rounding=replace(old, jitter=jitter, reach=fast.spectrum.reach),
+        rounding=replace(old, jitter=jitter, reach=fast.spectrum.reach, residue=_residue(model, fast)),
     )
+
+
+def _residue(model: Model, fast: FastPart) -> np.ndarray | None:
+    """Many modes form a spectrum. Its faint tail is the fastest, and to resolve that for its own sake is futile."""
+    known, units = model.rounding.residue, fast.spectrum.units
+    if len(units) <= SMALL_STATE:
+        return known
+    faint = max(_FAINT, _FAINT_ULPS * torch.finfo(model.y.dtype).eps) * np.stack((units, units)) / units.max()
+    return faint if known is None else np.maximum(known, faint)
 
 
 def _with_drive(model: Model, own: np.ndarray, dt: float) -> tuple[float | None, Tensor]:
