@@ -21,6 +21,7 @@ from .strain import Strain
 
 _UNSTABLE = 2  # dt times a rate of decay, from which Euler's and Heun's steps grow
 _LIVELY = 0.5  # the same for a rotation, from which its phase is soon lost
+_ULPS = 1000  # of the terms of a move, which may cancel: the least that a nudge must be
 _DECAY = -0.9  # a cosine: the drift points back along the change of state
 _NONLINEAR = 0.02  # relative change of the rate between two states; rounding in float32 gives far less
 
@@ -76,8 +77,9 @@ def _examine(model: Model, step: Step, y: Tensor, limit: float) -> tuple[str, fl
         mixed, units = y.new_tensor(model.rounding.mixed(np.stack((largest, np.ones_like(largest)))))
         return units * evened(mixed / units)
 
+    gross = combine(step.weights.abs(), model.equation.drift(step.times, y).abs())
+    small = small_nudge(torch.maximum(sizes(y), _ULPS * torch.finfo(y.dtype).eps ** (2 / 3) * sizes(gross)))
     # A tenth of the move, so that a steep spot which the step passes over, as sqrt(y) at 0, does not count.
-    small = small_nudge(sizes(y))
     rate = stiffness(move, y, torch.maximum(0.1 * sizes(move(y)), small), limit / 4).rate
     if not rate > limit:
         return None

@@ -18,7 +18,7 @@ from .model import Model
 from .remainder import is_fast_part
 from .rounding import applied, to_numpy
 from .spectrum import decompose, diagonal_map
-from .states import PROBE_PATHS, few_states, some_rows
+from .states import PROBE_PATHS, few_states, typical_rows
 from .stiffness import evened, small_nudge, stiffness
 
 _SLOW = 0.25  # radians a step: the remainder takes this much well
@@ -38,6 +38,7 @@ def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None
     """
     y, time = few_states(model, y0), as_double(model.span.places(scattered(1)))
     sizes = y.abs().amax(0)
+    sizes = sizes if sizes.all() else torch.where(sizes > 0, sizes, model.y.abs().amax(0))
     sizes = evened(sizes) if model.user.paired else sizes
     too_fast = _too_fast(model.span.length / dt, order) / dt
 
@@ -80,8 +81,8 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
     fast = FastPart(spectrum)
     if not (fast.frequencies > too_fast).any() or not is_fast_part(model, fast, y, nudge, dt, linear):
         return None
-    rows = some_rows(len(y), PROBE_PATHS)
-    force = torch.tensordot(weights, _samples(model, y[None], times)[:, 0], 1) - multiply(linear, y[rows])
+    rows = typical_rows(y, PROBE_PATHS)
+    force = torch.tensordot(weights, _samples(model, y[None], rows, times)[:, 0], 1) - multiply(linear, y[rows])
     centre = -applied(spectrum.map(1 / spectrum.eigenvalues), to_numpy(force).mean(0))
     amplitude = applied(spectrum.reach, np.abs(to_numpy(y) - centre).max(0))
     off_centre = np.abs(applied(fast.generator, centre)) * dt > _OFF_CENTRE * amplitude
@@ -105,9 +106,10 @@ def _jacobian(
     """Its mean over the times and the states, and the largest size of each entry. Without logqp's row and column."""
     size, padding = y.shape[1] - model.user.padding, model.user.padding
     moves = nudge.diag()[:size] if dense else (nudge * (torch.arange(len(nudge), device=y.device) % 2 == 0))[None]
-    base, means, largest = _samples(model, y[None], times), [], []
+    rows = typical_rows(y, PROBE_PATHS)
+    base, means, largest = _samples(model, y[None], rows, times), [], []
     for some in moves.split(max(1, _ENTRIES_A_CALL // (y.numel() * len(times)))):
-        change = _samples(model, y + some[:, None], times) - base
+        change = _samples(model, y + some[:, None], rows, times) - base
         means.append(torch.tensordot(weights, change[..., :size].mean(2), 1))
         largest.append(change[..., :size].abs().amax((0, 2)))
     mean, most = (torch.cat(x) / nudge[: len(moves), None] for x in (means, largest))
@@ -117,9 +119,9 @@ def _jacobian(
     return mean, most.abs()
 
 
-def _samples(model: Model, states: Tensor, times: Tensor) -> Tensor:
-    """The drift of a few paths, at each time in each batch of states: (times, batches, paths, d)."""
+def _samples(model: Model, states: Tensor, rows: np.ndarray, times: Tensor) -> Tensor:
+    """The drift of these rows, at each time in each batch of states: (times, batches, paths, d)."""
     pairs = torch.cartesian_prod(torch.arange(len(times), device="cpu"), torch.arange(len(states), device="cpu"))
-    rows, chunks = some_rows(states.shape[1], PROBE_PATHS), pairs.split(max(1, _ENTRIES_A_CALL // states[0].numel()))
+    chunks = pairs.split(max(1, _ENTRIES_A_CALL // states[0].numel()))
     values = [model.equation.drift(times[chunk[:, 0]], states[chunk[:, 1]])[:, rows] for chunk in chunks]
     return torch.cat(values).unflatten(0, (len(times), -1))

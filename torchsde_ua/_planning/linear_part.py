@@ -15,7 +15,7 @@ from .._equation.user_sde import UserSDE
 from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
 from .model import Model
-from .rounding import to_numpy
+from .rounding import applied, to_numpy
 from .spectrum import SMALL_STATE, Spectrum, decompose, diagonal_map
 
 _SLOW_DAMPING = 1.0  # its rate times dt, up to which a step of the remainder decays without changing sign
@@ -24,8 +24,9 @@ _CLOSE = 1e-6  # frequencies this close, relatively, to whole multiples of one a
 _SLIP = 0.05  # radians a step by which they may then drift apart: the rules take that as slow change
 _SAME = 1e-6  # radians a step: frequencies this close count as one
 _MAX_DENOMINATOR = 64
+_FEW_MODES = 16
 _SLOW_PERIOD = 4  # steps: a longer period is slow change
-_FAINT, _FAINT_ULPS = 1e-9, 2  # of the largest mode: far below any step's error, or else the rounding of an FFT
+_SPREADING = 16  # how much faster than the state's modes those of its remainder may be: a cube triples k
 _PHASE_LOST = 0.01  # radians
 
 
@@ -100,10 +101,12 @@ def subtract(model: Model, fast: FastPart, declared: Tensor | None, wants_gradie
     def remainder(t: Tensor, y: Tensor) -> Tensor:
         return whole(t, y) + multiply(correction, y if centre is None else y - centre)
 
+    tapes = model.equation.tapes
+    tapes = tapes._replace(slow=None) if tapes and f_slow is None else tapes
     coarser = torch.finfo(drift_dtype(model)).eps / torch.finfo(model.y.dtype).eps
     return replace(
         model,
-        equation=replace(model.equation, f=remainder),
+        equation=replace(model.equation, f=remainder, tapes=tapes),
         rounding=replace(model.rounding, cancelled=None if f_slow else coarser * np.abs(fast.generator)),
     )
 
@@ -116,7 +119,7 @@ def drift_dtype(model: Model) -> torch.dtype:
 
 
 def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
-    span, old = model.span, model.rounding
+    span, old, units = model.span, model.rounding, fast.spectrum.units
     phase_noise = 8 * math.ulp(span.magnitude) * fast.frequencies[-1]
     if phase_noise > _PHASE_LOST:
         raise ValueError(
@@ -126,6 +129,10 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
     frame = fast.spectrum.frame(
         as_double(span.start), as_double([] if fast.centre is None else fast.centre).to(model.y)
     )
+    if many := len(units) > SMALL_STATE:  # the phase of a nearly empty mode matters to nothing
+        sizes = to_numpy(model.y.abs().amax(0))
+        filled = (applied(np.abs(fast.generator), sizes) / units).max() / ((sizes / units).max() or 1)
+        phase_noise *= min(1, _SPREADING * filled / fast.frequencies[-1]) or 1
     jitter = old.jitter[0] + phase_noise, old.jitter[1] + phase_noise
     period, frequencies = _with_drive(model, fast.frequencies, dt)
     return replace(
@@ -133,17 +140,8 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
         equation=replace(model.equation, frame=frame),
         period=None if period is None else as_double(period),
         frequencies=frequencies,
-        rounding=replace(old, jitter=jitter, reach=fast.spectrum.reach, residue=_residue(model, fast)),
+        rounding=replace(old, jitter=jitter, reach=fast.spectrum.reach, units=units if many else None),
     )
-
-
-def _residue(model: Model, fast: FastPart) -> np.ndarray | None:
-    """Many modes form a spectrum. Its faint tail is the fastest, and to resolve that for its own sake is futile."""
-    known, units = model.rounding.residue, fast.spectrum.units
-    if len(units) <= SMALL_STATE:
-        return known
-    faint = max(_FAINT, _FAINT_ULPS * torch.finfo(model.y.dtype).eps) * np.stack((units, units)) / units.max()
-    return faint if known is None else np.maximum(known, faint)
 
 
 def _with_drive(model: Model, own: np.ndarray, dt: float) -> tuple[float | None, Tensor]:
@@ -171,8 +169,11 @@ def _common_period(frequencies: np.ndarray, dt: float) -> float | None:
     highest = frequencies[-1]
     for multiple in range(1, _MAX_DENOMINATOR + 1):
         harmonics = np.round(multiple * frequencies / frequencies[0])
-        if harmonics[-1] > MAX_HARMONICS:
+        # Of a spectrum, only the lower modes may be filled.
+        if harmonics[:_FEW_MODES][-1] > MAX_HARMONICS:
             break
-        if np.abs(harmonics * highest / harmonics[-1] - frequencies).max() <= min(_CLOSE * highest, _SLIP / dt):
+        if np.abs(harmonics * highest / harmonics[-1] - frequencies).max() <= min(
+            _CLOSE * frequencies[:_FEW_MODES][-1], _SLIP / dt
+        ):
             return float(2 * math.pi * harmonics[-1] / highest)
     return None

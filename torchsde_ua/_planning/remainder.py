@@ -16,6 +16,7 @@ from .states import few_states, random_like
 
 _AS_STIFF = 0.3  # a remainder this share of the linear part shows that L is wrong, not that the rest is lively
 _STIFF_STEP = 3  # radians a step: a slower remainder is for the check of stability to judge
+_LONG_STEP = 10  # radians a step: in a shorter one, a wrong L gets a warning and is not refused
 _CANCELLATION_GAIN = 1 / 4  # the measured share of rounding times radians that reaches the state, at worst
 _WORTH_SAYING = 1e-3  # of the state's size
 
@@ -61,7 +62,8 @@ def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Repor
     if model.user.padding:
         _check_logqp(model, times, y, fast_drift, report)
 
-    if declared and not is_fast_part(model, fast, y, max(0.01, 32 * precision) * y, dt):
+    nudge = max(0.01, 32 * precision) * y
+    if declared and rate * dt > _LONG_STEP and not is_fast_part(model, fast, y, nudge, dt):
         raise ValueError(
             "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "
             "the whole drift, y @ L.T + remainder; check L's sign, scale and transposition."

@@ -9,6 +9,10 @@ from torch import Tensor
 from .._equation.frame import multiply
 
 _ULPS = 16  # what a few dozen operations lose
+# Many modes form a spectrum, whose faint tail is the fastest part. To resolve or judge it for its own sake is futile.
+_FAINT = 1e-9  # of the largest mode's drift: far below the error of any step
+_FFT_ULPS = 2  # of the largest mode: what a transform leaves in all the others
+_SMALL_MODE = 1e-3  # of the largest: a smaller mode counts as this large
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -21,6 +25,7 @@ class Rounding:
     residue: np.ndarray | None = None  # for components of f and g that are only rounding: relative to the largest
     reach: np.ndarray | None = None  # bound on the frame's rotation, which spreads rounding among components
     cancelled: np.ndarray | None = None  # bound on the linear map whose value at y is subtracted from f
+    units: np.ndarray | None = None  # if the frame has many modes: sizes of the components that are worth the same
 
     def __call__(self, scale: np.ndarray, y: Tensor) -> np.ndarray:
         """The noise in groups (drift, diffusion, drift, ...) whose components have these sizes."""
@@ -29,6 +34,8 @@ class Rounding:
         noise = _ULPS * precision * mixed
         if self.residue is not None:
             noise += np.resize(self.residue, scale.shape) * scale.max(-1, keepdims=True)
+        if self.units is not None:
+            noise += max(_FAINT, _FFT_ULPS * precision) * _largest(scale, self.units)
         noise += 2 * np.resize(self.jitter, len(scale))[:, None] * mixed
         if self.cancelled is not None:
             size = self.mixed(to_numpy(y.nan_to_num(0, 0, 0).abs().amax(0)))
@@ -37,7 +44,16 @@ class Rounding:
 
     def mixed(self, sizes: np.ndarray) -> np.ndarray:
         """Components that rotate into each other share a size."""
-        return sizes if self.reach is None else applied(self.reach, sizes)
+        return self.raised(sizes if self.reach is None else applied(self.reach, sizes))
+
+    def raised(self, sizes: np.ndarray) -> np.ndarray:
+        """The sizes by which to judge the components."""
+        return sizes if self.units is None else np.maximum(sizes, _SMALL_MODE * _largest(sizes, self.units))
+
+
+def _largest(sizes: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """In the units of each component."""
+    return units * (sizes / units).max(-1, keepdims=True)
 
 
 def applied(linear: np.ndarray, rows: np.ndarray) -> np.ndarray:
