@@ -4,6 +4,7 @@ import copy
 import math
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 import torchsde
@@ -325,3 +326,38 @@ def test_probing_such_a_drift_takes_few_calls(habit):
     calls, out = [], torch.zeros(1, 1)
     assert_close(solve(Plain(f)), math.exp(-1 + (1 - math.cos(1e4)) / 1e4), 1e-4)
     assert len(calls) < 500
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_cache_that_the_drift_fills(route):
+    def f(t, y):
+        if (index := int(t * 8)) not in cache:
+            cache[index] = k * 1
+        return -cache[index] * y + t.sin()
+
+    k, cache = torch.ones((), requires_grad=True), {}
+    assert_close(torch.autograd.grad(solve(Plain(f), route, params=[k]), k)[0], SLOPE, 1e-4)
+
+
+def test_a_compiled_function_inside_the_drift_stays_compiled():
+    graphs, k = [], torch.ones((), requires_grad=True)
+    decay = torch.compile(lambda y: -k * y, backend=lambda graph, _: graphs.append(graph) or graph)
+    y = solve(Plain(lambda t, y: decay(y) + t.sin()), "adjoint", params=[k])
+    assert_close(torch.autograd.grad(y, k)[0], SLOPE, 1e-4)
+    graphs.clear()
+    decay(torch.ones(2, 2, 2).float())
+    assert graphs
+
+
+def test_compile_follows_a_numpy_array():
+    sde = Plain(lambda t, y: y @ torch.from_numpy(sde.matrix))
+    for rate in (-1.0, -2.0):
+        sde.matrix = np.array([[rate]])
+        assert_close(solve(sde, "compile"), math.exp(rate), 1e-3)
+    sde.matrix[:] = -0.5
+    assert_close(solve(sde, "compile"), math.exp(-0.5), 1e-3)
+
+
+def test_vmap_over_a_solve_names_the_remedy():
+    with pytest.raises(RuntimeError, match="side by side"):
+        torch.vmap(lambda k: solve(Plain(lambda t, y: -k * y)), randomness="same")(torch.ones(3))

@@ -21,10 +21,11 @@ from .._report import Report
 from .._rules.times import as_double, scattered
 from .course import Course
 from .strain import Moment
-from .window import Window, compare
+from .window import Window, compare, doubling_move
 
 _NOTICEABLE = 6e-3  # of the range that a component covers
 _WIDE = 0.15  # a swing of this share of the range is of order one
+_PROPORTIONAL = 8  # times the state: a force that doubles only over a longer move counts as independent of it
 _RESOLVED = 4  # steps a cycle, from which the error is the ordinary one of a coarse step
 _CYCLES, _FEW_CYCLES = 16, 4  # in a window, and where calls are dear
 _HARMLESS = 0.1  # of what is allowed: if a bound from the first two windows is below it, no more are taken
@@ -60,11 +61,11 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
         """By a bound on the term that the method leaves out, if the drift changes by itself over the state's range."""
         rate = (course.drift / np.where(size > 0, size, np.inf)).max()
         swing = rate * min(cycle / (2 * math.pi), h / 2)
+        at_rest = ((size == 0) & (course.drift > 0)).any()  # a resonant step may hide every move
         return cycle > _RESOLVED * h or (
             swing**order * rate * model.span.length <= allowed and not at_rest and not thorough
         )
 
-    at_rest = bool(((size == 0) & (course.drift > 0)).any())  # a resonant step may hide every move
     follows_drift = (course.drift * h <= 3 * course.move)[real].all() and (course.move <= size / _RESOLVED).all()
     if (follows_drift and not thorough) or plainly_weak(plan.quadrature.length or math.pi * h):
         return
@@ -75,7 +76,14 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
         cycle = plan.quadrature.length or _cycle(schedule, schedule.mesh.time(first), states[first][0])
         if plainly_weak(cycle) or cycle > model.span.length / 2:
             return
-        steady, erratic, swing, size = _damage(schedule, states, cycle, size, course.magnitude, allowed)
+        # A force in proportion to the state gives that a size, even if it hardly moves.
+        reach = course.drift * min(cycle / (2 * math.pi), h / 2)
+        scale = doubling_move(plan, schedule.mesh.time(first), cycle, states[first][0], reach)
+        extent, scale = size, np.where(scale <= _PROPORTIONAL * course.magnitude, scale, 0)
+        size = np.maximum(extent, scale)
+        if plainly_weak(cycle):
+            return
+        steady, erratic, swing, size = _damage(schedule, states, cycle, extent, scale, allowed)
 
     report.swing_error, size = np.minimum(steady + erratic, size), np.where(size > 0, size, np.inf)
     damage = ((steady + erratic) / size).max()
@@ -125,7 +133,7 @@ def _damage(
     states: dict[int, State],
     cycle: float,
     extent: np.ndarray,
-    magnitude: np.ndarray,
+    scale: np.ndarray,
     allowed: float,
 ) -> Damage:
     plan, mesh, periodic = schedule.plan, schedule.mesh, bool(schedule.plan.quadrature.length)
@@ -139,9 +147,8 @@ def _damage(
         rest = compare(plan, start, whole, cycle, state) if periodic and length < h else window
         errors.append(window.error)
         secular.append(np.nan_to_num(rest.error, posinf=0, neginf=0) * (h - length) / whole)
-        swing, scale = np.max([(window.swing, window.scale) for window in windows], 0)
-        # A force in proportion to the state gives it a size, even if it hardly moves.
-        size = np.maximum.reduce([extent - 2 * swing, swing, np.where(scale <= 8 * magnitude, scale, 0)])
+        swing = np.max([window.swing for window in windows], 0)
+        size = np.maximum.reduce([extent - 2 * swing, swing, scale])
         bound = np.nan_to_num(np.abs(errors) + np.abs(secular)).max((0, 1)) * mesh.steps
         bound += np.abs([window.noise_error for window in windows]).max((0, 1)) * mesh.span.length**0.5
         if len(windows) == 2 and (bound <= _HARMLESS * allowed * size).all():

@@ -16,13 +16,14 @@ from .._methods.method import Noise, State
 from .._planning.plan import Plan, row
 from .._planning.rounding import to_numpy
 from .._planning.states import random_like
-from .._rules.times import as_double
+from .._rules.times import as_double, scattered
 
 _NODES, _WEIGHTS = legendre.leggauss(8)  # of a panel; with three panels a cycle they resolve some five harmonics
 _PANELS = 3.1  # a cycle; no whole number, so that the misses at the jumps of a square wave do not add up
 _SWEEPS = 30  # of Picard's iteration: it converges in so many if a cycle changes the drift by a factor of ten
 _SETTLED = 1e-5  # the last sweep's change, relative to all that the sweeps added
 _MEAN_CYCLES, _MEAN_SAMPLES = 6, 47  # of the smooth window that gives the averaged drift
+_FORCE_SAMPLES = 6  # of a cycle: enough for the size of the oscillation
 _ROWS_A_CALL = 2**16  # bounds the memory of a network's activations
 
 
@@ -32,7 +33,6 @@ class Window(NamedTuple):
     error: np.ndarray  # of the step, beyond what the averaged drift would cause; inf if no solve could be had
     noise_error: np.ndarray  # in the size of the diffusion
     swing: np.ndarray  # the amplitude of the state's oscillation
-    scale: np.ndarray  # the change of the state that would double the oscillation
     decay: float  # the rate at which the averaged drift damps the error
 
 
@@ -58,8 +58,6 @@ def compare(plan: Plan, start: float, length: float, cycle: float, state: State)
     rounding = 4 * torch.finfo(y.dtype).eps * (y.abs() + swing * (1 + length / cycle))
     error = error.sign() * (error.abs() - 2 * ordinary.abs() - rounding).clamp(min=0)
 
-    changed = change(swing)
-    wave, wave_change = ((x - combine(hann, x)).nan_to_num(0, 0, 0).abs().amax((0, 1)) for x in (frozen, changed))
     units = torch.where(swing > 0, swing, torch.inf)
     direction = (error / units).nan_to_num(0, 0, 0)
     direction = 0.1 * direction / direction.abs().max()
@@ -69,9 +67,17 @@ def compare(plan: Plan, start: float, length: float, cycle: float, state: State)
         to_numpy(error),
         _noise_error(plan, path, y, wobble),
         to_numpy(swing),
-        to_numpy((swing * wave / wave_change).nan_to_num(0, 0, 0)),
         max(float(decay.nan_to_num(0, 0, 0)), 0.0),
     )
+
+
+def doubling_move(plan: Plan, start: float, cycle: float, y: Tensor, move: np.ndarray) -> np.ndarray:
+    """For each component, how far it would go if the state moved in this direction until its oscillation doubled."""
+    equation = plan.model.equation.tolerant
+    times = as_double(min(start, plan.model.span.end - cycle) + cycle * scattered(_FORCE_SAMPLES))
+    here, moved = (_in_pieces(equation.drift, times, x) for x in (y, y + y.new_tensor(move)))
+    wave, change = ((x - x.mean(0)).nan_to_num(0, 0, 0).abs().amax((0, 1)) for x in (here, moved - here))
+    return move * to_numpy((wave / change).nan_to_num(0, 0, 0))
 
 
 def _own_step(plan: Plan, start: float, length: float, state: State) -> tuple[Tensor, Tensor]:

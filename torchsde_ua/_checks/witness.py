@@ -50,6 +50,8 @@ def diffusion_records(schedule: Schedule, trace: Trace) -> np.ndarray:
     as the next that is checked.
     """
     model, last = schedule.plan.model, trace.last - 1
+    if model.equation.frame is None and model.equation.tapes and not model.equation.tapes.kick.uses_time:
+        return np.zeros((2, trace.last - trace.first, model.y.shape[1]))
 
     def thinned(states: Tensor, paths: int) -> Tensor:
         return states[:, :: max(1, states.shape[1] // paths)] if model.separable else states

@@ -13,6 +13,11 @@ from torch.overrides import TorchFunctionMode
 
 from .user_sde import Function, UserSDE
 
+_NO_VMAP = (
+    "`torch.vmap` cannot map over a solve, which plans by the values that it sees. Put the cases side by side as paths "
+    "of one solve, or loop over them."
+)
+
 
 def transformed() -> bool:
     """Whether derivatives are being taken in a way that `requires_grad` does not show."""
@@ -71,7 +76,13 @@ def sheltered(user: UserSDE, device: torch.device) -> Iterator[UserSDE]:
             functions = {name: item for name, item in user._asdict().items() if callable(item) and name != "owner"}
             user = user._replace(**{name: _autocast(item, device, dtype) for name, item in functions.items()})
         stack.enter_context(full_precision(device))
-        yield user
+        try:
+            yield user
+        except RuntimeError as error:
+            mapped = any(x.key() == _functorch.TransformType.Vmap for x in _functorch.get_interpreter_stack() or ())
+            if mapped and "vmap" in str(error) and "randomness" not in str(error):
+                raise RuntimeError(_NO_VMAP) from error
+            raise
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -99,9 +110,6 @@ class _Readable(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         tensor = unwrapped(args[0])
         if tensor.ndim != args[0].ndim:
-            raise RuntimeError(
-                "`torch.vmap` cannot map over a solve, which plans by the values that it sees. Put the cases side by "
-                "side as paths of one solve, or loop over them."
-            )
+            raise RuntimeError(_NO_VMAP)
         with untransformed():
             return func(tensor.detach(), *args[1:], **(kwargs or {}))

@@ -1,9 +1,36 @@
 """A mode of the dispatcher that is safe in threads, and does not load the compiler."""
 
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
+
+_stance = threading.RLock()  # the compiler's stance is the process's
+
+
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """A function of `torch.compile` that met a mode, or vmap, would never be compiled again."""
+    with contextlib.ExitStack() as stack:
+        if "torch._dynamo" in sys.modules:
+            stack.enter_context(_stance)
+            with contextlib.suppress(RuntimeError):  # the solve itself is being compiled
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+        yield
+
+
+def is_compiled(outermost: Callable[..., Any]) -> bool:
+    """Whether a function of `torch.compile` is running, inside the call of `outermost`."""
+    frame = sys._getframe(1) if "torch._dynamo" in sys.modules else None
+    while frame and frame.f_code is not outermost.__code__:
+        if frame.f_code.co_name == "compile_wrapper":
+            return True
+        frame = frame.f_back
+    return False
 
 
 class DispatchMode(TorchDispatchMode):

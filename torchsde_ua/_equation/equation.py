@@ -11,6 +11,7 @@ from torch.utils.checkpoint import _StopRecomputationError
 from .ambient import transformed, untransformed
 from .clock import Clock
 from .closure import Hook, Swap
+from .dispatching import uncompiled
 from .frame import Frame
 from .recording import record
 from .signals import rerun
@@ -40,6 +41,7 @@ class Equation:
     hooks: tuple[Hook, ...] = ()
     looped: set[object] = field(default_factory=set)  # what vmap must not map: "f", "g_prod", or calls that it refused
     forgiving: bool = False  # for invented states: a sample for which the function raises is NaN
+    caches: bool = False  # whether the functions may keep results for later calls, which must then have their graph
 
     def drift(self, times: Tensor, y: Tensor) -> Tensor:
         return self._sample("f", times, y)
@@ -96,9 +98,10 @@ class Equation:
         return _cast(samples, y.dtype).transpose(0, 1).flatten(1, 2)
 
     def _hooked(self, function: Function) -> Function:
-        for hook in reversed(self.hooks):
+        for hook in () if self.caches and self.forgiving else reversed(self.hooks):
             function = partial(hook.call, function)
-        return function
+        compiled = self.tapes and (self.tapes.drift.compiled or self.tapes.kick.compiled)
+        return uncompiled()(function) if compiled else function
 
     def _map(self, name: str, t: Tensor, *rest: Tensor) -> Tensor:
         args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
@@ -122,7 +125,11 @@ class Equation:
     def _from_tape(self, name: str, args: tuple[Tensor, ...], dims: tuple[int | None, ...]) -> Tensor | None:
         """For probing a function that vmap may not see: its operations can still be mapped, and leave no trace."""
         mapped = sum(bit for bit, dim in zip((TIME, STATE, NOISE), dims) if dim is not None)
-        if self.tapes and (self.tapes.drift if name == "f" else self.tapes.kick).holds_for_other(mapped):
+        if (
+            not self.caches
+            and self.tapes
+            and (self.tapes.drift if name == "f" else self.tapes.kick).holds_for_other(mapped)
+        ):
             with contextlib.suppress(Exception):  # the loop is left
                 with torch.no_grad():
                     tape, _ = record(getattr(self, name), *[x if dim is None else x[0] for x, dim in zip(args, dims)])
@@ -133,7 +140,10 @@ class Equation:
     def _call(self, function: Function, args: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:
         """On copies, and giving a copy: the function may change or keep its arguments, and overwrite its result."""
         try:
-            return function(*[arg.clone() for arg in args]).to(dtype, copy=True)
+            copies = [arg.clone() for arg in args]
+            with torch.set_grad_enabled(self.caches or torch.is_grad_enabled()):
+                value = function(*copies)
+            return value.to(dtype, copy=True)
         except Exception:
             if not self.forgiving:
                 raise

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .ambient import saving_hooks, untransformed, unwrapped
-from .dispatching import DispatchMode
+from .dispatching import DispatchMode, is_compiled, uncompiled
 from .tape import (
     ESCAPES,
     HIDDEN,
@@ -50,13 +50,15 @@ def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
             value, arguments, result = recorder.run(lambda *_: plain, args)
             recorder.flaws.add(UNKNOWN)
     uses, flaws = recorder.uses, recorder.flaws
-    alive = [weakref.ref(memory) for number, memory in enumerate(recorder.memories) if uses[number]]
+    made = {number: weakref.ref(x) for number, x in enumerate(recorder.memories)}
     recorder.memories.clear()
     recorder.values.clear()
-    if any(reference() is not None for reference in alive):
-        flaws.add(KEEPS)
     ops, outer, literals, escaped = recorder.ops, recorder.outer, recorder.literals, recorder.escaped
-    tape = Tape(arguments, ops, result, uses[result.memory], outer, literals, frozenset(flaws), escaped, value.device)
+    alive = {number for number, reference in made.items() if reference() is not None}
+    if any(uses[number] for number in alive):
+        flaws.add(KEEPS)
+    facts = frozenset(flaws), escaped, value.device, recorder.compiled, bool(alive - {x.memory for x in outer})
+    tape = Tape(arguments, ops, result, uses[result.memory], outer, literals, *facts)
     return tape, value
 
 
@@ -91,7 +93,7 @@ class _Recorder(DispatchMode):
         self.outer: dict[Value, Tensor] = {}
         self.literals: dict[Value, Tensor] = {}
         self.flaws: set[str] = set()
-        self.escaped = 0
+        self.escaped, self.compiled = 0, False
         self.depth = 0  # of the torch calls from Python that are under way
         self._numbers: dict[int, int] = {}  # of the memories, by id
         self._foreign: set[int] = set()  # the memories that are not the call's to write to
@@ -100,7 +102,7 @@ class _Recorder(DispatchMode):
         copies = [x.detach().clone() for x in args]
         arguments = tuple(self._add(unwrapped(x), uses) for x, uses in zip(copies, (TIME, STATE, NOISE)))
         self._foreign.update(x.memory for x in arguments)
-        with _Exits(self), self:
+        with uncompiled(), _Exits(self), self:
             result = function(*copies)
         return result.detach().clone(), arguments, self._value(unwrapped(result))
 
@@ -200,6 +202,7 @@ class _Exits(TorchFunctionMode):
             recorder.flaws.update([STEERS] * bool(plain and recorder.uses_of(args[0])))
         if saving_hooks() != self._hooks:  # `torch.utils.checkpoint` would call again when vmap has ended
             recorder.flaws.add(STEERS)
+        recorder.compiled = recorder.compiled or is_compiled(_Recorder.run)
         recorder.depth += 1
         try:
             return self._look_up(*args) if name == "__getitem__" else func(*args, **(kwargs or {}))

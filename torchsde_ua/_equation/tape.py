@@ -63,6 +63,8 @@ class Tape:
     flaws: frozenset[str]
     escaped: int  # what the values that reached Python depend on
     device: torch.device
+    compiled: bool  # whether it calls a function of `torch.compile`
+    stores: bool  # whether any tensor that the call made outlived it, even one that depends on no argument
 
     @property
     def pure(self) -> bool:

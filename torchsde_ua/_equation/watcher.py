@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .closure import Hook
-from .dispatching import DispatchMode
+from .dispatching import DispatchMode, uncompiled
 from .tape import Tape, tensors_in
 
 
@@ -35,7 +35,7 @@ class Watcher(Hook):
                     self._overwritten[id(tensor)] = tensor
 
     def call(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
-        with _Uses(self, args):
+        with uncompiled(), _Uses(self, args):
             return function(*args)[...]  # the view shows a tensor that the function returns untouched
 
 

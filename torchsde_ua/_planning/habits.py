@@ -1,5 +1,6 @@
 """Learns how the user's functions behave, which allows a shortcut or rules out a solve."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -36,6 +37,7 @@ def inspect(
     named = zip(("f", "g_prod", "f"), tapes)
     equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock, tapes=tapes)
     equation.looped.update(name for name, tape in named if tape and not tape.pure)
+    equation = replace(equation, caches=_fills_a_cache(equation, tapes, y0, span))
 
     y, times = nearby(equation, y0, span), as_double(span.places(scattered(3)))
     v = random_like(y.new_empty(len(y), equation.channels), 0)
@@ -67,6 +69,18 @@ def inspect(
                 "dropout off with `.eval()`, or draw its mask once before the solve; put noise in `g`."
             )
     return model
+
+
+def _fills_a_cache(equation: Equation, tapes: Tapes, y: Tensor, span: Span) -> bool:
+    """Whether a branch on t stores what it computes. Filled by a probe without a graph, it would lose the gradient."""
+    for tape, function in zip(tapes, (equation.f, equation.g_prod)):
+        if tape and tape.escaped & TIME and any(op.tracked for op in tape.ops):
+            args = (y, y.new_ones(len(y), equation.channels))[: len(tape.arguments) - 1]
+            for t in equation.clock(as_double(span.places(np.array([0.43, 0.99])))):
+                with contextlib.suppress(Exception), torch.enable_grad():  # y0 may be out of range by then
+                    if record(function, t, *args)[0].stores:
+                        return True
+    return False
 
 
 def _coarsest_precision(tapes: Tapes) -> float:
@@ -142,7 +156,7 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
         kick = equation.kick(time, y, y.new_ones(len(y), equation.channels))
         smooth = _not_behind([*kinks(drift), *kinks(kick)], resolved)
     unseen = {id(tensor) for tape in tapes if tape for tensor in tape.unswappable}
-    smooth = [tensor for tensor in smooth if id(tensor) not in unseen]
+    smooth = [tensor for tensor in smooth if id(tensor) not in unseen and not equation.caches]
     return replace(model, trained=tuple(trained), parameters=tuple(smooth), blind=len(smooth) < len(resolved))
 
 
