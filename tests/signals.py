@@ -42,10 +42,15 @@ def in_torch(name, w):
 
 
 @functools.cache
-def cell_means(name, w, cells=2**16, each=64):
-    """The signal's mean over equal cells of [0, 1], from jittered samples."""
+def cell_moments(name, w, cells=2**15, each=64):
+    """The means of the signal and of its square over equal cells of [0, 1], from jittered samples."""
     fractions = (np.arange(each) + np.random.default_rng(1).random((cells, 1))) / each
-    return SIGNALS[name]((np.arange(cells)[:, None] + fractions) / cells, w, np).mean(1)
+    values = SIGNALS[name]((np.arange(cells)[:, None] + fractions) / cells, w, np)
+    return values.mean(1), (values**2).mean(1)
+
+
+def cell_means(name, w):
+    return cell_moments(name, w)[0]
 
 
 def flow(generators):

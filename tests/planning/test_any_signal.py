@@ -50,7 +50,7 @@ def test_each_kind_of_signal(method, name, w):
     truth = np.array([linear_truth(cell_means(name, w), t) for t in ts])
     tolerance = 2e-3 if method == "ua_rk2" else 0.12
     assert_close(solve(f, method, 1 / 32, ts, y0)[:, 0], truth, tolerance)
-    integrals = [cell_means(name, w)[: round(t * 2**16)].sum() / 2**16 for t in ts]
+    integrals = [cell_means(name, w)[: round(t * 2**15)].sum() / 2**15 for t in ts]
     assert_close(solve(forced(in_torch(name, w)), method, 1 / 32, ts).flatten(), integrals, 2e-5)
 
 

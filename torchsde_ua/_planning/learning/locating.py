@@ -8,6 +8,7 @@ import numpy as np
 
 _ISOLATED = 8  # by how much the bend across a gap must stand out from that beside it
 _BISECTIONS = 22  # from a gap between nodes to well within the inset of the panels on both sides
+_REAL = 0.05  # of the bend across the gap, which a kink keeps however closely it is looked at
 _ON_GRID = 1e-3  # of a spacing
 _FEWEST_BREAKS = 4
 
@@ -26,7 +27,7 @@ def suspect_gaps(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
 def bisect_breaks(signal: Callable[[np.ndarray], np.ndarray], times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The break between the second and third of four samples each, (breaks, 4) and (breaks, 4, k).
 
-    A middle point belongs to the side whose straight line predicts it better.
+    A middle point belongs to the side whose straight line predicts it better. NaN where there is none.
     """
     far_left, left, right, far_right = np.concatenate((times[..., None], values), 2).swapaxes(0, 1)
 
@@ -34,13 +35,19 @@ def bisect_breaks(signal: Callable[[np.ndarray], np.ndarray], times: np.ndarray,
         line, offset = near - far, point - near
         return np.abs(offset - line * (offset[:, :1] / np.where(line[:, :1] == 0, np.inf, line[:, :1]))).sum(1)
 
+    initial = miss(left, far_left, far_right) + miss(right, far_right, far_left)
     for _ in range(_BISECTIONS):
         middle = (left[:, 0] + right[:, 0]) / 2
         point = np.column_stack((middle, signal(middle)))
         is_left = (miss(left, far_left, point) <= miss(right, far_right, point))[:, None]
         far_left, left = np.where(is_left, left, far_left), np.where(is_left, point, left)
         far_right, right = np.where(is_left, far_right, right), np.where(is_left, right, point)
-    return (left[:, 0] + right[:, 0]) / 2
+    # A smooth stretch ends with two lines that are one, or with a side that never moved.
+    gap = times[:, 2] - times[:, 1]
+    closed_in = far_right[:, 0] - far_left[:, 0] < gap / 8
+    apart = miss(left, far_left, far_right) + miss(right, far_right, far_left)
+    real = closed_in & (apart * gap > _REAL * (far_right[:, 0] - far_left[:, 0]) * initial)
+    return np.where(real, (left[:, 0] + right[:, 0]) / 2, np.nan)
 
 
 class Grid(NamedTuple):

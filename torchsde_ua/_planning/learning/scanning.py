@@ -152,6 +152,7 @@ def _split(
     around, breaks = (panels[:, None], gaps[:, None] + np.arange(-1, 3)), np.zeros(0)
     if len(panels):
         breaks = bisect_breaks(lambda t: columns(t).reshape(len(t), -1), times[around], flat[around])
+    panels, breaks = panels[np.isfinite(breaks)], breaks[np.isfinite(breaks)]
     halved = np.setdiff1d(np.arange(len(rows)), panels)
     middles = rows[halved, 1] + rows[halved, 2] / 2
     parents, starts, lengths = _cut(rows[:, 1], rows[:, 2], np.append(panels, halved), np.append(breaks, middles))
