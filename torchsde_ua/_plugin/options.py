@@ -40,7 +40,7 @@ def read_settings(options: Mapping[str, Any], sde: Any, paths: int) -> Settings:
         )
 
     period, frequencies = _declared("period", options, sde), _frequencies(options, sde, paths)
-    periods = _numbers(period)
+    periods = None if isinstance(period, float) else _numbers(period)
     if periods is not None and paths > 1 and periods.shape in ((paths,), (paths, 1)) and (periods > 0).all():
         own = 2 * math.pi / periods.view(paths, 1)
         frequencies = own if frequencies is None else torch.cat((own, frequencies.expand(paths, -1)), 1)
@@ -97,6 +97,8 @@ def _period(value: Any) -> Tensor | None:
 
 def _numbers(value: Any) -> Tensor | None:
     """As float64 on the CPU, if they are real and finite."""
+    if value is None:
+        return None
     try:
         if isinstance(value, list | tuple):
             value = [x.tolist() if isinstance(x, Tensor) else x for x in value]
@@ -125,7 +127,9 @@ def _frequencies(options: Mapping[str, Any], sde: Any, paths: int) -> Tensor | N
 
 
 def _jumps(value: Any) -> tuple[float, ...]:
-    times = _numbers(() if value is None else value)
+    if value is None:
+        return ()
+    times = _numbers(value)
     if times is None or times.ndim > 1:
         raise ValueError(f"`jumps` must be a list of finite times, but got {value!r}. Leave it out to have them found.")
     return tuple(times.flatten().tolist())
