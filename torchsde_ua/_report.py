@@ -25,7 +25,6 @@ class Report:
         self.steps: int | None = None  # that the last solve took, with those that planning added
         # For each component of the state, the estimated error of stepping over whole periods, even if not worth a word.
         self.swing_error: np.ndarray | None = None
-        self.thorough = False  # whether, as a listener, it wants that error measured even where it is plainly small
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Report"]:
@@ -35,11 +34,6 @@ class Report:
             yield self
         finally:
             _listener.reset(token)
-
-    @property
-    def wants_swing_error(self) -> bool:
-        listener = _listener.get()
-        return listener is not None and listener.thorough
 
     def add(self, topic: str, message: str) -> None:
         self.messages[topic] = message

@@ -55,19 +55,15 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
     size = np.where(real, size, np.inf)
     allowed = max(_NOTICEABLE, (h / model.span.length) ** order)
 
-    thorough = report.wants_swing_error and not plan.swings
-
     def plainly_weak(cycle: float) -> bool:
         """By a bound on the term that the method leaves out, if the drift changes by itself over the state's range."""
         rate = (course.drift / np.where(size > 0, size, np.inf)).max()
         swing = rate * min(cycle / (2 * math.pi), h / 2)
         at_rest = ((size == 0) & (course.drift > 0)).any()  # a resonant step may hide every move
-        return cycle > _RESOLVED * h or (
-            swing**order * rate * model.span.length <= allowed and not at_rest and not thorough
-        )
+        return cycle > _RESOLVED * h or (swing**order * rate * model.span.length <= allowed and not at_rest)
 
     follows_drift = (course.drift * h <= 3 * course.move)[real].all() and (course.move <= size / _RESOLVED).all()
-    if (follows_drift and not thorough) or plainly_weak(plan.quadrature.length or math.pi * h):
+    if follows_drift or plainly_weak(plan.quadrature.length or math.pi * h):
         return
     with undisturbed(model.user.owner, model.y.device), untransformed():
         states = {**({peak.step: peak.state} if peak else {}), **course.states}
