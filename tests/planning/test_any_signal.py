@@ -280,3 +280,17 @@ def test_a_pulse_that_turns_the_state_around(width, shape):
         return math.pi * envelope / width * y.flip(1) * y.new_tensor([1, -1])
 
     assert_close(solve(f, dt=1 / 32, y0=torch.tensor([[1.0, 0.0]]))[-1], [-1, 0], 5e-3)
+
+
+def test_a_pulse_for_each_path():
+    centres = 0.1 + 0.8 * torch.rand(40, 1)
+    ys = solve(lambda t, y: y * torch.exp(-(((t - centres) / 0.005) ** 2)) / 0.005, y0=torch.ones(40, 1))
+    assert_close(ys[-1].log(), math.sqrt(math.pi), 5e-3)
+
+
+def test_a_shared_signal_is_scanned_on_a_few_paths_of_a_fixed_batch(monkeypatch):
+    counted, damping = Counted(monkeypatch), torch.rand(500, 1).requires_grad_()
+    ys = solve(lambda t, y: y * (torch.cos(9000 * t * (1 + t)) ** 2 - damping), y0=torch.ones(500, 1))
+    assert counted.stepping < 1000 < counted.planning
+    assert_close(ys[-1], torch.exp(0.5 - damping), 2e-4)
+    assert_close(torch.autograd.grad(ys[-1].sum(), damping)[0], -torch.exp(0.5 - damping), 2e-4)

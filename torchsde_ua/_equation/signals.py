@@ -101,3 +101,12 @@ class _Run:
             self._fresh.remove(value.memory)
             tensor = self._mapped.new_empty(value.shape, dtype=value.dtype, device=tensor.device).copy_(tensor)
         self._known[value] = tensor
+
+
+def timing_tensors(tape: Tape) -> list[Tensor]:
+    """The closed-over tensors and the literals that the signals depend on."""
+    needed: set[int] = set()
+    for op in reversed(tape.ops):
+        if op.uses == TIME or (not op.uses and needed & {x.memory for x in (*op.results, *op.writes)}):
+            needed.update(value.memory for value, _ in op.reads)
+    return [tensor for value, tensor in (tape.outer | tape.literals).items() if value.memory in needed]

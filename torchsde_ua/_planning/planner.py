@@ -20,6 +20,7 @@ from .probe import Probe
 from .quadrature import Quadrature
 from .sampling import Unresolved, sampled
 from .swing import measure_swing
+from .thinning import thinned
 from .time_traits import uses_time
 
 _SWING_HARMONICS = 128  # with more, measuring the swing costs more than the solve
@@ -37,7 +38,7 @@ def make_plan(
     report: Report,
 ) -> Plan:
     with undisturbed(model.user.owner, model.y.device):
-        probe, method, jumps = Probe(model), kind.suited_to(ProbedFacts(model), settings), settings.jumps
+        probe, method, jumps = Probe(thinned(model)), kind.suited_to(ProbedFacts(model), settings), settings.jumps
         if any(uses_time(model)):
             jumps += tuple(jumps_at_outputs(probe, mesh.cut(jumps), outputs))
         plan = Plan(model, method, settings, carried, mesh.cut(jumps), Quadrature(mesh.dt), probe.scale, outputs, jumps)
@@ -53,7 +54,7 @@ def widen(plan: Plan, h: float, report: Report) -> Plan:
     span = plan.model.span
     longer = replace(plan, mesh=Mesh(span, h, span.start, 0.0).cut(plan.jumps), outputs=())
     with undisturbed(plan.model.user.owner, plan.model.y.device):
-        wider = _measured(longer, Probe(plan.model), report)
+        wider = _measured(longer, Probe(thinned(plan.model)), report)
     found = replace(wider.quadrature.covering(plan.quadrature), step=h, patches=wider.quadrature.patches)
     return replace(wider, quadrature=found, outputs=plan.outputs)
 

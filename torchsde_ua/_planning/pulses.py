@@ -9,20 +9,27 @@ from .._rules.times import spaced
 from .probe import Probe
 from .sweep import Misses, resolution
 
-_PEAKED, _BUSY = 4, 3  # a step is looked at if its drift peaks so far above its mean, or its mean above the span's
+_PEAKED, _BUSY = 4, 2  # a step is looked at if its drift peaks so far above its mean, or its mean above the span's
 _FINER = 8  # samples across the narrowest pulse that a sweep finds
 _LONE = 0.25  # of the step: a pulse within so short a part of it gets steps of its own
 _FEWEST = 6  # of those, so that each sees a smooth drift, and the gradient in the pulse's time is accurate
 _EDGES = np.array([1e-4, 0.02, 0.98, 1 - 1e-4])  # shares of a lone pulse: they keep its flanks out of the long steps
-_MOST, _MOST_EACH = 64, 8  # steps that are added: in any solve, and for each of its own
+_MOST, _MOST_EACH = 1024, 8  # steps that are added: in any solve, and for each of its own
 _ENTRIES = 2**24
 
 
-def cuts_in_pulses(probe: Probe, starts: np.ndarray, lengths: np.ndarray, misses: Misses) -> list[float]:
-    """Times that leave no step with much more of the drift than the average step has."""
+def cuts_in_pulses(
+    probe: Probe, starts: np.ndarray, lengths: np.ndarray, misses: Misses, everywhere: bool
+) -> list[float]:
+    """Times that leave no step with much more of the drift than the average step has.
+
+    It looks in the steps that the rule missed, or `everywhere`.
+    """
+    if resolution(probe, lengths.max()) >= lengths.max() / 2:  # the sweep was too light to tell
+        return []
     means, peaks = misses.means, misses.peaks
     usual = lengths @ means / lengths.sum() + 1e3 * probe.floor[0, 0] + 1e-300
-    uneven = misses.drift | (lengths < lengths.max() / 2)  # a rule may fit a pulse whose edges are cuts
+    uneven = everywhere | misses.drift | (lengths < lengths.max() / 2)  # a rule may fit a pulse whose edges are cuts
     hot = np.flatnonzero(uneven & ((peaks > _PEAKED * means + usual) | (means > _BUSY * usual)).any(1))
     if not len(hot):
         return []
@@ -44,7 +51,7 @@ def cuts_in_pulses(probe: Probe, starts: np.ndarray, lengths: np.ndarray, misses
         if pulse.any() and np.ptp(_quantiles(pulse, _EDGES[1:3])) < _LONE:
             places = _quantiles(pulse, np.append(_EDGES, _even(max(count, _FEWEST))))
         else:
-            places = _quantiles(activity, _even(count)) if count >= _BUSY else np.zeros(0)
+            places = _quantiles(activity, _even(count)) if count >= 2 else np.zeros(0)
         cuts += (starts[i] + lengths[i] * places).tolist()
     return cuts
 

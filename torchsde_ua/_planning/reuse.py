@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._equation.ambient import transformed
+from .._equation.signals import timing_tensors
 from .._equation.tape import STATE, TIME
 from .linear_part import FastPart
 from .schedule import Schedule
@@ -121,13 +122,7 @@ class Memory:
     def _timing_tensors(self) -> set[int]:
         """The ids of the tensors that shape the SDE's signals, and of those in the settings."""
         ids = {id(x) for x in self._tensors[sum(len(tape.outer) for tape in self._tapes) :]}
-        for tape in self._tapes:
-            needed: set[int] = set()
-            for op in reversed(tape.ops):
-                if op.uses == TIME or (not op.uses and needed & {x.memory for x in (*op.results, *op.writes)}):
-                    needed.update(value.memory for value, _ in op.reads)
-            ids.update(id(tensor) for value, tensor in tape.outer.items() if value.memory in needed)
-        return ids
+        return ids | {id(x) for tape in self._tapes for x in timing_tensors(tape)}
 
 
 def _forget_owner(owner: int) -> None:

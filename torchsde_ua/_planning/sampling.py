@@ -40,7 +40,7 @@ class Unresolved(ValueError):
 
 def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = None, may_cut: bool = True) -> Plan:
     """The plan with a quadrature for its mesh. With `trouble`, the start of a step, its own one failed there."""
-    model, settings, intervals = plan.model, plan.settings, plan.mesh.intervals(0, plan.mesh.steps)
+    model, settings, intervals = probe.model, plan.settings, plan.mesh.intervals(0, plan.mesh.steps)
     h = float(intervals[1].max())
     if not any(uses_time(model)):
         return replace(plan, quadrature=Quadrature(h))
@@ -69,7 +69,7 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
         jumps = []
         if 0 < flagged.sum() <= _FEW_STEPS and not (probe.cheap and has_moving_kinks(model)):
             jumps = jumps_in_steps(probe, intervals[0][flagged], intervals[1][flagged], misses)
-        jumps += cuts_in_pulses(probe, *intervals, misses)
+        jumps += cuts_in_pulses(probe, *intervals, misses, base.nodes > SLOW_NODES and base.period is None)
         if (mesh := plan.mesh.cut(jumps)) is not plan.mesh:
             return sampled(replace(plan, mesh=mesh, jumps=(*plan.jumps, *jumps)), probe, report, may_cut=False)
     try:
@@ -110,7 +110,7 @@ def _may_repeat(frequencies: np.ndarray | None, h: float, period: object) -> boo
 
 def _with_waveform(plan: Plan, probe: Probe, found: Quadrature, rough: bool) -> Quadrature | None:
     """The few samples that a drift needs if it repeats exactly, however many harmonics it has."""
-    period, model = found.period, plan.model
+    period, model = found.period, probe.model
     if period is None or period.requires_grad or found.fast_diffusion or plan.settings.harmonics is not None:
         return None
     if found.step < found.length or plan.jumps or (not rough and (found.error > 1e-8 or not probe.cheap)):
@@ -139,7 +139,7 @@ def _patched(
     report: Report,
 ) -> Plan:
     """With learned rules for the steps that `base` misses, and for those that had them before."""
-    model, (starts, lengths) = plan.model, plan.mesh.intervals(0, plan.mesh.steps)
+    model, (starts, lengths) = probe.model, plan.mesh.intervals(0, plan.mesh.steps)
     flagged, fast, seen = misses.drift | misses.noise, misses.noise | base.fast_diffusion, tuple[Tensor, ...]()
     for old in plan.quadrature.patches if trouble is not None else ():
         served, seen = old.serves(starts, lengths), old.recipe.seen
@@ -165,7 +165,10 @@ def _patched(
             patches.append(learn(model, starts[some], lengths[some], outputs, wishes, frequencies, optional))
     mesh = plan.mesh.cut([time for patch in patches for time in patch.cuts])
     quadrature = replace(base if flagged.all() else _accepted(plan, base, report), patches=tuple(patches))
-    return replace(plan, model=model, mesh=mesh, quadrature=quadrature)
+    equation = replace(plan.model.equation, clock=model.equation.clock)
+    return replace(
+        plan, model=replace(plan.model, equation=equation, rounding=model.rounding), mesh=mesh, quadrature=quadrature
+    )
 
 
 def _accepted(plan: Plan, found: Quadrature, report: Report) -> Quadrature:
