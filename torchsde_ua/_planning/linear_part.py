@@ -15,7 +15,7 @@ from .._equation.user_sde import UserSDE
 from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
 from .model import Model
-from .rounding import applied, to_numpy
+from .rounding import applied, largest, to_numpy
 from .spectrum import SMALL_STATE, Spectrum, decompose, diagonal_map
 
 _SLOW_DAMPING = 1.0  # its rate times dt, up to which a step of the remainder decays without changing sign
@@ -24,7 +24,7 @@ _CLOSE = 1e-6  # frequencies this close, relatively, to whole multiples of one a
 _SLIP = 0.05  # radians a step by which they may then drift apart: the rules take that as slow change
 _SAME = 1e-6  # radians a step: frequencies this close count as one
 _MAX_DENOMINATOR = 64
-_FEW_MODES = 16
+_FEW_MODES = 16  # real components: a model of separate oscillators, each in its own units, seldom has more
 _SLOW_PERIOD = 4  # steps: a longer period is slow change
 _SPREADING = 16  # how much faster than the state's modes those of its remainder may be: a cube triples k
 _PHASE_LOST = 0.01  # radians
@@ -119,7 +119,7 @@ def drift_dtype(model: Model) -> torch.dtype:
 
 
 def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
-    span, old, units = model.span, model.rounding, fast.spectrum.units
+    span, old, units = model.span, model.rounding, _spectral_units(model, fast)
     phase_noise = 8 * math.ulp(span.magnitude) * fast.frequencies[-1]
     if phase_noise > _PHASE_LOST:
         raise ValueError(
@@ -129,10 +129,10 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
     frame = fast.spectrum.frame(
         as_double(span.start), as_double([] if fast.centre is None else fast.centre).to(model.y)
     )
-    if many := len(units) > SMALL_STATE:  # the phase of a nearly empty mode matters to nothing
+    if units is not None:  # the phase of a nearly empty mode matters to nothing
         sizes = to_numpy(model.y.abs().amax(0))
-        filled = (applied(np.abs(fast.generator), sizes) / units).max() / ((sizes / units).max() or 1)
-        phase_noise *= min(1, _SPREADING * filled / fast.frequencies[-1]) or 1
+        turned, held = (largest(x, units).max() for x in (applied(np.abs(fast.generator), sizes), sizes))
+        phase_noise *= min(1, _SPREADING * turned / (held or 1) / fast.frequencies[-1]) or 1
     jitter = old.jitter[0] + phase_noise, old.jitter[1] + phase_noise
     period, frequencies = _with_drive(model, fast.frequencies, dt)
     return replace(
@@ -140,8 +140,15 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
         equation=replace(model.equation, frame=frame),
         period=None if period is None else as_double(period),
         frequencies=frequencies,
-        rounding=replace(old, jitter=jitter, reach=fast.spectrum.reach, units=units if many else None),
+        rounding=replace(old, jitter=jitter, reach=fast.spectrum.reach, units=units),
     )
+
+
+def _spectral_units(model: Model, fast: FastPart) -> np.ndarray | None:
+    """If there are so many modes that they must be a spectrum. logqp's column is no part of it."""
+    size = model.y.shape[1] - model.user.padding
+    many = size >= _FEW_MODES if model.user.paired else size > SMALL_STATE
+    return np.pad(fast.spectrum.units[:size], (0, model.user.padding)) if many else None
 
 
 def _with_drive(model: Model, own: np.ndarray, dt: float) -> tuple[float | None, Tensor]:

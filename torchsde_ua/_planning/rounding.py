@@ -12,7 +12,8 @@ _ULPS = 16  # what a few dozen operations lose
 # Many modes form a spectrum, whose faint tail is the fastest part. To resolve or judge it for its own sake is futile.
 _FAINT = 1e-9  # of the largest mode's drift: far below the error of any step
 _FFT_ULPS = 2  # of the largest mode: what a transform leaves in all the others
-_SMALL_MODE = 1e-3  # of the largest: a smaller mode counts as this large
+_SMALL_MODE = 1e-3  # of the largest: a smaller mode is resolved as if it were this large
+_MINOR_MODE = 0.1  # and its error is worth a warning only if it would be in one this large
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -30,30 +31,34 @@ class Rounding:
     def __call__(self, scale: np.ndarray, y: Tensor) -> np.ndarray:
         """The noise in groups (drift, diffusion, drift, ...) whose components have these sizes."""
         precision = torch.finfo(y.dtype).eps
-        mixed = self.mixed(scale)
+        mixed = self._spread(scale)
         noise = _ULPS * precision * mixed
         if self.residue is not None:
             noise += np.resize(self.residue, scale.shape) * scale.max(-1, keepdims=True)
         if self.units is not None:
-            noise += max(_FAINT, _FFT_ULPS * precision) * _largest(scale, self.units)
+            noise += max(_FAINT, _FFT_ULPS * precision) * largest(scale, self.units)
         noise += 2 * np.resize(self.jitter, len(scale))[:, None] * mixed
         if self.cancelled is not None:
-            size = self.mixed(to_numpy(y.nan_to_num(0, 0, 0).abs().amax(0)))
-            noise[0] += 4 * precision * self.mixed(applied(self.cancelled, size))
+            size = self._spread(to_numpy(y.nan_to_num(0, 0, 0).abs().amax(0)))
+            noise[0] += 4 * precision * self._spread(applied(self.cancelled, size))
         return noise
 
     def mixed(self, sizes: np.ndarray) -> np.ndarray:
+        """The sizes by which to judge the error of a state."""
+        return self.raised(self._spread(sizes), _MINOR_MODE)
+
+    def raised(self, sizes: np.ndarray, share: float = _SMALL_MODE) -> np.ndarray:
+        """By default, the sizes by which to judge how well the SDE is resolved."""
+        return sizes if self.units is None else np.maximum(sizes, share * largest(sizes, self.units))
+
+    def _spread(self, sizes: np.ndarray) -> np.ndarray:
         """Components that rotate into each other share a size."""
-        return self.raised(sizes if self.reach is None else applied(self.reach, sizes))
-
-    def raised(self, sizes: np.ndarray) -> np.ndarray:
-        """The sizes by which to judge the components."""
-        return sizes if self.units is None else np.maximum(sizes, _SMALL_MODE * _largest(sizes, self.units))
+        return sizes if self.reach is None else applied(self.reach, sizes)
 
 
-def _largest(sizes: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """In the units of each component."""
-    return units * (sizes / units).max(-1, keepdims=True)
+def largest(sizes: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """In the units of each component. One whose unit is 0 stands apart."""
+    return units * (sizes / np.where(units > 0, units, np.inf)).max(-1, keepdims=True)
 
 
 def applied(linear: np.ndarray, rows: np.ndarray) -> np.ndarray:
