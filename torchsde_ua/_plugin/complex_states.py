@@ -82,7 +82,9 @@ def check_contract(
         vars(y0)[_HOLDS_COST] = True
     _, y0, ts, checked, method, options = original(_RealNoise(sde), y0, ts, bm, method, adaptive, options, None, False)
     if bm is None:
-        checked = type(checked)(ts[0], ts[-1], checked.shape, real, y0.device, checked.entropy)
+        checked = internals.sdeint.BrownianInterval(
+            t0=ts[0], t1=ts[-1], size=checked.shape, dtype=real, device=y0.device
+        )
     return internals.base_sde.ForwardSDE(sde), y0, ts, checked, method, options
 
 

@@ -8,14 +8,14 @@ import torch
 import torchsde
 from torch import Tensor
 
-from . import complex_states, internals
+from . import complex_states, default_noise, internals
 from .adjoint import AdjointRouter
 from .options import Options
 from .unwrapping import checked_arguments
 
 
 def register(solvers: Mapping[str, Any]) -> None:
-    """Add the methods. torchsde has no plugin hook, so this wraps five of its functions."""
+    """Add the methods. torchsde has no plugin hook, so this wraps six of its functions."""
     for name in solvers:
         setattr(internals.METHODS, name, name)
 
@@ -34,7 +34,8 @@ def register(solvers: Mapping[str, Any]) -> None:
                 f"`y0` has dtype {y0.dtype}, but {method} needs a floating-point state. Use float32, float64, "
                 "complex64 or complex128."
             )
-        checked = checked_arguments(original, sde, y0, ts, bm, method, adaptive, *rest, **named)
+        with default_noise.deferred():
+            checked = checked_arguments(original, sde, y0, ts, bm, method, adaptive, *rest, **named)
         sde, y0, rounded, checked_bm, method, options = checked
         ours = Options(options)
         ours.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
@@ -44,6 +45,7 @@ def register(solvers: Mapping[str, Any]) -> None:
             checked_bm = torchsde.BrownianInterval(*ends, checked_bm.shape, checked_bm.dtype, y0.device, entropy)
         return sde, y0, rounded, checked_bm, method, ours
 
+    _wraps(internals.sdeint, "BrownianInterval")(default_noise.brownian_interval)
     _wraps(internals.sdeint, "parse_return")(complex_states.parse_return)
 
     @_wraps(internals.adjoint, "_select_default_adjoint_method")
@@ -58,7 +60,7 @@ def _wraps(module: Any, name: str) -> Callable[[Callable[..., Any]], None]:
     def install(wrapper: Callable[..., Any]) -> None:
         current = getattr(module, name)
         original = getattr(current, "original", current)  # on a reload, replace our wrapper instead of stacking
-        installed: Any = functools.wraps(original)(functools.partial(wrapper, original))
+        installed: Any = functools.wraps(original, updated=())(functools.partial(wrapper, original))
         installed.original = original
         setattr(module, name, installed)
 
