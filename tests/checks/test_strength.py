@@ -71,3 +71,9 @@ def test_a_drive_that_changes_the_noise():
 def test_a_weak_drive_is_not_measured(monkeypatch, method, eps):
     monkeypatch.setattr(strength, "compare", None)
     assert torchsde.sdeint(Driven(eps=eps), start(), [0, 1], method=method, dt=1 / 16).isfinite().all()
+
+
+def test_leaving_the_averaged_path_far_from_the_origin():
+    sde = Plain(lambda t, y: (4 * torch.cos(TAU * 20.1 * t) - 1) * (y - 300) + 1)
+    y0 = torch.full((1, 1), 301.0)
+    one_warning("averaged path", lambda: torchsde.sdeint(sde, y0, [0, 20], method="ua_micromacro", dt=0.05))

@@ -24,20 +24,21 @@ STEPS, END, K = 8, 0.5, 0.9
 DT = END / STEPS
 MIX = np.array([[1.0, 0.3], [-0.4, 0.8]])
 
-CHOICES = {
+CHOICES = {  # the dear ones are rare, so that a thousand programs take minutes
     # the equation
     "cycles": [1.7, 16, 32, 41.3],  # in a unit of time; 16 and 32 are resonant
-    "wave": ["sine", "sine", "squared", "two tones"],
+    "wave": ["sine"] * 5 + ["squared", "squared", "two tones"],
     "shape": ["additive", "linear", "curved"],
     "amplitude": [2.0] * 7 + ["strong"],
     "coupled": [False, False, True],
     "noise": ["none", "additive", "linear"],
     "paths": [1, 3, 20],
     # how it is written
-    "decay": ["torch", "script", "function", "columns", "einsum", "numpy matrix", "checkpoint", "potential", "module"],
-    "sine": ["torch"] * 36 + ["complex"] * 4 + ["math", "numpy", "list", "branch"],
+    "decay": ["torch", "columns", "einsum", "numpy matrix", "module"] * 3
+    + ["script", "function", "checkpoint", "potential"],
+    "sine": ["torch"] * 88 + ["complex"] * 8 + ["math", "numpy", "list", "branch"],
     "parameter": ["leaf", "derived", "hooked", "replaced", "recomputed"],
-    "extra": ["none"] * 7 + ["buffer", "keeps", "domain", "counts", "g_prod buffer"],
+    "extra": ["none"] * 20 + ["buffer", "keeps", "domain", "counts", "g_prod buffer"],
     "declared": [False, True, True],
     "origin": [(0, 0), (0, 0), (300, -2), (-1e4, 7e3)],
     "unit": [(1, 1), (1, 1), (1e-3, 50), (-20, 1e4)],
@@ -46,7 +47,7 @@ CHOICES = {
     # how it is solved
     "method": [*METHODS, "ua_rk2", "ua_rk2"] * 8 + ["ua_stroboscopic"],
     "route": ["default"] * 12 + ["checkpoint", "adjoint"] * 5 + ["plain", "compile", "compile"],
-    "derivative": ["backward"] * 24 + ["func.grad", "jvp", "dual", "outer checkpoint"],
+    "derivative": ["backward"] * 36 + ["func.grad", "jvp", "dual", "outer checkpoint"],
 }
 Program = NamedTuple("Program", [(name, object) for name in CHOICES])
 SIMPLEST = {name: values[0] for name, values in list(CHOICES.items())[7:] if name not in ("declared", "method")}

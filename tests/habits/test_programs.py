@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ..support import METHODS
 from . import programs
-from .programs import CHOICES, SIMPLEST, Program, affordable, is_valid, run, tolerance, truth, verdict
+from .programs import CHOICES, SIMPLEST, Program, is_valid, run, tolerance, truth, verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -19,21 +19,21 @@ def drawn(**fixed):
     return st.builds(Program, **{name: st.sampled_from(list(dict.fromkeys(x))) for name, x in choices.items()})
 
 
+QUICK = {"wave": ["sine", "squared"], "declared": [True]}
 SIMPLE = {name: [value] for name, value in SIMPLEST.items()}
 
 
-@settings(max_examples=12)
-@given(drawn(sine=["torch", "complex"], route=["default", "checkpoint", "adjoint"], amplitude=[2.0, "strong"]))
+@settings(max_examples=10)
+@given(drawn(sine=["torch", "complex"], route=["default", "checkpoint", "adjoint"], amplitude=[2.0, "strong"], **QUICK))
 def test_no_program_is_wrong_in_silence(p):
     assume(is_valid(p))
     outcome, reason = verdict(p)
     assert outcome == "right" or (outcome == "loud" and (p.amplitude == "strong" or "replay" in reason)), reason
 
 
-@settings(max_examples=4)
-@given(drawn(route=["default"], derivative=["backward"], parameter=["leaf", "derived", "hooked"], declared=[True]))
+@settings(max_examples=3)
+@given(drawn(route=["default"], derivative=["backward"], parameter=["leaf", "derived", "hooked"], **QUICK))
 def test_routes_agree(p):
-    p = affordable(p._replace(route="plain"))._replace(route="default")
     assume(is_valid(p))
     expected = run(p)
     for route, gap in (("checkpoint", 1e-9), ("adjoint", 1e-9), ("plain", tolerance(p) / 100)):

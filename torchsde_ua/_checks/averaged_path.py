@@ -28,16 +28,22 @@ def judge_averaged_path(schedule: Schedule, farthest: Moment, report: Report) ->
     def size(x: Tensor) -> float:
         return float(x[:, : x.shape[1] - model.user.padding].nan_to_num(0, 0, 0).square().mean().sqrt())
 
-    scale = max(size(y), size(macro), size(few_states(model)), 1e-300)
-    gap = size(y - macro) / scale
-    if not 0 < period <= span.length or not worth_warning(gap, plan.step, span.length):
+    if not 0 < period <= span.length:
         return
     cycle = Cycle(plan.quadrature.harmonics)
-    turns = (mesh.intervals(0, min(mesh.steps, _STEPS_FOLLOWED))[0] - span.start) / period
-    aliased = plan.step * (cycle.cardinal(as_double(turns)) - 1 / cycle.count).cumsum(0)
     times = span.start + period * cycle.phases
     with undisturbed(model.user.owner, y.device):
-        difference = model.equation.drift(times, y) - model.equation.drift(times, macro)
+        drift = model.equation.tolerant.drift(times, y)
+        difference = drift - model.equation.tolerant.drift(times, macro)
+
+    # Far from the origin the state's size says nothing. The move that would double the oscillation does.
+    wave, change = (size((x - x.mean(0)).flatten(0, 1)) for x in (drift, difference))
+    own = max(size(y - macro) * wave / max(change, 1e-300), size((y.mean(0) - model.y.mean(0))[None]))
+    scale = max(min(max(size(y), size(macro), size(few_states(model))), own), 1e-300)
+    if not worth_warning(gap := size(y - macro) / scale, plan.step, span.length):
+        return
+    turns = (mesh.intervals(0, min(mesh.steps, _STEPS_FOLLOWED))[0] - span.start) / period
+    aliased = plan.step * (cycle.cardinal(as_double(turns)) - 1 / cycle.count).cumsum(0)
     some = aliased[:: max(1, len(aliased) // _BEAT_SAMPLES), :, None].to(y)
     bias = max(size(combine(weights, difference)) for weights in some)
     if worth_warning(damage := min(gap, bias / scale), plan.step, span.length):

@@ -29,10 +29,6 @@ def random_like(tensor: Tensor, seed: int) -> Tensor:
     return torch.empty(tensor.shape, dtype=torch.float32, device="cpu").uniform_(0.5, 1, generator=generator).to(tensor)
 
 
-def some_rows(paths: int, count: int) -> np.ndarray:
-    return np.arange(paths) if paths <= FEW_PATHS else np.append(paths - 1, scattered(count - 1) * paths).astype(int)
-
-
 def typical_rows(y: Tensor, count: int) -> np.ndarray:
     """Rows from all over the batch, with its two ends. A few paths are taken whole."""
     if len(y) <= max(count, FEW_PATHS):
@@ -63,13 +59,12 @@ def _pattern(rows: int, size: int, seed: int) -> np.ndarray:
     return uniform + np.copysign(np.float32(0.5), uniform)
 
 
-def nearby(equation: Equation, y: Tensor, span: Span | float, zoom: float = 1.0, seed: int = 0) -> Tensor:
+def nearby(equation: Equation, y: Tensor, span: Span, zoom: float = 1.0, seed: int = 0) -> Tensor:
     """States near y that differ from it in every component, as an oscillation may vanish at y itself.
 
     They move by a share of the batch's spread and of what the drift and the noise do, times `zoom`. They stay where the
     SDE is defined and not much larger than at y; a row for which no such move is found stays as it is.
     """
-    span = span if isinstance(span, Span) else Span(span, span + 1)
     y, equation = y.detach(), equation.tolerant
     times, v = as_double(span.places(scatter(np.arange(2)) / 64)), random_like(y.new_empty(1, equation.channels), seed)
 
