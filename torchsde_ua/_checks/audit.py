@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._planning.regular import WORTH_SAYING
-from .._planning.resolution import ROUGH_TOLERANCE
+from .._planning.resolution import ROUGH_TOLERANCE, WORTH_SAYING
 from .._planning.rounding import to_numpy
 from .._planning.schedule import Schedule
 from .._planning.states import FEW_PATHS

@@ -17,6 +17,9 @@ from .._report import Report
 from .._rules.mesh import MAX_STEPS, ListedMesh
 from .brownian import GivenSource, noise_of
 
+_LOST = 1e3  # the error of a step whose state is not finite: enough for the controller to shrink it by the most
+_STRETCH = 1e-3  # of a step, by which it grows rather than leave a sliver
+
 
 class Controller(NamedTuple):
     error: Callable[[Tensor, Tensor], float]  # of two results, relative to the tolerances
@@ -44,14 +47,14 @@ def choose_mesh(plan: Plan, noise: GivenSource, state: State, controller: Contro
                 longest = plan.step
         h = min(h, longest)
         stop = min((jump for jump in plan.jumps if t + dt_min < jump < span.end - dt_min), default=span.end)
-        end = stop if t + 1.001 * h >= stop else t + h
+        end = stop if t + (1 + _STRETCH) * h >= stop else t + h
         middle = (t + end) / 2
         whole, halved = step(t, end, state), step(middle, end, step(t, middle, state))
         finite = (whole[0].isfinite() & halved[0].isfinite()).all(1)
         if finite.all() or (h <= dt_min and finite.any()):
             error = controller.error(whole[0][finite], halved[0][finite])
         else:
-            error = 1e3
+            error = _LOST
         h, ratio = controller.update(error, h, ratio)
         if h < dt_min:
             h, ratio = dt_min, None

@@ -17,6 +17,7 @@ from .sweep import Misses
 _A_STEP = 4  # jumps in a step on average, up to which the extra steps cost less than a learned rule
 _TRIED = 6  # of the output times, where a sample is costly
 _SAMPLES_A_STEP = 600  # that locating so many jumps may take
+_ABRUPT, _SMALLEST = 100, 1e-7  # times the change just beside it, and of the drift: less is a slope, or rounding
 _NEAR = 1e-6  # of a step: how far from a time the SDE is sampled to see a jump there
 
 
@@ -32,7 +33,7 @@ def jumps_at_outputs(probe: Probe, mesh: Mesh, times: Sequence[float]) -> list[f
     def jumps(at: np.ndarray) -> np.ndarray:
         before, after, later = values(np.minimum(at + near * np.array([[-1], [1], [3]]), probe.span.end))
         across, beside = (values.size(x).max(1) for x in (after - before, later - after))
-        return across > 100 * beside + 1e-7
+        return across > _ABRUPT * beside + _SMALLEST
 
     if costly and len(inner) > _TRIED:
         return inner.tolist() if jumps(inner[(len(inner) * scattered(_TRIED)).astype(int)]).mean() >= 0.5 else []

@@ -25,6 +25,7 @@ from .time_traits import uses_time
 
 _SWING_HARMONICS = 128  # with more, measuring the swing costs more than the solve
 _BEND = 0.01  # times the square of the step over the span: a bend below that is a small part of the error of order 2
+_OUTGROWN = 2  # times the drift that was planned for: the bend of the swing is then four times larger
 _SWING_PERIODS = 2.01  # steps in a period, from which the steps themselves follow the swing
 
 
@@ -72,7 +73,7 @@ def replan(plan: Plan, time: float, y: Tensor, rows: np.ndarray, report: Report)
 
 def for_peak(plan: Plan, time: float, y: Tensor, drift: float) -> Plan:
     """Measure the swing again where the drift peaked, if it is well beyond the drift that was planned for."""
-    if "planned" not in plan.swings or not plan.quadrature.length or drift <= 2 * plan.swings["planned"].drift:
+    if "planned" not in plan.swings or not plan.quadrature.length or drift <= _OUTGROWN * plan.swings["planned"].drift:
         return plan
     with undisturbed(plan.model.user.owner, y.device):
         return _with_swing(plan, "peak", Probe(plan.model, y), time)

@@ -12,7 +12,11 @@ from .._rules.times import scattered
 from .model import Model
 from .probe import TANGENTS, VALUES, Probe
 
-_NEGLIGIBLE, _NOTICEABLE, _HOPELESS = 1e-5, 1e-3, 0.05  # relative change of the SDE within the rounding of t
+# The relative change of the SDE within the rounding of t: below the error of a step; worth a warning; no result.
+_NEGLIGIBLE, _NOTICEABLE, _HOPELESS = 1e-5, 1e-3, 0.05
+_STEEPEST, _UNSEEN = 100, 1e-9  # a slope, in sizes a period, that covers 16 harmonics; a change that no check resolves
+_FINER, _STAIR = 32, 256  # a shift so many times smaller changes a smooth SDE by more than a 256th, and a staircase not
+_WANDERING = 4e-3  # what 1,024 samples can miss of a periodic signal's range
 FLOAT64_REMEDY = "Use float64 for `y0`, `ts` and the SDE's tensors, and shift `ts` to start near 0."
 
 
@@ -28,7 +32,7 @@ def choose_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | Non
     """
     clock, span, period = model.equation.clock, model.span, model.period
     grain = time_grain(model)
-    if period is not None and near is None and (bound := 100 * grain / float(period.detach())) < 1e-9:
+    if period is not None and near is None and (bound := _STEEPEST * grain / float(period.detach())) < _UNSEEN:
         return _with(model, clock, np.full((1, 2), bound))
     times = span.places(scattered(12), grain)
     if near is not None:
@@ -41,7 +45,9 @@ def choose_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | Non
     if clock.dtype != torch.float64:
         wide = _with(model, clock._replace(dtype=torch.float64), 0 * change)
         if _keeps_digits(wide, y, times, grain, change):
-            return _with(wide, wide.equation.clock, _change(wide, y, times, 2.3e-16 * span.magnitude))
+            return _with(
+                wide, wide.equation.clock, _change(wide, y, times, torch.finfo(torch.float64).eps * span.magnitude)
+            )
 
     cause = "the drift changes"
     if change.max() > _NOTICEABLE and period is not None and 2 * (length := float(period.detach())) < span.length:
@@ -103,11 +109,11 @@ def _keeps_digits(wide: Model, y: Tensor, times: np.ndarray, grain: float, chang
     """Whether the SDE takes a float64 `t` and does not round it: if it did, it would be a staircase in t."""
     try:
         probe = Probe(replace(wide, parameters=()), y)
-        before, after = probe(np.stack((times, times + grain / 32)))
+        before, after = probe(np.stack((times, times + grain / _FINER)))
     except Exception:
         return False
     finer = np.abs(probe.relative(after - before)).max((-2, -1))
-    lost = (change > _NEGLIGIBLE) & (finer < change / 256)
+    lost = (change > _NEGLIGIBLE) & (finer < change / _STAIR)
     return bool((lost.sum(0) <= (change > _NEGLIGIBLE).sum(0) / 3).all())
 
 
@@ -126,4 +132,4 @@ def _wandering(model: Model, y: Tensor, base: float, period: float) -> np.ndarra
     turns = min(32, int(span.length / period) // 2 - 1)
     lag = turns * period * (1 if base + (turns + 1) * period < span.end else -1)
     slip = probe.size(probe(base + lag + period * scattered(32)) - first[:32]).max(0)
-    return np.maximum(departure, slip) > 4e-3
+    return np.maximum(departure, slip) > _WANDERING

@@ -12,6 +12,8 @@ from .sweep import Misses, resolution
 _PEAKED, _BUSY = 4, 2  # a step is looked at if its drift peaks so far above its mean, or its mean above the span's
 _FINER = 8  # samples across the narrowest pulse that a sweep finds
 _LONE = 0.25  # of the step: a pulse within so short a part of it gets steps of its own
+_BACKGROUND = 0.6  # of the step: what the drift does in so much of it is no part of a pulse
+_ROUNDINGS = 1e3  # a component within so many times its rounding has no pulse
 _FEWEST = 6  # of those, so that each sees a smooth drift, and the gradient in the pulse's time is accurate
 _EDGES = np.array([1e-4, 0.02, 0.98, 1 - 1e-4])  # shares of a lone pulse: they keep its flanks out of the long steps
 _MOST, _MOST_EACH = 1024, 8  # steps that are added: in any solve, and for each of its own
@@ -28,7 +30,7 @@ def cuts_in_pulses(
     if resolution(probe, lengths.max()) >= lengths.max() / 2:  # the sweep was too light to tell
         return []
     means, peaks = misses.means, misses.peaks
-    usual = lengths @ means / lengths.sum() + 1e3 * probe.floor[0, 0] + 1e-300
+    usual = lengths @ means / lengths.sum() + _ROUNDINGS * probe.floor[0, 0] + 1e-300
     uneven = everywhere | misses.drift | (lengths < lengths.max() / 2)  # a rule may fit a pulse whose edges are cuts
     hot = np.flatnonzero(uneven & ((peaks > _PEAKED * means + usual) | (means > _BUSY * usual)).any(1))
     if not len(hot):
@@ -47,7 +49,7 @@ def cuts_in_pulses(
     cuts: list[float] = []
     for i, f, activity, count in zip(hot, drifts, activities, wanted):
         departure = (np.abs(f - np.median(f, 0)) / usual).max((1, 2))
-        pulse = np.maximum(departure - 2 * np.quantile(departure, 0.6), 0)
+        pulse = np.maximum(departure - 2 * np.quantile(departure, _BACKGROUND), 0)
         if pulse.any() and np.ptp(_quantiles(pulse, _EDGES[1:3])) < _LONE:
             places = _quantiles(pulse, np.append(_EDGES, _even(max(count, _FEWEST))))
         else:

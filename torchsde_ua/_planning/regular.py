@@ -9,23 +9,15 @@ from torch import Tensor
 
 from .._rules.periodic import spans_periods
 from .._rules.times import as_double, scattered, whole_periods
-from . import period_search
+from . import known_periods, period_search
+from .harmonics import SLOW_TOLERANCE, Harmonics, measure_harmonics, measure_windows
 from .probe import Probe
 from .quadrature import Quadrature
-from .resolution import (
-    ROUGH_TOLERANCE,
-    SLOW_NODES,
-    SLOW_TOLERANCE,
-    Harmonics,
-    Steps,
-    measure_harmonics,
-    measure_nodes,
-    measure_windows,
-    repeats,
-)
+from .resolution import ROUGH_TOLERANCE, SLOW_NODES, WORTH_SAYING, Steps, measure_nodes, repeats
 
-WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
 _SAME_PERIOD = 1e-7  # a declared period is as good as the one found if it has the digits of float32
+_LOOKS_LIKE = 0.01  # a declared value this near to a common mistake, such as a rounded 2 pi, gets a hint
+_GAUSS_PERIODS = 8  # in a step, past which Gauss nodes are not tried
 _SHORT = 16  # with more steps than this in a period, the few Gauss nodes of each resolve any waveform
 _BLIND_NODES, _BLIND_HARMONICS = 2, 4  # the fewest, when a gradient is wanted whose variation cannot be probed
 
@@ -53,7 +45,7 @@ class RegularFit:
     def best(self, period: Tensor | None, declared: bool, may_search: bool) -> Attempt:
         """`period` is declared, implied by the frame, or carried over from an earlier leg."""
         probe, owner, known = self.probe, self.probe.model.user.owner, period
-        if known is None and may_search and (found := period_search.recall(owner, probe)):
+        if known is None and may_search and (found := known_periods.recall(owner, probe)):
             known = as_double(found.period)
         periodic = None if known is None else self._with_period(known)
         if periodic and periodic.fits:
@@ -71,7 +63,7 @@ class RegularFit:
             if found and other and other.fits:
                 if declared and period is not None:
                     _check_declared(float(period.detach()), found.period)
-                period_search.remember(owner, probe, found)
+                known_periods.remember(owner, probe, found)
                 return other
             periodic, nearly = periodic or other, found.period if found else None
         return min(filter(None, (gauss, periodic)), key=lambda attempt: attempt.shortfall)._replace(nearly=nearly)
@@ -117,7 +109,7 @@ class RegularFit:
         if windows.misfit <= SLOW_TOLERANCE and found.misfit < 1:
             return whole.but(misfit=found.misfit + windows.misfit)
         failed = whole._replace(shortfall=windows.misfit, fits=False)
-        if spans_periods(h / found.length, 8):  # too many cycles for Gauss nodes
+        if spans_periods(h / found.length, _GAUSS_PERIODS):
             return failed
         short = self._without_period()
         return _beside(short, whole) if short.fits else failed
@@ -162,7 +154,9 @@ def _check_declared(declared: float, found: float) -> None:
         "the frequency; the period is its inverse": 1 / found,
     }
     hints = [
-        f" The declared value looks like {text}." for text, value in guesses.items() if abs(declared / value - 1) < 0.01
+        f" The declared value looks like {text}."
+        for text, value in guesses.items()
+        if abs(declared / value - 1) < _LOOKS_LIKE
     ]
     raise ValueError(
         f"The SDE does not repeat with the declared `period` {declared:.10g}, but it does with {found:.10g}."

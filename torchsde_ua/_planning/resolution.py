@@ -1,4 +1,4 @@
-"""Measures how many samples a step needs: Gauss nodes, or harmonics and windows."""
+"""Measures how many Gauss nodes a step needs, and whether the SDE repeats."""
 
 import math
 from dataclasses import dataclass
@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._rules.gauss import INTERPOLATION_TOLERANCE, gauss_nodes
-from .._rules.periodic import PeriodicRule, spans_periods
-from .._rules.times import as_double, scattered, whole_periods
-from .._settings import MAX_HARMONICS
+from .._rules.times import scattered, whole_periods
 from .probe import DIFFUSION, DRIFT, Probe
 
 ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples gain little
-SLOW_TOLERANCE = 1e-3  # pointwise, for the slow factor of a fast drift; its integral is far more accurate
+WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
+_LONG = 0.75  # of the longest step: the nodes that a step of this length needs differ from its by one at most
 SLOW_NODES = 6  # a function that so many Gauss nodes resolve is slow against the step
-_ROUGH_NODES, _ROUGH_HARMONICS = 32, 128  # what is spent on a drift that no number of samples would resolve
+_FALLING = 1e-2  # over the second half of a series: that of a kink falls by a third, that of a jump not at all
+_UNRESOLVED = 0.03  # the size of a term in that half, from which twice the nodes would not suffice
+_ROUGH_NODES = 32  # what is spent on a drift that no number of samples would resolve
 _CONVERGED = 1e-9  # a series whose last terms are below this is that of a smooth function, and says all about it
 _STILL = 1e-6  # a diffusion whose fast part is below this in most steps counts as slow
 _EXACT = 1e-10  # a drift that repeats to this has no slow change that a million periods would add up
@@ -31,7 +32,7 @@ class Steps(NamedTuple):
 
     @classmethod
     def longest(cls, starts: np.ndarray, lengths: np.ndarray) -> "Steps":
-        whole, long = lengths == lengths.max(), lengths >= 0.75 * lengths.max()
+        whole, long = lengths == lengths.max(), lengths >= _LONG * lengths.max()
         chosen = whole if 4 * whole.sum() >= long.sum() else long
         return cls(starts[chosen], float(lengths[chosen].min()))
 
@@ -80,13 +81,13 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
 
         # n nodes integrate degrees below 2n. A series that falls fast is smooth, and waits for more nodes.
         errors = np.maximum.accumulate(terms[::-1] / np.sqrt(np.arange(size, 0, -1))[:, None])[::-1][::2] @ shares
-        falling = (terms[-3:].max(0) < 1e-2 * terms[size // 2 :].max(0)).any()
-        enough = int((errors > np.minimum(_NODE_PRICE * np.arange(len(errors)) ** 1.5, SLOW_TOLERANCE)).sum())
+        falling = (terms[-3:].max(0) < _FALLING * terms[size // 2 :].max(0)).any()
+        enough = int((errors > np.minimum(_NODE_PRICE * np.arange(len(errors)) ** 1.5, WORTH_SAYING)).sum())
         if not falling and enough <= size // 4:
             break
     if falling and terms[-3:].max() <= INTERPOLATION_TOLERANCE:
         return Nodes(int(max([count, *(tails > INTERPOLATION_TOLERANCE).sum(0)])), fast_diffusion)
-    if falling and np.median(terms[size // 2 :].max(0)) > 30 * SLOW_TOLERANCE:  # a smooth wave of too many cycles
+    if falling and np.median(terms[size // 2 :].max(0)) > _UNRESOLVED:  # a smooth wave of too many cycles
         return Nodes(size, fast_diffusion, 1.0)
     enough = max(min(enough, _ROUGH_NODES), 2)
     count = int(max(count, enough))
@@ -120,97 +121,3 @@ def repeats_throughout(probe: Probe, period: float) -> bool:
     turns = np.floor((probe.span.length - phases) / period * scattered(12, 5) ** 0.3)
     first, later = probe(probe.span.start + np.stack((phases, phases + period * turns)))
     return bool(np.sort(probe.size(later - first).max(1))[-2] <= 100 * _EXACT)  # one sample may fall on a jump
-
-
-@dataclass(frozen=True)
-class Harmonics:
-    drift: int
-    diffusion: int
-    error: float  # of the integral over a step, relative
-    misfit: float  # pointwise
-
-
-def measure_harmonics(
-    probe: Probe, period: float, starts: np.ndarray, periods: int, given: int | None, thorough: bool
-) -> Harmonics:
-    """Fourier analysis at each start. Over several `periods`, slow change is interpolated away first."""
-    sizes = [61, 251, 1021, 4 * MAX_HARMONICS + 3][int(probe.cheap and periods == 1) : 4 if thorough else 2]
-    for size in sizes:
-        phases = np.append((np.arange(size) + 0.5) / size, scattered(6))  # the last six are off the grid
-        turns = np.arange(periods)[:, None] + phases
-        signal = probe(starts[:, None] + period * turns[:, None])
-        cycle, floor = _frozen(signal, turns), np.zeros(1)
-        if periods > 1:
-            floor = np.abs(cycle - _frozen(signal[:-1], turns[:-1], periods / 2)).max(1, keepdims=True)
-
-        series = np.fft.rfft(cycle[:, :size], axis=1) * (2 / size)
-        series[:, 0] /= 2
-        waves = np.exp(2j * np.pi * np.outer(phases[size:] - phases[0], np.arange(series.shape[1])))
-        predicted = np.moveaxis(np.tensordot(waves, series, (1, 1)).real, 0, 1)
-        off_grid = probe.size(predicted - cycle[:, size:], 4 * (floor + probe.floor)).max()
-        amplitudes = probe.size(series, floor / 2).max(0)
-        spectra = amplitudes[:, DRIFT].max(1), amplitudes[:, DIFFUSION].max(1)
-
-        errors = [_truncation_errors(spectrum) for spectrum in spectra]
-        # Each further harmonic must buy more: exact for a short series, ROUGH_TOLERANCE from about 30 on.
-        tolerance = np.minimum(1e-9 * np.maximum(np.arange(len(amplitudes)) / 3, 1) ** 5, ROUGH_TOLERANCE)
-        counts = [int(np.argmax(error <= tolerance)) for error in errors]
-        aliased = off_grid > 4 * amplitudes[size // 4 :].max(1).sum() + 1e-9
-        if max(*counts, given or 0) <= size // 4 and not aliased:
-            break
-    else:
-        counts = [count if count <= size // 4 else min(_ROUGH_HARMONICS, size // 4) for count in counts]
-
-    if given is not None:
-        counts = [given, min(counts[1], given)]
-    kept = [min(count, len(amplitudes) - 1) for count in counts]
-    return Harmonics(
-        counts[0],
-        counts[1],
-        error=float(max(off_grid * aliased, *(error[count] for error, count in zip(errors, kept)))),
-        misfit=float(2 * max(spectrum[count + 1 :].sum() for spectrum, count in zip(spectra, kept))),
-    )
-
-
-def _frozen(signal: np.ndarray, turns: np.ndarray, at: float | None = None) -> np.ndarray:
-    """Each phase, interpolated over the periods to one slow time."""
-    at = len(turns) / 2 if at is None else at
-    others = [np.delete(turns, i, 0) for i in range(len(turns))]
-    lagrange = np.stack([((at - rest) / (own - rest)).prod(0) for own, rest in zip(turns, others)])
-    return (signal * lagrange[:, None, :, None, None, None]).sum(0)
-
-
-def _truncation_errors(spectrum: np.ndarray) -> np.ndarray:
-    """For each K, the error of a step's integral: the lost harmonics, and those that alias onto the mean."""
-    orders = np.arange(len(spectrum))
-    lost = np.append(np.cumsum((spectrum[1:] / (np.pi * orders[1:]))[::-1])[::-1], 0)
-    largest = np.append(np.maximum.accumulate(spectrum[::-1])[::-1], 0)
-    return lost + largest[np.minimum(2 * orders + 1, len(spectrum))]
-
-
-@dataclass(frozen=True)
-class Windows:
-    count: int
-    misfit: float  # pointwise, the mean over the steps tried
-
-
-def measure_windows(
-    probe: Probe, period: float, harmonics: int, h: float, starts: np.ndarray, allowed: float
-) -> Windows:
-    """The fewest windows whose rule predicts the SDE between its nodes; failing that, the best."""
-    offsets = h * scattered(12)
-    actual, best = probe(starts + offsets[:, None]), Windows(2, math.inf)
-    for count in (2, 3, 4, 6, 8):
-        if not spans_periods(h / period, count):
-            break
-        rule = PeriodicRule(np.array([h]), as_double(period), harmonics, count)
-        predicted = np.tensordot(
-            rule.witness(as_double(offsets[None]))[1][0, ..., 0].numpy(), probe(starts + rule.offsets.numpy().T), 1
-        )
-        misfits = probe.size(predicted - actual, 8 * probe.floor).max(2)
-        if misfits.max() <= SLOW_TOLERANCE + allowed:
-            return Windows(count, min(float(misfits.max()), SLOW_TOLERANCE))
-        best = min(
-            best, Windows(count, max(float(misfits.mean()), 1.01 * SLOW_TOLERANCE)), key=lambda tried: tried.misfit
-        )
-    return best

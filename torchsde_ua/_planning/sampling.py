@@ -19,8 +19,8 @@ from .precision import finer_clock
 from .probe import Probe
 from .pulses import cuts_in_pulses
 from .quadrature import Quadrature
-from .regular import WORTH_SAYING, Attempt, RegularFit
-from .resolution import SLOW_NODES, Steps, repeats_throughout
+from .regular import Attempt, RegularFit
+from .resolution import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
 from .sweep import Misses, resolution, sweep
 from .time_traits import guess_frequencies, has_moving_kinks, uses_time
 
@@ -31,6 +31,8 @@ _HOPELESS = 0.02  # a regular rule that falls shorter than this is no stand-in f
 _MANY_NODES = 16  # Gauss nodes, from which a learned rule pays; twice as many where they make the stages more accurate
 _JUMPY = 0.1  # the pointwise misfit of a Fourier series, from which its waveform has jumps
 _CARRIER = 30  # radians in a step: a slower wave can be the envelope of a periodic drift
+_DENOMINATOR, _COMMENSURATE = 64, 1e-6  # tones in such a ratio, to the digits of float32, may share a period
+_FINITE_SERIES = 1e-8  # a Fourier series that leaves less has ended, so a few shapes may stand for it
 _FEW_STEPS = 256  # in which jumps are located one by one
 
 
@@ -104,7 +106,7 @@ def _may_repeat(frequencies: np.ndarray | None, h: float, period: object) -> boo
         return frequencies is None
     carriers = frequencies[0, frequencies[0] * h > _CARRIER]
     ratios = carriers / carriers.min(initial=np.inf)
-    whole = all(abs(Fraction(ratio).limit_denominator(64) / ratio - 1) < 1e-6 for ratio in ratios)
+    whole = all(abs(Fraction(ratio).limit_denominator(_DENOMINATOR) / ratio - 1) < _COMMENSURATE for ratio in ratios)
     return whole or (period is not None and len(carriers) <= 2)
 
 
@@ -113,7 +115,7 @@ def _with_waveform(plan: Plan, probe: Probe, found: Quadrature, rough: bool) -> 
     period, model = found.period, probe.model
     if period is None or period.requires_grad or found.fast_diffusion or plan.settings.harmonics is not None:
         return None
-    if found.step < found.length or plan.jumps or (not rough and (found.error > 1e-8 or not probe.cheap)):
+    if found.step < found.length or plan.jumps or (not rough and (found.error > _FINITE_SERIES or not probe.cheap)):
         return None
     if has_moving_kinks(model) or not repeats_throughout(probe, found.length):
         return None

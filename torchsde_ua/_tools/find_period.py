@@ -9,16 +9,21 @@ import torch
 from torch import Tensor
 
 from .._equation.isolation import rewinding, undisturbed
+from .._planning import known_periods
 from .._planning import period_search as periods
 from .._planning.probe import Probe
-from .._planning.regular import WORTH_SAYING
-from .._planning.resolution import Steps, measure_nodes
+from .._planning.resolution import SLOW_NODES, WORTH_SAYING, Steps, measure_nodes
 from .._planning.states import rescaled
 from .._planning.wrapping import Subject, wrap_equation
 from .._plugin.unwrapping import forward_sde, in_real_terms, read_times, unwrap
 from .._report import Report
 from .._rules.times import Span, scattered
 from .._settings import Settings
+
+_STEADY = 0.02  # of the span: a waveform that keeps its likeness for less is a chirp or a beat, not an envelope
+_WORSE = 100  # times its own mismatch, which a true period keeps to at other states
+_STEPS = 32  # what a few Gauss nodes resolve on so many parts of the span is slow
+_TURNS = 4  # times its range, that a signal travels in two cycles
 
 
 def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = None) -> float | None:
@@ -58,19 +63,21 @@ def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
     probes, unseen = [near, *wider], span.places(scattered(24, 100))
 
     for probe in probes:
-        found = (periods.recall(sde, probe) if probe is near else None) or periods.search(probe, [])
-        if found is None or found.steady < span.length / 50:
+        found = (known_periods.recall(sde, probe) if probe is near else None) or periods.search(probe, [])
+        if found is None or found.steady < _STEADY * span.length:
             continue
         errors = [periods.mismatch(other, found.period, unseen) for other in probes]
         own = errors[probes.index(probe)]
         # At a state where nothing oscillates the mismatch is infinite, and says nothing.
-        if own <= periods.PLAUSIBLE and all(error <= 100 * own + 1e-6 or error == math.inf for error in errors):
-            periods.remember(sde, probe, found)
+        if own <= periods.PLAUSIBLE and all(
+            error <= _WORSE * (own + periods.EXACT) or error == math.inf for error in errors
+        ):
+            known_periods.remember(sde, probe, found)
             return float(found.period)
 
-    steps = Steps(span.places(np.arange(32) / 32), span.length / 32)
+    steps = Steps(span.places(np.arange(_STEPS) / _STEPS), span.length / _STEPS)
     nodes = [measure_nodes(probe, steps, False) for probe in probes]
-    if all(n.error <= WORTH_SAYING and (n.count <= 6 or n.error > 0) and not n.fast_diffusion for n in nodes):
+    if all(n.error <= WORTH_SAYING and (n.count <= SLOW_NODES or n.error > 0) and not n.fast_diffusion for n in nodes):
         return None
     if all(n.error == 0 for n in nodes) and not any(map(_turns_often, probes)):  # a quick transient
         return None
@@ -82,4 +89,4 @@ def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
 
 def _turns_often(probe: Probe) -> bool:
     signal = probe(probe.span.places(np.sort(scattered(512))))
-    return bool((np.abs(np.diff(signal, axis=0)).sum(0) > 4 * np.ptp(signal, axis=0) + 512 * probe.floor).any())
+    return bool((np.abs(np.diff(signal, axis=0)).sum(0) > _TURNS * np.ptp(signal, axis=0) + 512 * probe.floor).any())

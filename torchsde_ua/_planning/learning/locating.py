@@ -10,7 +10,10 @@ _ISOLATED = 8  # by how much the bend across a gap must stand out from that besi
 _BISECTIONS = 22  # from a gap between nodes to well within the inset of the panels on both sides
 _REAL = 0.05  # of the bend across the gap, which a kink keeps however closely it is looked at
 _ON_GRID = 1e-3  # of a spacing
-_FEWEST_BREAKS = 4
+_NEAR_GRID, _MOST = 0.03, 0.8  # before the fit, so large a share of the breaks must lie so near to the grid
+_STRAY = 10  # times the median distance from the grid
+_FAINT = 1e-3  # of the largest bend on the panel: a smaller one may be rounding, and is left for the next level
+_FEWEST_BREAKS = 4  # fewer lie on some grid by chance
 
 
 def suspect_gaps(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -19,7 +22,7 @@ def suspect_gaps(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
     bends = np.abs(np.diff(slopes, axis=1)).max(2)  # at the inner nodes
     across, beside = bends[:, 1:-2] + bends[:, 2:-1], bends[:, :-3] + bends[:, 3:]
     others = np.pad(across, ((0, 0), (1, 1)))
-    highest = (across > others[:, :-2]) & (across >= others[:, 2:]) & (across > 1e-3 * bends.max(1, keepdims=True))
+    highest = (across > others[:, :-2]) & (across >= others[:, 2:]) & (across > _FAINT * bends.max(1, keepdims=True))
     panels, gaps = np.nonzero(highest & (across > _ISOLATED * beside))
     return panels, gaps + 2
 
@@ -72,13 +75,13 @@ def find_grid(breaks: np.ndarray, covered: float) -> Grid | None:
     while True:  # each fit is precise enough to number the breaks farther out
         places = (breaks - origin) / spacing
         near = np.abs(places) <= reach
-        fits = near & (np.abs(places - places.round()) <= 30 * _ON_GRID)
-        if fits.sum() < max(2, 0.8 * near.sum()) or np.ptp(places[fits]) < 0.5:
+        fits = near & (np.abs(places - places.round()) <= _NEAR_GRID)
+        if fits.sum() < max(2, _MOST * near.sum()) or np.ptp(places[fits]) < 0.5:
             return None
         for _ in range(2):  # the second time without the strays
             spacing, origin = np.polyfit(places[fits].round(), breaks[fits], 1)
             misses = np.abs(origin + spacing * places.round() - breaks)
-            strays = misses > 10 * np.median(misses[fits]) + 1e-9 * spacing
+            strays = misses > _STRAY * np.median(misses[fits]) + 1e-9 * spacing
             fits = fits & ~strays if np.ptp(places[fits & ~strays]) > 0.5 else fits
         if near.all():
             return Grid(float(origin), float(spacing)) if np.median(misses) <= _ON_GRID * spacing else None

@@ -12,7 +12,7 @@ from ..._rules.waveform import Waveform
 from ..model import Model
 from .breadth import CANDIDATES, FEW_CANDIDATES, broad_enough, measure_misfit
 from .columns import Breadth, Columns
-from .patches import first_layout
+from .patches import PANEL_MISFIT, first_layout
 from .scanning import TooLong, scan
 
 _NODES = 32
@@ -58,5 +58,5 @@ def learn_waveform(model: Model, period: float, harmonics: int | None, origin: f
         return None
     cardinal = values @ shapes.basis[0] @ np.linalg.pinv(shapes.of(sampled)[0, nodes])
     return Learned(
-        Waveform(edges, cardinal, times[nodes] - start, model.span), misfit.states + 1e-3 * (harmonics is None)
+        Waveform(edges, cardinal, times[nodes] - start, model.span), misfit.states + PANEL_MISFIT * (harmonics is None)
     )

@@ -13,6 +13,7 @@ from ..._rules.panels import panel
 from ..._rules.table import Entry
 from ..._rules.times import irregular, scattered
 from ..model import Model
+from ..resolution import Steps
 from .breadth import Misfit, broad_enough, wider
 from .cells import integrate
 from .columns import Breadth, Columns
@@ -25,6 +26,7 @@ _TRIED_STEPS = 3
 _ENTRIES = 2**22  # of the integrals and candidates of the steps that are learned at once
 _STEP_NODES, _SOLVE_NODES = 1024, 2**14  # up to which a step keeps all its panels: its weights grow with the square
 _PART_NODES = 96  # of each part, once steps must be divided
+PANEL_MISFIT = 1e-3  # what the scan lets pass on a panel
 _SLIVER = 1e-6  # of a step: an overlap this short is rounding
 
 Outputs = Mapping[float, Sequence[float]]  # from the start of a step to the offsets of the outputs inside it
@@ -89,8 +91,8 @@ def learn(
     optional: bool = False,
 ) -> Patch:
     """Raises `TooLong` past the recipe's limit; and if it is `optional`, where it would save no samples."""
-    longest = np.flatnonzero(lengths >= 0.75 * lengths.max())
-    tried, h = starts[np.unique(longest[(len(longest) * scattered(_TRIED_STEPS)).astype(int)])], lengths[longest].min()
+    steps = Steps.longest(starts, lengths)
+    tried, h = np.unique(steps.at(scattered(_TRIED_STEPS))), steps.h
     recipe = replace(recipe, calibration=np.append(recipe.calibration, tried[:, None] + h * irregular(16)))
     per_path = frequencies is not None and len(frequencies) > 1
 
@@ -162,7 +164,7 @@ def _composite(columns: Columns, starts: np.ndarray, lengths: np.ndarray, recipe
     if counts.sum() > _SOLVE_NODES or np.bincount(owners, counts).max() > _STEP_NODES:
         parts = (before - before[np.searchsorted(owners, owners)]) // _PART_NODES
         cuts = tuple(edges[1:][np.diff(parts) > 0].tolist())
-    return Patch(starts, lengths, recipe, 1e-3, {}, Composite(edges, counts), cuts)
+    return Patch(starts, lengths, recipe, PANEL_MISFIT, {}, Composite(edges, counts), cuts)
 
 
 def first_layout(resolution: float) -> Layout:
