@@ -49,7 +49,7 @@ class Probe:
         rows = min(_ROWS_A_CALL, _ENTRIES_A_CALL // self.y.shape[1])
         chunks = as_double(times.ravel()).split(max(1, rows // len(self.y)))
         signal = np.concatenate([to_numpy(self._sample(chunk).nan_to_num(0, 0, 0)) for chunk in chunks])
-        self.scale = np.maximum(self.scale, np.abs(signal).max(0).max(1))
+        self.scale = self.model.rounding.raised(np.maximum(self.scale, np.abs(signal).max(0).max(1)))
         return signal.reshape(*times.shape, *signal.shape[1:])
 
     @property

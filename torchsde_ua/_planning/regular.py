@@ -54,6 +54,10 @@ class RegularFit:
         gauss = self._without_period()
         slow = gauss.shortfall <= ROUGH_TOLERANCE and gauss.quadrature.nodes <= SLOW_NODES
         needless = gauss.quadrature.nodes == 1 if self.wants_averaging and probe.cheap else slow or gauss.jumps
+        # A frame's own period is known, so only a drive can have one that is worth the search.
+        equation = probe.model.equation
+        if equation.frame and gauss.fits and equation.tapes and not any(x and x.uses_time for x in equation.tapes):
+            needless, known = True, None
         nearly = None
         if may_search and (known is not None or not needless):
             found = period_search.search(probe, [t + self.steps.h / 2 for t in self.steps.trouble], self.steps.h)

@@ -117,6 +117,8 @@ def _with_waveform(plan: Plan, probe: Probe, found: Quadrature, rough: bool) -> 
         return None
     if found.step < found.length or plan.jumps or (not rough and (found.error > _FINITE_SERIES or not probe.cheap)):
         return None
+    if model.rounding.cancelled is not None and model.y.element_size() < 8:  # only even phases average its rounding out
+        return None
     if has_moving_kinks(model) or not repeats_throughout(probe, found.length):
         return None
     most = 2 * found.harmonics + 1

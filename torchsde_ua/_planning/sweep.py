@@ -84,7 +84,7 @@ def sweep(probe: Probe, quadrature: Quadrature, starts: np.ndarray, lengths: np.
             means[suspects], peaks[suspects] = found.mean[:, 0], found.peak[:, 0]
             miss, size = (found.mean_miss, found.mean) if blind else (found.peak_miss, found.peak)
             usual = np.maximum(np.median(size, 0), np.tensordot(lengths[suspects], found.mean, 1) / lengths.sum())
-            allowed = (_BLIND_MISS if blind else tolerance) * np.maximum(size, usual)
+            allowed = (_BLIND_MISS if blind else tolerance) * model.rounding.raised(np.maximum(size, usual))
             missed = (miss > allowed + _ROUNDING_MARGIN * near.floor[:, 0]).any(2)
             for flags, groups in targets[slow]:
                 flags[suspects] |= missed[:, groups].any(1)
