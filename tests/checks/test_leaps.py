@@ -105,6 +105,13 @@ def test_a_drift_that_rounds_to_float32():
     assert_close(ys[-1], math.exp(-1) + math.sin(1e6), 0.05)
 
 
+def test_a_short_burst_on_top_of_the_drive():
+    sde = Plain(lambda t, y: (1 + ((t > 0.4) & (t < 0.402))) * 1e5 * torch.cos(1e5 * t) + 0 * y)
+    assert_close(strobe(sde, ONE, [0, 1])[-1], 1 + math.sin(1e5) + math.sin(40200) - math.sin(4e4), 1e-4)
+    smooth = Plain(lambda t, y: (1 + torch.exp(-((1e3 * (t - 0.4)) ** 2))) * 1e5 * torch.cos(1e5 * t) + 0 * y)
+    one_warning("abruptly near t=0.40", lambda: strobe(smooth, ONE, [0, 1]))
+
+
 def test_a_ramp_of_a_few_periods():
     sde = Plain(lambda t, y: torch.sigmoid(3e4 * (t - 0.49)) * 1e5 * torch.cos(1e5 * t) + 0 * y)
     one_warning("abruptly near t=0.4", lambda: strobe(sde, ONE, [0, 1]))

@@ -112,7 +112,7 @@ def test_the_cost_does_not_grow_with_the_frequency():
 
 
 @pytest.mark.parametrize(
-    ("noise", "sde_type"), [("additive", "ito"), ("diagonal", "ito"), ("scalar", "stratonovich"), ("general", "ito")]
+    ("noise", "sde_type"), [("additive", "ito"), ("coupled", "ito"), ("scalar", "stratonovich"), ("general", "ito")]
 )
 def test_moments_against_floquet_theory(noise, sde_type):
     sde = Sheared(noise, sde_type, 1e-4)

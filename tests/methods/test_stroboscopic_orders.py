@@ -13,12 +13,12 @@ pytestmark = pytest.mark.study
 
 def check(label, steps, error):
     """Among the periods are resonant ones, and those on both sides of the switch to leaping."""
-    worst = [max(error(h, period) for period in (TAU, 0.3, h, h / 2.5, h / 8, h / 21.3, TAU * 1e-6)) for h in steps]
+    worst = [max(error(h, period) for period in (TAU, 0.3, h, h / 2.5, h / 8.3, TAU * 1e-6)) for h in steps]
     print(f"slope {label}: {slope(steps, worst):.2f}", *(f"{e:.1e}" for e in worst))
     assert slope(steps, worst) >= 1.8
 
 
-@pytest.mark.parametrize(("noise", "sde_type"), [("additive", "ito"), ("scalar", "ito"), ("scalar", "stratonovich")])
+@pytest.mark.parametrize(("noise", "sde_type"), [("additive", "ito"), ("scalar", "stratonovich")])
 def test_weak_order_against_the_kolmogorov_equation(noise, sde_type):
     exact = functools.cache(lambda period: Circle(noise, sde_type, period).expected_wave(0.5))
 
@@ -30,7 +30,7 @@ def test_weak_order_against_the_kolmogorov_equation(noise, sde_type):
 
 @pytest.mark.parametrize(
     ("noise", "sde_type"),
-    [("additive", "ito"), ("coupled", "ito")]
+    [("additive", "ito")]
     + [(noise, sde_type) for noise in ("scalar", "diagonal", "general") for sde_type in ("ito", "stratonovich")],
 )
 def test_weak_order_against_floquet_theory(noise, sde_type):

@@ -20,7 +20,7 @@ _SQUARE_SHARE = 3e-3  # of (h / span)²: the error of the leaps is rarely smalle
 _COARSEST, _FINEST = 3e-5, 1e-7  # tolerances: a sampled mean resolves nothing below the second
 _LONG_RUN = 1000  # steps: a longer solve is for statistics, in which errors do not add up
 _SMOOTH_GAIN = 8  # from twice the panels; less means a kink in the state, on which effort is wasted
-_NOISE_SLACK = 10  # the relative error of a variance matters less than that of the state
+_FINEST_VARIANCE = 3e-6  # relative: it would take 1e11 paths to see
 
 
 class Refined(NamedTuple):
@@ -55,7 +55,7 @@ def refine_noise(trials: Trials, fineness: Fineness, slack: float) -> tuple[Fine
     """With enough kicks for `slack` times the tolerance, and the error that they leave."""
     span, response, shift = trials.probe.span, respond(trials, fineness), 0.0
     steps = span.length / trials.h
-    allowed = _NOISE_SLACK * slack * max(tolerance(trials.h, span), 10 * _FINEST)
+    allowed = slack * max(tolerance(trials.h, span), _FINEST_VARIANCE)
     of_order = slack * max(_SQUARE_SHARE / 3 / steps**2, _FINEST * max(1, 10 * steps / _LONG_RUN))
     while fineness.kicks * (len(trials.layout.breaks) or 1) < _MOST_KICKS:
         finer = fineness._replace(kicks=_more(fineness.kicks))

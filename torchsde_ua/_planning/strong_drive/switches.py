@@ -18,6 +18,7 @@ from .breaks import find_breaks
 from .trials import Trials
 
 _ORDER = 6  # of the differences from period to period, at fixed phases
+_SCAN = 2048  # periods across the span that are all looked at, for a burst; fewer if every path must be sampled
 _FELT = 1e-5  # of the state: what a jump must add in one step to be worth locating, or in a sliver to end it
 _STEEP, _STEEP_FELT = 5e-3, 0.02  # of the drift, and of the state in a step: a difference that 3 radians a step make
 _MOST_SWITCHES = 256  # that are located, in some milliseconds each
@@ -57,16 +58,18 @@ def _find_switches(trials: Trials, mesh_times: np.ndarray) -> Switches:
     wanted = min(max(h / layout.length, _ORDER), last - first) / _ORDER
     spacing, phases = 2 ** math.floor(math.log2(wanted)), _telling_phases(layout)
     cells = np.arange(math.ceil((last - first) / (spacing * _ORDER / 2)))  # cell i starts i half widths in
-    steep, reach = None, spacing * _ORDER * layout.length
+    steep, reach = np.zeros(0), (spacing * _ORDER / 2 + 2) * layout.length
+    limit = _STEEP * (spacing / wanted) ** _ORDER
+    scanned = min(spacing, max((last - first) / (_SCAN if probe.cheap else _SCAN // 16), 1))
     while True:
         starts = np.minimum(first + cells * spacing * _ORDER // 2, last - spacing * _ORDER)
         bends = _bends(probe, layout.length * ((starts + spacing * np.arange(_ORDER + 1)[:, None])[..., None] + phases))
         moves = bends * h / trials.sizes
-        if steep is None:
-            limit = _STEEP * (spacing / wanted) ** _ORDER * probe.scale[0]
-            steep = starts[((bends > limit) & (moves > _STEEP_FELT)).any(1)] * layout.length
-        rough = (moves > _FELT).any(1)
-        if spacing == 1 or not rough.any() or rough.sum() > 4 * (_MOST_SWITCHES + len(mesh_times)):
+        if 2 * spacing > scanned:
+            abrupt = ((bends > limit * probe.scale[0]) & (moves > _STEEP_FELT)).any(1)
+            steep = np.append(steep, starts[abrupt] * layout.length + spacing * _ORDER / 2 * layout.length)
+        rough = (moves > _FELT).any(1) | (spacing > scanned)
+        if spacing == 1 or not rough.any() or rough.sum() > _SCAN + 4 * (_MOST_SWITCHES + len(mesh_times)):
             break
         cells, spacing = np.unique(2 * cells[rough, None] + np.arange(3)), spacing // 2
 
@@ -78,8 +81,8 @@ def _find_switches(trials: Trials, mesh_times: np.ndarray) -> Switches:
     windows = windows[:_MOST_SWITCHES]
     times = [time for window in windows.tolist() for time in _unrepeated(probe, layout, Span(*window))]
     marks = np.sort([*known, *times, math.inf])
-    unexplained = steep[marks[np.searchsorted(marks, steep)] > steep + reach + 2 * layout.length]
-    return Switches(times, float(unexplained[0] + reach / 2) if len(unexplained) and layout.leaps else None)
+    unexplained = steep[marks[np.searchsorted(marks, steep - reach)] > steep + reach]
+    return Switches(times, float(unexplained[-1]) if len(unexplained) and layout.leaps else None)
 
 
 def _merged(starts: np.ndarray) -> np.ndarray:
