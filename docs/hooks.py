@@ -1,0 +1,61 @@
+"""What MkDocs needs beyond the pages, which stay plain Markdown: the README, notebooks, scripts and formulas."""
+
+import base64
+import html
+import json
+import re
+import textwrap
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parents[1]
+
+
+def on_files(files, config):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    pages = {"index.md": readme.replace("](docs/", "](")}
+    for notebook in (ROOT / "examples").glob("*.ipynb"):
+        pages |= notebook_files(notebook)
+    for name, content in pages.items():
+        files.append(File.generated(config, name, content=content))
+
+
+def notebook_files(path):
+    """The notebook as a page, and its stored pictures."""
+    parts, pictures = [], {}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        source = "".join(cell["source"])
+        parts.append(f"```python\n{source}\n```" if cell["cell_type"] == "code" else source.replace("../docs/", "../"))
+        for output in cell.get("outputs", ()):
+            data = output.get("data") or {"text/plain": output["text"]}
+            if "image/png" in data:
+                name = f"{path.stem}_{len(pictures)}.png"
+                pictures[f"examples/{name}"] = base64.b64decode(data["image/png"])
+                parts.append(f"![The picture that the cell above draws]({name})")
+            else:
+                parts.append(f"```text\n{''.join(data['text/plain']).rstrip()}\n```")
+    parts.append(f"This page is the notebook `examples/{path.name}`.")
+    return {f"examples/{path.stem}.md": "\n\n".join(parts), **pictures}
+
+
+def on_page_markdown(markdown, **_):
+    markdown = re.sub(r"^Script: \[.*\]\(\.\./(.*)\)$", folded_script, markdown, flags=re.M)
+    markdown = re.sub(r"\]\((?:\.\./)?(examples/\w+)\.ipynb\)", r"](\1.md)", markdown)
+    return re.sub(r"^<!--\n(:::.*?)^-->$", r"\1", markdown, flags=re.M | re.S)  # hidden from plain readers
+
+
+def folded_script(link):
+    source = (ROOT / link[1]).read_text(encoding="utf-8")
+    return f'??? example "Script: `{link[1]}`"\n\n' + textwrap.indent(f"```python\n{source}```", "    ")
+
+
+def on_page_content(content, **_):
+    """Formulas become MathML, which a browser typesets with no script and no download."""
+
+    def typeset(formula):
+        mathml = convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
+        return f'<{formula[1]} class="formula">{mathml}</{formula[1]}>'
+
+    return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.S)
