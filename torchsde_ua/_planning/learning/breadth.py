@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._rules.selection import MAX_SHAPES, Shapes, leading_shapes, unexplained
+from ..._rules.selection import MAX_SHAPES, Shapes, unexplained
 from .columns import MOST_DIRECTIONS, Breadth, Columns
 
 CANDIDATES, FEW_CANDIDATES = 128, 32  # times in a step from which its nodes are picked
@@ -36,9 +36,9 @@ class Misfit(NamedTuple):
 
 
 def measure_misfit(columns: Columns, values: np.ndarray, shapes: Shapes | None = None) -> Misfit:
-    shapes = shapes or leading_shapes(values, columns.fitted, columns.noise)
+    shapes = shapes or columns.shapes(values)
     misses = (np.abs(unexplained(values, shapes, values)).max(0) / np.maximum(np.abs(values).max(0), 1)).max(0)
-    misses = np.maximum(misses - 8 * columns.noise, 0)
+    misses = np.maximum(misses - 8 * columns.noise(1), 0)
     states, direction = (float(misses[x].max(initial=0)) for x in (columns.held_states, columns.held_direction))
     return Misfit(states, direction, shapes.basis.shape[2])
 

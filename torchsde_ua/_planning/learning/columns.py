@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._rules.selection import Shapes, leading_shapes
 from ..model import Model
 from ..probe import DIFFUSION, DRIFT, Probe
 from ..states import few_states, nearby
@@ -49,10 +50,11 @@ class Columns:
 
         raw = np.concatenate([self._raw(x) for x in np.array_split(calibration, -(-len(calibration) // self._chunk))])
         largest = np.max([probe.scale for probe in self._probes], 0)
-        floor = model.rounding(largest, self._probes[0].y)[:, None, None]
-        unit = np.maximum(_usual(raw), np.maximum(floor / _QUIET, _faintest(largest)[:, None, None]))
+        unit = np.maximum(_usual(raw), _faintest(largest)[:, None, None])
+        floor = model.rounding(unit.max((1, 2)), self._probes[0].y)[:, None, None]
+        unit = np.maximum(unit, floor / _QUIET)
         self._weights = 1 / np.where(unit > 0, unit, 1)
-        self.noise = float((floor * self._weights).max())
+        self._noise = float((floor * self._weights).max())
 
         blocks = self._blocks(raw)
         ends = np.cumsum([1, *(block.shape[-1] for block in blocks)])
@@ -65,6 +67,13 @@ class Columns:
     @property
     def cheap(self) -> bool:
         return self._probes[0].cheap and not self.model.equation.looped
+
+    def noise(self, size: Any) -> Any:
+        """The rounding in entries of up to this size."""
+        return self._noise * np.maximum(2 * size, 1)
+
+    def shapes(self, values: np.ndarray) -> Shapes:
+        return leading_shapes(values, self.fitted, self.noise(np.abs(values[..., 1:]).max()))
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         flat, result = times.ravel(), np.ones((times.size, self.groups, self.width))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._rules.gauss import gauss_nodes
 from ..._rules.integrals import Integrals, concatenated, running
-from ..._rules.selection import Shapes, leading_shapes, pick_nodes, positive_weights, unexplained
+from ..._rules.selection import Shapes, pick_nodes, positive_weights, unexplained
 from ..._rules.table import Entry
 from ..._rules.times import irregular, scattered
 from .breadth import CANDIDATES, FEW_CANDIDATES, Misfit, measure_misfit
@@ -29,14 +29,14 @@ def learn_step(
     """
     offsets = ends[-1] * irregular(len(values))
     spots, means = (np.concatenate(x) for x in list(zip(*cells))[1:])
-    shapes = leading_shapes(values, columns.fitted, columns.noise)
-    if (odd := _uncovered(values, shapes, means, columns.noise)).any() or columns.fast_diffusion:
+    shapes = columns.shapes(values)
+    if (odd := _uncovered(values, shapes, means, columns.noise(np.abs(values).max(0)))).any() or columns.fast_diffusion:
         which = np.resize(np.arange(len(spots)), max(len(spots), CANDIDATES))
         extra = spots[which, 0] + spots[which, 1] * (0.02 + 0.96 * scattered(len(which)))
         oddest = spots[np.argsort(-odd)[: min(_ODDEST, np.count_nonzero(odd))]]  # what sets them apart may be at an end
         extra = np.append(extra, oddest[:, :1] + oddest[:, 1:] * gauss_nodes(FEW_CANDIDATES)[0])
         offsets, values = np.append(offsets, extra - start), np.concatenate((values, columns(extra)))
-        shapes = leading_shapes(values, columns.fitted, columns.noise)
+        shapes = columns.shapes(values)
 
     misfit = measure_misfit(columns, values, shapes)
     integrals = running(np.append(0, ends[:-1]), concatenated([cell.integrals for cell in cells]))
@@ -56,7 +56,7 @@ def learn_step(
     return None if any(entry is None for entry in entries) else entries, misfit  # type: ignore[return-value]
 
 
-def _uncovered(values: np.ndarray, shapes: Shapes, means: np.ndarray, noise: float) -> np.ndarray:
+def _uncovered(values: np.ndarray, shapes: Shapes, means: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """For each panel, by how much its mean is more than the candidates' shapes can account for."""
     own, others = (np.abs(unexplained(values, shapes, x)) for x in (values, means))
     foreign = (others - 2 * own.max(0) - _COVERED - 8 * noise).max((1, 2))

@@ -66,7 +66,7 @@ def _combinations(base: np.ndarray) -> list[np.ndarray]:
 
 def _misfit(columns: Columns, residuals: np.ndarray, values: np.ndarray) -> np.ndarray:
     size = np.maximum(np.abs(values).max(1), columns.usual)
-    return ((np.abs(residuals).max(1) - 8 * columns.noise) / size).max((1, 2))
+    return ((np.abs(residuals).max(1) - 8 * columns.noise(size)) / size).max((1, 2))
 
 
 def fit_waves(

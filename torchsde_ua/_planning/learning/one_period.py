@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._rules.panels import panel
-from ..._rules.selection import leading_shapes, pick_nodes
+from ..._rules.selection import pick_nodes
 from ..._rules.times import irregular
 from ..._rules.waveform import Waveform
 from ..model import Model
@@ -52,7 +52,7 @@ def learn_waveform(model: Model, period: float, harmonics: int | None, origin: f
         times = np.append(times, on_panels[:, 5 : -5 : max(1, min(7, len(on_panels) * _NODES // CANDIDATES))])
 
     sampled = Waveform(edges, values, edges[:0], model.span).cardinal(times)[:, None]
-    shapes = leading_shapes(sampled, columns.fitted, columns.noise)
+    shapes = columns.shapes(sampled)
     misfit, nodes = measure_misfit(columns, sampled, shapes), pick_nodes(shapes.of(sampled))
     if not misfit.complete or len(nodes) >= most:
         return None

@@ -27,6 +27,7 @@ _ENTRIES = 2**22  # of the integrals and candidates of the steps that are learne
 _STEP_NODES, _SOLVE_NODES = 1024, 2**14  # up to which a step keeps all its panels: its weights grow with the square
 _PART_NODES = 96  # of each part, once steps must be divided
 PANEL_MISFIT = 1e-3  # what the scan lets pass on a panel
+_FARTHER = 4  # times the misfit of the held-out columns, which are sums over states, that a single path may have
 _SLIVER = 1e-6  # of a step: an overlap this short is rounding
 
 Outputs = Mapping[float, Sequence[float]]  # from the start of a step to the offsets of the outputs inside it
@@ -109,7 +110,7 @@ def learn(
     elif frequencies is not None:
         waves = choose_waves(columns, frequencies, tried, h, lengths.sum())
         waves = waves or choose_waves(columns, frequencies, tried, h / 8, lengths.sum() / 8)  # between jumps
-    layout = recipe.layout if hopeless or model.blind else recipe.layout._replace(tolerance=misfit.states)
+    layout = recipe.layout if hopeless or model.blind else recipe.layout._replace(tolerance=_FARTHER * misfit.states)
     if waves is None:
         layout = survey(columns, starts, lengths, layout, recipe.limit)
     recipe = replace(recipe, layout=layout, breadth=columns.breadth, candidates=misfit.candidates, waves=waves)
@@ -124,7 +125,7 @@ def _learned(
     while not hopeless:
         entries, worst, more = dict[tuple[float, float], Entry](), 0.0, None
         for start, ends, found, misfit in _steps(columns, starts, lengths, outputs, recipe):
-            more = None if misfit.complete or misfit.states <= 3 * tolerated > 0 else wider(columns, misfit)
+            more = None if misfit.complete or misfit.states <= tolerated else wider(columns, misfit)
             hopeless = more is None and (found is None or not misfit.bearable(model.blind))
             if more or hopeless or found is None:
                 break
@@ -133,7 +134,7 @@ def _learned(
         if more:
             columns, recipe = recipe.columns(model, more), replace(recipe, breadth=more)
         elif not hopeless:
-            return Patch(starts, lengths, recipe, worst, entries)
+            return Patch(starts, lengths, recipe, _FARTHER * worst, entries)
     return _composite(columns, starts, lengths, recipe)
 
 

@@ -137,7 +137,7 @@ def _judge(
     if columns.model.blind:
         size[..., columns.derivatives] *= _KINKED
     # A wave of degree n changes by about 2n times its size over the panel, and t is known to a grain only.
-    noise = 4 * columns.noise + (4 * count * grains * series[:, count // 4 : count // 2].max(1))
+    noise = 4 * columns.noise(series.max(1)) + (4 * count * grains * series[:, count // 4 : count // 2].max(1))
     series = ((series - noise[:, None]) / size.reshape(len(values), 1, -1)).max(2)
     needed = count - np.argmax(series[:, ::-1] > max(_DEGREE_TOLERANCE, least), 1)
     return np.where(series.max(1) > _DEGREE_TOLERANCE, needed, 1), series[:, -tail:].max(1) <= max(tolerance, least)
