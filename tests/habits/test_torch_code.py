@@ -120,17 +120,18 @@ def test_each_solve_keeps_its_own_context(route):
     assert_close(gradient(route), gradient("default"), 1e-12)
 
 
-@pytest.mark.parametrize("change", ["constant", "late tensor", "saved tensor"])
+@pytest.mark.parametrize("change", ["constant", "late tensor", "saved tensor", "recomputed tensor"])
 def test_a_change_that_leaves_the_states_as_they_were_is_refused(change):
     drifts = {
         "constant": lambda t, y: sde.c * w * y,
         "late tensor": lambda t, y: (sde.k if t > 0.5 else 1) * y,
         "saved tensor": lambda t, y: Decay.apply(y, sde.k),
+        "recomputed tensor": lambda t, y: checkpoint(torch.mul, y, sde.k, use_reentrant=False),
     }
     w = torch.zeros((), requires_grad=True)
     sde = Plain(drifts[change], c=1.0, k=w.exp())
     loss = solve(sde, "checkpoint")
-    sde.c, sde.k = 2.0, w.exp() + (change == "saved tensor")
+    sde.c, sde.k = 2.0, w.exp() + change.startswith(("saved", "recomputed"))
     with pytest.raises(RuntimeError, match="could not replay"):
         loss.backward()
 

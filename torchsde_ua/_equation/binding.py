@@ -13,7 +13,7 @@ from .._rules.times import as_double
 from .closure import Swap
 from .equation import Equation
 from .recording import record
-from .tape import Tape
+from .tape import STEERS, Tape
 from .watcher import Watcher
 
 CHANGED = (
@@ -47,8 +47,10 @@ class Binding:
         tapes = self._record()
         replaced = {id(new): (new, old) for pair in zip(self._tapes, tapes) for new, old in _successors(*pair)}
         unswappable = {id(tensor) for tape in tapes for tensor in tape.unswappable}
-        if any(key in unswappable and not torch.equal(new, old) for key, (new, old) in replaced.items()):
-            raise RuntimeError(CHANGED)  # a custom `Function` would save the new one for its backward pass
+        # A custom `Function`, a hook or a checkpoint inside f would take the new tensor into its backward pass.
+        defers = any(STEERS in tape.flaws for tape in tapes)
+        if any((defers or key in unswappable) and not torch.equal(*pair) for key, pair in replaced.items()):
+            raise RuntimeError(CHANGED)
         exposed = self._branches or unswappable
         again = Again(self._tensors, list(replaced.values()), self._watched)
         with contextlib.ExitStack() as stack:
