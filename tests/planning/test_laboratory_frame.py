@@ -12,7 +12,7 @@ from ..noise_free import hermite
 from ..support import TAU, Plain, Scripted, ode, slope
 
 ROOT2 = math.sqrt(2)
-STEPS = [1 / 8, 1 / 16, 1 / 32]
+STEPS = [1 / 16, 1 / 32, 1 / 64]
 AVERAGED = 1e7  # from this frequency on the averaged model is the truth, and scipy could not follow the whole one
 
 
@@ -171,6 +171,9 @@ ERRORS = {
 @pytest.mark.parametrize("method", ["ua_integral", "ua_rk2"])
 @pytest.mark.parametrize("model", ERRORS)
 def test_orders_as_a_worst_case_over_the_frequencies(model, method):
-    worst = [max(ERRORS[model](method, h, w) for w in (3, 30, 1e3, AVERAGED, TAU / h, TAU / 2 / h)) for h in STEPS]
+    def frequencies(h):  # the error peaks at a few radians a step
+        return 3, 1e3, AVERAGED, *(radians / h for radians in (1, 2, TAU / 2, TAU))
+
+    worst = [max(ERRORS[model](method, h, w) for w in frequencies(h)) for h in STEPS]
     print(f"slope {model} {method}: {slope(STEPS, worst):.2f}", *(f"{e:.1e}" for e in worst))
     assert slope(STEPS, worst) > (1.8 if method == "ua_rk2" else 0.9)
