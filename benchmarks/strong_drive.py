@@ -123,5 +123,7 @@ def run():
     for name, time in (("`ua_stroboscopic`", eager), ("the same, compiled", compiled)):
         rows.append([name, steps, f"{time:.2g}", ratio(best / time), verdict(best / time >= TARGET)])
     header = ["solver", "steps", "seconds", "on torchsde's best", f"meets {TARGET}x"]
-    note = f"Our error is {error:.1e}. The peers' steps are extrapolated past {LADDER[-1]} a period; their noise is free."
+    note = (
+        f"Our error is {error:.1e}. The peers' steps are extrapolated past {LADDER[-1]} a period; their noise is free."
+    )
     publish("strong drive", f"{table(header, rows)}\n\n{note}")

@@ -54,7 +54,7 @@ def train(solver, seed, data, bar):
     model = Model(PERIOD / (2 * math.pi), size=2, width=32, sigma=0.05)
     optimiser = torch.optim.Adam(model.parameters(), lr=0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, ITERATIONS)
-    start = time.perf_counter()
+    ends = []
     for _ in range(ITERATIONS):
         batch = data[:, torch.randint(data.shape[1], (64,))]
         optimiser.zero_grad()
@@ -62,7 +62,8 @@ def train(solver, seed, data, bar):
         optimiser.step()
         schedule.step()
         bar.update()
-    return model, time.perf_counter() - start
+        ends.append(time.perf_counter())
+    return model, ends[-1] - ends[0]  # without the first iteration, in which `ua_rk2` compiles
 
 
 torch.manual_seed(0)
