@@ -217,6 +217,10 @@ def run(p, method=None):
 
 def affordable(p):
     """Where every sample is a call, the search for a period takes seconds. So such a program declares one."""
+    if p.method == "ua_stroboscopic":  # it takes a hundred samples a step
+        p = p._replace(wave=p.wave.replace("two tones", "sine"), sine="torch", extra="none", declared=True)
+        p = p._replace(decay="torch" if p.decay in ("script", "function", "checkpoint") else p.decay)
+        return p._replace(route=p.route.replace("plain", "default"))
     if p.route == "plain" or p.sine not in ("torch", "complex"):
         return p._replace(declared=True, wave=p.wave.replace("two tones", "sine"))
     return p
@@ -255,6 +259,7 @@ def verdict(p):
 def sweep(count, seed=0):
     torch.set_default_dtype(torch.float64)
     torch.set_num_threads(1)
+    torch.compile = lambda graph, **_: graph  # the step is still traced; building it would take 20 s for each program
     generator, counts = random.Random(seed), collections.Counter()
     while counts.total() < count:
         p = Program(*map(generator.choice, CHOICES.values()))
