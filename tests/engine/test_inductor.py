@@ -95,3 +95,22 @@ def test_falls_back_with_a_warning(method, cause, monkeypatch):
     named = {"dt": 0.25, "adaptive": cause == "adaptive", "options": {"compile": True}}
     ys, _ = one_warning("eagerly", lambda: torchsde.sdeint(sde, start(), [0, 1], method=method, **named))
     assert_close(ys[-1], start() + math.sin(100) / 100, 1e-9)
+
+
+@pytest.mark.usefixtures("traced_only")
+@pytest.mark.parametrize("kind", ["wide", "coupled", "unknown operation"])
+def test_takes_what_the_loop_cannot(kind, monkeypatch):
+    weights, graphs = [torch.randn(shape) / 8 for shape in ((2, 64), (64, 64), (64, 2))], []
+    drifts = {
+        "wide": lambda t, y: ((y @ weights[0]).tanh() @ weights[1]).tanh() @ weights[2] * torch.cos(300 * t),
+        "coupled": lambda t, y: y.mean(0) - y * torch.cos(300 * t),
+        "unknown operation": lambda t, y: y.sort(1).values * torch.cos(300 * t),
+    }
+    monkeypatch.setattr(machine, "available", lambda: True)
+    monkeypatch.setattr(torch, "compile", lambda graph, **named: graphs.append(graph) or graph)
+    eager, compiled = (
+        torchsde.sdeint(Plain(drifts[kind]), start(), [0, 0.25], method="ua_rk2", dt=1 / 8, options={"compile": c})
+        for c in (False, True)
+    )
+    assert_close(compiled, eager, 1e-12)
+    assert len(graphs) == 1

@@ -81,6 +81,32 @@ def test_a_trained_frequency_and_a_parameter_for_each_path():
     assert_close(solve(sde, compile=True), expected, 1e-11)
 
 
+SIGNALS = {
+    "a chirp": lambda t: torch.cos(900 * t + 700 * t * t),
+    "two tones": lambda t: torch.cos(900 * t) + torch.sin(900 * 2**0.5 * t),
+    "a square wave": lambda t: torch.sin(900 * t).sign(),
+    "a jump": lambda t: (t > 0.11).double(),
+    "a frequency for each path": lambda t: torch.cos(torch.tensor([[700.0], [811.0], [950.0]]) * t),
+}
+
+
+@pytest.mark.parametrize("name", SIGNALS)
+def test_learned_rules(name):
+    signal = SIGNALS[name]
+    sde = Plain(lambda t, y: signal(t) * y.flip(1) ** 2 - y, lambda t, y: y / 4)
+    same(sde, ts=(0, 0.2, 0.25), tolerance=1e-11)
+
+
+def test_logqp():
+    def costs(compiled):
+        torch.manual_seed(0)
+        named = {"method": "ua_integral", "dt": 1 / 16, "logqp": True, "options": {"compile": compiled}}
+        return torchsde.sdeint(Driven(), start(), [0, 0.25], **named)[1]
+
+    with torch.no_grad():
+        assert_close(costs(True), costs(False), 1e-11)
+
+
 def test_a_rotating_frame():
     same(problems.HamiltonianHenonHeiles(2**-10), y0=start(6).view(3, 4), tolerance=1e-10)
 
@@ -95,8 +121,10 @@ def test_a_complex_state():
     same(sde, y0=torch.complex(start(), start().flip(0)))
 
 
-def test_a_strong_drive():
-    same(problems.Kapitza(1e-3), "ua_stroboscopic", y0=start() / 4, dt=1 / 8, tolerance=1e-9)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-3)])
+def test_a_strong_drive(dtype, tolerance):
+    with torch.set_grad_enabled(dtype == torch.float64):
+        same(problems.Kapitza(1e-3), "ua_stroboscopic", y0=start().to(dtype) / 4, dt=1 / 8, tolerance=tolerance)
 
 
 def force_by_autograd(k, y):
