@@ -73,3 +73,13 @@ def test_gradient_in_a_network_of_sinusoids(activation):
 
     exact = gradient("midpoint", 2**-11)
     assert_close(gradient("ua_rk2", 1 / 16), exact, (1e-3 if activation is torch.nn.Tanh else 1e-2) * exact.abs().max())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_gradient_in_the_rates_of_many_sinusoids(dtype):
+    rates, mix = (1000 * torch.rand(32)).to(dtype).requires_grad_(), (torch.randn(32) / 6).to(dtype)
+    times = (torch.arange(50_000)[:, None] + 0.5) / 50_000
+    (exact,) = torch.autograd.grad((torch.sin(rates * times) @ mix.double()).square().mean(), rates)
+    sde = Plain(lambda t, y: 0 * y + (torch.sin(rates * t) @ mix).square())
+    ys = torchsde.sdeint(sde, torch.zeros(2, 1, dtype=dtype), [0, 1], method="ua_rk2", dt=1 / 16)
+    assert_close(torch.autograd.grad(ys[-1, 0, 0], rates)[0], exact, 3e-3 * exact.abs().max())

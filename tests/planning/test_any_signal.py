@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from .. import noise_free
 from ..signals import RECORD, SIGNALS, Y0, cell_means, in_torch, linear_drift, linear_truth
-from ..support import CASES, METHODS, TAU, Driven, Plain, assert_close, brownian, ode, start
+from ..support import CASES, METHODS, TAU, Driven, Plain, assert_close, brownian, ode, one_warning, start
 
 ZERO = torch.zeros(1, 1, dtype=torch.float64)
 
@@ -294,3 +294,11 @@ def test_a_shared_signal_is_scanned_on_a_few_paths_of_a_fixed_batch(monkeypatch)
     assert counted.stepping < 1000 < counted.planning
     assert_close(ys[-1], torch.exp(0.5 - damping), 2e-4)
     assert_close(torch.autograd.grad(ys[-1].sum(), damping)[0], -torch.exp(0.5 - damping), 2e-4)
+
+
+def test_pwm_whose_duty_follows_the_state():
+    def f(t, y):
+        return 2 * (1.3 - 0.8 * y > (2000 * t) % 1) - y
+
+    ys, _ = one_warning("move with the state", lambda: solve(f, y0=torch.tensor([[0.5], [1.4]])))
+    assert_close(ys[-1, :, 0], 1 + torch.tensor([-0.5, 0.4]) * math.exp(-2.6), 5e-3)

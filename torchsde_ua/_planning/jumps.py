@@ -47,7 +47,9 @@ def jumps_in_steps(probe: Probe, starts: np.ndarray, lengths: np.ndarray, misses
     columns = Columns(model, Breadth(variants=2), (), bool(misses.noise.any()), calibration)
     layout = first_layout(float(lengths.max()) / 2)
     try:
-        found = list(scan(columns, starts, lengths, layout, _SAMPLES_A_STEP * len(starts)))
+        for some in (slice(len(starts) // 2, len(starts) // 2 + 1), slice(None)):  # one step tells of a fast signal
+            limit = columns.samples + _SAMPLES_A_STEP * max(len(starts[some]), 2)
+            found = list(scan(columns, starts[some], lengths[some], layout, limit))
     except TooLong:
         return []
     breaks = np.concatenate([part.breaks for part in found])

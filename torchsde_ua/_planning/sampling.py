@@ -22,7 +22,7 @@ from .quadrature import Quadrature
 from .regular import Attempt, RegularFit
 from .resolution import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
 from .sweep import Misses, resolution, sweep
-from .time_traits import guess_frequencies, has_moving_kinks, uses_time
+from .time_traits import guess_frequencies, has_moving_kinks, has_no_pulses, uses_time
 
 # Samples that a scan may take, where vmap takes the SDE and where each is a call: about half a minute for either.
 _SCAN_LIMIT, _LOOPED_SCAN_LIMIT = 6e7, 1e6
@@ -33,6 +33,7 @@ _JUMPY = 0.1  # the pointwise misfit of a Fourier series, from which its wavefor
 _CARRIER = 30  # radians in a step: a slower wave can be the envelope of a periodic drift
 _DENOMINATOR, _COMMENSURATE = 64, 1e-6  # tones in such a ratio, to the digits of float32, may share a period
 _FINITE_SERIES = 1e-8  # a Fourier series that leaves less has ended, so a few shapes may stand for it
+_GRADIENT_WORTH_SAYING = 0.03  # an optimiser hardly feels less
 _FEW_STEPS = 256  # in which jumps are located one by one
 
 
@@ -69,7 +70,11 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
     flagged = misses.drift | misses.noise
     if trouble is None and may_cut:
         jumps = []
-        if 0 < flagged.sum() <= _FEW_STEPS and not (probe.cheap and has_moving_kinks(model)):
+        if (
+            0 < flagged.sum() <= _FEW_STEPS
+            and not has_no_pulses(model)
+            and not (probe.cheap and has_moving_kinks(model))
+        ):
             jumps = jumps_in_steps(probe, intervals[0][flagged], intervals[1][flagged], misses)
         jumps += cuts_in_pulses(probe, *intervals, misses, base.nodes > SLOW_NODES and base.period is None)
         if (mesh := plan.mesh.cut(jumps)) is not plan.mesh:
@@ -167,6 +172,12 @@ def _patched(
         if (some := flagged & (fast == noisy)).any():
             wishes = replace(recipe, fast_diffusion=noisy)
             patches.append(learn(model, starts[some], lengths[some], outputs, wishes, frequencies, optional))
+    if (lost := max(patch.gradient_error for patch in patches)) > _GRADIENT_WORTH_SAYING:
+        report.add(
+            "frequency",
+            f"The signal has too many cycles for its gradient to be resolved, which can be off by {lost:.1g} of its "
+            "size. Use float64, or raise the option `scan_limit`.",
+        )
     mesh = plan.mesh.cut([time for patch in patches for time in patch.cuts])
     quadrature = replace(base if flagged.all() else _accepted(plan, base, report), patches=tuple(patches))
     equation = replace(plan.model.equation, clock=model.equation.clock)
@@ -178,6 +189,8 @@ def _patched(
 def _accepted(plan: Plan, found: Quadrature, report: Report) -> Quadrature:
     if found.error > WORTH_SAYING:
         remedy = "Raise the option `scan_limit`, or smooth its jumps and widen its pulses."
+        if has_moving_kinks(plan.model):
+            remedy = f"Its jumps move with the state: smooth them, or set `harmonics` higher (at most {MAX_HARMONICS})."
         if plan.settings.harmonics is not None:
             remedy = f"Raise `harmonics` (at most {MAX_HARMONICS}) or leave it out."
         report.add(

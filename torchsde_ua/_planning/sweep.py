@@ -14,7 +14,8 @@ from .precision import time_grain
 from .probe import DIFFUSION, DRIFT, Probe
 from .quadrature import Quadrature
 from .resolution import SLOW_NODES
-from .time_traits import has_moving_kinks, has_no_pulses, is_opaque, signal_sampler, uses_time
+from .states import FEW_PATHS
+from .time_traits import has_moving_kinks, has_no_pulses, is_opaque, only_waves, signal_sampler, uses_time
 
 # No stretch of this share of the span goes without a sample: where vmap takes the SDE, and where each is a call.
 _RESOLUTION, _LOOPED_RESOLUTION = 1e-4, 2e-3
@@ -52,7 +53,8 @@ def resolution(probe: Probe, h: float) -> float:
     looped = is_opaque(probe.model)
     if (looped and not probe.cheap) or has_no_pulses(probe.model):
         return h / 2
-    return probe.span.length * (_LOOPED_RESOLUTION if looped else _RESOLUTION)
+    crowd = len(probe.y) / FEW_PATHS if only_waves(probe.model) else 1  # each path shows the same waveform anew
+    return probe.span.length * (_LOOPED_RESOLUTION if looped else min(_RESOLUTION * max(crowd, 1), _LOOPED_RESOLUTION))
 
 
 def sweep(probe: Probe, quadrature: Quadrature, starts: np.ndarray, lengths: np.ndarray) -> Misses:

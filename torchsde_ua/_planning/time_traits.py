@@ -20,7 +20,7 @@ _TAME = re.compile(
     r"|repeat|(un)?squeeze|t|transpose|permute|flip|roll|clone|copy|alias|detach|constant_pad_nd|complex|_conj"
     r"|(zeros|ones|empty|full)_like|new_(zeros|ones|empty|full)"
 )
-_KINKED = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum")
+_KINKED = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum|[gl][te]|sign|heaviside")
 _HIGHEST_POWER = 8  # of a sinusoid, that still makes no narrow pulse
 _MOST_FREQUENCIES = 64  # with more, even their pairs are too many to fit
 _SLOW = 1.0  # radians in a step, up to which a polynomial envelope follows a wave
@@ -66,8 +66,19 @@ def is_tame(op: Op) -> bool:
     return bool(_TAME.fullmatch(name))
 
 
+def only_waves(model: Model) -> bool:
+    """Whether t enters through sinusoids alone. A narrow feature then comes again in every cycle."""
+    for tape in _tapes(model):
+        phases = {tape.arguments[0].memory}
+        for op in (op for op in tape.ops if any(value.memory in phases for value, _ in op.reads)):
+            if op.uses != TIME or not is_tame(op):
+                return False
+            phases.update(() if op.name.rstrip("_") in ("sin", "cos", "exp") else (x.memory for x in op.results))
+    return not is_opaque(model)
+
+
 def has_moving_kinks(model: Model) -> bool:
-    """Whether t and the state meet in a ReLU or the like. Its kinks in t then lie elsewhere on each path."""
+    """Whether t and the state meet in a ReLU, a comparison or the like. Its kinks in t then differ among paths."""
     both = TIME | STATE
     return any(
         op.uses & both == both and _KINKED.fullmatch(op.name.rstrip("_")) for tape in _tapes(model) for op in tape.ops

@@ -1,6 +1,7 @@
 """Integrates a sum of known waves with slow envelopes, from a few scattered samples, however many cycles they make."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -21,20 +22,26 @@ class WaveFit:
     """
 
     def __init__(self, angles: np.ndarray, powers: int) -> None:
-        self._angles, self._powers = angles, powers
-        size = unknowns(angles.shape[1], powers)
-        # Polynomials need more samples near the ends.
+        (angles, self._groups), self._powers = np.unique(angles, axis=0, return_inverse=True), powers
+        self._angles, size = angles, unknowns(angles.shape[1], powers)
         x = irregular(2 * size + _SPARE_SAMPLES)
-        self.nodes = np.sort(x if powers <= 2 else (1 - np.cos(np.pi * x)) / 2)
-        self._design = self.basis(self.nodes)
-        ridge = np.broadcast_to(_RIDGE * np.eye(size), (len(angles), size, size))
-        q, r = np.linalg.qr(np.concatenate((self._design, ridge), 1))
-        self._projected, self._triangle = q[:, : len(self.nodes)].swapaxes(1, 2), r
+        self.nodes = np.sort(x if powers <= 2 else (1 - np.cos(np.pi * x)) / 2)  # polynomials need more near the ends
+        design, ridge = self._basis(self.nodes), np.broadcast_to(_RIDGE * np.eye(size), (len(angles), size, size))
+        q, r = np.linalg.qr(np.concatenate((design, ridge), 1))
+        self._design, self._triangle = design[self._groups], r[self._groups]
+        self._projected = q[self._groups, : len(self.nodes)].swapaxes(1, 2)
 
     def basis(self, x: np.ndarray) -> np.ndarray:
+        return self._basis(x)[self._groups]
+
+    def _basis(self, x: np.ndarray) -> np.ndarray:
         phases = x[:, None] * self._angles[:, None]
         waves = np.concatenate((np.ones((*phases.shape[:2], 1)), np.cos(phases), np.sin(phases)), 2)
         return (waves[..., None] * x[:, None, None] ** np.arange(self._powers)).reshape(*phases.shape[:2], -1)
+
+    @cached_property
+    def _integrals(self) -> Integrals:
+        return _basis_integrals(self._angles, self._powers).at(self._groups)
 
     def fit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, (intervals, groups, unknowns, columns), and the residuals, shaped as the values."""
@@ -45,7 +52,7 @@ class WaveFit:
         return coefficients, (by_group - self._design @ coefficients).swapaxes(1, 2)
 
     def integrals(self, coefficients: np.ndarray, length: float) -> Integrals:
-        unit = _basis_integrals(self._angles, self._powers).mapped(coefficients)
+        unit = self._integrals.mapped(coefficients)
         return Integrals(length * unit.zeroth, length**2 * unit.first, length**2 * unit.nested)
 
 

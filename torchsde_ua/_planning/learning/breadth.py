@@ -37,8 +37,8 @@ class Misfit(NamedTuple):
 
 def measure_misfit(columns: Columns, values: np.ndarray, shapes: Shapes | None = None) -> Misfit:
     shapes = shapes or columns.shapes(values)
-    misses = (np.abs(unexplained(values, shapes, values)).max(0) / np.maximum(np.abs(values).max(0), 1)).max(0)
-    misses = np.maximum(misses - 8 * columns.noise(1), 0)
+    peaks = np.maximum(np.abs(values).max(0), columns.size)
+    misses = ((np.abs(unexplained(values, shapes, values)).max(0) - 8 * columns.noise(peaks)) / peaks).max(0)
     states, direction = (float(misses[x].max(initial=0)) for x in (columns.held_states, columns.held_direction))
     return Misfit(states, direction, shapes.basis.shape[2])
 

@@ -30,7 +30,7 @@ class Breadth(NamedTuple):
 
 
 class Columns:
-    """Calling it with times gives (*times.shape, groups of paths, columns), with entries of size 1.
+    """Calling it with times gives (*times.shape, groups of paths, columns), with entries of about `size`, at most 1.
 
     Column 0 is constant. The columns before `fitted` hold f and its derivatives in the trained tensors, and g gᵀ if
     the diffusion is fast. The others test the fit: `held_states` comes from a variant of the states that it has not
@@ -52,8 +52,8 @@ class Columns:
         largest = np.max([probe.scale for probe in self._probes], 0)
         unit = np.maximum(_usual(raw), _faintest(largest)[:, None, None])
         floor = model.rounding(unit.max((1, 2)), self._probes[0].y)[:, None, None]
-        unit = np.maximum(unit, floor / _QUIET)
-        self._weights = 1 / np.where(unit > 0, unit, 1)
+        self._weights = 1 / np.where(unit > 0, np.maximum(unit, floor / _QUIET), 1)
+        self.size = float((unit * self._weights).max()) or 1.0  # of a column that counts in full
         self._noise = float((floor * self._weights).max())
 
         blocks = self._blocks(raw)
@@ -62,7 +62,7 @@ class Columns:
         self.derivatives = np.r_[ends[1] : ends[2], ends[-2] : ends[-1]]
         self.held_states, self.held_direction = slice(*ends[-3:-1]), slice(*ends[-2:])
         usual = _usual(np.concatenate((np.ones((len(raw), self.groups, 1)), *blocks), -1))
-        self.usual = np.clip(usual, _FAINT, 1)  # (groups, columns)
+        self.usual = np.clip(usual, _FAINT * self.size, 1)  # (groups, columns)
 
     @property
     def cheap(self) -> bool:

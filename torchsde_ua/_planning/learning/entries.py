@@ -1,6 +1,7 @@
 """Makes the rule of one step, and those of the outputs inside it, from the integrals over its cells."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +21,13 @@ _LOST = 1e-3  # of the mean over a step: if the shapes leave more, the rule is o
 _SINGULAR = 1e-7
 
 
-def learn_step(
-    columns: Columns, start: float, ends: np.ndarray, cells: Sequence[Cell], values: np.ndarray
-) -> tuple[list[Entry] | None, Misfit]:
+class Lesson(NamedTuple):
+    entries: list[Entry] | None  # for the end of each cell; None if no rule was found
+    misfit: Misfit
+    derivatives: np.ndarray  # (2, groups, columns): their integrals over the step, and the rule's errors in them
+
+
+def learn_step(columns: Columns, start: float, ends: np.ndarray, cells: Sequence[Cell], values: np.ndarray) -> Lesson:
     """`ends` are the offsets at which the cells end, and `values` the columns at the `irregular` offsets.
 
     Those come first as nodes, since they depend neither on the states nor on how the scan went.
@@ -40,20 +45,24 @@ def learn_step(
 
     misfit = measure_misfit(columns, values, shapes)
     integrals = running(np.append(0, ends[:-1]), concatenated([cell.integrals for cell in cells]))
-    mean = integrals.zeroth[-1:] / ends[-1]
-    lost, own = (np.abs(unexplained(values, shapes, x)).max(0) for x in (mean, values))
-    if (lost > _LOST * np.maximum(np.abs(mean[0]), 1) + 2 * own).any():
-        return None, misfit
+    whole = integrals.zeroth[-1]
+    lost, own = (np.abs(unexplained(values, shapes, x)).max(0) for x in (whole[None] / ends[-1], values))
     integrals, sampled = integrals.mapped(shapes.basis), shapes.of(values)
-    if not columns.fast_diffusion:
+    if (lost > _LOST * np.maximum(np.abs(whole) / ends[-1], columns.size) + 2 * own).any():
+        entries = []
+    elif columns.fast_diffusion:
+        parts = [integrals.at(slice(i, i + 1)) for i in range(len(ends))]
+        found = (_positive(columns, start, end, offsets, sampled, shapes, part) for end, part in zip(ends, parts))
+        entries = [entry for entry in found if entry]
+    else:
         nodes = pick_nodes(sampled)
         nodes = nodes[offsets[nodes].argsort()]
-        return _entries(offsets, sampled, nodes, np.linalg.pinv(sampled[:, nodes], _SINGULAR), integrals), misfit
-    entries = [
-        _positive(columns, start, end, offsets, sampled, shapes, integrals.at(slice(i, i + 1)))
-        for i, end in enumerate(ends)
-    ]
-    return None if any(entry is None for entry in entries) else entries, misfit  # type: ignore[return-value]
+        entries = _entries(offsets, sampled, nodes, np.linalg.pinv(sampled[:, nodes], _SINGULAR), integrals)
+    if len(entries) < len(ends):
+        return Lesson(None, misfit, np.zeros(0))
+    at_nodes = values[np.abs(offsets - entries[-1].offsets[:, None]).argmin(1)]
+    errors = np.einsum("gn,ngc->gc", entries[-1].integrals.zeroth, at_nodes) - whole
+    return Lesson(entries, misfit, np.stack((whole, errors))[..., columns.derivatives])
 
 
 def _uncovered(values: np.ndarray, shapes: Shapes, means: np.ndarray, noise: np.ndarray) -> np.ndarray:

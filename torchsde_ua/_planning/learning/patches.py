@@ -14,10 +14,10 @@ from ..._rules.table import Entry
 from ..._rules.times import irregular, scattered
 from ..model import Model
 from ..resolution import Steps
-from .breadth import Misfit, broad_enough, wider
+from .breadth import broad_enough, wider
 from .cells import integrate
 from .columns import Breadth, Columns
-from .entries import learn_step
+from .entries import Lesson, learn_step
 from .lattice import Waves, choose_waves
 from .pilot import survey
 from .scanning import Layout, TooLong, scan
@@ -28,6 +28,8 @@ _STEP_NODES, _SOLVE_NODES = 1024, 2**14  # up to which a step keeps all its pane
 _PART_NODES = 96  # of each part, once steps must be divided
 PANEL_MISFIT = 1e-3  # what the scan lets pass on a panel
 _FARTHER = 4  # times the misfit of the held-out columns, which are sums over states, that a single path may have
+_GRADIENT, _KINKED_GRADIENT = 3e-3, 3e-2  # relative errors: about that of a step, and that of harmonics on a ReLU
+_ALL_PATHS = 0.03  # of the limit of a scan: so many samples can be afforded on all paths
 _SLIVER = 1e-6  # of a step: an overlap this short is rounding
 
 Outputs = Mapping[float, Sequence[float]]  # from the start of a step to the offsets of the outputs inside it
@@ -59,6 +61,7 @@ class Patch:
     entries: Mapping[tuple[float, float], Entry]  # by start and length
     composite: Composite | None = None  # in place of entries
     cuts: tuple[float, ...] = ()  # times at which the steps must be divided
+    gradient_error: float = 0.0
 
     @cached_property
     def size(self) -> int:
@@ -123,24 +126,51 @@ def _learned(
     """A step may show more shapes than those that were tried. Then all are learned again, from more columns."""
     model, tolerated = columns.model, recipe.layout.tolerance
     while not hopeless:
-        entries, worst, more = dict[tuple[float, float], Entry](), 0.0, None
-        for start, ends, found, misfit in _steps(columns, starts, lengths, outputs, recipe):
-            more = None if misfit.complete or misfit.states <= tolerated else wider(columns, misfit)
+        entries, worst, derivatives, more = dict[tuple[float, float], Entry](), 0.0, [], None
+        for start, ends, (found, misfit, integrals) in _steps(columns, starts, lengths, outputs, recipe):
+            more = None if misfit.complete or max(misfit[:2]) <= tolerated else wider(columns, misfit)
             hopeless = more is None and (found is None or not misfit.bearable(model.blind))
             if more or hopeless or found is None:
                 break
             entries |= {(start, end): entry for end, entry in zip(ends.tolist(), found)}
             worst = max(worst, misfit.states)
+            derivatives.append(integrals)
         if more:
             columns, recipe = recipe.columns(model, more), replace(recipe, breadth=more)
         elif not hopeless:
-            return Patch(starts, lengths, recipe, _FARTHER * worst, entries)
+            patch = Patch(
+                starts, lengths, recipe, _FARTHER * worst, entries, gradient_error=_gradient_error(derivatives)
+            )
+            return _for_the_gradient(patch, columns)
     return _composite(columns, starts, lengths, recipe)
+
+
+def _gradient_error(derivatives: list[np.ndarray]) -> float:
+    """Relative. The derivative in a frequency nearly cancels in a step, so a small misfit can be all that is left."""
+    integrals, errors = np.stack(derivatives, 1)
+    size = max(np.linalg.norm(integrals.sum(0)), np.linalg.norm(integrals) / len(integrals) ** 0.5)
+    return float(np.linalg.norm(errors) / size) if size else 0.0
+
+
+def _for_the_gradient(patch: Patch, columns: Columns) -> Patch:
+    """Every panel gets its nodes if the shapes serve the drift but not its gradient, and that is affordable."""
+    recipe, model = patch.recipe, columns.model
+    if patch.gradient_error <= (_KINKED_GRADIENT if model.blind else _GRADIENT):
+        return patch
+    columns, limit = (
+        recipe.columns(model, Breadth(directions=1, per_path=recipe.breadth.per_path)),
+        _ALL_PATHS * recipe.limit,
+    )
+    try:
+        layout = survey(columns, patch.starts, patch.lengths, recipe.layout._replace(tolerance=0.0), limit)
+        return _composite(columns, patch.starts, patch.lengths, replace(recipe, layout=layout, limit=2 * limit))
+    except TooLong:
+        return patch
 
 
 def _steps(
     columns: Columns, starts: np.ndarray, lengths: np.ndarray, outputs: Outputs, recipe: Recipe
-) -> Iterator[tuple[float, np.ndarray, list[Entry] | None, Misfit]]:
+) -> Iterator[tuple[float, np.ndarray, Lesson]]:
     ends = [np.array([*outputs.get(start, ()), length]) for start, length in zip(starts.tolist(), lengths)]
     size = columns.groups * columns.width * np.cumsum([recipe.candidates + len(x) * columns.width for x in ends])
     limit = columns.samples + recipe.limit
@@ -153,7 +183,7 @@ def _steps(
             yield (
                 float(starts[i]),
                 ends[i],
-                *learn_step(columns, starts[i], ends[i], [next(cells) for _ in ends[i]], own),
+                learn_step(columns, starts[i], ends[i], [next(cells) for _ in ends[i]], own),
             )
 
 
