@@ -81,7 +81,14 @@ def test_a_step_too_long_for_the_slow_motion():
 
 @pytest.mark.parametrize(
     ("rate", "on", "off"),
-    [(1e6, 0.49, 2), (1e6, 0.2, 0.500003), (1e3, 0.377, 0.81), (200, 0.4, 2), (1e6, -1, 0.25 + 1e-8)],
+    [
+        (1e6, 0.49, 2),
+        (1e6, 0.2, 0.500003),
+        (1e3, 0.377, 0.81),
+        (200, 0.4, 2),
+        (1e6, -1, 0.25 + 1e-8),
+        (1e5, 0.4, 0.405),
+    ],
 )
 def test_a_drive_that_is_switched_inside_a_step(rate, on, off):
     sde = Plain(lambda t, y: ((t > on) & (t < off)) * rate * torch.cos(rate * t) + 0 * y)
@@ -110,6 +117,16 @@ def test_a_short_burst_on_top_of_the_drive():
     assert_close(strobe(sde, ONE, [0, 1])[-1], 1 + math.sin(1e5) + math.sin(40200) - math.sin(4e4), 1e-4)
     smooth = Plain(lambda t, y: (1 + torch.exp(-((1e3 * (t - 0.4)) ** 2))) * 1e5 * torch.cos(1e5 * t) + 0 * y)
     one_warning("abruptly near t=0.40", lambda: strobe(smooth, ONE, [0, 1]))
+
+
+def test_a_pulse_with_a_smooth_envelope():
+    def drift(t, y):
+        envelope, (x, _) = torch.exp(-((20 * (t - 0.4)) ** 2)), y.unbind(1)
+        return torch.stack(
+            (envelope * (1e5 * torch.cos(1e5 * t) - 800 * (t - 0.4) * torch.sin(1e5 * t)) + 0 * x, x**2), 1
+        )
+
+    assert_close(strobe(Plain(drift), 0 * PAIR, [0, 1], 1 / 48)[-1, 0], [0, math.sqrt(math.pi / 2) / 40], 1e-4)
 
 
 def test_a_ramp_of_a_few_periods():

@@ -97,3 +97,13 @@ def test_a_frequency_beside_a_time_that_autograd_cannot_see():
     sde = Plain(lambda t, y: 1e3 * torch.cos(rate * float(t)) + 0 * y, period=TAU / rate)
     end = strobe(sde, torch.ones(1, 1), [0, 0.5], 1 / 16)[-1]
     assert_close(torch.autograd.grad(end, rate)[0], math.cos(500) / 2 - math.sin(500) / 1e3, 1e-4)
+
+
+@pytest.mark.study
+def test_a_function_transform():
+    def end(decay, rate):
+        sde = Plain(lambda t, y: 1e3 * torch.cos(rate * t) + decay * (1e3 / rate * torch.sin(rate * t) - y))
+        return strobe(sde, torch.ones(1, 1), [0, 0.25])[-1].sum()
+
+    at, exact = (torch.tensor(1.0), torch.tensor(1e3)), [-math.exp(-0.25) / 4, math.cos(250) / 4 - math.sin(250) / 1e3]
+    assert_close(torch.stack(torch.func.grad(end, (0, 1))(*at)), exact, 1e-4)

@@ -1,19 +1,24 @@
 """The period that `ua_stroboscopic` leaps by, to the precision and with the gradient that leaping needs."""
 
+import contextlib
 import math
 import warnings
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._equation import ambient
 from ..._equation.closure import Swap
-from ..._rules.times import as_double, scattered
+from ..._rules.times import Span, as_double, scattered
 from .. import period_search
 from ..probe import Probe
 
 _SLIP = 0.1  # radians in a step by which a declared period may fall behind: that much passes for slow time
 _POLISH = 1e-6  # relative: what a period that was computed in float32 may be off by
 _SENSITIVE = 10  # radians by which a parameter must move the last phase to count as setting the frequency
+_SCAN, _GAP = 2048, 32  # samples of the span in which to look for a burst, and the quiet ones that end it
 _SLOPE_STEP = 1e-4  # of the period, for a central difference
 
 
@@ -24,6 +29,8 @@ def find_carrier(probe: Probe, h: float, declared: bool) -> Tensor | None:
         return given
     found = period_search.search(probe, [], h)  # a remembered one passes a test that is too coarse for leaping
     if found is None or found.steady < h:
+        found = _search_in_burst(probe) if given is None else None
+    if found is None:
         return given
     if given is None:
         return as_double(found.period)
@@ -47,35 +54,70 @@ def with_gradient(probe: Probe, period: Tensor, start: float) -> Tensor:
     The samples then keep their phases as the frequency changes. Otherwise the step's error would enter the gradient
     in the frequency, times the number of cycles.
     """
-    model, length = probe.model, float(period.detach())
-    if not (model.trained or period.requires_grad) or not torch.is_grad_enabled() or 3 * length > probe.span.length:
+    model, length, varied = probe.model, float(period.detach()), ambient.is_varied(period)
+    wanted = torch.is_grad_enabled() or ambient.transformed()
+    if not wanted or not (model.trained or varied) or 3 * length > probe.span.length:
         return period
+    with ambient.untransformed(), ambient.own_graph(), torch.enable_grad():
+        lags = _lag_gradients(probe, length, start)
+    if lags is None:
+        return period
+    in_time, *in_trained = lags
+    if abs(float(in_time) * length - 1) > 0.5:  # autograd does not see t, as in float(t): moved samples would mislead
+        return period.detach()
+    if varied:
+        return period
+    radians = 2 * math.pi * probe.span.magnitude / length
+    for tensor, gradient in zip(model.trained, in_trained):
+        if radians * (gradient.abs() * tensor.detach().abs().clamp(min=1)).max() > _SENSITIVE:
+            period = period - length * (gradient * (tensor - tensor.detach())).sum().to(period)
+    return period
+
+
+def _lag_gradients(probe: Probe, length: float, start: float) -> tuple[Tensor, ...] | None:
+    """Of the share of a period by which the SDE leads itself one period on: in time, and in each trained tensor."""
+    model, leaves, shift = probe.model, ambient.leaves_for(probe.model.trained), as_double(0.0).requires_grad_()
     times = min(start, probe.span.end - 2.1 * length) + length * (_SLOPE_STEP + as_double(scattered(16)))
-    leaves = [tensor.detach().requires_grad_() for tensor in model.trained]
-    equation, shift = model.equation.hooked(Swap.of(model.trained, leaves)), as_double(0.0).requires_grad_()
-    ones = probe.y.new_ones(len(probe.y), equation.channels)
+    equation, y = model.equation.hooked(Swap.of(model.trained, leaves)), probe.y.detach()
+    ones = y.new_ones(len(y), equation.channels)
 
     def signal(times: Tensor) -> Tensor:
-        return torch.cat((equation.drift(times, probe.y), equation.kick(times, probe.y, ones))).nan_to_num(0, 0, 0)
+        return torch.cat((equation.drift(times, y), equation.kick(times, y, ones))).nan_to_num(0, 0, 0)
 
     with torch.no_grad():
         slope = (signal(times + _SLOPE_STEP * length) - signal(times - _SLOPE_STEP * length)) / (2 * _SLOPE_STEP)
     here = signal(times)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # torch remarks on float(t) for a t with a gradient
-        lag = ((signal(times + length + shift) - here) * slope).sum() / slope.square().sum()  # in periods
     waves = here.detach().unflatten(0, (2, -1))
     if slope.norm() <= (waves - waves.mean(1, keepdim=True)).norm():
-        return period  # a square wave has no slope by which to tell its phase
-    if not lag.requires_grad:
-        return period.detach()
-    in_time, *in_leaves = torch.autograd.grad(lag, [shift, *leaves], materialize_grads=True)
-    if abs(float(in_time) * length - 1) > 0.5:  # autograd does not see t, as in float(t): moved samples would mislead
-        return period.detach()
-    if period.requires_grad:
-        return period
-    radians = 2 * math.pi * probe.span.magnitude / length
-    for tensor, gradient in zip(model.trained, in_leaves):
-        if radians * (gradient.abs() * tensor.detach().abs().clamp(min=1)).max() > _SENSITIVE:
-            period = period - length * (gradient * (tensor - tensor.detach())).sum().to(period)
-    return period
+        return None  # a square wave has no slope by which to tell its phase
+    with contextlib.ExitStack() as stack:
+        if equation.looped:  # torch remarks on float(t) for a t with a gradient
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore")
+        lag = ((signal(times + length + shift) - here) * slope).sum() / slope.square().sum()
+    return torch.autograd.grad(lag + 0 * shift, [shift, *leaves], materialize_grads=True)
+
+
+def with_strongest(probe: Probe, places: np.ndarray, piece: float) -> np.ndarray:
+    """With a second place where the drift is strongest, if it is far weaker at all of them."""
+    span = probe.span
+    times = span.places(np.sort(scattered(_SCAN if probe.cheap else _SCAN // 16)), piece)
+    everywhere = np.abs(probe(times)[:, ::2])
+    here = np.abs(probe(np.minimum(places[:, None] + piece * scattered(8), span.end))[:, :, ::2]).max((0, 1, 3))
+    strong = times[(everywhere.max(2) > np.maximum(2 * here, everywhere.max((0, 2)) / 2)).any((1, 2))]
+    return np.insert(places, 1, strong[len(strong) // 2]) if len(strong) else places
+
+
+def _search_in_burst(probe: Probe) -> period_search.Found | None:
+    """For a drive that acts in a small part of the span: search only where it is strongest."""
+    span = probe.span
+    times = span.places(np.sort(scattered(_SCAN if probe.cheap else _SCAN // 16)))
+    changes = probe.size(np.diff(probe(times), 2, axis=0)).max(1)
+    active = times[1:-1][changes > changes.max() / 2]
+    runs = np.split(active, 1 + np.flatnonzero(np.diff(active) > _GAP * span.length / len(times)))
+    longest = max(runs, key=len)
+    if len(longest) < 4 or longest[-1] - longest[0] > span.length / 2:
+        return None
+    within = Span(float(longest[1]), float(longest[-2]))
+    found = period_search.search(Probe(replace(probe.model, span=within)), [], 0.0)
+    return found if found and found.steady == math.inf else None

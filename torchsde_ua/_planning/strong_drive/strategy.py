@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._equation.ambient import is_varied
 from ..._equation.isolation import undisturbed
 from ..._methods.stroboscopic import Stroboscopic
 from ..._report import Report
@@ -21,7 +22,7 @@ from ..plan import Carried
 from ..probe import Probe
 from ..quadrature import Quadrature
 from .breaks import periodic_breaks, single_breaks
-from .carrier import find_carrier, with_gradient
+from .carrier import find_carrier, with_gradient, with_strongest
 from .leap_plan import LeapPlan
 from .refining import HOPELESS, WORTH_SAYING, Refined, refine
 from .switches import cut_at_switches
@@ -75,7 +76,7 @@ def make_leap_plan(
     period = period if multiple else None
     return LeapPlan(
         model=replace(wide, y=model.y),
-        method=replace(method, sweeps=fineness.sweeps, moving=period is not None and period.requires_grad),
+        method=replace(method, sweeps=fineness.sweeps, moving=period is not None and is_varied(period)),
         settings=settings,
         carried=carried,
         mesh=mesh,
@@ -138,7 +139,7 @@ def _tried(probe: Probe, layout: Layout, h: float) -> tuple[Trials, Refined]:
     """At the first step, the last, and some between."""
     fractions = np.array([0.0, 0.47, 0.999, 0.23, 0.71][: 5 if probe.cheap else 3])
     places = probe.span.step_starts(fractions, h) + max(h - 3 * layout.piece, 0) * scattered(len(fractions))
-    trials = Trials(probe, layout, places, h)
+    trials = Trials(probe, layout, with_strongest(probe, places, layout.piece), h)
     refined = refine(trials, Fineness(panels=1 if layout.breaks else 2))
     return trials, refined if refined.shortfall < HOPELESS else Refined(Fineness(), refined.shortfall)
 
