@@ -50,16 +50,18 @@ def cuts_in_pulses(
     for i, f, activity, count in zip(hot, drifts, activities, wanted):
         departure = (np.abs(f - np.median(f, 0)) / usual).max((1, 2))
         pulse = np.maximum(departure - 2 * np.quantile(departure, _BACKGROUND), 0)
-        if pulse.any() and np.ptp(_quantiles(pulse, _EDGES[1:3])) < _LONE:
-            places = _quantiles(pulse, np.append(_EDGES, _even(max(count, _FEWEST))))
-        else:
-            places = _quantiles(activity, _even(count)) if count >= 2 else np.zeros(0)
+        share = min(pulse.sum() / activity.sum(), 1) if pulse.any() else 0.0
+        if not share or np.ptp(_quantiles(pulse, _EDGES[1:3])) >= _LONE:
+            places = _quantiles(activity, _even(count))
+        else:  # the rest of the step may be busy too, as on the flank of a wider pulse
+            places = _quantiles(pulse, np.append(_EDGES, _even(max(share * count, _FEWEST))))
+            places = np.append(places, _quantiles(np.maximum(activity - pulse, 0), _even((1 - share) * count)))
         cuts += (starts[i] + lengths[i] * places).tolist()
     return cuts
 
 
 def _even(count: float) -> np.ndarray:
-    return np.arange(1, round(count)) / round(count)
+    return np.arange(1, round(count)) / round(count) if count >= _BUSY else np.zeros(0)
 
 
 def _quantiles(density: np.ndarray, shares: np.ndarray) -> np.ndarray:
