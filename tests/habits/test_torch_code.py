@@ -362,3 +362,11 @@ def test_compile_follows_a_numpy_array():
 def test_vmap_over_a_solve_names_the_remedy():
     with pytest.raises(RuntimeError, match="side by side"):
         torch.vmap(lambda k: solve(Plain(lambda t, y: -k * y)), randomness="same")(torch.ones(3))
+
+
+@pytest.mark.parametrize("route", ["checkpoint", "adjoint"])
+def test_a_replay_inside_torchs_checkpoint(route):
+    def end(k):
+        return solve(Plain(lambda t, y: -k * y + t.sin()), route, params=[k]).square().sum().sqrt()
+
+    assert_close(through_checkpoint(end, torch.ones(())), SLOPE, 1e-4)

@@ -58,11 +58,18 @@ def saving_hooks() -> Any:
     return torch._C._autograd._top_saved_tensors_default_hooks(False)
 
 
-def own_graph() -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def own_graph() -> Iterator[None]:
     """For a graph that the solver differentiates itself. `torch.utils.checkpoint` would run the solve again for it."""
-    if saving_hooks() is None:
-        return contextlib.nullcontext()
-    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
+    lifted = []
+    while hooks := saving_hooks():
+        lifted.append(hooks)
+        torch._C._autograd._pop_saved_tensors_default_hooks()
+    try:
+        yield
+    finally:
+        for hooks in reversed(lifted):
+            torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
 
 
 @contextlib.contextmanager
