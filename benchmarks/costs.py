@@ -11,8 +11,8 @@ from .timing import fastest
 METHODS = ["ua_integral", "ua_milstein", "ua_micromacro", "ua_rk2"]
 
 
-def runner(method, paths, steps, sde=None, **options):
-    sde, y0 = sde or HenonHeiles(2**-10), torch.full((paths, 4), 0.7)
+def runner(method, paths, steps, sde=None, start=0.7, **options):
+    sde, y0 = sde or HenonHeiles(2**-10), torch.full((paths, 4), start)
     return lambda: torchsde.sdeint(sde, y0, [0, steps / 64], method=method, dt=1 / 64, options=options)
 
 
@@ -23,9 +23,11 @@ def warm(*runs, budget):
 
 
 def step_seconds(paths, kinds, budget):
-    """The difference between a solve of 66 steps and one of 2, for each step."""
-    times = warm(*(runner(m, paths, steps, compile=c) for m, c in kinds for steps in (2, 66)), budget=budget)
-    return [(long - short) / 64 for short, long in zip(times[::2], times[1::2])]
+    """The difference between a long solve and one of 2 steps, for each step. The paths stay near rest, and finite."""
+    sde, extra = HenonHeiles(2**-10, sigma=0.01), [1024 if c and paths < 1000 else 64 for _, c in kinds]
+    runs = [runner(m, paths, 2 + n, sde, 0.05, compile=c) for (m, c), more in zip(kinds, extra) for n in (0, more)]
+    times = warm(*runs, budget=budget)
+    return [(long - short) / more for short, long, more in zip(times[::2], times[1::2], extra)]
 
 
 def run():

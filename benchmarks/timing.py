@@ -4,7 +4,7 @@ import time
 def fastest(*runs, budget=2.0, most=15, least=2):
     """The least time of each function, taking turns so that a busy moment of the machine hits all alike.
 
-    A turn lasts 20 ms or one run, so that a short run is also timed with warm caches.
+    A turn lasts at least 20 ms, so that a short run is also timed with warm caches.
     """
     best, start = [float("inf")] * len(runs), time.perf_counter()
     for turn in range(most):
@@ -12,7 +12,7 @@ def fastest(*runs, budget=2.0, most=15, least=2):
             break
         for i, run in enumerate(runs):
             now = begin = time.perf_counter()
-            while now - begin < 0.02:
+            while now - begin < max(0.02, budget / (5 * len(runs))):
                 before = now
                 run()
                 now = time.perf_counter()

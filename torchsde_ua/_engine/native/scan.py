@@ -44,7 +44,8 @@ class Laid(NamedTuple):
 
 
 def doubles(*shape: int) -> Tensor:
-    return torch.empty(shape, dtype=torch.float64, device="cpu")
+    """numpy asks for huge pages, which makes the first writes to a large tensor several times cheaper."""
+    return torch.from_numpy(np.empty(shape))
 
 
 class Scan:
