@@ -163,10 +163,10 @@ CASES = {
 }
 
 
-def trials(name, seeds):
+def trials(name, seeds, **options):
     """For each seed, the result and its distance from the truth."""
     case = CASES[name]()
     for seed in seeds:
         torch.manual_seed(seed)
-        result = expectation(*case.arguments, **case.named)
+        result = expectation(*case.arguments, **case.named, options=options)
         yield result, (result.mean[-1] - torch.tensor(case.truth)).abs()

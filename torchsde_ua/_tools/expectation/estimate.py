@@ -22,6 +22,7 @@ from .problem import Problem
 _QUANTILE = float(stdtrit(REPLICATES - 1, 0.995))
 _UNSEEN = 4.0  # an event that n paths missed has a probability below 4 / n, with 98% confidence
 _FEW_STRAYS = 10  # fewer say too little about the size of a rare value, which then counts as an indicator's
+_LIGHT_TAIL = 2.0  # an outlier's distance over the usual one, for an exponential tail; it is 1 for an indicator
 _DECAY = (0.5, 0.8)  # of the error when dt halves: trusted to be no better than order 1, taken as no worse than 1/3
 
 
@@ -101,6 +102,8 @@ def _rare_paths(level: Level, change: Tensor) -> tuple[Tensor, Tensor]:
     """
     tally = level.tally
     distance = (tally.cube.abs() / tally.square).nan_to_num(0, 0, 0)
+    # In a heavy tail the paths not met lie farther out than those that were.
+    distance *= (distance / (tally.square / tally.strays).sqrt() / _LIGHT_TAIL).nan_to_num(0, 0, 0).clamp(min=1)
     smooth = (tally.strays == 0) & (change > 0)  # the noise does not reach it, but the step does
     unseen = tally.random & (tally.strays < _FEW_STRAYS) & ~smooth
     return _UNSEEN * torch.where(unseen, distance.clamp(min=1), distance) / REPLICATES, unseen
