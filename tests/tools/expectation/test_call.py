@@ -85,6 +85,14 @@ def test_such_an_error_in_a_velocity_counts_for_the_position(size, rate, atol):
     assert result.converged
 
 
+def test_float32_rounding_in_a_resolved_period_does_not_call_for_ever_shorter_steps():
+    sde = Plain(lambda t, y: y * (1 - y) + 4 * torch.cos(RATE * t), lambda t, y: 0.2 * y)
+    named = {"atol": 2e-3, "method": "ua_stroboscopic", "max_steps": 128}
+    result = expectation(sde, 2 * ONE.float(), [0, 1], lambda y: y[:, 0] ** 2, **named)
+    assert result.converged
+    assert result.dt >= 1 / 64
+
+
 def test_it_follows_the_seed_and_not_the_batches(monkeypatch):
     def run(seed):
         torch.manual_seed(seed)

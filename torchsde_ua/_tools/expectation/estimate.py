@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .levels import Level
 from .points import REPLICATES
-from .problem import Problem
+from .problem import STRONG, Problem
 
 # Student's 99% quantile. A search that stops when the spread looks small covers the truth less often than the level.
 _QUANTILE = float(stdtrit(REPLICATES - 1, 0.995))
@@ -85,6 +85,8 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
     roundings = 1 + math.sqrt(problem.steps(finest.scheme.dt)) * (finest.tally.strays == 0)
     rounding = roundings * torch.finfo(problem.initial.like.dtype).eps * mean.abs()
     hidden = torch.zeros_like(step) + finest.hidden
+    if finest.scheme.method == STRONG:  # a shorter step resolves a period no worse, but its estimate sums more rounding
+        hidden = torch.stack([torch.zeros_like(step) + level.hidden for level in levels]).amin(0)
     hidden[0] = rounding[0] = 0
     return Estimate(mean, sampling, step, sure_step, hidden, rounding, unseen, weights)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._plugin.complex_states import to_complex, to_real
 from .points import REPLICATES
-from .problem import Batch, Problem
+from .problem import STRONG, Batch, Problem
 
 _PATHS = 32 * REPLICATES
 _GROUPS = 8  # of components that are shifted together: each group costs a call of `fn`
@@ -17,7 +17,7 @@ _NARROW = 0.01  # of the widest range: a component may have a narrower one only 
 _LEAST_SHIFT = 0.1  # of a component's spread, so that some paths cross the edge of an indicator
 
 
-def hidden_error(problem: Problem, batch: Batch) -> Tensor | float:
+def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
     """Of shape (times, entries): the mean size of the change in `fn` when the states shift by their error."""
     if batch.report.swing_error is None:
         return 0.0
@@ -37,4 +37,4 @@ def hidden_error(problem: Problem, batch: Batch) -> Tensor | float:
                 total = total + shift.max().cpu()
                 continue
             total = total + (moved - values).abs().nan_to_num(0, 0, 0).mean((0, 1)) / gain
-    return _SAFETY * total
+    return total if method == STRONG else _SAFETY * total  # its estimate is of the worst path already

@@ -74,7 +74,9 @@ class Sampler:
                     break
                 if points.start == mine.start:
                     self.problem.functions.check_independent(batch.ys)
-                    share = share._replace(hidden=hidden_error(self.problem, batch), steps=batch.report.steps or 0)
+                    share = share._replace(
+                        hidden=hidden_error(self.problem, batch, level.scheme.method), steps=batch.report.steps or 0
+                    )
                 tally = Tally.of(batch.ys, batch.values, points, counts)
             share = share._replace(tally=share.tally.joined(tally) if share.tally else tally)
         return share

@@ -24,6 +24,8 @@ _BATCH_ENTRIES = 2**22  # in the outputs of one solve, and in the Brownian value
 _KNOTS_BEFORE_OUTPUTS = 2  # halvings of the span: these shape every output, so they take the best coordinates
 _TIMES_SAMPLED = 8
 
+STRONG = "ua_stroboscopic"  # the method for strong drives
+
 
 class Scheme(NamedTuple):
     method: str

@@ -19,7 +19,8 @@ class Expectation:
         mean: Of shape (len(ts), ...), where `fn` maps (paths, d) to (paths, ...).
         error: Of the same shape: for each entry, a 95% bound on the sampling error and the step's error together.
         converged: Whether every entry met the tolerance, and no solve gave a reason to doubt it.
-        method, dt: The method, and the given step or else the shortest that was taken.
+        method: The method that gave it.
+        dt: The given step, or else the shortest that was taken.
         paths: All that were solved, at every step and on every rank.
         ts: The times.
     """

@@ -10,7 +10,7 @@ from ..._plugin.solvers import SOLVERS
 from .estimate import Estimate, estimate
 from .levels import Level, Sampler
 from .points import MOST_POINTS, REPLICATES
-from .problem import Scheme
+from .problem import STRONG, Scheme
 
 LEVELS = 3  # the fewest: two changes, so that one can be small by chance
 _FIRST_STEPS = 4  # fewer are seldom in the range where the error falls steadily
@@ -21,8 +21,9 @@ _DOUBTFUL_SHARE = 0.75  # and one that may be sampling noise gets this much, whi
 _MOST_GROWTH = 16  # of a level in one round: a spread from few points is no ground for a longer leap
 _NEGLIGIBLE = 1 / 8  # of an error that must stay: more paths are pointless once their error is this small
 _RESOLVED = 8  # steps a period at which no method passes over one
+_EVEN_RESOLUTION = 32  # steps up to which the method for strong drives may resolve a period equally finely
 _STRONG_COST = 8  # a step of the method for strong drives, in usual steps
-_USUAL, STRONG = "ua_rk2", "ua_stroboscopic"
+_USUAL = "ua_rk2"
 _TOO_LONG = {"stiff", "macro", "long_leap"}  # the warnings that a shorter step ends
 
 
@@ -84,7 +85,9 @@ class Search:
     def _improve(self, found: Estimate, tolerance: Tensor) -> bool:
         """Returns whether anything could be done."""
         finer, matters = self._next_step(), bool((found.hidden > _STEP_SHARE * tolerance).any())
-        curable = found.hidden * (self._method == STRONG or (matters and self._may_resolve()))
+        curable = found.hidden * (
+            matters and (self._resolution_improves() if self._method == STRONG else self._may_resolve())
+        )
         may_refine = self.may_refine(finer) and self._affords(self._first_count)
         floor, step = found.rounding + found.hidden - curable, found.step + curable
         room = torch.maximum(tolerance - floor, floor)
@@ -114,6 +117,11 @@ class Search:
             if count > level.count and not self._extend(level, count):
                 break
         return True
+
+    def _resolution_improves(self) -> bool:
+        """Once rounding dominates the error of resolving a period, shorter steps only add to it."""
+        before, last = (torch.as_tensor(level.hidden).max() for level in self.levels[-2:])
+        return self.levels[-1].steps <= _EVEN_RESOLUTION or bool(last < before)
 
     def _may_resolve(self) -> bool:
         """Whether steps below the period are allowed, and cheaper than a change of method."""

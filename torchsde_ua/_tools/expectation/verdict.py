@@ -5,7 +5,8 @@ import math
 from ..._report import Report
 from .estimate import Estimate
 from .levels import Sampler
-from .search import STRONG, Goal, Search
+from .problem import STRONG
+from .search import Goal, Search
 
 _HARMLESS = {"compile", "cost", "frequency"}  # the solves' warnings that say nothing against the mean
 
@@ -39,6 +40,7 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
         share = (allowed - rounding) / 2
         if search.levels[-1].scheme.method == STRONG:
             step, sure_step = step + hidden, sure_step + hidden
+            text += f" Resolving the periods may cost {hidden:.1g}, which float64 can lower." * (hidden > share)
         elif hidden > share:
             text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` below the period."
         short_of_paths = sampling > share and search.out_of_paths
