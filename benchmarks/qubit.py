@@ -149,7 +149,7 @@ def qutip_peer(method):
 
 
 def run():
-    steps = next(n for n in 2 ** np.arange(3, 11) if our_error(int(n)) <= TOLERANCE)
+    steps = next(n for n in 2 ** np.arange(4, 11) if our_error(int(n)) <= TOLERANCE)
     sde, z0 = Qubit(), torch.eye(1, 2, dtype=torch.complex128).repeat(PATHS, 1)
     (ours,) = fastest(lambda: torchsde.sdeint(sde, z0, [0, 1], method="ua_rk2", dt=1 / steps))
 

@@ -25,12 +25,14 @@ def is_fast_part(
     model: Model, fast: FastPart, y: Tensor, nudge: Tensor, dt: float, linear: Tensor | None = None
 ) -> bool:
     """Whether the drift, less a `linear` map that it still holds, is slow, or changes much less than the rotation."""
-    equation, times, nudge = model.equation.tolerant, _times(model), nudge * random_like(y, 7)
+    equation, times, spectrum = model.equation.tolerant, _times(model), fast.spectrum
+    # Along the rotating modes alone: if they are empty, what the others pass to them would outweigh their own motion.
+    nudge = multiply(y.new_tensor(spectrum.map(np.ones(len(spectrum.eigenvalues)))), nudge * random_like(y, 7))
     change = equation.drift(times, y + nudge) - equation.drift(times, y)
     change = change if linear is None else change - multiply(linear, nudge)
     expected = multiply(y.new_tensor(fast.generator), nudge)
     left, turned, moved = (
-        np.abs(to_numpy(x) / fast.spectrum.units)[..., to_numpy(expected).any(0)].max(initial=0)
+        np.abs(to_numpy(x) / spectrum.units)[..., to_numpy(expected).any(0)].max(initial=0)
         for x in (change, expected, nudge)
     )
     return not left > max(_AS_STIFF * turned, _STIFF_STEP / dt * moved)
