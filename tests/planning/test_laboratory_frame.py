@@ -181,11 +181,12 @@ def test_orders_as_a_worst_case_over_the_frequencies(model, method):
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.parametrize("declared", [True, False])
-@pytest.mark.parametrize("tilt", [0.0, 0.4])
-def test_a_start_in_a_level_of_zero_energy(dtype, declared, tilt):
+@pytest.mark.parametrize(("tilt", "level"), [(0.0, 0), (0.0, 1), (0.4, 0)])
+def test_a_level_of_zero_energy(dtype, declared, tilt, level):
     w, basis = 10 * math.pi, np.array([[math.cos(tilt), -math.sin(tilt)], [math.sin(tilt), math.cos(tilt)]])
     free, drive = (-1j * basis @ h @ basis.T for h in (np.diag([0, w]), 0.15 * (1 - np.eye(2))))
-    exact = ode(lambda t, z: (free + math.cos(w * t) * drive) @ z, basis[:, 0] + 0j, [0, 10], rtol=1e-8, atol=1e-8)[-1]
-    free, drive, z0 = (torch.tensor(x).to(dtype) for x in (free, drive, basis[None, :, 0]))
+    start = basis[:, level] + 0j
+    exact = ode(lambda t, z: (free + math.cos(w * t) * drive) @ z, start, [0, 10], rtol=1e-8, atol=1e-8)[-1]
+    free, drive, z0 = (torch.tensor(x).to(dtype) for x in (free, drive, start[None]))
     sde = Plain(lambda t, z: z @ free.T + torch.cos(w * t) * z @ drive.T, fast_linear=free if declared else None)
     assert np.abs(torchsde.sdeint(sde, z0, [0, 10], method="ua_rk2", dt=0.5)[-1, 0].numpy() - exact).max() < 2e-3

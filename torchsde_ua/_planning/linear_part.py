@@ -134,13 +134,17 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
         turned, held = (largest(x, units).max() for x in (applied(np.abs(fast.generator), sizes), sizes))
         phase_noise *= min(1, _SPREADING * turned / (held or 1) / fast.frequencies[-1]) or 1
     jitter = old.jitter[0] + phase_noise, old.jitter[1] + phase_noise
+    reach = fast.spectrum.reach
+    if model.user.paired and reach.ndim == 2:  # a real and an imaginary part share a size, even if they stand still
+        pairs = np.arange(len(reach)) // 2
+        reach = np.maximum(reach, pairs == pairs[:, None])
     period, frequencies = _with_drive(model, fast.frequencies, dt)
     return replace(
         model,
         equation=replace(model.equation, frame=frame),
         period=None if period is None else as_double(period),
         frequencies=frequencies,
-        rounding=replace(old, jitter=jitter, reach=fast.spectrum.reach, units=units),
+        rounding=replace(old, jitter=jitter, reach=reach, units=units),
     )
 
 

@@ -73,7 +73,7 @@ class Diagonal(NamedTuple):
 
     @property
     def reach(self) -> np.ndarray:
-        return np.stack((np.ones((1, self.size)), self.map(np.ones(len(self.places)))[0]))
+        return np.ones((2, 1, self.size))
 
     @property
     def units(self) -> np.ndarray:
