@@ -18,7 +18,7 @@ def check(label, steps, error):
     assert slope(steps, worst) >= 1.8
 
 
-@pytest.mark.parametrize(("noise", "sde_type"), [("additive", "ito"), ("scalar", "stratonovich")])
+@pytest.mark.parametrize(("noise", "sde_type"), [("additive", "ito"), ("scalar", "ito"), ("scalar", "stratonovich")])
 def test_weak_order_against_the_kolmogorov_equation(noise, sde_type):
     exact = functools.cache(lambda period: Circle(noise, sde_type, period).expected_wave(0.5))
 
