@@ -87,7 +87,7 @@ def test_bloch_siegert_shift(declared):
     assert np.abs(got - exact).max() < 2e-4
     # At resonance, only the shift gives the coherence a real part.
     assert abs(atom.lindblad(rotating_wave=True)[0, 1].real) < 1e-8
-    assert got[0, 1].real == pytest.approx(exact[0, 1].real, rel=0.05) and abs(exact[0, 1].real) > 5e-4
+    assert got[0, 1].real == pytest.approx(exact[0, 1].real, rel=0.01) and abs(exact[0, 1].real) > 5e-4
 
 
 def test_a_resolved_method_cannot_take_these_steps():

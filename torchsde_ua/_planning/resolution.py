@@ -14,6 +14,7 @@ ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples ga
 WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
 _LONG = 0.75  # of the longest step: the nodes that a step of this length needs differ from its by one at most
 SLOW_NODES = 6  # a function that so many Gauss nodes resolve is slow against the step
+_LARGE = 2**12  # entries of the probed states, past which a dozen steps would take too much memory
 _FALLING = 1e-2  # over the second half of a series: that of a kink falls by a third, that of a jump not at all
 _UNRESOLVED = 0.03  # the size of a term in that half, from which twice the nodes would not suffice
 _ROUGH_NODES = 32  # what is spent on a drift that no number of samples would resolve
@@ -55,7 +56,7 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
     A diffusion counts as fast if its midpoint value does not serve, or with `any_change` if it varies at all.
     A `glance` settles that question alone.
     """
-    regular, h = np.append(0, scattered(11 if probe.cheap else 3)), steps.h
+    regular, h = np.append(0, scattered(11 if probe.cheap and probe.y.numel() <= _LARGE else 3)), steps.h
     starts = np.append(steps.at(regular), steps.trouble)
     shares = np.append(np.full(len(regular), 1 / len(regular)), np.full(len(steps.trouble), h / probe.span.length))
     if not probe.cheap and not probe.size(np.diff(probe(starts + h * scattered(3)[:, None]), axis=0)).any():

@@ -26,6 +26,7 @@ from .time_traits import guess_frequencies, has_moving_kinks, has_no_pulses, use
 
 # Samples that a scan may take, where vmap takes the SDE and where each is a call: about half a minute for either.
 _SCAN_LIMIT, _LOOPED_SCAN_LIMIT = 6e7, 1e6
+_NODE_LIMIT = 1e6  # samples that all paths may take where no rule can be learned: ten thousand steps
 _OPTIONAL = 0.03  # of that, for a scan that only saves samples
 _HOPELESS = 0.02  # a regular rule that falls shorter than this is no stand-in for a scan that is too long
 _MANY_NODES = 16  # Gauss nodes, from which a learned rule pays; twice as many where they make the stages more accurate
@@ -87,9 +88,10 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
         if attempt.shortfall < _HOPELESS and base is not found:  # the audit of the solve will measure what is lost
             return replace(plan, quadrature=_accepted(plan, found, report))
     raise Unresolved(
-        f"The SDE varies too fast in t to scan: that takes more than {_limit(plan):.1g} samples of the drift. Declare "
-        "`frequencies` if it is a sum or product of tones, or `period` if it repeats; otherwise raise the option "
-        "`scan_limit`, or shorten the span."
+        f"The SDE varies too fast in t to scan: that takes more than {_limit(plan):.1g} samples of the drift, or "
+        f"{plan.settings.scan_limit or _NODE_LIMIT:.1g} if it has too many shapes to learn, as with many modes. "
+        "Declare `frequencies` if it is a sum or product of a few tones, or `period` if it repeats; otherwise raise "
+        "the option `scan_limit`, or shorten the span."
         + (" Written in torch operations without a branch on t, it scans much faster." if model.equation.looped else "")
     )
 
@@ -163,6 +165,7 @@ def _patched(
     recipe = Recipe(
         fast_diffusion=False,
         limit=_limit(plan) * (_OPTIONAL if optional else 1),
+        node_limit=plan.settings.scan_limit or _NODE_LIMIT,
         layout=first_layout(resolution(probe, base.step)),
         calibration=misses.times[:: max(1, len(misses.times) // 16)],
         seen=(*seen, probe.y) if trouble is not None else (),

@@ -18,7 +18,7 @@ class Swing(NamedTuple):
     harmonics: int  # enough to average the drift along the oscillating state
     error: np.ndarray  # what the method misses over the span, for each component
     drift: float  # its largest value
-    bend: float = 0.0  # the part of the drift, relatively, that is even in the swing
+    bend: float = 0.0  # the part of the drift, relatively, that is of second order in the swing
 
 
 def measure_swing(probe: Probe, start: float, period: float, harmonics: int, h: float, order: int) -> Swing:
@@ -43,7 +43,7 @@ def measure_swing(probe: Probe, start: float, period: float, harmonics: int, h: 
         scale = np.maximum(probe.scale[0], to_numpy(drifts[0].abs().amax((0, 1))))
         spectrum = np.abs(np.fft.rfft(to_numpy(drifts[1] - drifts[0]), axis=0)).max(1) * 2 / cycle.count
         floor = probe.model.rounding(np.stack((scale, scale)), y)[0]
-        bends = to_numpy((drifts[1] + mirrored - 2 * drifts[0]).abs().amax((0, 1))) / 2
+        bends = to_numpy(((drifts[1] + mirrored - 2 * drifts[0]).abs() / 2 + missed.abs()).amax((0, 1)))
         bend = float(((bends - floor) / np.where(scale > 0, scale, 1)).max())
         strong = (spectrum > _STRONG * scale + floor).any(1) & (np.arange(len(spectrum)) > 0)
         harmonics = max(harmonics, (int(np.flatnonzero(strong).max(initial=0)) + 1) // 2)

@@ -17,7 +17,7 @@ from .rounding import to_numpy
 # Sums and products of sinusoids and of t, which are all that these can make, have no narrow feature.
 _TAME = re.compile(
     r"add|r?sub|mul|neg|sin|cos|b?mm|addmm|mv|dot|sum|mean|cat|stack|select|slice|unbind|split.*|.*view.*|reshape|expand"
-    r"|repeat|(un)?squeeze|t|transpose|permute|flip|roll|clone|copy|alias|detach|constant_pad_nd|complex|_conj"
+    r"|repeat|(un)?squeeze|t|transpose|permute|flip|roll|clone|copy|alias|detach|constant_pad_nd|complex|_conj|_fft_.*"
     r"|(zeros|ones|empty|full)_like|new_(zeros|ones|empty|full)"
 )
 _KINKED = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum|[gl][te]|sign|heaviside")

@@ -29,7 +29,6 @@ _PART_NODES = 96  # of each part, once steps must be divided
 PANEL_MISFIT = 1e-3  # what the scan lets pass on a panel
 _FARTHER = 4  # times the misfit of the held-out columns, which are sums over states, that a single path may have
 _GRADIENT, _KINKED_GRADIENT = 3e-3, 3e-2  # relative errors: about that of a step, and that of harmonics on a ReLU
-_ALL_PATHS = 0.03  # of the limit of a scan: so many samples can be afforded on all paths
 _SLIVER = 1e-6  # of a step: an overlap this short is rounding
 
 Outputs = Mapping[float, Sequence[float]]  # from the start of a step to the offsets of the outputs inside it
@@ -40,7 +39,8 @@ class Recipe:
     """How to learn the rule of an interval."""
 
     fast_diffusion: bool
-    limit: float  # of the samples
+    limit: float  # of the samples of a scan
+    node_limit: float  # of those that all paths take, where no rule can be learned
     layout: Layout
     calibration: np.ndarray  # times at which the drift has its usual and its largest sizes
     seen: tuple[Tensor, ...] = ()  # states at which the solve met a shape that was missing
@@ -115,7 +115,7 @@ def learn(
         waves = waves or choose_waves(columns, frequencies, tried, h / 8, lengths.sum() / 8)  # between jumps
     layout = recipe.layout if hopeless or model.blind else recipe.layout._replace(tolerance=_FARTHER * misfit.states)
     if waves is None:
-        layout = survey(columns, starts, lengths, layout, recipe.limit)
+        layout = survey(columns, starts, lengths, layout, recipe.node_limit if hopeless else recipe.limit)
     recipe = replace(recipe, layout=layout, breadth=columns.breadth, candidates=misfit.candidates, waves=waves)
     return _learned(columns, starts, lengths, outputs, recipe, hopeless)
 
@@ -159,11 +159,11 @@ def _for_the_gradient(patch: Patch, columns: Columns) -> Patch:
         return patch
     columns, limit = (
         recipe.columns(model, Breadth(directions=1, per_path=recipe.breadth.per_path)),
-        _ALL_PATHS * recipe.limit,
+        recipe.node_limit,
     )
     try:
         layout = survey(columns, patch.starts, patch.lengths, recipe.layout._replace(tolerance=0.0), limit)
-        return _composite(columns, patch.starts, patch.lengths, replace(recipe, layout=layout, limit=2 * limit))
+        return _composite(columns, patch.starts, patch.lengths, replace(recipe, layout=layout))
     except TooLong:
         return patch
 
@@ -188,7 +188,7 @@ def _steps(
 
 
 def _composite(columns: Columns, starts: np.ndarray, lengths: np.ndarray, recipe: Recipe) -> Patch:
-    found = [x[:4] for x in scan(columns, starts, lengths, recipe.layout, columns.samples + recipe.limit)]
+    found = [x[:4] for x in scan(columns, starts, lengths, recipe.layout, columns.samples + 2 * recipe.node_limit)]
     owners, edges, _, counts = map(np.concatenate, zip(*found))
     before = counts.cumsum() - counts
     cuts: tuple[float, ...] = ()
