@@ -11,6 +11,7 @@ from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
+from .closure import Swap
 from .user_sde import Function, UserSDE
 
 _NO_VMAP = (
@@ -30,8 +31,20 @@ def untransformed() -> Iterator[None]:
     if not transformed():
         yield
         return
-    with temporarily_clear_interpreter_stack(), forward_ad._set_fwd_grad_enabled(False):
+    with (
+        temporarily_clear_interpreter_stack() as lifted,
+        forward_ad._set_fwd_grad_enabled(False),
+        Swap(_bare) if lifted else contextlib.nullcontext(),
+    ):
         yield
+
+
+def _bare(tensor: Tensor) -> Tensor:
+    """vmap refuses the wrappers of a transform that was lifted. Those of one inside f must stay."""
+    if not _functorch.is_gradtrackingtensor(tensor):
+        return tensor
+    running = _functorch.get_interpreter_stack() or ()
+    return unwrapped(tensor) if all(x.key() == _functorch.TransformType.Vmap for x in running) else tensor
 
 
 def unwrapped(tensor: Tensor) -> Tensor:

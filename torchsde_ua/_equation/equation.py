@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import _StopRecomputationError
 
-from .ambient import transformed, untransformed
+from .ambient import transformed, untransformed, unwrapped
 from .clock import Clock
 from .closure import Hook, Swap
 from .dispatching import uncompiled
@@ -104,6 +104,8 @@ class Equation:
         return uncompiled()(function) if compiled else function
 
     def _map(self, name: str, t: Tensor, *rest: Tensor) -> Tensor:
+        if self.forgiving:  # they may come from inside a transform that is now lifted
+            t, rest = unwrapped(t), tuple(map(unwrapped, rest))
         args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
         function, dtype = self._hooked(getattr(self, name)), rest[0].dtype
         if name not in self.looped and (name, dims) not in self.looped:
