@@ -13,6 +13,7 @@ from .._checks.leaps import LeapAudit
 from .._methods.method import State
 from .._planning.plan import Plan
 from .._planning.planner import for_peak, replan
+from .._planning.schedule import Schedule
 from .._planning.strong_drive.leap_plan import LeapPlan
 from .._report import Report
 from .loop import Loop
@@ -30,14 +31,18 @@ class Run(NamedTuple):
 
 
 def run(
-    plan: Plan, make_loop: Callable[[Plan], Loop], state: State, stride: Callable[[int], int], report: Report
+    schedule: Schedule,
+    make_loop: Callable[[Schedule], Loop],
+    state: State,
+    stride: Callable[[int], int],
+    report: Report,
 ) -> Run:
     """Keeps the states at the first mesh point, the last, and every `stride(steps)`."""
     for restarts_left in reversed(range(_MAX_RESTARTS + 1)):
-        outcome = _attempt(plan, make_loop(plan), state, stride, restarts_left > 0, report)
+        outcome = _attempt(schedule.plan, make_loop(schedule), state, stride, restarts_left > 0, report)
         if isinstance(outcome, Run):
             return outcome
-        plan = outcome
+        schedule = Schedule(outcome)
     raise AssertionError("the last attempt may not restart")
 
 

@@ -21,6 +21,7 @@ from .wrapping import Subject, rewrap
 
 _MOST_PLANS = 8
 _MOST_ENTRIES = 2**24  # of the tensors that are copied to be compared: a plan for more is not kept
+_NETWORK = 64  # trained entries, from which they are weights whose single sizes mean nothing
 _NUDGE = 0.25  # of its size, by which a trained tensor or the batch may move before the SDE is planned for again
 
 _lock = threading.RLock()
@@ -86,7 +87,7 @@ class Memory:
             return None
         fixed = self._timing_tensors() if changed else set()
         trained = all(new.requires_grad and id(new) not in fixed for new, _ in changed) and torch.is_grad_enabled()
-        return kept if not changed or (trained and all(_is_nudged(*pair) for pair in changed)) else None
+        return kept if not changed or (trained and _are_nudged(changed)) else None
 
     def keep(self, schedule: Schedule, fast: FastPart | None, messages: dict[str, str], supple: bool) -> None:
         plan = schedule.plan
@@ -131,10 +132,12 @@ def _forget_owner(owner: int) -> None:
             _kept.pop(key, None)
 
 
-def _is_nudged(new: Tensor, old: Tensor) -> bool:
-    """An entry that leaves zero can switch on a whole term."""
-    new = new.detach()
-    return bool((new - old).norm() <= _NUDGE * old.norm()) and torch.equal(new == 0, old == 0)
+def _are_nudged(changed: list[tuple[Tensor, Tensor]]) -> bool:
+    """Pairs of new and old values. An entry that leaves zero can switch on a whole term."""
+    if sum(old.numel() for _, old in changed) > _NETWORK:
+        new, old = (torch.cat([x.detach().flatten() for x in side]) for side in zip(*changed))
+        changed = [(new, old)]
+    return all((new - old).norm() <= _NUDGE * old.norm() and torch.equal(new == 0, old == 0) for new, old in changed)
 
 
 def _is_alike(new: Tensor, old: Tensor) -> bool:

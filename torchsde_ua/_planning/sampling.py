@@ -88,8 +88,8 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
         if attempt.shortfall < _HOPELESS and base is not found:  # the audit of the solve will measure what is lost
             return replace(plan, quadrature=_accepted(plan, found, report))
     raise Unresolved(
-        f"The SDE varies too fast in t to scan: that takes more than {_limit(plan):.1g} samples of the drift, or "
-        f"{plan.settings.scan_limit or _NODE_LIMIT:.1g} if it has too many shapes to learn, as with many modes. "
+        "The SDE varies too fast in t to scan within the limit, which is at most "
+        f"{_limit(plan):.1g} samples of the drift, and less for a large model or one with many modes. "
         "Declare `frequencies` if it is a sum or product of a few tones, or `period` if it repeats; otherwise raise "
         "the option `scan_limit`, or shorten the span."
         + (" Written in torch operations without a branch on t, it scans much faster." if model.equation.looped else "")
@@ -166,6 +166,7 @@ def _patched(
         fast_diffusion=False,
         limit=_limit(plan) * (_OPTIONAL if optional else 1),
         node_limit=plan.settings.scan_limit or _NODE_LIMIT,
+        weighs_samples=plan.settings.scan_limit is None and not model.equation.looped,
         layout=first_layout(resolution(probe, base.step)),
         calibration=misses.times[:: max(1, len(misses.times) // 16)],
         seen=(*seen, probe.y) if trouble is not None else (),

@@ -20,6 +20,7 @@ _ZOOMS = (1.0, 2.0, 1.0, 4.0, 0.5, 2.0)  # later variants lie farther out, where
 _QUIET = 1e-6  # a column counts for less if its rounding would be above this
 _FAINT = 1e-4  # of a column's peak: its usual size is taken to be no less
 _ENTRIES_A_CALL = 2**21
+_USUAL_ENTRIES = 96  # in the sample of a small model, for which the limit of a scan is set
 MOST_DIRECTIONS = 12  # each costs a backward pass over the whole scan
 
 
@@ -46,7 +47,8 @@ class Columns:
         self._rng, self._sketches = np.random.default_rng(0), dict[object, np.ndarray]()
         self._tests_direction = sum(x.numel() for x in model.trained) > breadth.directions
         self.groups = len(model.y) if breadth.per_path else 1
-        self._chunk = max(1, _ENTRIES_A_CALL // sum(len(p.y) * p.scale.size for p in self._probes))
+        entries = sum(len(probe.y) * probe.scale.size for probe in self._probes)
+        self._chunk, self.cost = max(1, _ENTRIES_A_CALL // entries), max(1, entries // _USUAL_ENTRIES)  # of one sample
 
         raw = np.concatenate([self._raw(x) for x in np.array_split(calibration, -(-len(calibration) // self._chunk))])
         largest = np.max([probe.scale for probe in self._probes], 0)

@@ -41,6 +41,7 @@ class Recipe:
     fast_diffusion: bool
     limit: float  # of the samples of a scan
     node_limit: float  # of those that all paths take, where no rule can be learned
+    weighs_samples: bool  # whether a sample of a large model counts as several
     layout: Layout
     calibration: np.ndarray  # times at which the drift has its usual and its largest sizes
     seen: tuple[Tensor, ...] = ()  # states at which the solve met a shape that was missing
@@ -114,6 +115,8 @@ def learn(
         waves = choose_waves(columns, frequencies, tried, h, lengths.sum())
         waves = waves or choose_waves(columns, frequencies, tried, h / 8, lengths.sum() / 8)  # between jumps
     layout = recipe.layout if hopeless or model.blind else recipe.layout._replace(tolerance=_FARTHER * misfit.states)
+    if recipe.weighs_samples:
+        recipe = replace(recipe, limit=recipe.limit / columns.cost)
     if waves is None:
         layout = survey(columns, starts, lengths, layout, recipe.node_limit if hopeless else recipe.limit)
     recipe = replace(recipe, layout=layout, breadth=columns.breadth, candidates=misfit.candidates, waves=waves)

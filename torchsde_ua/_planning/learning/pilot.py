@@ -14,7 +14,6 @@ _DENSER = 8  # a second look at the windows has so many times the samples
 _LOOKS = 3
 _CHANGE = 2e-4  # of the mean over the windows: more shows that pulses fell between the samples
 _BUDGET, _SMALL_BUDGET = 10**5, 3000  # samples for the windows, which shrink until that suffices
-_WIDE = 8  # components of the state, past which a sample costs in proportion to them
 _GRID_SAMPLES = 5  # on each cell of a grid, at the least
 _DOUBT = 2  # the most that the windows' cost may be above the whole scan's
 
@@ -25,7 +24,7 @@ def survey(columns: Columns, starts: np.ndarray, lengths: np.ndarray, layout: La
         layout = layout._replace(root=min(layout.root, _WINDOW * columns.model.span.length))
     _, roots, sizes = subdivided(starts, lengths, layout.root)
     count, budget = (_WINDOWS, _BUDGET) if columns.cheap else (_FEW_WINDOWS, _SMALL_BUDGET)
-    budget = max(budget // max(1, columns.model.y.shape[1] // _WIDE), _SMALL_BUDGET)
+    budget = max(budget // columns.cost, _SMALL_BUDGET)
     picked = np.unique(np.searchsorted(sizes.cumsum(), sizes.sum() * scattered(count)))
     roots, sizes = roots[picked], sizes[picked]
 
