@@ -83,8 +83,9 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
 
     report.swing_error, size = np.minimum(steady + erratic, size), np.where(size > 0, size, np.inf)
     damage = ((steady + erratic) / size).max()
-    # With a swing of order one, a steady error is not the O(dt) of a first-order method, and gets less room.
-    if damage > allowed or (steady / size * (swing > _WIDE * size)).max() > max(_NOTICEABLE, allowed / 3):
+    # A swing of order one gets less room. Only at first order is its erratic error the method's usual O(dt).
+    wide = ((steady + erratic * (order > 1)) / size * (swing > _WIDE * size)).max()
+    if damage > allowed or wide > max(_NOTICEABLE, allowed / 3):
         amount = f"about {damage:.1g} of" if damage < 1 else "as large as"
         report.add(
             "amplitude",
