@@ -1,6 +1,5 @@
 site_name: torchsde-ua
 site_description: torchsde methods for SDEs with a fast oscillating drift
-use_directory_urls: false  # so that site/index.html opens without a server
 exclude_docs: |
   /hooks.py
   __pycache__/
@@ -50,6 +49,8 @@ theme:
     - media: "(prefers-color-scheme: dark)"
       scheme: slate
 extra_css: [style.css]
+extra:
+  polyfills: [iframe-worker.js]  # without a file of this name, the offline plugin loads one from the network
 
 markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
@@ -60,6 +61,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline  # so that site/index.html opens without a server
   - mkdocstrings:
       handlers:
         python:

@@ -6,11 +6,16 @@ import json
 import re
 import textwrap
 from pathlib import Path
+from xml.etree import ElementTree
 
-from latex2mathml.converter import convert
+import ziamath
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
+EM = 16  # the units of a formula's drawing in one em of the text around it
+ziamath.config.svg2 = False  # glyphs as paths: shared symbols would repeat their ids on a page
+ziamath.config.precision = 2
 
 
 def on_files(files, config):
@@ -52,10 +57,19 @@ def folded_script(link):
 
 
 def on_page_content(content, **_):
-    """Formulas become MathML, which a browser typesets with no script and no download."""
-
-    def typeset(formula):
-        mathml = convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
-        return f'<{formula[1]} class="formula">{mathml}</{formula[1]}>'
-
+    """Formulas become drawings, which need no script, no download and no mathematical font."""
     return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, content, flags=re.S)
+
+
+def typeset(formula):
+    tag, latex = formula[1], html.unescape(formula[2]).strip()
+    svg = ziamath.Latex(latex, size=1.15 * EM, inline=tag == "span", color="currentColor").svgxml()
+    _, top, width, height = (float(x) / EM for x in svg.get("viewBox").split())
+    svg.set("style", f"width: {width:.2f}em; height: {height:.2f}em; vertical-align: {-top - height:.2f}em")
+    svg.attrib |= {"role": "img", "aria-label": latex}
+    return f'<{tag} class="formula">{ElementTree.tostring(svg, encoding="unicode")}</{tag}>'
+
+
+def on_post_page(output, page, **_):
+    if remote := re.search(r'<(?:script|link|img)\b[^>]*\b(?:src|href)="(?:https?:)?//[^"]*', output):
+        raise PluginError(f"{page.file.src_uri} needs the network: {remote[0]}")

@@ -1,11 +1,12 @@
 """Energy passes among the stiff springs of a stochastic Fermi-Pasta-Ulam chain, over times of order 1 / eps.
 
-Checked at eps = 1/20. At eps = 1/500 the same passage would take `srk` some 10^8 steps.
+Checked against `srk` at eps = 1/20, and then run at eps = 1/500.
 """
 
 import torch
 import torchsde
 from common import QUICK, save
+from gain import print_gain
 from matplotlib import pyplot
 
 from torchsde_ua.problems import FermiPastaUlam
@@ -27,13 +28,14 @@ ts = torch.arange(2 if QUICK else 49) / 4
 bm = torchsde.BrownianInterval(0, ts[-1], (len(y0), 3), entropy=0, levy_area_approximation="space-time", dt=2**-11)
 ours, reference = energies(1 / 20, ts, "ua_rk2", 1 / 16, bm=bm), energies(1 / 20, ts, "srk", 2**-11, bm=bm)
 print(f"eps = 1/20: the mean energies differ from srk's by at most {(ours - reference).abs().max():.4f}")
+print_gain(FermiPastaUlam(1 / 20), y0[:1], 2)
 left.plot(ts, reference)
 left.set_prop_cycle(None)
 left.plot(ts, ours, "o", fillstyle="none", markersize=4)
 left.set(title="eps = 1/20: srk (lines) and ua_rk2 (dots)", xlabel="t", ylabel="mean energy")
 
 ts = 5.0 * torch.arange(2 if QUICK else 201)
-fast = energies(1 / 500, ts, "ua_rk2", 1 / 16, options={"progress": True})
+fast = energies(1 / 500, ts, "ua_rk2", 1 / 16)
 print(f"eps = 1/500: the total energy of the stiff springs moves by at most {(fast.sum(1) - 1).abs().max():.4f}")
 right.plot(ts, fast, label=[f"spring {i}" for i in (1, 2, 3)])
 right.plot(ts, fast.sum(1), "k", label="total")

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 import torchsde
 from common import QUICK, save
+from gain import print_gain
 from matplotlib import pyplot
 
 from torchsde_ua.problems import Kapitza
@@ -39,6 +40,7 @@ theory = [averaged_share(drive) for drive in DRIVES.tolist()]
 print(f"{END / sde.period:,.0f} periods in {len(ts) - 1} steps. The share of {PATHS} pendulums upright at t={END:g}:")
 for drive, share, expected in zip(DRIVES, shares, theory):
     print(f"  drive {drive:.1f}: {share:.3f}, and {expected:.3f} in the averaged theory")
+print_gain(Kapitza(1e-3, 2.0, DAMPING, SIGMA), torch.tensor([[0.5, 0.0]]).double(), END, "ua_stroboscopic")
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for index, colour in ((2, "C3"), (9, "C0")):

@@ -5,9 +5,12 @@ Each path has its own detuning and its own error in the pulse's amplitude, and w
 
 import math
 
+import numpy as np
+import scipy.integrate
 import torch
 import torchsde
 from common import QUICK, save
+from gain import print_gain
 from matplotlib import pyplot
 
 import torchsde_ua  # noqa: F401
@@ -53,15 +56,31 @@ qubit, times = Qubit(), torch.linspace(0, 1, 200)
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 
 
+def lindblad(detunings):
+    """The same chance from the Bloch equations in the rotating frame, averaged over the amplitude's error."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    gain, detuning = np.broadcast_arrays(1 + AMPLITUDE_ERROR * nodes[:, None], detunings.numpy())
+
+    def rate(t, r):
+        (in_phase, quadrature), r = qubit.envelopes(torch.tensor(t)).tolist(), r.reshape(*gain.shape, 3)
+        axis = np.stack((gain * in_phase, -gain * quadrature, detuning), -1)
+        return (np.cross(axis, r) - DEPHASING * r * [1, 1, 0]).ravel()
+
+    end = scipy.integrate.solve_ivp(rate, (0, 1), np.tile([0.0, 0.0, 1.0], gain.size), rtol=1e-7).y[2::3, -1]
+    return weights @ (1 + end.reshape(gain.shape)) / 2 / weights.sum()
+
+
 @torch.no_grad()
 def show(name, style):
     """On fresh paths, with a finer step than training takes."""
-    detunings, repeats = torch.linspace(-DETUNING, DETUNING, 21), 2 if QUICK else 100
+    detunings, repeats = torch.linspace(-DETUNING, DETUNING, 21), 2 if QUICK else 400
     errors = qubit(detunings.repeat(repeats), dt=1 / 64).view(repeats, -1).mean(0)
-    print(f"{name} pulse: the qubit fails to flip with probability {errors.mean():.4f}")
+    truth = lindblad(detunings)
+    print(f"{name} pulse: the qubit fails to flip with probability {errors.mean():.4f}; Lindblad: {truth.mean():.4f}")
     for envelope, color, part in zip(qubit.envelopes(times).T, ("C0", "C1"), ("in phase", "in quadrature")):
         left.plot(times, envelope, color + style, label=f"{name}, {part}")
-    right.semilogy(detunings, errors, "k" + style, label=name)
+    right.semilogy(detunings, truth, "k" + style, linewidth=1, label=f"{name}, Lindblad")
+    right.semilogy(detunings, errors, "C0o", markersize=4, label="ua_rk2" * (style == "-"))
 
 
 show("plain", "--")
@@ -74,6 +93,8 @@ for _ in range(iterations):
     optimiser.step()
     schedule.step()
 show("optimised", "-")
+qubit.detuning, qubit.gain = 1.0, 1.0
+print_gain(qubit, torch.tensor([[1, 0]], dtype=torch.complex128), 1)
 
 left.set(xlabel="t", ylabel="envelope")
 right.set(xlabel="detuning", ylabel="probability of no flip")

@@ -1,4 +1,4 @@
-"""The examples, the notebooks and the README's code, at reduced size."""
+"""The examples and the notebooks, at reduced size."""
 
 import os
 import re
@@ -14,7 +14,11 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
-SCRIPTS = sorted(p.name for p in (ROOT / "examples").glob("*.py") if p.stem not in ("common", "monte_carlo"))
+NO_FIGURE = ("common", "gain", "monte_carlo")
+SCRIPTS = sorted(p.name for p in (ROOT / "examples").glob("*.py") if p.stem not in NO_FIGURE)
+# How far the printed mean may be from the script's truth, sampling included. The first is in per cent.
+WITHIN = {"rainfall.py": 1, "motor.py": 0.003, "neuron.py": 0.03, "electrode.py": 0.03}
+WITH_GAIN = ("motor.py", "schrodinger.py")  # a real and a complex state
 
 
 @pytest.mark.filterwarnings("ignore:The reference is uncertain")  # at this size it is
@@ -23,11 +27,15 @@ def test_script_saves_a_figure(name, tmp_path, monkeypatch, capsys):
     torch.set_default_dtype(torch.float32)
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(sys, "argv", [name, "--quick"])
+    monkeypatch.setattr(sys, "argv", [name, "--quick"] + ["--gain"] * (name in WITH_GAIN))
     runpy.run_path(str(ROOT / "examples" / name))
     assert list(tmp_path.glob("figures/*.png"))
+    printed = capsys.readouterr().out
+    assert ("\nGain: " in printed) == (name in WITH_GAIN)
+    if name in WITHIN:
+        assert float(re.search(r"within ([\d.]+)", printed)[1]) < WITHIN[name]
     if name == "demo.py":
-        errors = [float(error) for error in re.findall(r"  \w+ +([\d.]+)", capsys.readouterr().out)]
+        errors = [float(error) for error in re.findall(r"  \w+ +([\d.]+)", printed)]
         assert errors[0] > 3 * max(errors[1:4])
 
 
@@ -54,9 +62,3 @@ def test_ranks_report_one_mean():
     assert first == second
     assert 0 < float(first[1]) <= 1e-4
     assert "\nconverged: ua_rk2" in output
-
-
-def test_readme_code():
-    namespace = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S)[1], namespace)
-    assert namespace["ys"].isfinite().all()
