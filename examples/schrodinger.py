@@ -49,8 +49,8 @@ ours = torchsde.sdeint(Schrodinger(eps=1 / 4), c0, ts, bm, "ua_rk2", dt=2**-6).a
 ys = torchsde.sdeint(problems.Schrodinger(eps=1 / 4), torch.cat((c0.real, c0.imag), 1), ts, bm, "midpoint", dt=2**-13)
 reference = torch.complex(*ys.chunk(2, 2)).abs().square().mean(1)
 print(f"eps = 1/4: the mean masses of the modes differ from midpoint's by at most {(ours - reference).abs().max():.4f}")
-for eps in (1 / 4,) if QUICK else (1 / 4, 1e-3):
-    print_gain(Schrodinger(eps), c0[:1], 1)
+for eps, paths in [(1 / 4, 4)] if QUICK else [(1 / 4, 1000), (1 / 64, 64)]:
+    print_gain(Schrodinger(eps), c0[:1], 1, repeats=paths)
 for color, mode in enumerate((0, 1, -1, 2)):
     left.plot(ts, reference[:, mode], f"C{color}", label=f"mode {mode}")
     left.plot(ts, ours[:, mode], f"C{color}o", fillstyle="none")
