@@ -11,6 +11,8 @@ import torchsde
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
+from torchsde_ua import AccuracyWarning
+
 from ..support import TAU, Driven, Plain, assert_close, brownian, ode, one_warning, start
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
@@ -370,3 +372,37 @@ def test_a_replay_inside_torchs_checkpoint(route):
         return solve(Plain(lambda t, y: -k * y + t.sin()), route, params=[k]).square().sum().sqrt()
 
     assert_close(through_checkpoint(end, torch.ones(())), SLOPE, 1e-4)
+
+
+def latch(sde, t, y):
+    sde.kept = 2.0 if t > 0.5 else sde.kept
+    return sde.kept - y
+
+
+def hysteresis(sde, t, y):
+    sde.kept = ((sde.kept > 0) | (y < 0.2)) & ~(y > 0.8)
+    return 1.5 * sde.kept - y
+
+
+def absorbed_in_place(sde, t, y):
+    return sde.kept.mul_(y < 0.99) * (1 - y)
+
+
+@pytest.mark.parametrize("drift", [latch, hysteresis, absorbed_in_place])
+@pytest.mark.parametrize("route", ["default", "plain"])
+def test_memory_is_never_silent(drift, route):
+    sde = Plain(lambda t, y: drift(sde, t, y), kept=torch.ones(1, 1))
+    with pytest.raises((ValueError, AccuracyWarning), match="what it remembers"):
+        solve(sde, route, y0=torch.full((1, 1), 0.3))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("layer", ["spectral", "batch", "recurrent"])
+def test_layers_with_state_or_without_vmap_are_silent(layer):
+    layer = {
+        "spectral": lambda: torch.nn.utils.parametrizations.spectral_norm(torch.nn.Linear(2, 2)),
+        "batch": lambda: torch.nn.BatchNorm1d(2),
+        "recurrent": lambda: torch.nn.GRUCell(2, 2),
+    }[layer]()
+    sde, y0 = Plain(lambda t, y: layer(y) * (1 + t), sde_type="stratonovich", layer=layer), start()
+    assert_close(solve(sde, y0=y0, ts=(0, 0.25)), solve(sde, method="heun", y0=y0, ts=(0, 0.25), dt=1 / 64), 5e-3)

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.ambient import untransformed
+from .._equation.isolation import undisturbed
 from .._planning.resolution import ROUGH_TOLERANCE, WORTH_SAYING
 from .._planning.rounding import to_numpy
 from .._planning.schedule import Schedule
@@ -37,7 +39,10 @@ class Audit:
         self._examined = ROUGH_TOLERANCE
         self._damage, self._worst = 0.0, (0.0, 0.0)
         self._lost_at: float | None = None
-        self.strain = Strain()
+        self.strain, model = Strain(), schedule.plan.model
+        if model.equation.baseline:  # planning, or an earlier attempt, may have left the SDE in another state
+            with undisturbed(model.user.owner, model.y.device), untransformed():
+                model.equation.baseline.check()
 
     @property
     def finite(self) -> bool:

@@ -4,6 +4,9 @@ import math
 
 import torch
 
+from .._equation.ambient import untransformed
+from .._equation.isolation import undisturbed
+from .._equation.statefulness import REMEDY
 from .._planning.plan import Plan
 from .._planning.precision import FLOAT64_REMEDY
 from .._report import Report
@@ -56,6 +59,15 @@ def judge_frequency_gradient(plan: Plan, report: Report) -> None:
 
 
 def judge_changed_state(plan: Plan, report: Report) -> None:
+    if baseline := plan.model.equation.baseline:
+        with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed():
+            baseline.check()
+            if baseline.feeds_back():
+                report.add(
+                    "memory",
+                    "A tensor that one call of `f` or `g` leaves behind enters the value of the next. They are called "
+                    f"out of the order of time, so the result is right only if that does not matter. {REMEDY}",
+                )
     if any(tape and tape.arguments[1].memory in tape.written for tape in plan.model.equation.tapes or ()):
         report.add(
             "in-place",

@@ -18,7 +18,8 @@ from .watcher import Watcher
 
 CHANGED = (
     "The backward pass could not replay the solve: the SDE or the Brownian motion has changed since. Call "
-    "`backward` before changing them (a new context, say), or use `sdeint` without `checkpoint`."
+    "`backward` before changing them (a new context, say), or backpropagate: `sdeint`, not `sdeint_adjoint`, "
+    "and without the option `checkpoint`."
 )
 
 

@@ -15,6 +15,7 @@ from .dispatching import uncompiled
 from .frame import Frame
 from .recording import record
 from .signals import rerun
+from .statefulness import Baseline
 from .tape import NOISE, STATE, TIME, Tapes
 from .user_sde import Function
 from .vmap import vmap
@@ -38,6 +39,7 @@ class Equation:
     clock: Clock
     frame: Frame | None = None
     tapes: Tapes | None = None  # of the user's own f and g_prod, at y0
+    baseline: Baseline | None = None  # if a tape is impure
     hooks: tuple[Hook, ...] = ()
     looped: set[object] = field(default_factory=set)  # what vmap must not map: "f", "g_prod", or calls that it refused
     forgiving: bool = False  # for invented states: a sample for which the function raises is NaN

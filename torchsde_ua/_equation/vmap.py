@@ -24,8 +24,10 @@ def vmap(function: Callable[..., Tensor], args: Sequence[Tensor], dims: tuple[in
     lazy_load_decompositions()
     count = args[dims.index(0)].shape[0]
     level = _vmap_increment_nesting(count, "error")
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # torch loops by itself; the user wrote no vmap
     try:
         result = function(*[arg if dim is None else _add_batch_dim(arg, 0, level) for arg, dim in zip(args, dims)])
         return _remove_batch_dim(result, level, count, 0)
     finally:
         _vmap_decrement_nesting()
+        torch._C._functorch._set_vmap_fallback_warning_enabled(True)

@@ -14,7 +14,8 @@ from .._equation.clock import Clock
 from .._equation.closure import Swap, graph_nodes
 from .._equation.equation import Equation
 from .._equation.recording import record
-from .._equation.tape import TIME, Tapes
+from .._equation.statefulness import REMEDY, Baseline
+from .._equation.tape import KEEPS, TIME, WRITES, Tapes
 from .._equation.user_sde import UserSDE
 from .._equation.watcher import Watcher
 from .._methods.derivatives import kinks
@@ -37,6 +38,9 @@ def inspect(
     named = zip(("f", "g_prod", "f"), tapes)
     equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock, tapes=tapes)
     equation.looped.update(name for name, tape in named if tape and not tape.pure)
+    if equation.looped:
+        first = clock(as_double(span.places(np.array([0, 1e-6]))))
+        equation = replace(equation, baseline=Baseline(user, tapes, first, y0))
     equation = replace(equation, caches=_fills_a_cache(equation, tapes, y0, span))
 
     y, times = nearby(equation, y0, span), as_double(span.places(scattered(3)))
@@ -51,7 +55,8 @@ def inspect(
     if coarse := _coarsest_precision(tapes):
         residue = np.full((2, y.shape[1]), coarse)
     model = Model(user, equation, span, y, rounding=Rounding(residue=residue))
-    if not plain:
+    # What a function keeps may take the shape of another batch.
+    if not plain and not any(tape and tape.flaws & {KEEPS, WRITES} for tape in tapes):
         # Fewer rows, or more of a small batch: learned rules are found from the states of several batches at once.
         rows = typical_rows(y, PROBE_PATHS) if len(y) > FEW_PATHS else np.append(np.arange(len(y))[::-1], 0)
         looped = set(equation.looped)
@@ -66,7 +71,7 @@ def inspect(
         if not agree(first, second):
             raise ValueError(
                 f"The {name} is random or has memory: two calls at the same (t, y) gave different values. Switch "
-                "dropout off with `.eval()`, or draw its mask once before the solve; put noise in `g`."
+                f"dropout off with `.eval()`, or draw its mask once before the solve; put noise in `g`. {REMEDY}"
             )
     return model
 

@@ -1,0 +1,86 @@
+"""Notices an SDE whose value depends on its earlier calls. Ours come out of the order of time, and would corrupt it."""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from .recording import record
+from .tape import KEEPS, STATE, Op, Tape, Tapes
+from .user_sde import UserSDE
+
+REMEDY = "Put what it remembers in the state `y`, compute it from `t`, or use one of torchsde's own methods."
+_NUDGE = 1e-3  # of the second point from the first, at which a term may vanish or the SDE may reset itself
+_SETTLING = 0.05  # how far a value may move through an iteration that ignores t and y, as spectral normalisation's
+_ROUNDING = 1e3  # in units of the precision: a warm-started inner solve does not repeat to the last digit
+_BLIND = ("copy", "fill", "zero", "index_put", "native_batch_norm")  # their results ignore what they overwrite
+
+
+class Baseline:
+    """The values of f and g at the start, before any probe."""
+
+    def __init__(self, user: UserSDE, tapes: Tapes, times: Tensor, y0: Tensor) -> None:
+        """`times` are the first, and one just after it."""
+        self._user, self._tapes, y0 = user, tapes, y0.detach()
+        self._v = y0.new_ones(len(y0), user.channels)
+        self._points = [(times[0], y0), (times[1], y0 + _NUDGE**2 * (1 + y0.abs()))]
+        self._values = [self._at(*point) for point in self._points]
+        settles = any(not op.uses and _writes_outer(tape, op) for tape in tapes[:2] if tape for op in tape.ops)
+        self._tolerance = _SETTLING if settles else max(_ROUNDING * torch.finfo(y0.dtype).eps, _NUDGE**2)
+
+    def _at(self, t: Tensor, y: Tensor) -> Tensor | None:
+        with contextlib.suppress(Exception), torch.set_grad_enabled(any(op.tracked for op in self._tapes.drift.ops)):
+            drift = self._user.f(t.clone(), y.clone()).detach().to(y.dtype, copy=True)
+            return torch.stack((drift, self._user.g_prod(t.clone(), y.clone(), self._v.clone()).detach().to(y.dtype)))
+        return None
+
+    def check(self) -> None:
+        for point, before in reversed(list(zip(self._points, self._values))):
+            if before is None:
+                continue
+            now, size = self._at(*point), before.nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
+            if now is None or now.shape != before.shape or ((now - before).abs() > self._tolerance * size).any():
+                raise ValueError(
+                    "The SDE is random or has memory: `f` or `g` now gives other values at the start than it did "
+                    f"before. They are called out of the order of time. {REMEDY} For dropout, call `.eval()`."
+                )
+
+    def feeds_back(self) -> bool:
+        """Whether a tensor that one call leaves behind enters the value of the next, even if no change showed."""
+        (t, y), old = self._points[0], (self._tapes.drift, self._tapes.kick)
+        if any(map(_updates_in_place, old)):
+            return True
+        if any(KEEPS in tape.flaws for tape in old):
+            known = {id(tensor) for tape in old for tensor in tape.outer.values()}
+            with contextlib.suppress(Exception):
+                for tape, _ in (record(self._user.f, t, y), record(self._user.g_prod, t, y, self._v)):
+                    live = _live(tape)
+                    if any(value.memory in live and id(x) not in known for value, x in tape.outer.items()):
+                        return True
+        return False
+
+
+def _writes_outer(tape: Tape, op: Op) -> bool:
+    return any(value.memory == outer.memory for value in op.writes for outer in tape.outer)
+
+
+def _live(tape: Tape) -> set[int]:
+    """The memories that the result is computed from."""
+    live = {tape.result.memory}
+    for op in reversed(tape.ops):
+        if any(value.memory in live for value in (*op.results, *op.writes)):
+            live.update(value.memory for value, _ in op.reads)
+    return live
+
+
+def _updates_in_place(tape: Tape) -> bool:
+    """Whether an outer tensor behind the result is read, and then overwritten with something that depends on y."""
+    changed = {value.memory for op in tape.ops if op.uses & STATE for value in op.writes}
+    untouched = changed & _live(tape) & {value.memory for value in tape.outer}
+    for op in tape.ops:
+        written = {value.memory for value in op.writes}
+        ignored = written if op.name.rstrip("_") in _BLIND or "out" in op.kwargs else set()
+        if not op.function.is_view and any(value.memory in untouched - ignored for value, _ in op.reads):
+            return True
+        untouched -= written
+    return False
