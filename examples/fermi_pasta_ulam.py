@@ -35,7 +35,7 @@ left.plot(ts, ours, "o", fillstyle="none", markersize=4)
 left.set(title="eps = 1/20: srk (lines) and ua_rk2 (dots)", xlabel="t", ylabel="mean energy")
 
 ts = 5.0 * torch.arange(2 if QUICK else 201)
-fast = energies(1 / 500, ts, "ua_rk2", 1 / 16)
+fast = energies(1 / 500, ts, "ua_rk2", 1 / 32 if QUICK else 1 / 16)
 print(f"eps = 1/500: the total energy of the stiff springs moves by at most {(fast.sum(1) - 1).abs().max():.4f}")
 right.plot(ts, fast, label=[f"spring {i}" for i in (1, 2, 3)])
 right.plot(ts, fast.sum(1), "k", label="total")
