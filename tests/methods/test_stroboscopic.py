@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torchsde_ua.problems import Duffing, HamiltonianHenonHeiles, Kapitza
 
 from ..driven_hard import Circle, Sheared, numerical_moments, numerical_wave, strobe, with_exact_squares
-from ..support import TAU, Plain, assert_close, brownian, ode
+from ..support import TAU, Plain, assert_close, brownian, ode, one_warning
 
 TIMES = np.array([0, 0.3125, 0.77, 1])
 START = torch.tensor([[0.5, 0.2]], dtype=torch.float64)
@@ -219,3 +219,14 @@ def test_constant_noise_follows_the_given_brownian_motion():
     sde, bm = Plain(lambda t, y: 1e4 * torch.cos(1e4 * t) + 0 * y, lambda t, y: 1 + 0 * y), brownian(3, 1)
     ys = strobe(sde, torch.zeros(3, 1), [0, 0.3, 1], 1 / 4, bm=bm)
     assert_close(ys[1:], torch.stack([bm(0, t) + math.sin(1e4 * t) for t in (0.3, 1.0)]), 1e-4)
+
+
+@pytest.mark.parametrize("bias", [50.0, 125.0])
+def test_a_phase_that_slips_by_a_turn_in_a_step_is_not_leapt_over(bias):
+    """A junction between two Shapiro steps."""
+    sde = Plain(lambda t, y: bias - y.sin() + 900 * torch.cos(500 * t))
+    exact = ode(lambda t, y: bias - np.sin(y) + 900 * math.cos(500 * t), [1.0], [0, 1], rtol=1e-9)[-1]
+    ys, _ = one_warning(
+        "resolved instead", lambda: torchsde.sdeint(sde, torch.ones(1, 1), [0, 1], method="ua_stroboscopic", dt=0.125)
+    )
+    assert_close(ys[-1], exact, 2e-3)

@@ -8,6 +8,8 @@ import torchsde
 from hypothesis import given
 from hypothesis import strategies as st
 
+from torchsde_ua.problems import Schrodinger
+
 from .. import noise_free
 from ..support import METHODS, TAU, Plain, assert_close, brownian, ode, one_warning, periods_for, slope
 
@@ -224,3 +226,10 @@ def test_logqp_needs_float64_when_the_matrix_is_large(method):
 
     assert_close(log_ratio(torch.float64), 0.01, 1e-9)
     one_warning("log-ratio can be off", lambda: log_ratio(torch.float32))
+
+
+def test_modes_that_hold_only_rounding():
+    sde, y0 = Schrodinger(1 / 4, sigma=0.0), torch.zeros(1, 32)
+    y0[0, [0, 1, 15]] = torch.tensor([1, 0.5, 0.3])
+    exact = ode(lambda t, y: sde.f(t, torch.tensor(y)[None])[0].numpy(), y0[0].numpy(), [0, 0.5], rtol=1e-6, atol=1e-8)
+    assert_close(torchsde.sdeint(sde, y0, [0, 0.5], method="ua_rk2", dt=1 / 32)[-1, 0], exact[-1], 1e-2)

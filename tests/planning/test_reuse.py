@@ -9,7 +9,7 @@ import pytest
 import torch
 import torchsde
 
-from torchsde_ua._engine import solve as stages
+from torchsde_ua._engine import judging as stages
 
 from ..support import Driven, Plain, assert_close, one_warning, start
 

@@ -14,6 +14,7 @@ _FINER = 8  # samples across the narrowest pulse that a sweep finds
 _LONE = 0.25  # of the step: a pulse within so short a part of it gets steps of its own
 _BACKGROUND = 0.6  # of the step: what the drift does in so much of it is no part of a pulse
 _ROUNDINGS = 1e3  # a component within so many times its rounding has no pulse
+_END = 1e-3  # of the last step, and of the peak: a drift that is all within so little of the end blows up there
 _FEWEST = 6  # of those, so that each sees a smooth drift, and the gradient in the pulse's time is accurate
 _EDGES = np.array([1e-4, 0.02, 0.98, 1 - 1e-4])  # shares of a lone pulse: they keep its flanks out of the long steps
 _MOST, _MOST_EACH = 1024, 8  # steps that are added: in any solve, and for each of its own
@@ -30,6 +31,9 @@ def cuts_in_pulses(
     if resolution(probe, lengths.max()) >= lengths.max() / 2:  # the sweep was too light to tell
         return []
     means, peaks = misses.means, misses.peaks
+    at_the_end = probe.span.end - misses.times.max(initial=-np.inf) < _END * lengths[-1]
+    if at_the_end and (peaks[-1] > means[-1] / _END).any():  # a singularity, which the check of stability reports
+        return []
     usual = lengths @ means / lengths.sum() + _ROUNDINGS * probe.floor[0, 0] + 1e-300
     uneven = everywhere | misses.drift | (lengths < lengths.max() / 2)  # a rule may fit a pulse whose edges are cuts
     hot = np.flatnonzero(uneven & ((peaks > _PEAKED * means + usual) | (means > _BUSY * usual)).any(1))

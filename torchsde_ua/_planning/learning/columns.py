@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._rules.selection import Shapes, leading_shapes
 from ..model import Model
+from ..precision import time_grain
 from ..probe import DIFFUSION, DRIFT, Probe
 from ..states import few_states, nearby
 
@@ -19,6 +20,7 @@ _ROWS = 2  # of each variant, where the SDE takes any number
 _ZOOMS = (1.0, 2.0, 1.0, 4.0, 0.5, 2.0)  # later variants lie farther out, where the paths may go
 _QUIET = 1e-6  # a column counts for less if its rounding would be above this
 _FAINT = 1e-4  # of a column's peak: its usual size is taken to be no less
+_TWINS, _WOBBLES = 8, 4  # pairs of samples that show the rounding, and its largest size against its median
 _ENTRIES_A_CALL = 2**21
 _USUAL_ENTRIES = 96  # in the sample of a small model, for which the limit of a scan is set
 MOST_DIRECTIONS = 12  # each costs a backward pass over the whole scan
@@ -50,10 +52,16 @@ class Columns:
         entries = sum(len(probe.y) * probe.scale.size for probe in self._probes)
         self._chunk, self.cost = max(1, _ENTRIES_A_CALL // entries), max(1, entries // _USUAL_ENTRIES)  # of one sample
 
-        raw = np.concatenate([self._raw(x) for x in np.array_split(calibration, -(-len(calibration) // self._chunk))])
+        # What changes with the last digits of t is rounding, though it may be all that a tiny component holds.
+        twins = np.clip(calibration[-_TWINS:] + time_grain(model), *model.span)
+        times = np.append(calibration, twins)
+        raw = np.concatenate([self._raw(x) for x in np.array_split(times, -(-len(times) // self._chunk))])
+        raw, again = np.split(raw, [len(calibration)])
+        wobble = np.median(np.abs(again - raw[-len(twins) :]), 0)
         largest = np.max([probe.scale for probe in self._probes], 0)
         unit = np.maximum(_usual(raw), _faintest(largest)[:, None, None])
         floor = model.rounding(unit.max((1, 2)), self._probes[0].y)[:, None, None]
+        floor = np.maximum(floor, _WOBBLES * wobble)
         self._weights = 1 / np.where(unit > 0, np.maximum(unit, floor / _QUIET), 1)
         self.size = float((unit * self._weights).max()) or 1.0  # of a column that counts in full
         self._noise = float((floor * self._weights).max())

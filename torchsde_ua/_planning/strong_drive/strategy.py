@@ -31,6 +31,7 @@ from .widening import widened
 
 _AFFORDABLE = 2048, 32  # pieces that may be resolved in a solve, or in each step: about half a minute
 _COSTLY = 8  # pieces in a step, some 16 cycles, from which resolving is worth a word
+_RIPPLE = 0.03  # what a cubic leaves of a sinusoid over four radians, which no step of order 3 follows
 _FAR = 0.3  # relative change of the displacement from one period to the next: no step could leap eight of them
 _ROUNDING_MARGIN = 8  # over the typical rounding, for the largest of some differences
 _MULTIPLES = 8  # of the period that are tried, if a weak subharmonic hides beside the drive
@@ -164,7 +165,8 @@ def _pieces_for_time(probe: Probe, h: float) -> int:
 def is_far(trials: Trials, fineness: Fineness) -> bool:
     """Whether the map over one period is far from the identity."""
     move, bend = trials.bend(fineness)
-    return bend >= _FAR * move and bend * trials.h / trials.layout.length > WORTH_SAYING
+    turns = bend >= _FAR * move and bend * trials.h / trials.layout.length > WORTH_SAYING
+    return turns or trials.ripple(fineness) > _RIPPLE
 
 
 def _true_multiple(trials: Trials, refined: Refined) -> int:

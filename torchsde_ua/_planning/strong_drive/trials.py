@@ -10,13 +10,15 @@ from ..._methods.stroboscopic import displacement
 from ..._rules.collocation import collocation
 from ..._rules.gauss import gauss_nodes
 from ..._rules.routes import LONGEST_HEAD, Fineness, Layout, Route
-from ..._rules.times import as_double
+from ..._rules.times import as_double, irregular
 from ..probe import Probe
 from ..rounding import to_numpy
 
 _REFERENCE_PANELS, _REFERENCE_NODES = 32, 12  # of a piece: they integrate a pulse of a 200th of it
 _KEPT_ROUNDING = 1 / 32  # of the bound on a sample's rounding: it is random, and an integral averages it
 _SPREADING_STEPS = 8  # over which the noise spreads the paths before the drift can hold them
+_ALONG = 9  # states along a leap: five more than a cubic needs
+_SMOOTH, _ROUNDINGS = 1e-6, 100  # of the displacement, and times its rounding: a ripple below both is noise
 _NEGLIGIBLE_COMPONENT = 1e-6  # of the largest
 
 
@@ -99,6 +101,26 @@ class Trials:
         first = self.move(route, *fineness[:2])
         second = self.move(route, *fineness[:2], self.probe.y + first)
         return self.size(first), self.size(second - first)
+
+    def ripple(self, fineness: Fineness) -> float:
+        """The largest share of the displacement's change along a leap that no cubic follows.
+
+        A phase that slips by whole turns in a step has a steady displacement, whose ripple a leap samples blindly.
+        """
+        route, periods = self.quiet(fineness), np.round(irregular(_ALONG) * self.h / self.layout.length)
+        first = self.move(route, *fineness[:2])
+        states = [self.probe.y + count * first for count in periods.tolist()]
+        try:
+            moves = np.stack([to_numpy(self.move(route, *fineness[:2], y)) for y in states])
+        except Exception:  # a straight line left the SDE's domain
+            return 0.0
+        moves = np.where(np.isfinite(moves).all(0), moves, 0)
+        powers = np.vander(periods / periods.max(), 4)
+        rest = np.abs(moves - np.tensordot(powers @ np.linalg.pinv(powers), moves, 1)).max(0)
+        floor = _SMOOTH * np.abs(moves).max(0) + _ROUNDINGS * self.layout.piece * self.floor[0]
+        # Only a move that dwarfs its own change is such a slip; others show in the leap's own error.
+        slips = np.ptp(moves, axis=0) < np.abs(moves).min(0)
+        return float(((rest - floor) / (np.ptp(moves, axis=0) + 1e-300) * slips.any(-1, keepdims=True)).max())
 
     def consecutive(self, fineness: Fineness, count: int, place: int = 1) -> Tensor:
         """The displacement in so many periods that follow each other, from the same states: (count, rows, d)."""

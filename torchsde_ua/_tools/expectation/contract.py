@@ -1,6 +1,7 @@
 """What `expectation` needs of the user's functions: any number of paths, each of them on its own."""
 
 import itertools
+import re
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -11,10 +12,11 @@ from torch import Tensor
 from ..._equation.apart import path_by_path
 from ..._equation.isolation import undisturbed
 from ..._equation.recording import record
-from ..._equation.tape import Tape
+from ..._equation.tape import STATE, Tape
 from ..._plugin.unwrapping import forward_sde, read_times, unwrap
 from ..._rules.times import Span, scattered
 
+_SWITCH = re.compile(r"([gl][te]|sign|sgn|heaviside|floor|ceil|round)_?")
 _BATCHES = (19, 23)  # two unlikely sizes, so that a size built into a function cannot fit by chance
 _FEW = [11, 2, 7]  # rows of a batch, out of order; the least batch has 16
 _OUTPUTS_CHECKED = 4
@@ -47,7 +49,9 @@ class Functions:
         self.times, self._clock = read_times(rounded, None if isinstance(ts, Tensor) else ts, like)
         self._user, self._checks = unwrap(wrapped, self.channels), 0
         with undisturbed(sde, like.device):
-            self._proved_apart = all(map(path_by_path, *(self._tapes(like.repeat(paths, 1)) for paths in _BATCHES)))
+            tapes = [self._tapes(like.repeat(paths, 1)) for paths in _BATCHES]
+        self._proved_apart = all(map(path_by_path, *tapes))
+        self.switches = any(map(_switches, tapes[0]))  # whether f or g may jump with the state
 
     def observe(self, y: Tensor) -> Tensor:
         if self._fn is None:
@@ -88,6 +92,10 @@ class Functions:
     def _tapes(self, y: Tensor) -> tuple[Tape, Tape]:
         t, y, v = self._arguments(self.times[0], y)
         return record(self._user.f, t, y)[0], record(self._user.g_prod, t, y, v)[0]
+
+
+def _switches(tape: Tape) -> bool:
+    return any(op.uses & STATE and _SWITCH.fullmatch(op.name) for op in tape.ops)
 
 
 def _check_same(name: str, whole: Tensor, alone: Tensor) -> None:

@@ -17,12 +17,13 @@ from torch import Tensor
 from .levels import Level
 from .points import REPLICATES
 from .problem import STRONG, Problem
+from .tally import FEW_STRAYS
 
 # Student's 99% quantile. A search that stops when the spread looks small covers the truth less often than the level.
 _QUANTILE = float(stdtrit(REPLICATES - 1, 0.995))
 _UNSEEN = 4.0  # an event that n paths missed has a probability below 4 / n, with 98% confidence
-_FEW_STRAYS = 10  # fewer say too little about the size of a rare value, which then counts as an indicator's
 _LIGHT_TAIL = 2.0  # an outlier's distance over the usual one, for an exponential tail; it is 1 for an indicator
+_SWITCHED_DECAY = 0.75  # where f or g jumps with the state, as at a barrier, the order is about 1/2 and slow to show
 _DECAY = (0.5, 0.8)  # of the error when dt halves: trusted to be no better than order 1, taken as no worse than 1/3
 
 
@@ -63,6 +64,7 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
 
     # What further halvings would add lies between 0 and `rest` times the last change. Extrapolation adds `gain` times.
     decay = (sure[0] / (sizes[2] + noises[2])).nan_to_num(0).clamp(*_DECAY)
+    decay = decay.clamp(min=_SWITCHED_DECAY) if problem.functions.switches else decay
     rest, gain = decay / (1 - decay), 1 / (2**order - 1)
     doubt = (rest - gain).clamp(min=gain)
     step, sure_step = (_for_early_outputs(problem, finest, doubt * (x[0] + x[1])) for x in (sizes, sure))
@@ -107,8 +109,10 @@ def _rare_paths(level: Level, change: Tensor) -> tuple[Tensor, Tensor]:
     # In a heavy tail the paths not met lie farther out than those that were.
     distance *= (distance / (tally.square / tally.strays).sqrt() / _LIGHT_TAIL).nan_to_num(0, 0, 0).clamp(min=1)
     smooth = (tally.strays == 0) & (change > 0)  # the noise does not reach it, but the step does
-    unseen = tally.random & (tally.strays < _FEW_STRAYS) & ~smooth
-    return _UNSEEN * torch.where(unseen, distance.clamp(min=1), distance) / REPLICATES, unseen
+    unseen = tally.random & (tally.strays < FEW_STRAYS) & ~smooth
+    return _UNSEEN * torch.where(
+        unseen, torch.maximum(distance, tally.reach).clamp(min=1), distance
+    ) / REPLICATES, unseen
 
 
 def _for_early_outputs(problem: Problem, finest: Level, error: Tensor) -> Tensor:

@@ -45,6 +45,12 @@ def with_gradient(found: Estimate, levels: Sequence[Level], problem: Problem, ra
     if not inputs or pilot is None:
         return found.mean
     report.messages = pilot.report.messages | report.messages  # some warnings come only when a gradient is wanted
+    if problem.functions.switches:
+        report.add(
+            "switch",
+            "`f` or `g` compares the state with a threshold. If it jumps there, the gradient of the mean misses the "
+            "paths that the jump diverts, and can be far off. Replace the jump with a steep sigmoid.",
+        )
     return _Mean.apply(replay, [found.mean, pilot.values.detach()], *inputs)
 
 

@@ -77,7 +77,7 @@ class Sampler:
                     share = share._replace(
                         hidden=hidden_error(self.problem, batch, level.scheme.method), steps=batch.report.steps or 0
                     )
-                tally = Tally.of(batch.ys, batch.values, points, counts)
+                tally = Tally.of(batch.ys, batch.values, points, counts, self.problem.observe)
             share = share._replace(tally=share.tally.joined(tally) if share.tally else tally)
         return share
 

@@ -1,10 +1,13 @@
 """What is kept of the paths solved at one step: sums, whose size does not depend on how many they are."""
 
+import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+FEW_STRAYS = 10  # fewer say too little about the size of a rare value
 _CENTRE_PATHS = 255  # enough to find a value that most paths share
 
 
@@ -16,10 +19,13 @@ class Tally(NamedTuple):
     cube: Tensor
     strays: Tensor  # the paths whose value is not the median
     flat: Tensor  # whether paths share values, as they do where `fn` is constant in places
+    reach: Tensor  # how far from the median `fn` gets at states twice as far out, if it hardly varies on the paths
     random: Tensor  # for each time, whether the states differ among the paths
 
     @classmethod
-    def of(cls, ys: Tensor, values: Tensor, points: range, counts: list[int]) -> "Tally":
+    def of(
+        cls, ys: Tensor, values: Tensor, points: range, counts: list[int], observe: Callable[[Tensor], Tensor]
+    ) -> "Tally":
         some = values[: _CENTRE_PATHS // values.shape[1] + 1].flatten(0, 1)
         centre = some.real.median(0).values
         if values.is_complex():
@@ -27,12 +33,18 @@ class Tally(NamedTuple):
         offsets = values - centre
         below = {count: offsets[: max(count - points.start, 0)] for count in counts}
         squares = offsets.abs().square()
+        strays = (offsets != 0).sum((0, 1))
+        reach = torch.zeros_like(strays, dtype=torch.float64)
+        if (strays[1:] < FEW_STRAYS).any():
+            with contextlib.suppress(Exception):  # those states may be outside the domain of `fn`
+                reach = (observe(2 * ys - ys.mean(1, keepdim=True)) - centre).abs().nan_to_num(0, 0, 0).amax((0, 1))
         return cls(
             sums={count: part.sum(0) + len(part) * centre for count, part in below.items()},
             square=squares.sum((0, 1)),
             cube=(squares * offsets).sum((0, 1)),
-            strays=(offsets != 0).sum((0, 1)),
+            strays=strays,
             flat=((some.real + some.imag if some.is_complex() else some).sort(0).values.diff(dim=0) == 0).any(0),
+            reach=reach,
             random=(ys != ys[:, :1]).flatten(1).any(1, keepdim=True).cpu(),
         )
 
@@ -45,6 +57,7 @@ class Tally(NamedTuple):
             self.cube + other.cube,
             self.strays + other.strays,
             self.flat | other.flat,
+            torch.maximum(self.reach, other.reach),
             self.random | other.random,
         )
 
