@@ -406,3 +406,9 @@ def test_layers_with_state_or_without_vmap_are_silent(layer):
     }[layer]()
     sde, y0 = Plain(lambda t, y: layer(y) * (1 + t), sde_type="stratonovich", layer=layer), start()
     assert_close(solve(sde, y0=y0, ts=(0, 0.25)), solve(sde, method="heun", y0=y0, ts=(0, 0.25), dt=1 / 64), 5e-3)
+
+
+def test_a_reused_buffer_in_forward_mode():
+    out = torch.zeros(1, 1)
+    found = by_dual_numbers(lambda k: solve(Plain(lambda t, y: out.copy_(-k * y + t.sin()))), torch.ones(()))
+    assert_close(found, SLOPE, 1e-4)

@@ -13,8 +13,9 @@ try:
     from torch._C._functorch import _add_batch_dim, _remove_batch_dim, _vmap_decrement_nesting, _vmap_increment_nesting
     from torch._functorch.vmap import lazy_load_decompositions
 
+    _warn_of_loops = vars(torch._C._functorch)["_set_vmap_fallback_warning_enabled"]
     _HAS_PRIMITIVES = True
-except ImportError:
+except (ImportError, KeyError):
     _HAS_PRIMITIVES = False
 
 
@@ -24,10 +25,10 @@ def vmap(function: Callable[..., Tensor], args: Sequence[Tensor], dims: tuple[in
     lazy_load_decompositions()
     count = args[dims.index(0)].shape[0]
     level = _vmap_increment_nesting(count, "error")
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)  # torch loops by itself; the user wrote no vmap
+    _warn_of_loops(False)  # torch loops by itself; the user wrote no vmap
     try:
         result = function(*[arg if dim is None else _add_batch_dim(arg, 0, level) for arg, dim in zip(args, dims)])
         return _remove_batch_dim(result, level, count, 0)
     finally:
         _vmap_decrement_nesting()
-        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
+        _warn_of_loops(True)

@@ -176,7 +176,7 @@ def _under_transform(model: Model, tapes: Tapes, y: Tensor) -> Model:
 
     with untransformed():
         call(Swap(lambda tensor: seen.setdefault(id(tensor), tensor)))
-    outer = {id(tensor) for tape in tapes if tape for tensor in tape.outer.values()}
+    outer = {id(x) for tape in tapes if tape for value, x in tape.outer.items() if value.memory not in tape.written}
     trained = [x for x in seen.values() if id(unwrapped(x)) in outer and x.is_floating_point() and is_varied(x)]
     leaves = leaves_for(trained)
     with untransformed(), torch.enable_grad():
