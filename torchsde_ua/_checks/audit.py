@@ -13,10 +13,10 @@ from torch import Tensor
 
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
-from .._planning.resolution import ROUGH_TOLERANCE, WORTH_SAYING
-from .._planning.rounding import to_numpy
+from .._planning.probing.resolution import ROUGH_TOLERANCE, WORTH_SAYING
+from .._planning.probing.rounding import to_numpy
+from .._planning.probing.states import FEW_PATHS
 from .._planning.schedule import Schedule
-from .._planning.states import FEW_PATHS
 from .._report import Report
 from .strain import Strain
 from .trace import Trace

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._methods.method import State
-from .._planning.rounding import to_numpy
+from .._planning.probing.rounding import to_numpy
 from .._rules.times import scattered
 from .trace import Trace
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._equation.isolation import undisturbed
-from .._planning.rounding import to_numpy
+from .._planning.probing.rounding import to_numpy
 from .._planning.schedule import Schedule
 from .._planning.strong_drive.leap_plan import LeapPlan
 from .._planning.strong_drive.refining import HOPELESS, WORTH_SAYING, Refined, doubled, refine, refine_noise, tolerance

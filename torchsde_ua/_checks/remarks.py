@@ -8,7 +8,7 @@ from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._equation.statefulness import REMEDY
 from .._planning.plan import Plan
-from .._planning.precision import FLOAT64_REMEDY
+from .._planning.probing.precision import FLOAT64_REMEDY
 from .._report import Report
 
 _CANCELLATION_GAIN = 1 / 16  # the measured share of rounding times radians that reaches a frequency's gradient

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._methods.method import State
-from .._planning.rounding import to_numpy
+from .._planning.probing.rounding import to_numpy
 from .trace import Trace
 
 _SEEN_PATHS = 64  # instability shows on most paths at once

@@ -14,9 +14,9 @@ from torch import Tensor
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._methods.method import State
-from .._planning.rounding import to_numpy
+from .._planning.probing.rounding import to_numpy
+from .._planning.probing.states import FEW_PATHS, PROBE_PATHS, typical_rows
 from .._planning.schedule import Schedule
-from .._planning.states import FEW_PATHS, PROBE_PATHS, typical_rows
 from .._report import Report
 from .._rules.times import as_double, scattered
 from .course import Course

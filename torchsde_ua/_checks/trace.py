@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._methods.method import State
-from .._planning.model import Model
+from .._planning.probing.model import Model
 
 _GLIMPSED_PATHS = 64  # copying so many costs nothing beside a step
 

@@ -14,8 +14,8 @@ from .._equation.equation import combine
 from .._equation.tape import STATE
 from .._methods.method import Noise, State
 from .._planning.plan import Plan, row
-from .._planning.rounding import to_numpy
-from .._planning.states import random_like
+from .._planning.probing.rounding import to_numpy
+from .._planning.probing.states import random_like
 from .._rules.times import as_double, scattered
 
 _NODES, _WEIGHTS = legendre.leggauss(8)  # of a panel; with three panels a cycle they resolve some five harmonics

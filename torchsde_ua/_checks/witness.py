@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from .._equation.equation import combine
-from .._planning.resolution import SLOW_NODES
-from .._planning.rounding import to_numpy
+from .._planning.probing.resolution import SLOW_NODES
+from .._planning.probing.rounding import to_numpy
+from .._planning.probing.states import FEW_PATHS
 from .._planning.schedule import Schedule
-from .._planning.states import FEW_PATHS
 from .._rules.gauss import GaussRule
 from .._rules.times import as_double, scatter, scattered
 from .trace import Trace

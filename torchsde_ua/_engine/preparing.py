@@ -1,8 +1,8 @@
 """The stages of a solve before its first step: wrap the equation and plan, or take both over from an earlier solve."""
 
 from .._methods.stroboscopic import Stroboscopic
+from .._planning.making import make_plan
 from .._planning.plan import Plan
-from .._planning.planner import make_plan
 from .._planning.reuse import Memory
 from .._planning.schedule import Schedule
 from .._planning.strong_drive.start import near_start

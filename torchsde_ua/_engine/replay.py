@@ -19,7 +19,7 @@ from .._equation.isolation import undisturbed
 from .._equation.watcher import Watcher
 from .._methods.method import State
 from .._planning.plan import Plan
-from .._planning.states import few_states
+from .._planning.probing.states import few_states
 from .._rules.times import as_double
 from .loop import Loop
 from .request import Request

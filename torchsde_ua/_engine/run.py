@@ -11,8 +11,8 @@ from .._checks.audit import Audit
 from .._checks.course import Course
 from .._checks.leaps import LeapAudit
 from .._methods.method import State
+from .._planning.making import for_peak, replan
 from .._planning.plan import Plan
-from .._planning.planner import for_peak, replan
 from .._planning.schedule import Schedule
 from .._planning.strong_drive.leap_plan import LeapPlan
 from .._report import Report

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from .._equation.equation import Equation, combine
 from .._settings import Settings
+from .inner_loop import scan
 from .method import Facts, Method, Noise, State, Step
 from .noise import platen_noise
 from .rk2 import RK2
-from .scan import scan
 
 _NO_VARIANCE = 1e-30  # stands in for 0 under a root and in a divisor; float32 holds it
 

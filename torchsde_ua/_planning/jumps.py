@@ -10,8 +10,8 @@ from .._rules.times import scattered
 from .learning.columns import Breadth, Columns
 from .learning.patches import first_layout
 from .learning.scanning import TooLong, scan
-from .precision import time_grain
-from .probe import Probe
+from .probing.precision import time_grain
+from .probing.probe import Probe
 from .sweep import Misses
 
 _A_STEP = 4  # jumps in a step on average, up to which the extra steps cost less than a learned rule

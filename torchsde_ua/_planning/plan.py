@@ -14,9 +14,9 @@ from .._methods.method import Method, Step
 from .._rules.mesh import Mesh
 from .._rules.times import as_double, scatter
 from .._settings import Settings
-from .model import Model
+from .probing.model import Model
 from .quadrature import Quadrature
-from .swing import Swing
+from .regular.swing import Swing
 
 
 class Carried(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._rules.times import spaced
-from .probe import Probe
+from .probing.probe import Probe
 from .sweep import Misses, resolution
 
 _PEAKED, _BUSY = 4, 2  # a step is looked at if its drift peaks so far above its mean, or its mean above the span's

@@ -14,7 +14,7 @@ from .._rules.table import batches, tabulated
 from .._rules.times import Span, as_double
 from .._rules.waveform import Waveform, WaveformRule
 from .learning.patches import Patch
-from .model import Model
+from .probing.model import Model
 
 
 @dataclass(frozen=True)

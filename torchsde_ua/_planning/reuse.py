@@ -14,9 +14,9 @@ from torch import Tensor
 from .._equation.ambient import transformed
 from .._equation.signals import timing_tensors
 from .._equation.tape import STATE, TIME
-from .linear_part import FastPart
+from .linear.linear_part import FastPart
+from .probing.time_traits import is_tame
 from .schedule import Schedule
-from .time_traits import is_tame
 from .wrapping import Subject, rewrap
 
 _MOST_PLANS = 8

@@ -9,20 +9,20 @@ from torch import Tensor
 from .._report import Report
 from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
-from .facts import ProbedFacts
 from .jumps import jumps_in_steps
 from .learning.one_period import learn_waveform
 from .learning.patches import Patch, Recipe, first_layout, learn
 from .learning.scanning import TooLong
 from .plan import Plan
-from .precision import finer_clock
-from .probe import Probe
+from .probing.facts import ProbedFacts
+from .probing.precision import finer_clock
+from .probing.probe import Probe
+from .probing.resolution import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
+from .probing.time_traits import guess_frequencies, has_moving_kinks, has_no_pulses, uses_time
 from .pulses import cuts_in_pulses
 from .quadrature import Quadrature
-from .regular import Attempt, RegularFit
-from .resolution import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
+from .regular.fitting import Attempt, RegularFit
 from .sweep import Misses, resolution, sweep
-from .time_traits import guess_frequencies, has_moving_kinks, has_no_pulses, uses_time
 
 # Samples that a scan may take, where vmap takes the SDE and where each is a call: about half a minute for either.
 _SCAN_LIMIT, _LOOPED_SCAN_LIMIT = 6e7, 1e6

@@ -10,12 +10,12 @@ import numpy as np
 from .._rules.gauss import GaussRule
 from .._rules.rule import Rule
 from .._rules.times import as_double, spaced
-from .precision import time_grain
-from .probe import DIFFUSION, DRIFT, Probe
+from .probing.precision import time_grain
+from .probing.probe import DIFFUSION, DRIFT, Probe
+from .probing.resolution import SLOW_NODES
+from .probing.states import FEW_PATHS
+from .probing.time_traits import has_moving_kinks, has_no_pulses, is_opaque, only_waves, signal_sampler, uses_time
 from .quadrature import Quadrature
-from .resolution import SLOW_NODES
-from .states import FEW_PATHS
-from .time_traits import has_moving_kinks, has_no_pulses, is_opaque, only_waves, signal_sampler, uses_time
 
 # No stretch of this share of the span goes without a sample: where vmap takes the SDE, and where each is a call.
 _RESOLUTION, _LOOPED_RESOLUTION = 1e-4, 2e-3

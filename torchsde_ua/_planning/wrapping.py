@@ -15,10 +15,11 @@ from .._equation.user_sde import UserSDE
 from .._report import Report
 from .._rules.times import Span, as_double
 from .._settings import Settings
-from . import habits, jacobian_search, linear_part, remainder
-from .linear_part import FastPart
-from .model import Model
-from .precision import choose_clock
+from .linear import jacobian_search, linear_part, remainder
+from .linear.linear_part import FastPart
+from .probing import habits
+from .probing.model import Model
+from .probing.precision import choose_clock
 
 
 class Subject(NamedTuple):

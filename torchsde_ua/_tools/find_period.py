@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .._equation.isolation import rewinding, undisturbed
-from .._planning import known_periods
-from .._planning import period_search as periods
-from .._planning.probe import Probe
-from .._planning.resolution import SLOW_NODES, WORTH_SAYING, Steps, measure_nodes
-from .._planning.states import rescaled
+from .._planning.probing.probe import Probe
+from .._planning.probing.resolution import SLOW_NODES, WORTH_SAYING, Steps, measure_nodes
+from .._planning.probing.states import rescaled
+from .._planning.regular import known_periods
+from .._planning.regular import period_search as periods
 from .._planning.wrapping import Subject, wrap_equation
 from .._plugin.unwrapping import forward_sde, in_real_terms, read_times, unwrap
 from .._report import Report

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..._rules.selection import Shapes, leading_shapes
-from ..model import Model
-from ..precision import time_grain
-from ..probe import DIFFUSION, DRIFT, Probe
-from ..states import few_states, nearby
+from ..probing.model import Model
+from ..probing.precision import time_grain
+from ..probing.probe import DIFFUSION, DRIFT, Probe
+from ..probing.states import few_states, nearby
 
 _FITTED, _HELD = 60, 2  # columns at most: a few more than the shapes, and enough to see a shape that is missing
 _SQUARES = 24  # of random sums of g, which span the entries of g gᵀ

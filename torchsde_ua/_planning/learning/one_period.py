@@ -9,7 +9,7 @@ from ..._rules.panels import panel
 from ..._rules.selection import pick_nodes
 from ..._rules.times import irregular
 from ..._rules.waveform import Waveform
-from ..model import Model
+from ..probing.model import Model
 from .breadth import CANDIDATES, FEW_CANDIDATES, broad_enough, measure_misfit
 from .columns import Breadth, Columns
 from .patches import PANEL_MISFIT, first_layout

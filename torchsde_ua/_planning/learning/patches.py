@@ -12,8 +12,8 @@ from ..._rules.composite import Composite
 from ..._rules.panels import panel
 from ..._rules.table import Entry
 from ..._rules.times import irregular, scattered
-from ..model import Model
-from ..resolution import Steps
+from ..probing.model import Model
+from ..probing.resolution import Steps
 from .breadth import broad_enough, wider
 from .cells import integrate
 from .columns import Breadth, Columns

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._rules.integrals import Integrals, concatenated
 from ..._rules.panels import panel
-from ..precision import time_grain
+from ..probing.precision import time_grain
 from .columns import Columns
 from .locating import Grid, bisect_breaks, suspect_gaps
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._rules.times import Span
-from ..probe import Probe
+from ..probing.probe import Probe
 
 _CELLS, _ORDER = 256, 8  # the first scan, and the order of the differences in a cell: it sees pulses of 1/2000
 _SMOOTH = 1e-9  # of a component: a leap over 1e5 periods leaves such roughness harmless

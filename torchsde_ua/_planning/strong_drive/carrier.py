@@ -12,8 +12,8 @@ from torch import Tensor
 from ..._equation import ambient
 from ..._equation.closure import Swap
 from ..._rules.times import Span, as_double, scattered
-from .. import period_search
-from ..probe import Probe
+from ..probing.probe import Probe
+from ..regular import period_search
 
 _SLIP = 0.1  # radians in a step by which a declared period may fall behind: that much passes for slow time
 _POLISH = 1e-6  # relative: what a period that was computed in float32 may be off by

@@ -10,7 +10,7 @@ from ..._methods.stroboscopic import panel
 from ..._rules.collocation import collocation
 from ..._rules.routes import Fineness, Route
 from ..._rules.times import as_double
-from ..rounding import to_numpy
+from ..probing.rounding import to_numpy
 from .trials import Trials
 
 _KICK_SIZE = 0.25  # of a step's noise: large enough to feel the curvature, small enough to stay in the domain

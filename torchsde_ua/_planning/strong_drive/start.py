@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..._equation.isolation import undisturbed
 from ..._rules.times import as_double, scattered
-from ..model import Model
-from ..states import random_like
+from ..probing.model import Model
+from ..probing.states import random_like
 
 _NUDGE = 1e-2  # of a component: enough to show a drive that vanishes at y0; the audit sees to later states
 

@@ -16,10 +16,10 @@ from ..._rules.mesh import Mesh
 from ..._rules.routes import FEWEST_LEAPT, Fineness, Layout
 from ..._rules.times import as_double, scattered
 from ..._settings import Settings
-from ..facts import ProbedFacts
-from ..model import Model
 from ..plan import Carried
-from ..probe import Probe
+from ..probing.facts import ProbedFacts
+from ..probing.model import Model
+from ..probing.probe import Probe
 from ..quadrature import Quadrature
 from .breaks import periodic_breaks, single_breaks
 from .carrier import find_carrier, with_gradient, with_strongest

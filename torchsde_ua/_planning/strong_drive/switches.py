@@ -13,7 +13,7 @@ from ..._report import Report
 from ..._rules.mesh import ListedMesh, Mesh
 from ..._rules.routes import Layout
 from ..._rules.times import Span
-from ..probe import Probe
+from ..probing.probe import Probe
 from .breaks import find_breaks
 from .trials import Trials
 

@@ -11,8 +11,8 @@ from ..._rules.collocation import collocation
 from ..._rules.gauss import gauss_nodes
 from ..._rules.routes import LONGEST_HEAD, Fineness, Layout, Route
 from ..._rules.times import as_double, irregular
-from ..probe import Probe
-from ..rounding import to_numpy
+from ..probing.probe import Probe
+from ..probing.rounding import to_numpy
 
 _REFERENCE_PANELS, _REFERENCE_NODES = 32, 12  # of a piece: they integrate a pulse of a 200th of it
 _KEPT_ROUNDING = 1 / 32  # of the bound on a sample's rounding: it is random, and an integral averages it

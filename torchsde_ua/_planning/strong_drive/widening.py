@@ -11,9 +11,9 @@ from ..._equation.clock import Clock
 from ..._equation.closure import Hook
 from ..._report import Report
 from ..._rules.times import scattered
-from ..model import Model
-from ..precision import choose_clock
-from ..probe import Probe
+from ..probing.model import Model
+from ..probing.precision import choose_clock
+from ..probing.probe import Probe
 
 _HARMLESS = 1e-5  # of the state: the rounding of the drift, summed over the span
 _SAME = 0.1  # relative: widening may correct the phase, but it must not change the SDE

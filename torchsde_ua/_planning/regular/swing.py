@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._equation.equation import combine
-from .._rules.periodic import Cycle
-from .._rules.times import as_double
-from .probe import Probe
-from .rounding import to_numpy
+from ..._equation.equation import combine
+from ..._rules.periodic import Cycle
+from ..._rules.times import as_double
+from ..probing.probe import Probe
+from ..probing.rounding import to_numpy
 
 _EXTRA, _FEW_EXTRA = 14, 2  # harmonics beyond the drift's own in which the swing is measured: if cheap, and if not
 _STRONG = 1e-3  # of the drift: a harmonic that the swing brings is resolved from this size, as the audit would ask

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.ambient import is_varied, leaves_for, transformed, untransformed, unwrapped
-from .._equation.clock import Clock
-from .._equation.closure import Swap, graph_nodes
-from .._equation.equation import Equation
-from .._equation.recording import record
-from .._equation.statefulness import REMEDY, Baseline
-from .._equation.tape import KEEPS, TIME, WRITES, Tapes
-from .._equation.user_sde import UserSDE
-from .._equation.watcher import Watcher
-from .._methods.derivatives import kinks
-from .._rules.times import Span, as_double, scattered
+from ..._equation.ambient import is_varied, leaves_for, transformed, untransformed, unwrapped
+from ..._equation.clock import Clock
+from ..._equation.closure import Swap, graph_nodes
+from ..._equation.equation import Equation
+from ..._equation.recording import record
+from ..._equation.statefulness import REMEDY, Baseline
+from ..._equation.tape import KEEPS, TIME, WRITES, Tapes
+from ..._equation.user_sde import UserSDE
+from ..._equation.watcher import Watcher
+from ..._methods.derivatives import kinks
+from ..._rules.times import Span, as_double, scattered
 from .model import Model
 from .rounding import Rounding, to_numpy
 from .states import FEW_PATHS, PROBE_PATHS, few_states, nearby, random_like, typical_rows

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.ambient import leaves_for, untransformed
-from .._equation.closure import Swap
-from .._equation.equation import Equation
-from .._rules.times import as_double
+from ..._equation.ambient import leaves_for, untransformed
+from ..._equation.closure import Swap
+from ..._equation.equation import Equation
+from ..._rules.times import as_double
 from .model import Model
 from .rounding import to_numpy
 from .states import FEW_PATHS, PROBE_PATHS, random_like, typical_rows

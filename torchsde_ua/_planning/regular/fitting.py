@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._rules.periodic import spans_periods
-from .._rules.times import as_double, scattered, whole_periods
+from ..._rules.periodic import spans_periods
+from ..._rules.times import as_double, scattered, whole_periods
+from ..probing.probe import Probe
+from ..probing.resolution import ROUGH_TOLERANCE, SLOW_NODES, WORTH_SAYING, Steps, measure_nodes, repeats
+from ..quadrature import Quadrature
 from . import known_periods, period_search
 from .harmonics import SLOW_TOLERANCE, Harmonics, measure_harmonics, measure_windows
-from .probe import Probe
-from .quadrature import Quadrature
-from .resolution import ROUGH_TOLERANCE, SLOW_NODES, WORTH_SAYING, Steps, measure_nodes, repeats
 
 _SAME_PERIOD = 1e-7  # a declared period is as good as the one found if it has the digits of float32
 _LOOKS_LIKE = 0.01  # a declared value this near to a common mistake, such as a rounded 2 pi, gets a hint

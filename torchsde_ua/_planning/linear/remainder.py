@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.frame import multiply
-from .._report import Report
-from .._rules.times import as_double, scattered
+from ..._equation.frame import multiply
+from ..._report import Report
+from ..._rules.times import as_double, scattered
+from ..probing.model import Model
+from ..probing.rounding import to_numpy
+from ..probing.states import few_states, random_like
 from .linear_part import FastPart, drift_dtype
-from .model import Model
-from .rounding import to_numpy
-from .states import few_states, random_like
 
 _AS_STIFF = 0.3  # a remainder this share of the linear part shows that L is wrong, not that the rest is lively
 _STIFF_STEP = 3  # radians a step: a slower remainder is for the check of stability to judge

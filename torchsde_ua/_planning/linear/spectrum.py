@@ -9,8 +9,8 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from .._equation.frame import DiagonalFrame, Frame, MatrixFrame, ModalFrame
-from .._rules.times import as_double
+from ..._equation.frame import DiagonalFrame, Frame, MatrixFrame, ModalFrame
+from ..._rules.times import as_double
 
 SMALL_STATE = 32  # up to this many components, a matrix for each time is the quickest way to turn them
 _EQUAL = 1e-11  # relative to the matrix: eigenvalues this close differ by rounding alone

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._rules.times import scattered, whole_periods
+from ..._rules.times import scattered, whole_periods
+from ..probing.probe import Probe
 from .phase_alignment import align, features
-from .probe import Probe
 
 PLAUSIBLE, EXACT = 0.05, 1e-8  # bounds on `mismatch`: what an envelope leaves, and what rounding does
 DIVISORS = (2, 3, 5, 7)  # of a period, by which the search may have found a multiple of it

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._equation.closure import Swap
-from .._equation.signals import timing_tensors
-from .._rules.times import as_double, scattered
+from ..._equation.closure import Swap
+from ..._equation.signals import timing_tensors
+from ..._rules.times import as_double, scattered
 from .habits import agree
 from .model import Model
 from .states import FEW_PATHS, PROBE_PATHS, random_like, typical_rows

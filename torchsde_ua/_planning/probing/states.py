@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.equation import Equation
-from .._rules.times import Span, as_double, scatter, scattered
+from ..._equation.equation import Equation
+from ..._rules.times import Span, as_double, scatter, scattered
 from .model import Model
 from .rounding import to_numpy
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .probe import Probe
+from ..probing.probe import Probe
 
 _PHASES = 67  # a prime, so that no low harmonic aliases
 _MARGIN = 0.1  # of the period: a larger shift could lock on to a neighbouring peak

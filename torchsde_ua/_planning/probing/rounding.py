@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.frame import multiply
+from ..._equation.frame import multiply
 
 _ULPS = 16  # what a few dozen operations lose
 # Many modes form a spectrum, whose faint tail is the fastest part. To resolve or judge it for its own sake is futile.

@@ -4,10 +4,10 @@ import threading
 from collections import OrderedDict
 from typing import Any
 
-from .._rules.times import scattered
+from ..._rules.times import scattered
+from ..probing.probe import Probe
 from .period_search import EXACT, Found, gaps_over, mismatch, sharpen
 from .phase_alignment import align
-from .probe import Probe
 
 _MOST = 64
 _UNCHANGED = 1e-10  # a gap that has moved by less shows that the period has kept all the digits that matter

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from .._equation.equation import Equation
-from .._equation.user_sde import UserSDE
-from .._rules.times import Span
+from ..._equation.equation import Equation
+from ..._equation.user_sde import UserSDE
+from ..._rules.times import Span
 from .rounding import Rounding
 
 

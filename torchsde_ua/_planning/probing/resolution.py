@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._rules.gauss import INTERPOLATION_TOLERANCE, gauss_nodes
-from .._rules.times import scattered, whole_periods
+from ..._rules.gauss import INTERPOLATION_TOLERANCE, gauss_nodes
+from ..._rules.times import scattered, whole_periods
 from .probe import DIFFUSION, DRIFT, Probe
 
 ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples gain little

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.equation import Equation
-from .._equation.tape import KEEPS, STATE, WRITES
-from .._methods.derivatives import autograd_follows
-from .._rules.times import as_double, scattered
+from ..._equation.equation import Equation
+from ..._equation.tape import KEEPS, STATE, WRITES
+from ..._methods.derivatives import autograd_follows
+from ..._rules.times import as_double, scattered
 from .habits import agree
 from .model import Model
 from .states import few_states, nearby, random_like

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._equation.frame import multiply
-from .._equation.tape import STATE
-from .._equation.user_sde import UserSDE
-from .._rules.times import as_double
-from .._settings import MAX_HARMONICS
-from .model import Model
-from .rounding import applied, largest, to_numpy
+from ..._equation.frame import multiply
+from ..._equation.tape import STATE
+from ..._equation.user_sde import UserSDE
+from ..._rules.times import as_double
+from ..._settings import MAX_HARMONICS
+from ..probing.model import Model
+from ..probing.rounding import applied, largest, to_numpy
 from .spectrum import SMALL_STATE, Spectrum, decompose, diagonal_map
 
 _SLOW_DAMPING = 1.0  # its rate times dt, up to which a step of the remainder decays without changing sign

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.signals import Tap, arguments_of, replay, signals
-from .._equation.tape import ESCAPES, RANDOM, STATE, TIME, UNKNOWN, Op, Tape, Value
-from .._rules.times import as_double
+from ..._equation.signals import Tap, arguments_of, replay, signals
+from ..._equation.tape import ESCAPES, RANDOM, STATE, TIME, UNKNOWN, Op, Tape, Value
+from ..._rules.times import as_double
 from .model import Model
 from .rounding import to_numpy
 

@@ -11,17 +11,17 @@ from .._methods.method import Method
 from .._report import Report
 from .._rules.mesh import Mesh
 from .._settings import Settings
-from .facts import ProbedFacts
 from .jumps import jumps_at_outputs
-from .model import Model
 from .plan import Carried, Plan
-from .precision import finer_clock
-from .probe import Probe
+from .probing.facts import ProbedFacts
+from .probing.model import Model
+from .probing.precision import finer_clock
+from .probing.probe import Probe
+from .probing.thinning import thinned
+from .probing.time_traits import uses_time
 from .quadrature import Quadrature
+from .regular.swing import measure_swing
 from .sampling import Unresolved, sampled
-from .swing import measure_swing
-from .thinning import thinned
-from .time_traits import uses_time
 
 _SWING_HARMONICS = 128  # with more, measuring the swing costs more than the solve
 _BEND = 0.01  # times the square of the step over the span: a bend below that is a small part of the error of order 2

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.clock import Clock
-from .._report import Report
-from .._rules.times import scattered
+from ..._equation.clock import Clock
+from ..._report import Report
+from ..._rules.times import scattered
 from .model import Model
 from .probe import TANGENTS, VALUES, Probe
 

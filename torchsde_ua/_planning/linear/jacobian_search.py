@@ -11,15 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._equation.frame import multiply
-from .._rules.times import as_double, scattered
+from ..._equation.frame import multiply
+from ..._rules.times import as_double, scattered
+from ..probing.model import Model
+from ..probing.power_iteration import evened, small_nudge, stiffness
+from ..probing.rounding import applied, to_numpy
+from ..probing.states import PROBE_PATHS, few_states, typical_rows
 from .linear_part import FastPart
-from .model import Model
 from .remainder import is_fast_part
-from .rounding import applied, to_numpy
 from .spectrum import decompose, diagonal_map
-from .states import PROBE_PATHS, few_states, typical_rows
-from .stiffness import evened, small_nudge, stiffness
 
 _SLOW = 0.25  # radians a step: the remainder takes this much well
 _UNSTABLE = 2.0  # radians a step, from which every method blows up; and radians lost over the span, for a shorter step

@@ -1,0 +1,1 @@
+"""Finds a fast linear part, and moves the equation into its frame."""
