@@ -191,7 +191,9 @@ def test_choosing_the_backward_method():
         return ys, torch.autograd.grad(ys.sum(), y0)[0]
 
     values, gradient = run("adjoint", "ua_integral", adjoint_method="ua_rk2")
-    assert torch.equal(values, run("backprop", "ua_integral")[0])
+    with torch.no_grad():
+        assert torch.equal(values, ROUTES["backprop"](sde, start(), [0, 1], bm, "ua_integral", dt=DT))
+    assert_close(values, run("backprop", "ua_integral")[0], 1e-15)  # with a graph, the sums round otherwise
     assert_close(gradient, run("backprop", "ua_rk2")[1], 1e-11)
     (_, wrong), _ = one_warning("does not resolve", lambda: run("adjoint", "ua_rk2", adjoint_method="euler"))
     assert (wrong - gradient).abs().max() > 0.5
