@@ -42,7 +42,7 @@ def in_torch(name, w):
 
 
 @functools.cache
-def cell_moments(name, w, cells=2**15, each=64):
+def cell_moments(name, w, cells=2**15, each=256):
     """The means of the signal and of its square over equal cells of [0, 1], from jittered samples."""
     fractions = (np.arange(each) + np.random.default_rng(1).random((cells, 1))) / each
     values = SIGNALS[name]((np.arange(cells)[:, None] + fractions) / cells, w, np)

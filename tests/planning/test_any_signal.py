@@ -7,7 +7,7 @@ import pytest
 import scipy.interpolate
 import torch
 import torchsde
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from .. import noise_free
@@ -74,6 +74,8 @@ def test_two_tones(method):
     background=st.sampled_from([0.0, 1.0]),
     carrier=st.sampled_from([0.0, 2e6]),
 )
+@example(method="ua_integral", centre=0.03125, width=1e-3, shape="box", background=0.0, carrier=0.0)
+@example(method="ua_rk2", centre=0.5, width=1e-3, shape="box", background=1.0, carrier=2e6)
 def test_any_pulse_is_found(method, centre, width, shape, background, carrier):
     width = min(width, centre / 6, (1 - centre) / 6)
 

@@ -82,7 +82,8 @@ def _build(function: Flat, inputs: Sequence[Tensor], closure: Closure) -> Flat |
         graph.recompile()
         compiled = torch.no_grad()(torch.compile(graph, fullgraph=True, dynamic=False))
         with closure.tracing():
-            return compiled if agree(compiled(*inputs), function(*inputs)) else "it disagrees with the eager step"
+            expected = function(*(x.clone() for x in inputs))  # autograd cannot save what inference mode made
+            return compiled if agree(compiled(*inputs), expected) else "it disagrees with the eager step"
     except Exception as error:  # no C++ compiler, ...
         return summary(error)
 

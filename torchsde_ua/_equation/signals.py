@@ -104,9 +104,10 @@ class _Run:
 
 
 def timing_tensors(tape: Tape) -> list[Tensor]:
-    """The closed-over tensors and the literals that the signals depend on."""
+    """The closed-over tensors and the literals that the signals depend on, but for an offset that is added last."""
     needed: set[int] = set()
     for op in reversed(tape.ops):
-        if op.uses == TIME or (not op.uses and needed & {x.memory for x in (*op.results, *op.writes)}):
+        shapes_a_signal = op.uses == TIME and op.name not in ("add", "sub")
+        if shapes_a_signal or (not op.uses & ~TIME and needed & {x.memory for x in (*op.results, *op.writes)}):
             needed.update(value.memory for value, _ in op.reads)
     return [tensor for value, tensor in (tape.outer | tape.literals).items() if value.memory in needed]

@@ -17,6 +17,7 @@ _ROUNDINGS = 1e3  # a component within so many times its rounding has no pulse
 _END = 1e-3  # of the last step, and of the peak: a drift that is all within so little of the end blows up there
 _FEWEST = 6  # of those, so that each sees a smooth drift, and the gradient in the pulse's time is accurate
 _EDGES = np.array([1e-4, 0.02, 0.98, 1 - 1e-4])  # shares of a lone pulse: they keep its flanks out of the long steps
+_MARGINS = np.array([-_FINER, 0, 0, _FINER])  # samples: or a long step could keep a sliver of a sharp pulse, unseen
 _MOST, _MOST_EACH = 1024, 8  # steps that are added: in any solve, and for each of its own
 _ENTRIES = 2**24
 
@@ -58,7 +59,8 @@ def cuts_in_pulses(
         if not share or np.ptp(_quantiles(pulse, _EDGES[1:3])) >= _LONE:
             places = _quantiles(activity, _even(count))
         else:  # the rest of the step may be busy too, as on the flank of a wider pulse
-            places = _quantiles(pulse, np.append(_EDGES, _even(max(share * count, _FEWEST))))
+            edges = _quantiles(pulse, _EDGES) + _MARGINS / len(pulse)
+            places = np.append(edges[(edges > 0) & (edges < 1)], _quantiles(pulse, _even(max(share * count, _FEWEST))))
             places = np.append(places, _quantiles(np.maximum(activity - pulse, 0), _even((1 - share) * count)))
         cuts += (starts[i] + lengths[i] * places).tolist()
     return cuts

@@ -158,12 +158,10 @@ def _gradient_error(derivatives: list[np.ndarray]) -> float:
 def _for_the_gradient(patch: Patch, columns: Columns) -> Patch:
     """Every panel gets its nodes if the shapes serve the drift but not its gradient, and that is affordable."""
     recipe, model = patch.recipe, columns.model
-    if patch.gradient_error <= (_KINKED_GRADIENT if model.blind else _GRADIENT):
+    if patch.gradient_error <= _GRADIENT:
         return patch
-    columns, limit = (
-        recipe.columns(model, Breadth(directions=1, per_path=recipe.breadth.per_path)),
-        recipe.node_limit,
-    )
+    columns = recipe.columns(model, Breadth(directions=1, per_path=recipe.breadth.per_path))
+    limit = _SOLVE_NODES if model.blind and patch.gradient_error <= _KINKED_GRADIENT else recipe.node_limit
     try:
         layout = survey(columns, patch.starts, patch.lengths, recipe.layout._replace(tolerance=0.0), limit)
         return _composite(columns, patch.starts, patch.lengths, replace(recipe, layout=layout))
