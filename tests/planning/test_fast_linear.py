@@ -233,3 +233,17 @@ def test_modes_that_hold_only_rounding():
     y0[0, [0, 1, 15]] = torch.tensor([1, 0.5, 0.3])
     exact = ode(lambda t, y: sde.f(t, torch.tensor(y)[None])[0].numpy(), y0[0].numpy(), [0, 0.5], rtol=1e-6, atol=1e-8)
     assert_close(torchsde.sdeint(sde, y0, [0, 0.5], method="ua_rk2", dt=1 / 32)[-1, 0], exact[-1], 1e-2)
+
+
+def test_a_lively_remainder_is_not_taken_for_a_wrong_matrix():
+    linear, c0 = -4j * np.fft.fftfreq(16, 1 / 16) ** 2, np.zeros(16, complex)
+    c0[[0, 1, -1]] = 0.8, 0.5, 0.3
+
+    def drift(xp, c):
+        u = xp.fft.ifft(c, norm="forward")
+        return xp.asarray(linear) * c - 1j * xp.fft.fft(u * u.conj() * u, norm="forward")
+
+    sde, options = Plain(lambda t, c: drift(torch, c)), {"fast_linear": torch.tensor(linear)}
+    end = torchsde.sdeint(sde, torch.tensor(c0)[None], [0, 1], method="ua_rk2", dt=1 / 8, options=options)[-1, 0]
+    truth = ode(lambda t, x: drift(np, x.copy().view(complex)).view(float), c0.view(float), [0, 1])[-1]
+    assert_close(torch.view_as_real(end).flatten(), truth, 0.05)

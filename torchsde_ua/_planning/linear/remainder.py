@@ -17,6 +17,7 @@ from .linear_part import FastPart, drift_dtype
 _AS_STIFF = 0.3  # a remainder this share of the linear part shows that L is wrong, not that the rest is lively
 _STIFF_STEP = 3  # radians a step: a slower remainder is for the check of stability to judge
 _LONG_STEP = 10  # radians a step: in a shorter one, a wrong L gets a warning and is not refused
+_QUIET = 0.1  # of the state: a wrong L shows there too, and a strong nonlinearity does not
 _CANCELLATION_GAIN = 1 / 4  # the measured share of rounding times radians that reaches the state, at worst
 _WORTH_SAYING = 1e-3  # of the state's size
 
@@ -65,7 +66,8 @@ def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Repor
         _check_logqp(model, times, y, fast_drift, report)
 
     nudge = max(0.01, 32 * precision) * y
-    if declared and rate * dt > _LONG_STEP and not is_fast_part(model, fast, y, nudge, dt):
+    states = (y, _QUIET * y)
+    if declared and rate * dt > _LONG_STEP and not any(is_fast_part(model, fast, x, nudge, dt) for x in states):
         raise ValueError(
             "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "
             "the whole drift, y @ L.T + remainder; check L's sign, scale and transposition."
