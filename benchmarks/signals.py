@@ -11,6 +11,8 @@ import torch
 import torchsde
 from torch import nn
 
+import torchsde_ua  # noqa: F401
+
 from .page import publish, ratio, table, verdict
 from .timing import fastest
 
