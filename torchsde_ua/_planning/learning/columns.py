@@ -61,7 +61,8 @@ class Columns:
         largest = np.max([probe.scale for probe in self._probes], 0)
         unit = np.maximum(_usual(raw), _faintest(largest)[:, None, None])
         floor = model.rounding(unit.max((1, 2)), self._probes[0].y)[:, None, None]
-        floor = np.maximum(floor, _WOBBLES * wobble)
+        most = _QUIET * unit.max((1, 2, 3), keepdims=True)  # more is the signal itself, seen through a coarse t
+        floor = np.maximum(floor, np.minimum(_WOBBLES * wobble, most))
         self._weights = 1 / np.where(unit > 0, np.maximum(unit, floor / _QUIET), 1)
         self.size = float((unit * self._weights).max()) or 1.0  # of a column that counts in full
         self._noise = float((floor * self._weights).max())
