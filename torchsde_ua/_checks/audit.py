@@ -5,6 +5,7 @@ The records are read a stretch of steps at a time, so that a step never waits fo
 witnesses then.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -53,13 +54,14 @@ class Audit:
         """Returns the step at which the plan fell short, if that is worth planning again for."""
         plan, mesh, y = self._schedule.plan, self._schedule.mesh, trace.states[trace.last][0]
         records = to_numpy(trace.records)
-        if self.finite and not y.sum().isfinite() and not y.isfinite().all():
-            self._lost_at = mesh.time(trace.first + int(np.append(np.isfinite(records).all((1, 2)), False).argmin()))
+        drift = np.where(finite := np.isfinite(records), records, 0).swapaxes(0, 1)
+        if self.finite and not math.isfinite(y.sum().item()) and not y.isfinite().all():
+            self._lost_at = mesh.time(trace.first + int(np.append(finite.all((1, 2)), False).argmin()))
         if self.finite:
-            self.strain = self.strain.after(trace, plan.model.user.padding)
+            self.strain = self.strain.after(trace, drift[1].max(1), plan.model.user.padding)
 
-        drift = np.nan_to_num(records, posinf=0).swapaxes(0, 1)
-        missed, sizes = np.stack((drift, diffusion_records(self._schedule, trace)), 2)  # [step, f or g, component]
+        both = np.array((drift, diffusion_records(self._schedule, trace)))
+        missed, sizes = both.transpose(1, 2, 0, 3)  # [step, f or g, component]
         self._scale = np.maximum(self._scale, sizes.max(0))
         floor = _ROUNDING_MARGIN * plan.model.rounding(self._scale, y)
         excess = np.maximum(((missed - floor) / self._positive_scale).max(2) - self.allowed, 0)

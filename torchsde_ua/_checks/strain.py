@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._methods.method import State
-from .._planning.probing.rounding import to_numpy
 from .trace import Trace
 
 _SEEN_PATHS = 64  # instability shows on most paths at once
@@ -22,10 +21,10 @@ class Strain(NamedTuple):
     wildest: Moment | None = None  # the largest move, of those that are as large as half the state
     farthest: Moment | None = None  # the largest gap between the state's two paths, if it has two
 
-    def after(self, trace: Trace, padding: int) -> "Strain":
-        ys, *others = (to_numpy(x[:, :: max(1, x.shape[1] // _SEEN_PATHS)]) for x in trace.glimpses)
-        drifts = np.nan_to_num(to_numpy(trace.records[:, 1]), posinf=0).max(1)
-        moves, sizes = np.abs(np.diff(ys, axis=0)).max((1, 2)), np.abs(ys[:-1]).max((1, 2))
+    def after(self, trace: Trace, drifts: np.ndarray, padding: int) -> "Strain":
+        """`drifts` holds the largest in each step."""
+        ys, *others = trace.some_paths(_SEEN_PATHS)
+        moves, sizes = np.abs(ys[1:] - ys[:-1]).max((1, 2)), np.abs(ys[:-1]).max((1, 2))
         gaps = np.linalg.norm((ys - others[0])[..., : ys.shape[2] - padding], axis=(1, 2)) if others else np.zeros(1)
         return Strain(*(_larger(*pair, trace) for pair in zip(self, (drifts, moves * (moves > sizes / 2), gaps))))
 

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._methods.method import State
 from .._planning.probing.model import Model
+from .._planning.probing.rounding import to_numpy
 
 _GLIMPSED_PATHS = 64  # copying so many costs nothing beside a step
 
@@ -18,6 +20,11 @@ class Trace(NamedTuple):
     states: dict[int, State]  # at both ends, and at the points that were wanted
     records: Tensor  # (steps, 2, d): over all paths, the largest miss at the witness time and the largest drift there
     glimpses: State  # each (steps + 1, rows, d): every `glimpse_stride`-th path at every point, without a graph
+
+    def some_paths(self, count: int) -> list[np.ndarray]:
+        """About so many of the glimpsed paths."""
+        stride = max(1, self.glimpses[0].shape[1] // count)
+        return [to_numpy(x if stride == 1 else x[:, ::stride]) for x in self.glimpses]
 
 
 def glimpse_stride(model: Model) -> int:

@@ -139,7 +139,7 @@ class SeededSource:
         numbers = range(first, last)
         totals, roots = (
             self._normals([(n, 0) for n in numbers]),
-            self._like.new_tensor(np.sqrt(mesh.intervals(first, last)[1])),
+            torch.from_numpy(np.sqrt(mesh.intervals(first, last)[1])).to(self._like),
         )
         if shares is None and not wants_halves:
             return Drawn(_scaled, [totals], [roots])

@@ -26,7 +26,8 @@ def undisturbed(owner: Any, device: torch.device) -> Iterator[Callable[[], None]
     saved = [
         (module, name, buffer, buffer.detach().clone())
         for module in modules(owner)
-        for name, buffer in module.named_buffers(recurse=False)
+        for name, buffer in module._buffers.items()
+        if buffer is not None
     ]
 
     def restore_buffers() -> None:

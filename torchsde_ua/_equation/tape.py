@@ -4,7 +4,7 @@ A shortcut is allowed by what the tape proves, for every t and y, and not by how
 `recording.record` makes a tape, and `signals` replays the part of it that depends on t alone.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -98,11 +98,17 @@ class Tape:
     @cached_property
     def fingerprint(self) -> tuple[Any, ...]:
         """Equal for two pure calls only if they are the same function of their arguments and of `outer`."""
-        steps = repr([(op.args, op.kwargs, op.tracked) for op in self.ops])
+        steps = [(op.function, op.args, op.kwargs, op.tracked) for op in self.ops]
         inputs = [(x.number, x.memory, x.shape, x.dtype) for x in (*self.arguments, *self.outer, *self.literals)]
         layouts = [(x.requires_grad, x.layout, x.device) for x in self.outer.values()]
         numbers = [x.cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes() for x in self.literals.values()]
-        return (*(op.function for op in self.ops), steps, *inputs, *layouts, *numbers, self.result.number, self.device)
+        return repr((steps, inputs, layouts, self.result.number, self.device)), *numbers  # these keep their hashes
+
+    def over(self, outer: Sequence[Any]) -> "Tape":
+        """With these in the places of the closed-over tensors, which they must be or stand for."""
+        other, placed = object.__new__(Tape), dict(zip(self.outer, outer, strict=True))
+        vars(other).update(vars(self), fingerprint=self.fingerprint, written=self.written, outer=placed)
+        return other
 
 
 class Tapes(NamedTuple):

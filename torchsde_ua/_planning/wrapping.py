@@ -1,7 +1,7 @@
 """Takes the user's SDE to a `Model` that is ready to be planned for."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from .._equation.ambient import transformed
 from .._equation.clock import Clock
 from .._equation.isolation import undisturbed
+from .._equation.outline import tape_of
 from .._equation.recording import record
 from .._equation.tape import UNKNOWN, Tapes
 from .._equation.user_sde import UserSDE
@@ -35,9 +36,10 @@ class Subject(NamedTuple):
     @classmethod
     def recorded(cls, user: UserSDE, settings: Settings, y0: Tensor, span: Span, clock: Clock) -> "Subject":
         t, wants_gradient = clock(as_double(span.start)), torch.is_grad_enabled()
-        calls = (user.f, t, y0), (user.g_prod, t, y0, y0.new_ones(len(y0), user.channels)), (user.f_slow, t, y0)
+        ones = y0.new_ones(len(y0), user.channels)
+        calls: list[tuple[Any, ...]] = [(user.f, t, y0), (user.g_prod, t, y0, ones), (user.f_slow, t, y0)]
         with undisturbed(user.owner, y0.device), torch.set_grad_enabled(wants_gradient):
-            tapes = [record(function, *args)[0] for function, *args in calls if function]
+            tapes = [record(*call)[0] if settings.plain else tape_of(*call) for call in calls if call[0]]
         if settings.plain:
             tapes = [replace(tape, flaws=tape.flaws | {UNKNOWN}) for tape in tapes]
         return cls(user, settings, y0, span, clock, Tapes(*tapes))

@@ -4,7 +4,6 @@ import difflib
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ class Options(dict[str, Any]):
 
 
 def read_settings(options: Mapping[str, Any], sde: Any, paths: int) -> Settings:
-    known = [field.name for field in fields(Settings)]
+    known = list(Settings.__dataclass_fields__)
     for name in options:
         if name not in known:
             nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.0)[0]

@@ -19,6 +19,8 @@ class Mesh:
     Times within `precision` of each other, relatively, are taken as one, so rounding leaves no sliver of a step.
     """
 
+    _latest = (-1, -1), np.zeros(0), np.zeros(0)  # of `intervals`, which a second solve asks for again
+
     def __init__(self, span: Span, dt: float, origin: float, precision: float) -> None:
         if span.length / dt > MAX_STEPS + 0.5:
             raise ValueError(
@@ -49,9 +51,13 @@ class Mesh:
 
     def intervals(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """The starts and the lengths of the steps from mesh point `first` to `last`."""
-        times = self._points(first, last)
-        lengths = np.diff(times)
-        return times[:-1], np.where(np.abs(lengths - self.dt) <= self._rounding, self.dt, lengths)
+        ends, starts, lengths = self._latest
+        if ends != (first, last):
+            times = self._points(first, last)
+            starts, gaps = times[:-1], np.diff(times)
+            lengths = np.where(np.abs(gaps - self.dt) <= self._rounding, self.dt, gaps)
+            self._latest = (first, last), starts, lengths
+        return starts.copy(), lengths.copy()
 
     def _points(self, first: int, last: int) -> np.ndarray:
         times = self._origin + (self._first + np.arange(first, last + 1)) * self.dt

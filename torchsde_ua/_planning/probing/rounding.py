@@ -17,7 +17,7 @@ _MINOR_MODE = 0.1  # and its error is worth a warning only if it would be in one
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().double().numpy()
+    return (tensor if tensor.dtype == torch.float64 else tensor.detach().cpu().double()).numpy(force=True)
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class Rounding:
             noise += np.resize(self.residue, scale.shape) * scale.max(-1, keepdims=True)
         if self.units is not None:
             noise += max(_FAINT, _FFT_ULPS * precision) * largest(scale, self.units)
-        noise += 2 * np.resize(self.jitter, len(scale))[:, None] * mixed
+        if any(self.jitter):
+            noise += 2 * np.resize(self.jitter, len(scale))[:, None] * mixed
         if self.cancelled is not None:
             size = self._spread(to_numpy(y.nan_to_num(0, 0, 0).abs().amax(0)))
             noise[0] += 4 * precision * self._spread(applied(self.cancelled, size))

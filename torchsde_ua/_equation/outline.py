@@ -1,0 +1,140 @@
+"""Spares recording a call again. Its outline, the calls from Python into torch, is several times cheaper to take.
+
+Equal outlines over the very same outer tensors give equal tapes, unless torch reads an entry to choose its operations.
+Whatever an outline cannot describe is recorded in full.
+"""
+
+import contextlib
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Hashable, Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .ambient import saving_hooks, transformed
+from .dispatching import is_compiled, uncompiled
+from .recording import record
+from .tape import Tape
+from .user_sde import Function
+
+_MOST_KEPT = 32  # three for each kept plan, and some to spare
+_MOST_INDICES = 4096  # in an outer tensor of whole numbers, whose entries are part of the outline
+_PLAIN = {float, int, bool, complex, str, type(None), type(...), torch.dtype, torch.device, torch.Size}
+_PLAIN |= {torch.layout, torch.memory_format}
+_JOINERS = torch.stack, torch.cat
+
+_lock = threading.Lock()
+_kept: OrderedDict[Hashable, tuple[Tape, list[weakref.ref[Tensor]], list[int]]] = OrderedDict()
+
+
+def tape_of(function: Function, *args: Tensor) -> Tape:
+    """What `record` would give."""
+    if transformed() or torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack():
+        return record(function, *args)[0]
+    with contextlib.suppress(Exception), uncompiled():  # a true fault comes up again
+        (outline := _Outline()).run(function, *[x.detach().clone() for x in args])
+        if kept := _kept.get(outline.key()):
+            tape, references, places = kept
+            outer = [reference() for reference in references]
+            if all(x is not None and x is reference() for x, reference in zip(outer, outline.outer)):
+                return tape.over([outer[i] for i in places])
+
+    outline = _Outline()
+    tape, _ = record(partial(outline.run, function), *args)
+    found = {id(reference()): i for i, reference in enumerate(outline.outer)}
+    places = [found.get(id(x), -1) for x in tape.outer.values()]
+    if (key := outline.key()) and -1 not in places and _is_outlined(tape, outline):
+        with _lock:
+            _kept[key] = tape.over([None] * len(places)), outline.outer, places
+            if len(_kept) > _MOST_KEPT:
+                _kept.popitem(last=False)
+    return tape
+
+
+def _is_outlined(tape: Tape, outline: "_Outline") -> bool:
+    """Whether the outline decides the tape: no entry chose an operation, and no call hides a user's Python."""
+    reads = any(not op.results or torch.Tag.dynamic_output_shape in op.function.tags for op in tape.ops)
+    functions = [word for word in outline.words if callable(word) and not isinstance(word, type)]
+    homes = {(getattr(function, "__module__", None) or "torch").partition(".")[0] for function in functions}
+    return tape.pure and not tape.stores and not reads and homes <= {"torch"}
+
+
+class _Outline(TorchFunctionMode):
+    """A flat list of words: functions, the numbers of tensors, and the text of other values."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.words: list[Any] = [torch.get_default_dtype(), torch.is_inference_mode_enabled()]
+        self.outer: list[weakref.ref[Tensor]] = []  # after the call, which must not seem to keep them
+        self._outer: list[Tensor] = []
+        self._numbers: dict[int, int] = {}  # by id; holding the tensors keeps that unique
+        self._made: list[Tensor] = []
+        self._left: list[weakref.ref[Tensor]] = []
+        self._whole, self._hooks = True, saving_hooks()
+
+    def run(self, function: Function, *args: Tensor) -> Tensor:
+        try:
+            with torch._C.DisableTorchFunction():
+                self.words += [(x.shape, x.stride(), x.dtype, x.device) for x in args]
+                self._note(args, self._made)
+            with self:
+                result = function(*args)
+            with torch._C.DisableTorchFunction():
+                self._note((result,), self._outer)
+                if not torch.is_inference_mode_enabled():  # TorchScript could write where no call shows it
+                    self.words += [x._version for x in self._made]
+                self.words += map(self._features, self._outer)
+            return result
+        finally:
+            self.outer, self._left = (list(map(weakref.ref, some)) for some in (self._outer, self._made))
+            self._outer, self._made = [], []
+
+    def key(self) -> Hashable:
+        """None if the call could not be described, kept a tensor, or made one out of our sight."""
+        clean = all(x() is None for x in self._left) and all(x() is not None for x in self.outer)
+        return tuple(self.words) if self._whole and clean else None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if torch._C._is_any_autocast_enabled() or saving_hooks() != self._hooks or is_compiled(_Outline.run):
+            self._whole = False
+        self.words += func, torch.is_grad_enabled()
+        reads_lists = func not in _JOINERS
+        self._note(args, self._outer, reads_lists)
+        if kwargs:
+            self.words += kwargs
+            self._note(kwargs.values(), self._outer, reads_lists)
+        result = func(*args, **kwargs) if kwargs else func(*args)
+        self._note((result,), self._made)
+        return result
+
+    def _note(self, items: Iterable[Any], new: list[Tensor], reads_lists: bool = False) -> None:
+        words, numbers = self.words, self._numbers
+        for item in items:
+            if (number := numbers.get(id(item))) is not None:
+                words.append(number)
+            elif (kind := type(item)) is Tensor or kind is torch.nn.Parameter:
+                words.append(numbers.setdefault(id(item), len(numbers)))
+                new.append(item)
+            elif kind in _PLAIN:
+                words.append(repr(item))
+            elif kind is slice or isinstance(item, list | tuple):
+                parts = (item.start, item.stop, item.step) if kind is slice else item
+                words += kind, len(parts)
+                self._note(parts, new, reads_lists)
+                if reads_lists:  # as `torch.tensor([k, 0])` does, without an operation
+                    with torch._C.DisableTorchFunction():
+                        words += [repr(x.tolist()) for x in parts if isinstance(x, Tensor) and x.numel() == 1]
+            else:
+                self._whole = False
+
+    def _features(self, x: Tensor) -> Hashable:
+        counts = not (x.is_floating_point() or x.is_complex())
+        if x.layout != torch.strided or (counts and x.numel() > _MOST_INDICES):
+            self._whole = False
+            return None
+        return id(x), x.data_ptr(), x.shape, x.stride(), x.dtype, x.requires_grad, counts and repr(x.tolist())
