@@ -396,6 +396,18 @@ def test_memory_is_never_silent(drift, route):
         solve(sde, route, y0=torch.full((1, 1), 0.3))
 
 
+@pytest.mark.parametrize("y0", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("end", [3, 3.5, 4, 4.5])
+def test_a_thermostat_in_a_python_variable_is_never_silent(y0, end):
+    def thermostat(t, y):
+        sde.on = bool(y.mean() < 0.4 or (sde.on and y.mean() < 0.6))
+        return float(sde.on) - y + torch.sin(2000 * t)
+
+    sde = Plain(thermostat, on=True)
+    with pytest.raises((ValueError, AccuracyWarning), match="what it remembers"):
+        solve(sde, y0=torch.full((1, 1), y0), ts=(0, end))
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("layer", ["spectral", "batch", "recurrent"])
 def test_layers_with_state_or_without_vmap_are_silent(layer):

@@ -1,7 +1,8 @@
-"""Warnings that follow from the plan and the settings alone."""
+"""Warnings that follow from the plan, the settings and the habits of the SDE."""
 
 import math
 
+import numpy as np
 import torch
 
 from .._equation.ambient import untransformed
@@ -10,9 +11,11 @@ from .._equation.statefulness import REMEDY
 from .._planning.plan import Plan
 from .._planning.probing.precision import FLOAT64_REMEDY
 from .._report import Report
+from .course import Course
 
 _CANCELLATION_GAIN = 1 / 16  # the measured share of rounding times radians that reaches a frequency's gradient
 _GRADIENT_WORTH_SAYING = 0.03  # an optimiser hardly feels less
+_BEYOND = 0.1  # of the range of a solve: a stage may have crossed a threshold that no step did
 _FOREIGN_CYCLES = 0.1  # a step of torchsde's methods resolves about this much of a cycle
 
 
@@ -58,7 +61,14 @@ def judge_frequency_gradient(plan: Plan, report: Report) -> None:
         )
 
 
-def judge_changed_state(plan: Plan, report: Report) -> None:
+def _ends(course: Course) -> tuple[torch.Tensor, torch.Tensor]:
+    """A few states of the solve, and one beyond each end of its range."""
+    visited = torch.stack([course.states[n][0][0] for n in sorted(course.states)[::-2]])
+    low, high = course.low.min(0), course.high.max(0)
+    return visited, visited.new_tensor(np.stack((low, high)) + np.outer([-_BEYOND, _BEYOND], high - low))
+
+
+def judge_changed_state(plan: Plan, course: Course, report: Report) -> None:
     if baseline := plan.model.equation.baseline:
         with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed():
             baseline.check()
@@ -67,6 +77,12 @@ def judge_changed_state(plan: Plan, report: Report) -> None:
                     "memory",
                     "A tensor that one call of `f` or `g` leaves behind enters the value of the next. They are called "
                     f"out of the order of time, so the result is right only if that does not matter. {REMEDY}",
+                )
+            elif course.states and plan.model.equation.frame is None and baseline.latches(*_ends(course)):
+                report.add(
+                    "memory",
+                    "The value of `f` or `g` depends on the states of earlier calls, as with hysteresis. They are "
+                    f"called out of the order of time, so the result cannot be trusted. {REMEDY}",
                 )
     if any(tape and tape.arguments[1].memory in tape.written for tape in plan.model.equation.tapes or ()):
         report.add(

@@ -29,6 +29,8 @@ _PROPORTIONAL = 8  # times the state: a force that doubles only over a longer mo
 _RESOLVED = 4  # steps a cycle, from which the error is the ordinary one of a coarse step
 _CYCLES, _FEW_CYCLES = 16, 4  # in a window, and where calls are dear
 _HARMLESS = 0.1  # of what is allowed: if a bound from the first two windows is below it, no more are taken
+_PEAKY = 3  # times the largest drift that the audit met: a learned rule's nodes then lie in pulses
+_NARROWEST, _PULSES_A_CYCLE = 1e-4, 256  # of the span, and in a cycle: a narrower pulse is part of the model's `train`
 _LAGS = 4.0 ** -np.arange(16)  # in steps: the shortest is a billionth
 
 
@@ -49,20 +51,23 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
     tapes, h, order = model.equation.tapes, plan.step, int(plan.method.weak_order)
     if not course.states or (tapes and not tapes.drift.uses_time and model.equation.frame is None):
         return
+    with undisturbed(model.user.owner, model.y.device), untransformed():
+        pulses = _pulses(schedule, course)
+    drift = course.drift if pulses is None else np.maximum(course.drift, pulses)
     size = course.extent if model.equation.frame is None else model.rounding.mixed(course.extent + course.magnitude)
-    noise = 2 * model.rounding(np.stack((course.drift, course.drift)), model.y)[0]
-    real = ~((course.drift > 0) & (course.drift <= noise))  # the others are cancelled zeros
+    noise = 2 * model.rounding(np.stack((drift, drift)), model.y)[0]
+    real = ~((drift > 0) & (drift <= noise))  # the others are cancelled zeros
     size = np.where(real, size, np.inf)
     allowed = max(_NOTICEABLE, (h / model.span.length) ** order)
 
     def plainly_weak(cycle: float) -> bool:
         """By a bound on the term that the method leaves out, if the drift changes by itself over the state's range."""
-        rate = (course.drift / np.where(size > 0, size, np.inf)).max()
+        rate = (drift / np.where(size > 0, size, np.inf)).max()
         swing = rate * min(cycle / (2 * math.pi), h / 2)
-        at_rest = ((size == 0) & (course.drift > 0)).any()  # a resonant step may hide every move
+        at_rest = ((size == 0) & (drift > 0)).any()  # a resonant step may hide every move
         return cycle > _RESOLVED * h or (swing**order * rate * model.span.length <= allowed and not at_rest)
 
-    follows_drift = (course.drift * h <= 3 * course.move)[real].all() and (course.move <= size / _RESOLVED).all()
+    follows_drift = (drift * h <= 3 * course.move)[real].all() and (course.move <= size / _RESOLVED).all()
     if follows_drift or plainly_weak(plan.quadrature.length or math.pi * h):
         return
     with undisturbed(model.user.owner, model.y.device), untransformed():
@@ -70,16 +75,22 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
         states = {n: _few_paths(schedule, state) for n, state in states.items()}
         first = next(iter(states))
         cycle = plan.quadrature.length or _cycle(schedule, schedule.mesh.time(first), states[first][0])
+        width = None if pulses is None else _NARROWEST * model.span.length
+        if model.train:
+            width, cycle = model.train.width, min(cycle, model.train.period or model.train.gap)
+        elif width:  # samples seldom meet such pulses, so their own cycle is unknown
+            cycle = plan.quadrature.length or h / _FEW_CYCLES
+            width = min(width, cycle / _PULSES_A_CYCLE)
         if plainly_weak(cycle) or cycle > model.span.length / 2:
             return
         # A force in proportion to the state gives that a size, even if it hardly moves.
-        reach = course.drift * min(cycle / (2 * math.pi), h / 2)
+        reach = drift * min(cycle / (2 * math.pi), h / 2)
         scale = doubling_move(plan, schedule.mesh.time(first), cycle, states[first][0], reach)
         extent, scale = size, np.where(scale <= _PROPORTIONAL * course.magnitude, scale, 0)
         size = np.maximum(extent, scale)
         if plainly_weak(cycle):
             return
-        steady, erratic, swing, size = _damage(schedule, states, cycle, extent, scale, allowed)
+        steady, erratic, swing, size = _damage(schedule, states, cycle, width, extent, scale, allowed)
 
     report.swing_error, size = np.minimum(steady + erratic, size), np.where(size > 0, size, np.inf)
     damage = ((steady + erratic) / size).max()
@@ -93,8 +104,20 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
             f"drift. The estimated error is {amount} the range that the state covers. Use `ua_stroboscopic`, if the "
             "drive is periodic; or "
             + "`ua_rk2`, which follows a stronger drive; or " * (order < 2)
-            + f"move a large linear part to `fast_linear`; or lower `dt` well below the cycle, {cycle:.3g}.",
+            + "move a large linear part to `fast_linear`; or " * (model.equation.frame is None)
+            + f"lower `dt` well below the cycle, {cycle:.3g}.",
         )
+
+
+def _pulses(schedule: Schedule, course: Course) -> np.ndarray | None:
+    """The height of the pulses in each component, if most steps hold some and the audit's samples fell between."""
+    plan = schedule.plan
+    if not plan.quadrature.rough and not plan.quadrature.patches:
+        return None
+    sample = plan.model.equation.tolerant.drift
+    steps = [(schedule.step(n).times, _few_paths(schedule, state)[0]) for n, state in list(course.states.items())[:3]]
+    peaks = np.median([to_numpy(sample(*step).nan_to_num(0, 0, 0).abs().amax((0, 1))) for step in steps], 0)
+    return peaks if (peaks > _PEAKY * course.drift).any() else None
 
 
 def _few_paths(schedule: Schedule, state: State) -> State:
@@ -129,6 +152,7 @@ def _damage(
     schedule: Schedule,
     states: dict[int, State],
     cycle: float,
+    width: float | None,
     extent: np.ndarray,
     scale: np.ndarray,
     allowed: float,
@@ -137,13 +161,15 @@ def _damage(
     windows, errors, secular = list[Window](), [], []
     for (n, state), share in zip(states.items(), scattered(len(states))):
         start, h = mesh.time(n), mesh.size(n)
-        whole = cycle * (_CYCLES if _is_cheap(schedule, state[0]) else _FEW_CYCLES)
+        whole = cycle * (_CYCLES if _is_cheap(schedule, state[0]) and not width else _FEW_CYCLES)
         length = h if h < whole + 2 * cycle else whole + (h % cycle if periodic else cycle * share)
-        windows.append(window := compare(plan, start, length, cycle, state))
+        windows.append(window := compare(plan, start, length, cycle, state, width))
         # The rest of a long step adds the error of whole periods. Without a period, chance hides that until the mean.
-        rest = compare(plan, start, whole, cycle, state) if periodic and length < h else window
+        rest = window.error
+        if periodic and length < h:  # between two windows that end at the step's own phase, on which it depends
+            rest = 2 * (rest - compare(plan, start, length - whole / 2, cycle, state, width).error)
         errors.append(window.error)
-        secular.append(np.nan_to_num(rest.error, posinf=0, neginf=0) * (h - length) / whole)
+        secular.append(np.nan_to_num(rest, posinf=0, neginf=0) * (h - length) / whole)
         swing = np.max([window.swing for window in windows], 0)
         size = np.maximum.reduce([extent - 2 * swing, swing, scale])
         bound = np.nan_to_num(np.abs(errors) + np.abs(secular)).max((0, 1)) * mesh.steps

@@ -24,6 +24,7 @@ _SWEEPS = 30  # of Picard's iteration: it converges in so many if a cycle change
 _SETTLED = 1e-5  # the last sweep's change, relative to all that the sweeps added
 _MEAN_CYCLES, _MEAN_SAMPLES = 6, 47  # of the smooth window that gives the averaged drift
 _FORCE_SAMPLES = 6  # of a cycle: enough for the size of the oscillation
+_BENT = 0.01  # of the largest bend, and the usual one over that: a bend beyond both is part of a pulse
 _ROWS_A_CALL = 2**16  # bounds the memory of a network's activations
 
 
@@ -36,15 +37,21 @@ class Window(NamedTuple):
     decay: float  # the rate at which the averaged drift damps the error
 
 
-def compare(plan: Plan, start: float, length: float, cycle: float, state: State) -> Window:
+def compare(plan: Plan, start: float, length: float, cycle: float, state: State, width: float | None) -> Window:
+    """`width` is that of the narrowest pulse, if the drift is a train of them."""
     equation, y, span = plan.model.equation.tolerant, state[0], plan.model.span
     added, integral = _own_step(plan, start, length, state)
-    path, correction = _resolve(equation.drift, start, length, math.ceil(_PANELS * length / cycle), y, integral)
+    edges = np.linspace(0, 1, math.ceil(_PANELS * length / cycle) + 1)
+    if width:
+        edges = np.union1d(edges, _in_pulses(equation.drift, start, length, width, y))
+    path, correction = _resolve(equation.drift, start, length, edges, y, integral)
 
-    width = min(_MEAN_CYCLES * cycle, span.length)
+    reach = min(_MEAN_CYCLES * cycle, span.length)
     phases = (np.arange(_MEAN_SAMPLES) + 0.5) / _MEAN_SAMPLES
-    times = as_double(min(start, span.end - width) + width * phases)
+    times = as_double(min(start, span.end - reach) + reach * phases)
     hann = y.new_tensor(np.sin(np.pi * phases) ** 2 * 2 / _MEAN_SAMPLES)[:, None]
+    if width:  # even samples would miss the pulses
+        times, hann = path.times, 2 * path.weights * (math.pi * path.shares[:, 0]).sin() ** 2
     frozen = _in_pieces(equation.drift, times, y)
 
     def change(move: Tensor) -> Tensor:
@@ -92,6 +99,15 @@ def _own_step(plan: Plan, start: float, length: float, state: State) -> tuple[Te
     return end - y - integral, integral
 
 
+def _in_pulses(drift: Callable[..., Tensor], start: float, length: float, width: float, y: Tensor) -> np.ndarray:
+    """The edges of short panels wherever a pulse bends the drift, as shares of the window."""
+    fine = np.linspace(0, 1, math.ceil(2 * length / width) + 2)
+    values = _in_pieces(drift, as_double(start + length * fine), y).nan_to_num(0, 0, 0)
+    bends = to_numpy(values.diff(2, 0).abs().amax(1))
+    bent = np.flatnonzero((bends > _BENT * bends.max(0) + np.median(bends, 0) / _BENT).any(1))
+    return fine[bent[:, None] + np.arange(3)]
+
+
 class _Path(NamedTuple):
     times: Tensor
     shares: Tensor  # of the window that has passed at each time
@@ -100,20 +116,21 @@ class _Path(NamedTuple):
 
 
 def _resolve(
-    drift: Callable[..., Tensor], start: float, length: float, panels: int, y: Tensor, integral: Tensor
+    drift: Callable[..., Tensor], start: float, length: float, edges: np.ndarray, y: Tensor, integral: Tensor
 ) -> tuple[_Path, Tensor]:
     """Gauss collocation by Picard's iteration. Returns the path, and what it adds to the frozen integral.
 
     That integral is taken from the method, which the audit has checked. So a strong force that does not depend on the
     state cancels, however roughly these nodes resolve it.
     """
-    shares = ((np.arange(panels)[:, None] + (_NODES + 1) / 2) / panels).ravel()
-    times, weights = as_double(start + length * shares), y.new_tensor(np.tile(_WEIGHTS, panels) / (2 * panels))[:, None]
+    halves = np.diff(edges)[:, None] / 2
+    shares = (edges[:-1, None] + halves * (_NODES + 1)).ravel()
+    times, weights = as_double(start + length * shares), y.new_tensor(halves * _WEIGHTS).view(-1, 1)
     partial = legendre.legval(_NODES, legendre.legint(np.linalg.inv(legendre.legvander(_NODES, 7)), lbnd=-1)).T
-    inside = y.new_tensor(np.vstack((partial, _WEIGHTS)) * length / (2 * panels))
+    inside = y.new_tensor(np.vstack((partial, _WEIGHTS)) * length * halves[..., None])
 
     def accumulated(values: Tensor) -> tuple[Tensor, Tensor]:
-        sums = torch.einsum("ij,pjrd->pird", inside, values.unflatten(0, (panels, -1)))
+        sums = torch.einsum("pij,pjrd->pird", inside, values.unflatten(0, (len(halves), -1)))
         ends = sums[:, -1:].cumsum(0)
         return (sums[:, :-1] + (ends - sums[:, -1:])).flatten(0, 1), ends[-1, 0]
 

@@ -24,7 +24,7 @@ def judge(request: Request, result: Run, verdicts: dict[str, Any], report: Repor
         remarks.judge_adaptive_steps(plan, report)
     if request.foreign_adjoint:
         remarks.judge_foreign_adjoint(plan, request.foreign_adjoint, report)
-    remarks.judge_changed_state(plan, report)
+    remarks.judge_changed_state(plan, result.course, report)
     remarks.judge_frequency_gradient(plan, report)
     if result.audit.finite and request.method is not Stroboscopic:
         _judge_strength_anew(result, verdicts if request.bm is None else {}, report)

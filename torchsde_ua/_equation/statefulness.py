@@ -36,14 +36,26 @@ class Baseline:
 
     def check(self) -> None:
         for point, before in reversed(list(zip(self._points, self._values))):
-            if before is None:
-                continue
-            now, size = self._at(*point), before.nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
-            if now is None or now.shape != before.shape or ((now - before).abs() > self._tolerance * size).any():
+            if before is not None and ((now := self._at(*point)) is None or self._differ(before, now)):
                 raise ValueError(
                     "The SDE is random or has memory: `f` or `g` now gives other values at the start than it did "
                     f"before. They are called out of the order of time. {REMEDY} For dropout, call `.eval()`."
                 )
+
+    def latches(self, visited: Tensor, extremes: Tensor) -> bool:
+        """Whether the value at a visited state depends on which extreme came before, as a thermostat's does.
+
+        Each is a row of states. Only a value of y that reaches Python can set a variable there.
+        """
+        if not any(tape and tape.escaped & STATE for tape in self._tapes):
+            return False
+        t, y0 = self._points[0]
+        below, above = ([self._at(t, y.to(y0).expand_as(y0)) for y in (first, *visited)][1:] for first in extremes)
+        return any(x is not None and y is not None and self._differ(x, y) for x, y in zip(below, above))
+
+    def _differ(self, before: Tensor, now: Tensor) -> bool:
+        size = before.nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
+        return now.shape != before.shape or bool(((now - before).abs() > self._tolerance * size).any())
 
     def feeds_back(self) -> bool:
         """Whether a tensor that one call leaves behind enters the value of the next, even if no change showed."""

@@ -47,7 +47,7 @@ def make_plan(
     found = plan.quadrature
     if found.length == carried.period and settings.harmonics is None:
         found = replace(found, harmonics=max(found.harmonics, carried.harmonics))
-    return replace(plan, quadrature=found, scale=probe.scale[:2])
+    return replace(plan, quadrature=found, scale=np.maximum(probe.scale, plan.scale)[:2])
 
 
 def widen(plan: Plan, h: float, report: Report) -> Plan:

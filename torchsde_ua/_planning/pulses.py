@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from torch import Tensor
 
 from .._rules.times import spaced
 from .probing.probe import Probe
@@ -40,7 +41,7 @@ def cuts_in_pulses(
     hot = np.flatnonzero(uneven & ((peaks > _PEAKED * means + usual) | (means > _BUSY * usual)).any(1))
     if not len(hot):
         return []
-    y = probe.y[:2] if probe.model.separable else probe.y
+    y = _states(probe)
     values = Probe(replace(probe.model, parameters=()), y, np.arange(len(y)))
     spacing = max(resolution(probe, lengths.max()) / _FINER, lengths[hot].sum() * y.numel() / _ENTRIES)
     fractions = [spaced(max(math.ceil(length / spacing), _FINER)) for length in lengths[hot]]
@@ -64,6 +65,15 @@ def cuts_in_pulses(
             places = np.append(places, _quantiles(np.maximum(activity - pulse, 0), _even((1 - share) * count)))
         cuts += (starts[i] + lengths[i] * places).tolist()
     return cuts
+
+
+def can_resolve(probe: Probe, widths: float) -> bool:
+    """Whether steps can be divided at pulses so narrow that the span holds this many widths."""
+    return 4 * widths * _states(probe).numel() <= _ENTRIES
+
+
+def _states(probe: Probe) -> Tensor:
+    return probe.y[:2] if probe.model.separable else probe.y
 
 
 def _even(count: float) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Decides how each step samples the SDE: by a regular rule where one serves, and by learned ones elsewhere."""
 
+import contextlib
+import math
 from dataclasses import replace
 from fractions import Fraction
 
@@ -15,6 +17,7 @@ from .learning.patches import Patch, Recipe, first_layout, learn
 from .learning.scanning import TooLong
 from .plan import Plan
 from .probing.facts import ProbedFacts
+from .probing.model import Train
 from .probing.precision import finer_clock
 from .probing.probe import Probe
 from .probing.resolution import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
@@ -22,6 +25,8 @@ from .probing.time_traits import guess_frequencies, has_moving_kinks, has_no_pul
 from .pulses import cuts_in_pulses
 from .quadrature import Quadrature
 from .regular.fitting import Attempt, RegularFit
+from .spikes import trains
+from .spikes.census import take_census
 from .sweep import Misses, resolution, sweep
 
 # Samples that a scan may take, where vmap takes the SDE and where each is a call: about half a minute for either.
@@ -49,6 +54,8 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
     if not any(uses_time(model)):
         return replace(plan, quadrature=Quadrature(h))
     frequencies = guess_frequencies(model, h)
+    if model.train:
+        return _with_train(plan, probe, model.train, frequencies, trouble, may_cut, report)
     attempt = _regular(plan, probe, Steps.longest(*intervals), trouble, frequencies).but(step=h)
     if frequencies is None and attempt.nearly:
         frequencies = np.array([[2 * np.pi / attempt.nearly]])
@@ -70,6 +77,10 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
     misses = sweep(probe, base, *intervals)
     flagged = misses.drift | misses.noise
     if trouble is None and may_cut:
+        if census := take_census(probe, misses.times, plan.mesh, resolution(probe, h), report):
+            plan = _cut(replace(plan, model=census.told(plan.model)), census.edges, census.sliver)
+            probe = Probe(census.told(model))
+            return replace(sampled(plan, probe, report), scale=probe.scale)
         jumps = []
         if (
             0 < flagged.sum() <= _FEW_STEPS
@@ -78,8 +89,8 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
         ):
             jumps = jumps_in_steps(probe, intervals[0][flagged], intervals[1][flagged], misses)
         jumps += cuts_in_pulses(probe, *intervals, misses, base.nodes > SLOW_NODES and base.period is None)
-        if (mesh := plan.mesh.cut(jumps)) is not plan.mesh:
-            return sampled(replace(plan, mesh=mesh, jumps=(*plan.jumps, *jumps)), probe, report, may_cut=False)
+        if (cut := _cut(plan, jumps)) is not plan:
+            return sampled(cut, probe, report, may_cut=False)
     try:
         return _patched(
             plan, probe, base, misses, frequencies, trouble, spare and not found.error > WORTH_SAYING, report
@@ -93,6 +104,42 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
         "Declare `frequencies` if it is a sum or product of a few tones, or `period` if it repeats; otherwise raise "
         "the option `scan_limit`, or shorten the span."
         + (" Written in torch operations without a branch on t, it scans much faster." if model.equation.looped else "")
+    )
+
+
+def _cut(plan: Plan, times: list[float], sliver: float = math.inf) -> Plan:
+    mesh = plan.mesh.cut(times, sliver)
+    return plan if mesh is plan.mesh else replace(plan, mesh=mesh, jumps=(*plan.jumps, *times))
+
+
+def _with_train(
+    plan: Plan,
+    probe: Probe,
+    train: Train,
+    frequencies: np.ndarray | None,
+    trouble: float | None,
+    may_cut: bool,
+    report: Report,
+) -> Plan:
+    """The regular rules are measured with too few samples to know of spikes."""
+    if trouble is None and (found := trains.periodic_rule(plan, probe, train)):
+        return replace(plan, quadrature=found)
+    intervals = plan.mesh.intervals(0, plan.mesh.steps)
+    base = Quadrature(float(intervals[1].max()), nodes=SLOW_NODES)
+    if trains.is_affordable(probe, train, base.step, _limit(plan)):
+        if trains.is_dense(train, base.step):
+            misses = trains.missed_everywhere(probe, train, base, *intervals)
+        else:
+            misses = sweep(probe, base, *intervals)
+            cuts = cuts_in_pulses(probe, *intervals, misses, False) if trouble is None and may_cut else []
+            if (cut := _cut(plan, cuts)) is not plan:
+                return sampled(cut, probe, report, may_cut=False)
+        with contextlib.suppress(TooLong):
+            return _patched(plan, probe, base, misses, frequencies, trouble, False, report)
+    raise Unresolved(
+        f"The SDE has pulses of width {train.width:.1g}, such as at t={train.centres[0]:.9g}, too narrow to find all "
+        "of them within the limit of a scan. Give the two ends of each in `jumps`, or widen them and keep their area; "
+        "otherwise raise the option `scan_limit`, or shorten the span."
     )
 
 
@@ -195,6 +242,7 @@ def _accepted(plan: Plan, found: Quadrature, report: Report) -> Quadrature:
         remedy = "Raise the option `scan_limit`, or smooth its jumps and widen its pulses."
         if has_moving_kinks(plan.model):
             remedy = f"Its jumps move with the state: smooth them, or set `harmonics` higher (at most {MAX_HARMONICS})."
+            remedy += " Until they are smooth, a gradient misses their effect." * bool(plan.model.trained)
         if plan.settings.harmonics is not None:
             remedy = f"Raise `harmonics` (at most {MAX_HARMONICS}) or leave it out."
         report.add(

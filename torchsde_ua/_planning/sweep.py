@@ -9,7 +9,7 @@ import numpy as np
 
 from .._rules.gauss import GaussRule
 from .._rules.rule import Rule
-from .._rules.times import as_double, spaced
+from .._rules.times import as_double, scatter, spaced
 from .probing.precision import time_grain
 from .probing.probe import DIFFUSION, DRIFT, Probe
 from .probing.resolution import SLOW_NODES
@@ -25,6 +25,7 @@ _BLIND_MISS = 0.3  # on average, of a derivative that jumps with every ReLU: onl
 _ROUNDING_MARGIN = 8  # a miss is a sum of several rounded samples
 _INSET = 1e-5  # of a step: how near to its ends it is sampled
 _ROWS = 2  # a feature in t shows at almost any state
+_SHIFTED = 2**15  # weights, up to which each step has times of its own
 _ENTRIES = 2**22
 
 Sampler = Callable[[np.ndarray], np.ndarray]
@@ -50,6 +51,8 @@ class _Tested(NamedTuple):
 
 def resolution(probe: Probe, h: float) -> float:
     """The longest stretch of time that planning may leave without a sample."""
+    if probe.model.train:
+        return probe.model.train.width / 2
     looped = is_opaque(probe.model)
     if (looped and not probe.cheap) or has_no_pulses(probe.model):
         return h / 2
@@ -107,9 +110,13 @@ def _test(
     for index, rule in rules:
         length, nodes = rule.lengths.numpy()[:, None], rule.offsets.detach().numpy()
         inset, count = np.minimum(np.maximum(_INSET * length, 4 * grain), length / 2), nodes.shape[1]
-        inner = np.clip(length * spaced(math.ceil(length.max() / spacing)), inset, length - inset)
-        offsets = np.hstack((inset, inner, length - inset))
-        cardinal = rule.witness(as_double(offsets))[1].detach().numpy()[..., 0]
+        fractions = spaced(math.ceil(length.max() / spacing))[None]
+        if len(index) * fractions.size * count <= _SHIFTED:  # or at a resonant step all would see the same few phases
+            fractions = (fractions + scatter(index)[:, None] / fractions.size) % 1
+        inner = np.clip(length * fractions, inset, length - inset)
+        offsets = np.hstack([np.broadcast_to(x, (len(inner), x.shape[1])) for x in (inset, inner, length - inset)])
+        cardinal = rule.witness(as_double(offsets.reshape(len(length), -1)))[1].detach().numpy()
+        cardinal = cardinal.reshape(-1, offsets.shape[1], count)
         offsets, nodes, cardinal = (np.broadcast_to(x, (len(index), *x.shape[1:])) for x in (offsets, nodes, cardinal))
         most = max(1, _ENTRIES // (size * (offsets.shape[1] + count)))
         for some in (slice(i, i + most) for i in range(0, len(index), most)):

@@ -19,6 +19,7 @@ class Mesh:
     Times within `precision` of each other, relatively, are taken as one, so rounding leaves no sliver of a step.
     """
 
+    _sliver = math.inf
     _latest = (-1, -1), np.zeros(0), np.zeros(0)  # of `intervals`, which a second solve asks for again
 
     def __init__(self, span: Span, dt: float, origin: float, precision: float) -> None:
@@ -64,16 +65,16 @@ class Mesh:
         times[[0, -1]] = self.time(first), self.time(last)
         return times
 
-    def cut(self, times: Sequence[float]) -> "Mesh":
-        """With more points, but none that leaves a sliver of a step."""
+    def cut(self, times: Sequence[float], sliver: float = math.inf) -> "Mesh":
+        """With more points, but none that leaves a sliver of a step. A narrow pulse may ask for a shorter `sliver`."""
         new = np.sort([t for t in times if self.span.start < t < self.span.end])
         if not len(new):
             return self
-        points, margin = self._points(0, self.steps), max(self._slack, _SLIVER * self.dt)
+        points, margin = self._points(0, self.steps), min(max(self._slack, _SLIVER * self.dt), self._sliver, sliver)
         after = np.searchsorted(points, new)
         apart = np.minimum(points[after] - new, new - points[after - 1]) > margin
         new = new[apart & (np.diff(new, prepend=-math.inf) > margin)]
-        return ListedMesh(np.union1d(points, new).tolist(), self) if len(new) else self
+        return ListedMesh(np.union1d(points, new).tolist(), self, sliver) if len(new) else self
 
     def locate(self, t: float) -> tuple[int, bool]:
         """The last mesh point not after t, and whether t is that point."""
@@ -87,8 +88,8 @@ class Mesh:
 class ListedMesh(Mesh):
     """The steps that adaptive stepping chose, or those of a `parent` that was cut."""
 
-    def __init__(self, times: Sequence[float], parent: Mesh | None = None) -> None:
-        self._times = times
+    def __init__(self, times: Sequence[float], parent: Mesh | None = None, sliver: float = math.inf) -> None:
+        self._times, self._sliver = times, min(sliver, parent._sliver) if parent else sliver
         self.span, self.steps = Span(times[0], times[-1]), len(times) - 1
         self.dt, self._slack = (parent.dt, parent._slack) if parent else (float(np.diff(times).max()), 0.0)
         self._rounding = parent._rounding if parent else 4 * math.ulp(self.span.magnitude)

@@ -28,11 +28,11 @@ class Learned(NamedTuple):
 
 def learn_waveform(model: Model, period: float, harmonics: int | None, origin: float, most: int) -> Learned | None:
     """`harmonics` resolve the drift, if any do. None unless it takes fewer than `most` nodes."""
-    start = model.span.start
+    start, spikes = model.span.start, model.train.centres if model.train else ()
     rule, edges = panel(_NODES), np.linspace(0, period, math.ceil((harmonics or 1) / _HARMONICS_A_PANEL) + 1)
 
     def candidates(count: int) -> np.ndarray:  # at the same phases in every leg of a solve
-        return start + (origin - start + period * irregular(count)) % period
+        return start + (np.append(origin + period * irregular(count), spikes) - start) % period
 
     def make(breadth: Breadth) -> Columns:
         return Columns(model, breadth, (), False, candidates(FEW_CANDIDATES // 2))
@@ -41,8 +41,10 @@ def learn_waveform(model: Model, period: float, harmonics: int | None, origin: f
     if not misfit.complete or misfit.shapes >= most or columns.groups > 1:
         return None
     if harmonics is None:
+        spacing = min(_RESOLUTION * period, model.train.width / 2 if model.train else math.inf)
         try:
-            found = scan(columns, np.array([start]), np.array([period]), first_layout(_RESOLUTION * period), _LIMIT)
+            limit = _LIMIT + 2 * period / spacing
+            found = scan(columns, np.array([start]), np.array([period]), first_layout(spacing), limit)
             edges = np.concatenate([*(part.starts - start for part in found), edges[-1:]])
         except TooLong:
             return None

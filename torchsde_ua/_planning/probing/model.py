@@ -1,6 +1,7 @@
 """The equation, with all that is known about it before its variation in t is planned for."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -8,6 +9,16 @@ from ..._equation.equation import Equation
 from ..._equation.user_sde import UserSDE
 from ..._rules.times import Span
 from .rounding import Rounding
+
+
+class Train(NamedTuple):
+    """Pulses that are too narrow for the usual samples to meet, and too many to give each a step."""
+
+    width: float
+    gap: float  # between two of them
+    period: float | None
+    noisy: bool  # whether the diffusion has them
+    centres: tuple[float, ...]  # of a few
 
 
 @dataclass(frozen=True)
@@ -23,6 +34,7 @@ class Model:
     parameters: tuple[Tensor, ...] = ()  # those of them whose derivative planning must resolve
     blind: bool = False  # whether it should resolve others too, which cannot be probed
     rounding: Rounding = field(default_factory=Rounding)
+    train: Train | None = None
 
     @property
     def unrotated(self) -> Equation:

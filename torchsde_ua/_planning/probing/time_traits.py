@@ -28,7 +28,7 @@ _STRAIGHT = 1e-6
 _ENTRIES_A_CALL = 2**21
 
 
-def _tapes(model: Model) -> tuple[Tape, ...]:
+def sampled_tapes(model: Model) -> tuple[Tape, ...]:
     """That of the drift which is sampled, and that of the diffusion."""
     tapes = model.equation.tapes
     return () if tapes is None else (tapes.slow if model.equation.frame and tapes.slow else tapes.drift, tapes.kick)
@@ -36,20 +36,20 @@ def _tapes(model: Model) -> tuple[Tape, ...]:
 
 def uses_time(model: Model) -> tuple[bool, bool]:
     """Whether the drift may, and the diffusion."""
-    tapes = _tapes(model)
+    tapes = sampled_tapes(model)
     return (True, True) if model.equation.frame or not tapes else (tapes[0].uses_time, tapes[1].uses_time)
 
 
 def is_opaque(model: Model) -> bool:
     """Whether the SDE itself keeps vmap out. Under `plain` it is looked at as closely as it would be without."""
-    tapes = _tapes(model)
+    tapes = sampled_tapes(model)
     return bool(model.equation.looped) and not (
         tapes and all(tape.flaws == {UNKNOWN} for tape in tapes) and tapes[0].ops
     )
 
 
 def has_no_pulses(model: Model) -> bool:
-    tapes = _tapes(model)
+    tapes = sampled_tapes(model)
     return bool(tapes) and not is_opaque(model) and all(is_tame(op) for tape in tapes for op in tape.ops)
 
 
@@ -68,7 +68,7 @@ def is_tame(op: Op) -> bool:
 
 def only_waves(model: Model) -> bool:
     """Whether t enters through sinusoids alone. A narrow feature then comes again in every cycle."""
-    for tape in _tapes(model):
+    for tape in sampled_tapes(model):
         phases = {tape.arguments[0].memory}
         for op in (op for op in tape.ops if any(value.memory in phases for value, _ in op.reads)):
             if op.uses != TIME or not is_tame(op):
@@ -81,7 +81,9 @@ def has_moving_kinks(model: Model) -> bool:
     """Whether t and the state meet in a ReLU, a comparison or the like. Its kinks in t then differ among paths."""
     both = TIME | STATE
     return any(
-        op.uses & both == both and _KINKED.fullmatch(op.name.rstrip("_")) for tape in _tapes(model) for op in tape.ops
+        op.uses & both == both and _KINKED.fullmatch(op.name.rstrip("_"))
+        for tape in sampled_tapes(model)
+        for op in tape.ops
     )
 
 
@@ -94,7 +96,7 @@ def guess_frequencies(model: Model, h: float) -> np.ndarray | None:
     ):
         found += [] if given is None else [to_numpy(given)]
     t = model.equation.clock._replace(period=None)(as_double(span.places(np.array([0, 0.382, 1]))))
-    for tape in (tape for tape in _tapes(model) if not tape.flaws & {ESCAPES, RANDOM}):
+    for tape in (tape for tape in sampled_tapes(model) if not tape.flaws & {ESCAPES, RANDOM}):
         times, taps = to_numpy(t), arguments_of(tape, "sin", "cos", "exp", "polar")
         for tap, phases in zip(taps, replay(tape, taps, t)):
             if phases.is_complex() or tape.ops[tap.position].name.rstrip("_") != "exp":
@@ -118,7 +120,7 @@ def guess_frequencies(model: Model, h: float) -> np.ndarray | None:
 
 def signal_sampler(model: Model) -> Callable[[np.ndarray], np.ndarray] | None:
     """Samples what f and g learn of t, with no network behind it: a few random sums of it, as a probe would."""
-    tapes = _tapes(model)
+    tapes = sampled_tapes(model)
     if not tapes or not all(tape.pure for tape in tapes) or model.equation.frame:
         return None
     taps = [_narrowest(tape) for tape in tapes]
@@ -153,7 +155,7 @@ def _narrowest(tape: Tape) -> list[Tap]:
 
 def work(model: Model) -> float:
     """The entries that one call of the drift computes for each path."""
-    tapes = _tapes(model)
+    tapes = sampled_tapes(model)
     if not tapes:
         return math.inf
     return sum(x.shape.numel() for op in tapes[0].ops for x in op.results) / max(tapes[0].arguments[1].shape[0], 1)

@@ -4,12 +4,13 @@ Windows of growing length are searched for lags at which the signal matches itse
 the SDE, then over ever more periods. Both loops grow geometrically, so the cost is logarithmic in the frequency.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._rules.times import scattered, whole_periods
+from ..._rules.times import irregular, scattered, whole_periods
 from ..probing.probe import Probe
 from .phase_alignment import align, features
 
@@ -25,6 +26,7 @@ _DIP = 0.3  # of the largest distance at shorter lags: a shallower minimum is a 
 _SHORTEST_LAG, _LONGEST_LAG = 6, 0.6  # in samples, for a parabola to fit the dip; of the window, to leave an overlap
 _FARTHER = 32  # times as many periods in each round of sharpening, which the last round's precision can count
 _DOMINANT = 2  # harmonics up to which a waveform that loses its likeness counts as having an envelope
+_PHASES, _CONFIRMED = 256, 1e-4  # samples of a period that confirm a fraction of it, and the gap that they may show
 _STRADDLING = 100  # times the usual gap: a place with more straddles a jump in a context
 
 
@@ -73,11 +75,24 @@ def _search_near(probe: Probe, base: float, window: float, before: float) -> Fou
     found = sharpen(probe, best, base)
     if found.steady < math.inf:
         found = _beat(probe, best, base) or found
-    gap, *fractions = gaps_over(probe, found.period)
-    while gap <= EXACT and min(fractions) <= EXACT < max(fractions):  # an exact multiple of the period
-        found = found._replace(period=found.period / DIVISORS[int(np.argmin(fractions))])
-        gap, *fractions = gaps_over(probe, found.period)
+    while divisor := _divisor(probe, found.period, base):
+        found = found._replace(period=found.period / divisor)
     return found
+
+
+def _divisor(probe: Probe, period: float, base: float) -> int | None:
+    """By which this is an exact multiple of the period. A square wave passes a few samples by chance."""
+    gap, *fractions = gaps_over(probe, period)
+    if gap > EXACT or max(fractions) <= EXACT:
+        return None
+    span, divisors = probe.span, [divisor for divisor, fraction in zip(DIVISORS, fractions) if fraction <= EXACT]
+    for divisor, start in itertools.product(divisors, (base + period, base - 2 * period)):  # one may hold a jump
+        start = max(min(start, span.end - 1.5 * period), span.start)
+        times = start + min(period, span.length - period / 2) * irregular(_PHASES)
+        here, later = probe(np.stack((times, times + period / divisor)))
+        if probe.size(later - here).max() <= _CONFIRMED:
+            return divisor
+    return None
 
 
 def _beat(probe: Probe, carrier: float, base: float) -> Found | None:

@@ -19,6 +19,7 @@ _SLIP = 0.1  # radians in a step by which a declared period may fall behind: tha
 _POLISH = 1e-6  # relative: what a period that was computed in float32 may be off by
 _SENSITIVE = 10  # radians by which a parameter must move the last phase to count as setting the frequency
 _SCAN, _GAP = 2048, 32  # samples of the span in which to look for a burst, and the quiet ones that end it
+_MOST_SPIKES = 8  # in a period that the search found: with more it is a mere multiple
 _SLOPE_STEP = 1e-4  # of the period, for a central difference
 
 
@@ -28,6 +29,10 @@ def find_carrier(probe: Probe, h: float, declared: bool) -> Tensor | None:
     if given is not None and 2 * float(given.detach()) > probe.span.length:
         return given
     found = period_search.search(probe, [], h)  # a remembered one passes a test that is too coarse for leaping
+    if (train := probe.model.train) and train.period:  # the search may see only what lies between the spikes
+        turns = found.period / train.period if found and found.steady >= h else 0.0
+        if not 0 < round(turns) <= _MOST_SPIKES or abs(turns / round(turns) - 1) > _POLISH:
+            found = period_search.Found(train.period, math.inf, train.centres[0])
     if found is None or found.steady < h:
         found = _search_in_burst(probe) if given is None else None
     if found is None:

@@ -24,6 +24,7 @@ from ..quadrature import Quadrature
 from .breaks import periodic_breaks, single_breaks
 from .carrier import find_carrier, with_gradient, with_strongest
 from .leap_plan import LeapPlan
+from .narrow import judge_spikes, with_spikes
 from .refining import HOPELESS, WORTH_SAYING, Refined, refine
 from .switches import cut_at_switches
 from .trials import Trials
@@ -66,6 +67,7 @@ def make_leap_plan(
     wants_gradient = torch.is_grad_enabled()
     with undisturbed(model.user.owner, model.y.device):
         method, wide = Stroboscopic.suited_to(ProbedFacts(model), settings), widened(model, report)
+        wide = with_spikes(wide, mesh, report)
         probe = Probe(wide)
         with torch.set_grad_enabled(wants_gradient):
             period = find_carrier(probe, h, settings.period is not None and model.equation.frame is None)
@@ -75,6 +77,7 @@ def make_leap_plan(
             with torch.set_grad_enabled(wants_gradient):
                 period = with_gradient(probe, multiple * period, trials.numbers[1] * trials.layout.length)
     period = period if multiple else None
+    judge_spikes(wide, period, report)
     return LeapPlan(
         model=replace(wide, y=model.y),
         method=replace(method, sweeps=fineness.sweeps, moving=period is not None and is_varied(period)),

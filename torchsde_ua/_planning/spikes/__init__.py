@@ -1,0 +1,1 @@
+"""Spikes: pulses that are narrower than the gaps between the samples of planning."""
