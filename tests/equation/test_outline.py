@@ -1,14 +1,18 @@
 """A tape that is taken over by its outline is the one that a fresh recording would give."""
 
+import math
 import types
 
 import numpy as np
 import pytest
 import torch
+import torchsde
 from torch.utils.checkpoint import checkpoint
 
 from torchsde_ua._equation import outline
 from torchsde_ua._equation.recording import record
+
+from ..support import Plain, assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -114,3 +118,14 @@ def test_a_network_in_training_is_recorded_once(monkeypatch):
         assert described(outline.tape_of(f, *args)) == described(record(f, *args)[0])
         net[0].weight.data += 0.1
     assert len(recorded) == 1
+
+
+@pytest.mark.parametrize("transform", [torch.vmap, lambda h: torch.func.grad(lambda y: h(y).sum() / 2)])
+def test_a_transform_inside_the_drift(transform):
+    def f(t, y):
+        return -transform(lambda x: torch.hstack([x * x]))(y)
+
+    sde, y0 = Plain(f), torch.ones(1, 1)
+    for _ in range(2):
+        ys = torchsde.sdeint(sde, y0, [0, 1], method="ua_rk2", dt=1 / 64)
+        assert_close(ys[-1], 0.5 if transform is torch.vmap else math.exp(-1), 1e-4)

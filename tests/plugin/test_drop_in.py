@@ -200,12 +200,12 @@ def test_public_vmap_serves_if_torch_moves_its_primitives(method, monkeypatch):
 )
 def test_one_call_a_stage(method, calls):
     counts = []
-    for steps in (8, 16):
+    for steps in (4, 8, 16):  # the first solve of this code records it once more
         seen = []
         sde = Plain(lambda t, y, seen=seen: seen.append(1) or y * torch.cos(900 * t), period=TAU / 900)
         solve(sde, method, ts=[0, steps * DT])
         counts.append(len(seen))
-    assert counts[1] - counts[0] == 8 * calls
+    assert counts[2] - counts[1] == 8 * calls
 
 
 def test_batch_size_and_dtype_built_into_the_drift(method):

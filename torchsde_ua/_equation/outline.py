@@ -45,7 +45,10 @@ def tape_of(function: Function, *args: Tensor) -> Tape:
                 return tape.over([outer[i] for i in places])
 
     outline = _Outline()
-    tape, _ = record(partial(outline.run, function), *args)
+    try:
+        tape, _ = record(partial(outline.run, function), *args)
+    except Exception:  # a tensor that cannot be described, as inside a transform of `torch.func`
+        return record(function, *args)[0]
     found = {id(reference()): i for i, reference in enumerate(outline.outer)}
     places = [found.get(id(x), -1) for x in tape.outer.values()]
     if (key := outline.key()) and -1 not in places and _is_outlined(tape, outline):

@@ -50,7 +50,12 @@ class Baseline:
         if not any(tape and tape.escaped & STATE for tape in self._tapes):
             return False
         t, y0 = self._points[0]
-        below, above = ([self._at(t, y.to(y0).expand_as(y0)) for y in (first, *visited)][1:] for first in extremes)
+
+        def after(first: Tensor, then: Tensor) -> Tensor | None:
+            self._at(t, first.to(y0).expand_as(y0))
+            return self._at(t, then.to(y0).expand_as(y0))
+
+        below, above = ([after(first, y) for y in visited] for first in extremes)
         return any(x is not None and y is not None and self._differ(x, y) for x, y in zip(below, above))
 
     def _differ(self, before: Tensor, now: Tensor) -> bool:
