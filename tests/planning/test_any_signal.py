@@ -1,5 +1,6 @@
 """Drifts with no single smooth period. Any warning fails a test."""
 
+import itertools
 import math
 
 import numpy as np
@@ -160,8 +161,14 @@ def test_network_of_many_sinusoids(activation):
     assert_close(solve(f, y0=torch.tensor(Y0)[None])[-1], ode(rhs, Y0, [0, 1], rtol=1e-7, atol=1e-8)[-1], 5e-4)
 
 
-@pytest.mark.parametrize("w", [0.0, 40.0, 1e5])
-@pytest.mark.parametrize("where", ["outputs", "declared", "unsaid"])
+@pytest.mark.parametrize(
+    ("where", "w"),
+    [
+        *itertools.product(["outputs", "declared"], [0.0, 40.0, 1e5]),
+        *itertools.product(["unsaid"], [0.0, 40.0]),
+        pytest.param("unsaid", 1e5, marks=pytest.mark.study),  # a scan in which each sample is a call
+    ],
+)
 def test_context_that_jumps_at_the_times_of_data(method, w, where):
     knots = torch.linspace(0, 1, 24)
     context = torch.randn(24, 5, 1)

@@ -222,3 +222,63 @@ def test_a_square_wave_is_not_taken_for_a_fraction_of_its_period(w):
     for phase in np.linspace(0, 1, 12):
         sde = Plain(lambda t, y, phase=phase: torch.sign(torch.cos(w * t + phase)) - y)
         assert torchsde_ua.find_period(sde, ZERO, [0, 1]) == pytest.approx(2 * math.pi / w, rel=1e-6)
+
+
+@pytest.mark.parametrize(("count", "width"), [(4, 1e-5), (8, 1e-5), (8, 1e-3)])
+def test_a_sequence_of_half_turns(count, width):
+    starts = (torch.arange(count) + 0.5) / count
+
+    def f(t, y):
+        return math.pi / width * ((t >= starts) & (t < starts + width)).sum() * torch.stack((-y[:, 1], y[:, 0]), 1)
+
+    assert_close(solve(f, dt=1 / 32, y0=torch.tensor([[0.0, 1.0]]))[-1, 0], [0, 1], 1e-3)
+
+
+def test_more_turns_than_the_steps_can_follow_are_reported(monkeypatch):
+    monkeypatch.setattr("torchsde_ua._planning.kicks._MOST", 60)
+    monkeypatch.setattr("torchsde_ua._planning.kicks._MOST_EACH", 0)
+    wave, y0 = train(20, 1e-3), torch.tensor([[0.0, 1.0]])
+    one_warning("radians in all", lambda: solve(lambda t, y: 60 * wave(t) * y.flip(1) * torch.tensor([-1, 1]), y0=y0))
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-4, 1e-6])
+@pytest.mark.parametrize("time", [0.4371, 0.5])
+def test_the_gradient_in_the_time_of_a_pulse_that_acts_on_the_state(time, width):
+    def f(t, y):
+        return -y + torch.exp(-(((t - centre) / width) ** 2)) / (width * math.pi**0.5) * torch.cos(y)
+
+    def truth(time):
+        return math.atan(math.sinh(math.asinh(math.tan(0.3 * math.exp(-time))) + 1)) * math.exp(time - 1)
+
+    centre = torch.tensor(time, requires_grad=True)
+    solve(f, dt=1 / 32, y0=ZERO + 0.3)[-1].sum().backward()
+    assert_close(centre.grad, (truth(time + 1e-4) - truth(time - 1e-4)) / 2e-4, 1e-4 + width / 2)
+
+
+@pytest.mark.parametrize(
+    "wave",
+    [
+        lambda t: torch.distributions.Normal(0.31, 1e-6).log_prob(t).exp(),
+        lambda t: 2 ** (-(((t - 0.31) / 1e-6) ** 2)) / (1e-6 * (math.pi / math.log(2)) ** 0.5),
+        lambda t: 1 / (math.pi * 1e-6) / (1 + ((t - 0.31) / 1e-6) ** 2),
+    ],
+    ids=["distribution", "power", "Lorentzian"],
+)
+def test_other_ways_to_write_a_lone_spike(wave):
+    assert_close(solve(leaky(wave))[-1], math.exp(-1.38), 2e-4)
+
+
+def test_doses_in_a_python_branch():
+    ys = solve(lambda t, y: 0 * y + (60.0 if (t - 7.3) % 12 < 1 / 60 else 0.0), ts=(0, 120), dt=2.0)
+    assert_close(ys[-1], 10, 1e-4)
+
+
+@pytest.mark.parametrize("dt", [2.0, 10.0])
+def test_a_burst_of_biphasic_pulses_keeps_the_square_of_its_response(dt):
+    def f(t, y):
+        phase = t % 7.7
+        current = 10 * ((phase < 0.06).double() - ((phase >= 0.06) & (phase < 0.12)).double())
+        return torch.stack((0 * y[:, 0] + current * ((t > 100) & (t < 130)), y[:, 0] ** 2), 1)
+
+    ys = solve(f, ts=(0, 2000), dt=dt, y0=torch.zeros(1, 2))
+    assert_close(ys[-1, 0, 1] / (4 * 0.6**2 * 0.12 / 3), 1, 5e-3)

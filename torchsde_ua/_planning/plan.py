@@ -63,6 +63,7 @@ class Plan:
     outputs: Sequence[float] = ()
     jumps: tuple[float, ...] = ()  # declared or found: no step straddles one
     swings: Mapping[str, Swing] = field(default_factory=dict)  # where it was planned, and where the drift peaked
+    pulsed: bool = False  # whether steps were added inside pulses
 
     @property
     def step(self) -> float:

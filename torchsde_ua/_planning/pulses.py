@@ -6,8 +6,12 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from .._report import Report
 from .._rules.times import spaced
+from .kicks import Samples, with_even_steps
+from .plan import Plan
 from .probing.probe import Probe
+from .probing.time_traits import has_no_pulses
 from .sweep import Misses, resolution
 
 _PEAKED, _BUSY = 4, 2  # a step is looked at if its drift peaks so far above its mean, or its mean above the span's
@@ -16,21 +20,21 @@ _LONE = 0.25  # of the step: a pulse within so short a part of it gets steps of 
 _BACKGROUND = 0.6  # of the step: what the drift does in so much of it is no part of a pulse
 _ROUNDINGS = 1e3  # a component within so many times its rounding has no pulse
 _END = 1e-3  # of the last step, and of the peak: a drift that is all within so little of the end blows up there
-_FEWEST = 6  # of those, so that each sees a smooth drift, and the gradient in the pulse's time is accurate
+_FEWEST = 6  # of those, so that each sees a smooth drift
 _EDGES = np.array([1e-4, 0.02, 0.98, 1 - 1e-4])  # shares of a lone pulse: they keep its flanks out of the long steps
 _MARGINS = np.array([-_FINER, 0, 0, _FINER])  # samples: or a long step could keep a sliver of a sharp pulse, unseen
 _MOST, _MOST_EACH = 1024, 8  # steps that are added: in any solve, and for each of its own
 _ENTRIES = 2**24
 
 
-def cuts_in_pulses(
-    probe: Probe, starts: np.ndarray, lengths: np.ndarray, misses: Misses, everywhere: bool
-) -> list[float]:
+def cuts_in_pulses(plan: Plan, probe: Probe, misses: Misses, everywhere: bool, report: Report) -> list[float]:
     """Times that leave no step with much more of the drift than the average step has.
 
     It looks in the steps that the rule missed, or `everywhere`.
     """
-    if resolution(probe, lengths.max()) >= lengths.max() / 2:  # the sweep was too light to tell
+    starts, lengths = plan.mesh.intervals(0, plan.mesh.steps)
+    light = resolution(probe, lengths.max()) >= lengths.max() / 2  # such a sweep tells only of a step that is a pulse
+    if light and (not plan.jumps or not probe.cheap or has_no_pulses(probe.model)):
         return []
     means, peaks = misses.means, misses.peaks
     at_the_end = probe.span.end - misses.times.max(initial=-np.inf) < _END * lengths[-1]
@@ -44,8 +48,10 @@ def cuts_in_pulses(
     y = _states(probe)
     values = Probe(replace(probe.model, parameters=()), y, np.arange(len(y)))
     spacing = max(resolution(probe, lengths.max()) / _FINER, lengths[hot].sum() * y.numel() / _ENTRIES)
-    fractions = [spaced(max(math.ceil(length / spacing), _FINER)) for length in lengths[hot]]
-    drifts = [values(starts[i] + lengths[i] * x)[:, 0] for i, x in zip(hot, fractions)]
+    fewest = _FINER if probe.model.equation.looped else 4 * _FINER
+    times = [starts[i] + lengths[i] * spaced(max(math.ceil(lengths[i] / spacing), fewest)) for i in hot]
+    sizes, sampled = np.array(list(map(len, times))), values(np.concatenate(times))[:, 0]
+    drifts = np.split(sampled, sizes.cumsum()[:-1])
     usual = usual + sum(lengths[i] * (np.abs(f).mean((0, 1)) - means[i]) for i, f in zip(hot, drifts)) / lengths.sum()
     usual = np.maximum(usual, 1e-300)
 
@@ -64,7 +70,11 @@ def cuts_in_pulses(
             places = np.append(edges[(edges > 0) & (edges < 1)], _quantiles(pulse, _even(max(share * count, _FEWEST))))
             places = np.append(places, _quantiles(np.maximum(activity - pulse, 0), _even((1 - share) * count)))
         cuts += (starts[i] + lengths[i] * places).tolist()
-    return cuts
+    samples = Samples(
+        np.concatenate(times), np.repeat(lengths[hot] / sizes, sizes), (sampled / usual).reshape(len(sampled), -1)
+    )
+    points, order = np.append(starts, probe.span.end), int(plan.method.weak_order)
+    return with_even_steps(values, samples, np.array(cuts), points, order, report).tolist()
 
 
 def can_resolve(probe: Probe, widths: float) -> bool:

@@ -16,6 +16,8 @@ from .._rules.waveform import Waveform, WaveformRule
 from .learning.patches import Patch
 from .probing.model import Model
 
+_SHORT = 0.25  # of the longest step
+
 
 @dataclass(frozen=True)
 class Quadrature:
@@ -30,6 +32,7 @@ class Quadrature:
     waveform: Waveform | None = None  # in place of the Gauss and Fourier rules
     rough: bool = False  # whether only the waveform resolves the drift, and no harmonics do
     patches: tuple[Patch, ...] = ()  # in place of all these, in the steps that they serve
+    short_nodes: int = 1  # the fewest Gauss nodes in a step that is much shorter than the longest
 
     @property
     def length(self) -> float:
@@ -80,7 +83,7 @@ class Quadrature:
 
     def _gauss_counts(self, lengths: np.ndarray) -> np.ndarray:
         """0 where the periodic rule serves."""
-        counts = np.full(len(lengths), self.nodes)
+        counts = np.where(lengths < _SHORT * self.step, max(self.nodes, self.short_nodes), self.nodes)
         if self.period is None or not self.windows:
             return counts
         periodic = spans_periods(lengths / self.length, self.windows)
@@ -111,6 +114,7 @@ class Quadrature:
             self,
             step=max(self.step, old.step),
             nodes=max(self.nodes, old.nodes),
+            short_nodes=max(self.short_nodes, old.short_nodes),
             fast_diffusion=self.fast_diffusion or old.fast_diffusion,
             error=max(self.error, old.error),
             misfit=max(self.misfit, old.misfit),

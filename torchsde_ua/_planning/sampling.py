@@ -71,6 +71,9 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
     )
     spare = attempt.fits and settings.harmonics is None and (rough or costly) and not has_moving_kinks(model)
     base = found if attempt.fits and not spare else Quadrature(h, nodes=SLOW_NODES)
+    if plan.pulsed and (model.trained or plan.method.weak_order > 1):
+        # With one rule the errors of a pulse's steps are alike, as its gradient needs, and of a higher order.
+        base = replace(base, short_nodes=SLOW_NODES)
     if attempt.fits and plan.jumps and not probe.cheap and model.equation.looped and trouble is None:
         return replace(plan, quadrature=_accepted(plan, found, report))  # a sweep would cost more than the solve
 
@@ -78,9 +81,10 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
     flagged = misses.drift | misses.noise
     if trouble is None and may_cut:
         if census := take_census(probe, misses.times, plan.mesh, resolution(probe, h), report):
-            plan = _cut(replace(plan, model=census.told(plan.model)), census.edges, census.sliver)
-            probe = Probe(census.told(model))
-            return replace(sampled(plan, probe, report), scale=probe.scale)
+            cut = _cut(plan, census.edges, census.sliver)
+            again = census.train is not None or cut is not plan
+            plan, probe = replace(cut, model=census.told(plan.model)), Probe(census.told(model))
+            return replace(sampled(plan, probe, report, may_cut=again), scale=probe.scale)
         jumps = []
         if (
             0 < flagged.sum() <= _FEW_STEPS
@@ -88,15 +92,17 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
             and not (probe.cheap and has_moving_kinks(model))
         ):
             jumps = jumps_in_steps(probe, intervals[0][flagged], intervals[1][flagged], misses)
-        jumps += cuts_in_pulses(probe, *intervals, misses, base.nodes > SLOW_NODES and base.period is None)
-        if (cut := _cut(plan, jumps)) is not plan:
-            return sampled(cut, probe, report, may_cut=False)
+        inside = cuts_in_pulses(plan, probe, misses, base.nodes > SLOW_NODES and base.period is None, report)
+        if (cut := _cut(plan, jumps + inside)) is not plan:
+            return sampled(replace(cut, pulsed=bool(inside)), probe, report, may_cut=False)
     try:
         return _patched(
             plan, probe, base, misses, frequencies, trouble, spare and not found.error > WORTH_SAYING, report
         )
     except TooLong:
-        if attempt.shortfall < _HOPELESS and base is not found:  # the audit of the solve will measure what is lost
+        if attempt.shortfall < _HOPELESS and (
+            spare or not attempt.fits
+        ):  # the audit of the solve will measure what is lost
             return replace(plan, quadrature=_accepted(plan, found, report))
     raise Unresolved(
         "The SDE varies too fast in t to scan within the limit, which is at most "
@@ -131,7 +137,7 @@ def _with_train(
             misses = trains.missed_everywhere(probe, train, base, *intervals)
         else:
             misses = sweep(probe, base, *intervals)
-            cuts = cuts_in_pulses(probe, *intervals, misses, False) if trouble is None and may_cut else []
+            cuts = cuts_in_pulses(plan, probe, misses, False, report) if trouble is None and may_cut else []
             if (cut := _cut(plan, cuts)) is not plan:
                 return sampled(cut, probe, report, may_cut=False)
         with contextlib.suppress(TooLong):
@@ -139,7 +145,7 @@ def _with_train(
     raise Unresolved(
         f"The SDE has pulses of width {train.width:.1g}, such as at t={train.centres[0]:.9g}, too narrow to find all "
         "of them within the limit of a scan. Give the two ends of each in `jumps`, or widen them and keep their area; "
-        "otherwise raise the option `scan_limit`, or shorten the span."
+        "otherwise raise the option `scan_limit`, shorten the span, or solve paths with pulses of their own apart."
     )
 
 

@@ -29,9 +29,9 @@ _LONGER = 128  # times as many, where there surely is one
 _TRIED_LAGS = 4  # the most spikes of one kind in a period
 _NEGLIGIBLE = 1e-5  # of the mean size of the drift
 _USUAL = 64  # samples that give that size
-_OWN_STEP = 16  # reaches: a spike in so short a step has had its ends given in `jumps`
-_SIDES = np.array([-4, -1, 1, 4])  # reaches from a spike at which steps end: the outer ones take its tails
-_SLIVER = 1e-3  # of a width
+_OWN_STEP = 4  # reaches: a spike in a step that was cut so short is seen there
+_SIDES = np.array([-4, -1, 0, 1, 4])  # reaches from a spike at which steps end: the outer ones take its tails
+_NEAR, _SLIVER = 0.1, 1e-3  # of a width: a mesh point that serves as an edge, and a step too short to take
 _MOST_EDGES = 10**5  # periods whose spikes get steps of their own
 _NOISY = 0.01  # of the diffusion: so large a change across a spike is no slope
 _ROWS = 2  # a feature in t shows at almost any state
@@ -98,8 +98,8 @@ def take_census(probe: Probe, met: np.ndarray, mesh: Mesh | None, spacing: float
     period = next(filter(None, (period_between(view, span, spikes, time) for time in later)), None)
     if mesh and ((few and not later) or (period and DENSE * period > mesh.dt and span.length / period <= _MOST_EDGES)):
         twins = [spike._replace(centre=t) for t in later if period and abs(t - spike.centre) < period - spike.reach]
-        edges = _edges([*spikes, *twins], period, span)
-        return Census(model.equation.clock, edges, None, _SLIVER * min(x.width for x in spikes))
+        edges, width = _edges([*spikes, *twins], period, span), min(x.width for x in spikes)
+        return Census(model.equation.clock, _apart(edges, mesh, _NEAR * width), None, _SLIVER * width)
     centres, exact = np.array([x.centre for x in spikes]), Probe(model)
     inside, beside = exact(np.stack((centres, np.minimum(centres + [x.reach for x in spikes], span.end))))
     noisy = bool(exact.size(inside - beside)[:, DIFFUSION].max() > _NOISY)
@@ -116,6 +116,8 @@ def _spikes(view: _View, model: Model, met: np.ndarray, mesh: Mesh | None, spaci
         kind = list[Spike]()
         for time in np.unique(times).tolist():
             spike = spike_at(view, view.floor, model.span, time, 4 * spacing)
+            if spike:  # seen from its flank, it seems to reach farther
+                spike = spike_at(view, view.floor, model.span, spike.centre, 4 * spacing) or spike
             hidden = spike and spike.width < spacing and (mesh is None or _is_hidden(spike, mesh))
             if spike and hidden and not any(_is_same(spike, other) for some in (*kinds, kind) for other in some):
                 kind.append(spike)
@@ -134,12 +136,21 @@ def _edges(spikes: list[Spike], period: float | None, span: Span) -> list[float]
     return np.add.outer(lags, [x.centre + x.reach * _SIDES for x in spikes]).ravel().tolist()
 
 
+def _apart(times: list[float], mesh: Mesh, distance: float) -> list[float]:
+    """A second point beside one of the mesh would keep the steps inside a spike from being even."""
+    points = mesh.intervals(0, mesh.steps)[0]
+    before, after = (np.searchsorted(points, np.array(times) + side * distance) for side in (-1, 1))
+    return np.array(times)[before == after].tolist()
+
+
 def _is_same(spike: Spike, other: Spike) -> bool:
-    return abs(spike.centre - other.centre) <= other.reach and 1 / 2 < spike.width / other.width < 2
+    alike = spike.entry == other.entry or 1 / 2 < spike.width / other.width < 2
+    return alike and abs(spike.centre - other.centre) <= other.reach
 
 
 def _is_hidden(spike: Spike, mesh: Mesh) -> bool:
-    return mesh.size(min(mesh.locate(spike.centre)[0], mesh.steps - 1)) > _OWN_STEP * spike.reach
+    step = mesh.size(min(mesh.locate(spike.centre)[0], mesh.steps - 1))
+    return step > (spike.width if step == mesh.dt else _OWN_STEP * spike.reach)
 
 
 def _with_clock(model: Model, clock: Clock) -> Model:

@@ -3,10 +3,13 @@
 `(t % period) < width` is flat almost everywhere, but the difference of its two sides slopes toward the edge.
 """
 
+import contextlib
+from typing import Any
+
 import numpy as np
 
 from ..._equation.signals import Tap, replay
-from ..._equation.tape import ESCAPES, RANDOM, TIME, Op, Tape, Value
+from ..._equation.tape import RANDOM, TIME, Op, Tape, Value
 from ..._rules.times import as_double, irregular
 from ..probing.model import Model
 from ..probing.rounding import to_numpy
@@ -14,7 +17,7 @@ from ..probing.time_traits import sampled_tapes
 
 _COMPARING = {"lt", "le", "gt", "ge"}
 _SHARP = {"abs", "sign", "heaviside"}
-_SMOOTH = {"exp", "sigmoid", "tanh", "cosh", "erf", "sinc", "reciprocal"}
+_SMOOTH = {"exp", "exp2", "pow", "sigmoid", "tanh", "cosh", "erf", "sinc", "reciprocal"}
 _STEEP = 100  # a smooth gate whose argument stays below this makes no pulse that samples would miss
 _MOST = 16  # entries that are followed
 STARTS, _TRIED = 8, 32  # parts of the span with a descent each, and the samples from which each starts
@@ -25,14 +28,28 @@ _ENTRIES_A_CALL = 2**21
 
 def gate_times(model: Model) -> np.ndarray:
     """Times at which such an argument is locally nearest to zero: a row of `STARTS` for each argument."""
-    tapes = [tape for tape in sampled_tapes(model) if not tape.flaws & {ESCAPES, RANDOM}]
-    return np.concatenate([np.zeros((0, STARTS)), *(_descend(model, tape) for tape in tapes)])
+    tapes = [tape for tape in sampled_tapes(model) if RANDOM not in tape.flaws]
+    found = [np.zeros((0, STARTS))]
+    for tape in tapes:
+        with contextlib.suppress(
+            RuntimeError, IndexError
+        ):  # past a branch on t, its operations may fail at other times
+            found.append(_descend(model, tape))
+    return np.concatenate(found)
 
 
 def _is_gate(op: Op) -> bool:
     if op.uses != TIME or op.name.rstrip("_") not in _COMPARING | _SHARP | _SMOOTH:
         return False
+    if op.name.rstrip("_") == "pow" and not (isinstance(op.args[1], Value) and op.reads[-1][1]):
+        return False
     return not any(value.dtype.is_complex for value, _ in op.reads)
+
+
+def _sides(op: Op) -> tuple[Any, ...]:
+    """Their difference is the argument."""
+    name = op.name.rstrip("_")
+    return op.args[:2] if name in _COMPARING else (op.args[name == "pow"], 0)
 
 
 def _descend(model: Model, tape: Tape) -> np.ndarray:
@@ -60,7 +77,7 @@ def _distances(
     model: Model, tape: Tape, gates: dict[int, Op], times: np.ndarray, entries: np.ndarray | None = None
 ) -> np.ndarray:
     """Of the gates' arguments from zero: all entries at each time, or the one that `entries` names."""
-    sides = {at: op.args[:2] if op.name.rstrip("_") in _COMPARING else (op.args[0], 0) for at, op in gates.items()}
+    sides = {at: _sides(op) for at, op in gates.items()}
     taps = list(dict.fromkeys(Tap(at, x) for at, pair in sides.items() for x in pair if isinstance(x, Value)))
     most, found = max(1, _ENTRIES_A_CALL // max(op.results[0].shape.numel() for op in gates.values())), []
     for i in range(0, len(times), most):

@@ -16,6 +16,7 @@ from ..quadrature import Quadrature
 from ..sweep import Misses, sweep
 
 DENSE = 4  # spikes in a step, from which no step is divided at them
+_A_WIDTH = 4  # samples of a scan, whose nodes are unevenly spaced
 _ALIKE = 1e-3  # of a spike's height, over many periods: more is a slow change
 _PLACES = 12
 
@@ -46,7 +47,7 @@ def is_dense(train: Train, h: float) -> bool:
 
 def is_affordable(probe: Probe, train: Train, h: float, limit: float) -> bool:
     widths = probe.span.length / train.width
-    return 2 * widths <= limit and (is_dense(train, h) or can_resolve(probe, widths))
+    return _A_WIDTH * widths <= limit and (is_dense(train, h) or can_resolve(probe, widths))
 
 
 def missed_everywhere(probe: Probe, train: Train, base: Quadrature, starts: np.ndarray, lengths: np.ndarray) -> Misses:
