@@ -268,6 +268,27 @@ def test_other_ways_to_write_a_lone_spike(wave):
     assert_close(solve(leaky(wave))[-1], math.exp(-1.38), 2e-4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_tails_of_many_bells_do_no_harm(seed):
+    times = torch.tensor(np.random.default_rng(seed).uniform(0.1, 9.9, 30))
+
+    def f(t, y):
+        return -y / 2 + torch.exp(-(((t - times) / 1e-4) ** 2) / 2).sum() / (1e-4 * (2 * math.pi) ** 0.5)
+
+    assert_close(solve(f, ts=(0, 10), dt=0.1)[-1], torch.exp((times - 10) / 2).sum(), 2e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("count", [1, 12])
+def test_tall_spikes_do_not_hide_a_wave_between_them(count, dtype):
+    times = 0.03 + 0.9 * torch.rand(count)
+
+    def f(t, y):
+        return (0 * y + ((t > times) & (t < times + 4e-6)).float().sum() / 4e-6 + torch.cos(2e4 * t)).to(y.dtype)
+
+    assert_close(solve(f, y0=ZERO.to(dtype))[-1], count + math.sin(2e4) / 2e4, 2e-4 * count)
+
+
 def test_doses_in_a_python_branch():
     ys = solve(lambda t, y: 0 * y + (60.0 if (t - 7.3) % 12 < 1 / 60 else 0.0), ts=(0, 120), dt=2.0)
     assert_close(ys[-1], 10, 1e-4)

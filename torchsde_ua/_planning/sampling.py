@@ -133,7 +133,7 @@ def _with_train(
     intervals = plan.mesh.intervals(0, plan.mesh.steps)
     base = Quadrature(float(intervals[1].max()), nodes=SLOW_NODES)
     if trains.is_affordable(probe, train, base.step, _limit(plan)):
-        if trains.is_dense(train, base.step):
+        if trains.is_dense(probe, train, base.step):
             misses = trains.missed_everywhere(probe, train, base, *intervals)
         else:
             misses = sweep(probe, base, *intervals)

@@ -1,7 +1,7 @@
 """Tests a quadrature in every step, densely enough to find a pulse that a sample of the steps would miss."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,8 +23,11 @@ _MISS = 2e-4  # of the drift's size in the step: twice what the audit takes a se
 _KINKED_MISS = 0.05  # where the kinks of a network lie elsewhere in every step, and no rule would do better
 _BLIND_MISS = 0.3  # on average, of a derivative that jumps with every ReLU: only a shape that the rule lacks altogether
 _ROUNDING_MARGIN = 8  # a miss is a sum of several rounded samples
+_TOWERING = 100  # times the size of a step: the rounding of a taller pulse must not hide what goes on in other steps
 _INSET = 1e-5  # of a step: how near to its ends it is sampled
 _ROWS = 2  # a feature in t shows at almost any state
+_FEW_GAPS = 16  # between the samples of a step: so few are not worth saving
+_PLACES = 256  # across the span, that give the typical size
 _SHIFTED = 2**15  # weights, up to which each step has times of its own
 _ENTRIES = 2**22
 
@@ -65,10 +68,16 @@ def sweep(probe: Probe, quadrature: Quadrature, starts: np.ndarray, lengths: np.
 
     def test(sample: Sampler, size: int, slow: bool) -> _Tested:
         """The suspects, against the quadrature or against the nodes that resolve what is slow."""
-        steps = starts[suspects], lengths[suspects]
-        gauss = [(np.arange(len(suspects)), GaussRule(steps[1], SLOW_NODES))]
-        rules = gauss if slow else quadrature.rules(model, *steps)
-        return _test(sample, size, rules, steps[0], resolution(probe, quadrature.step), time_grain(model))
+        spacing = resolution(probe, quadrature.step)
+        return _test(sample, size, rules(slow, spacing), starts[suspects], spacing, time_grain(model))
+
+    def rules(slow: bool, spacing: float) -> Iterator[tuple[np.ndarray, Rule]]:
+        """Steps of like lengths together, since all get the samples of the longest."""
+        kinds = np.log2(np.maximum(lengths[suspects] / spacing, _FEW_GAPS)) // 2
+        for some in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
+            steps = starts[suspects[some]], lengths[suspects[some]]
+            own = [(slice(None), GaussRule(steps[1], SLOW_NODES))] if slow else quadrature.rules(model, *steps)
+            yield from ((some[index], rule) for index, rule in own)
 
     if not probe.cheap and (signals := signal_sampler(model)):
         for slow in (True, False):  # where either rule follows all signals, the drift has no pulse
@@ -88,9 +97,13 @@ def sweep(probe: Probe, quadrature: Quadrature, starts: np.ndarray, lengths: np.
             found = test(near, len(y) * near.scale.size, slow)
             means[suspects], peaks[suspects] = found.mean[:, 0], found.peak[:, 0]
             miss, size = (found.mean_miss, found.mean) if blind else (found.peak_miss, found.peak)
-            usual = np.maximum(np.median(size, 0), np.tensordot(lengths[suspects], found.mean, 1) / lengths.sum())
+            evenly = np.searchsorted(lengths[suspects].cumsum(), lengths[suspects].sum() * spaced(_PLACES))
+            typical = np.median(size[evenly], 0)  # over time, since most steps may lie inside pulses
+            usual = np.maximum(typical, np.tensordot(lengths[suspects], found.mean, 1) / lengths.sum())
             allowed = (_BLIND_MISS if blind else tolerance) * model.rounding.raised(np.maximum(size, usual))
-            missed = (miss > allowed + _ROUNDING_MARGIN * near.floor[:, 0]).any(2)
+            share = np.minimum(_TOWERING * np.maximum(found.peak, usual) / (near.scale + 1e-300), 1)
+            floor = np.maximum(near.floor[:, 0] * share, model.rounding(0 * near.scale, y))
+            missed = (miss > allowed + _ROUNDING_MARGIN * floor).any(2)
             for flags, groups in targets[slow]:
                 flags[suspects] |= missed[:, groups].any(1)
                 times.append(found.worst[missed[:, groups].any(1)])

@@ -69,8 +69,10 @@ def _uncovered(values: np.ndarray, shapes: Shapes, means: np.ndarray, noise: np.
     """For each panel, by how much its mean is more than the candidates' shapes can account for."""
     own, others = (np.abs(unexplained(values, shapes, x)) for x in (values, means))
     foreign = (others - 2 * own.max(0) - _COVERED - 8 * noise).max((1, 2))
-    sizes = [np.abs(shapes.of(x) * (shapes.sizes[:, None] > 100 * _COVERED)).max((0, 2)) for x in (values, means)]
-    return np.maximum(np.maximum(foreign, sizes[1] - _OUTLYING * sizes[0].max()), 0)
+    # Even a faint shape counts: a node that barely sees the tail of a pulse would get a huge weight.
+    seen, whole = (np.abs(shapes.of(x)) for x in (values, means))
+    outlying = (whole * (whole * shapes.sizes[:, None] > _COVERED)).max((0, 2)) - _OUTLYING * seen.max()
+    return np.maximum(np.maximum(foreign, outlying), 0)
 
 
 def _entries(

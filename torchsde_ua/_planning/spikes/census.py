@@ -20,7 +20,7 @@ from ..probing.resolution import WORTH_SAYING
 from ..probing.time_traits import has_no_pulses, is_opaque, signal_sampler
 from .gates import STARTS, gate_times
 from .measuring import Spike, spike_at
-from .recurrence import period_between, successors
+from .recurrence import leading_edge, period_between, successors
 from .trains import DENSE
 
 _MET, _LOOPED_MET = 12, 3  # of the times at which a sample met something unforeseen, those that are looked at
@@ -33,6 +33,7 @@ _OWN_STEP = 4  # reaches: a spike in a step that was cut so short is seen there
 _SIDES = np.array([-4, -1, 0, 1, 4])  # reaches from a spike at which steps end: the outer ones take its tails
 _NEAR, _SLIVER = 0.1, 1e-3  # of a width: a mesh point that serves as an edge, and a step too short to take
 _MOST_EDGES = 10**5  # periods whose spikes get steps of their own
+_WITHIN = 1e-4  # of the rounding of t: only a precise t tells apart two times so near an edge
 _NOISY = 0.01  # of the diffusion: so large a change across a spike is no slope
 _ROWS = 2  # a feature in t shows at almost any state
 
@@ -163,8 +164,10 @@ def _with_finer_clock(model: Model, probe: Probe, view: _View, spikes: list[Spik
     if clock.dtype == torch.float64 or model.equation.frame is not None:
         return None
     wide = _with_clock(model, clock._replace(dtype=torch.float64))
-    times = np.array([x.centre + x.reach * (2 * irregular(1024) - 1) for x in spikes[:4]]).clip(*model.span)
     with contextlib.suppress(Exception):
-        if (np.abs(_View(wide, probe)(times) - view(times)) > view.floor()).any():
+        finer = _View(wide, probe)
+        edges = np.array([leading_edge(finer, model.span, x, x.centre) for x in spikes[:4]])
+        times = edges[np.isfinite(edges), None] + _WITHIN * time_grain(model) * np.array([-1, 1])
+        if (np.abs(finer(times) - view(times)) > view.floor()).any():
             return wide
     return None

@@ -17,7 +17,7 @@ from ..probing.time_traits import sampled_tapes
 
 _COMPARING = {"lt", "le", "gt", "ge"}
 _SHARP = {"abs", "sign", "heaviside"}
-_SMOOTH = {"exp", "exp2", "pow", "sigmoid", "tanh", "cosh", "erf", "sinc", "reciprocal"}
+_SMOOTH = {"exp", "exp2", "pow", "sigmoid", "tanh", "cosh", "erf", "sinc", "reciprocal", "relu", "clamp", "clamp_min"}
 _STEEP = 100  # a smooth gate whose argument stays below this makes no pulse that samples would miss
 _MOST = 16  # entries that are followed
 STARTS, _TRIED = 8, 32  # parts of the span with a descent each, and the samples from which each starts

@@ -35,12 +35,12 @@ def successors(signal: Signal, span: Span, spike: Spike, samples: int) -> Iterat
 def period_between(signal: Signal, span: Span, spikes: Sequence[Spike], later: float) -> float | None:
     """The lag from the first of the spikes to a `later` one, if all of them come again with it across the span."""
     spike = spikes[0]
-    origin, edge = _edge(signal, span, spike, spike.centre), _edge(signal, span, spike, later)
+    origin, edge = leading_edge(signal, span, spike, spike.centre), leading_edge(signal, span, spike, later)
     lag, turns = edge - origin, 1
     room = (span.end - origin if lag > 0 else origin - span.start) - 2 * spike.reach
     while turns < room / abs(lag) - 1:  # NaN ends it
         turns = min(_FARTHER * turns, int(room / abs(lag)))
-        lag = (_edge(signal, span, spike, origin + turns * lag) - origin) / turns
+        lag = (leading_edge(signal, span, spike, origin + turns * lag) - origin) / turns
     if not abs(lag) > 0:
         return None
     for own in spikes:
@@ -52,7 +52,7 @@ def period_between(signal: Signal, span: Span, spikes: Sequence[Spike], later: f
     return abs(lag)
 
 
-def _edge(signal: Signal, span: Span, spike: Spike, near: float) -> float:
+def leading_edge(signal: Signal, span: Span, spike: Spike, near: float) -> float:
     """Where a spike like this one first reaches half its height; NaN if there is none near that time."""
     low, high = np.clip(near + spike.reach * np.array([-1, 1]), *span)
     count, level = math.ceil(8 * spike.reach / spike.width), signal(np.array([low]))[0, spike.entry]

@@ -16,6 +16,7 @@ from ..quadrature import Quadrature
 from ..sweep import Misses, sweep
 
 DENSE = 4  # spikes in a step, from which no step is divided at them
+_MANY = 256  # spikes in all: with fewer, a single one may move the state far
 _A_WIDTH = 4  # samples of a scan, whose nodes are unevenly spaced
 _ALIKE = 1e-3  # of a spike's height, over many periods: more is a slow change
 _PLACES = 12
@@ -41,13 +42,15 @@ def periodic_rule(plan: Plan, probe: Probe, train: Train) -> Quadrature | None:
     return None if (misses.drift | misses.noise).any() else found
 
 
-def is_dense(train: Train, h: float) -> bool:
-    return DENSE * train.gap <= h
+def is_dense(probe: Probe, train: Train, h: float) -> bool:
+    """Whether the steps are left whole, each with many spikes."""
+    span = probe.span.length
+    return DENSE * train.gap <= h and (span > _MANY * train.gap or not can_resolve(probe, span / train.width))
 
 
 def is_affordable(probe: Probe, train: Train, h: float, limit: float) -> bool:
     widths = probe.span.length / train.width
-    return _A_WIDTH * widths <= limit and (is_dense(train, h) or can_resolve(probe, widths))
+    return _A_WIDTH * widths <= limit and (is_dense(probe, train, h) or can_resolve(probe, widths))
 
 
 def missed_everywhere(probe: Probe, train: Train, base: Quadrature, starts: np.ndarray, lengths: np.ndarray) -> Misses:
