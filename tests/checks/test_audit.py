@@ -13,6 +13,7 @@ W = 1600 * TAU
 J = torch.tensor([[0.0, 300.0], [-300.0, 0.0]], dtype=torch.float64)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("period", [None, TAU / W])
 @pytest.mark.parametrize("start", [0.125, 0.5])
 @pytest.mark.parametrize("looped", [False, True])

@@ -41,6 +41,7 @@ def test_gradcheck_to_second_order(method, noise, sde_type, eps):
     assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True, atol=1e-7, rtol=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("route", ["backprop", "adjoint"])
 @pytest.mark.parametrize("declared", [True, False])
 def test_gradient_from_a_zeroed_layer_is_uniformly_accurate(method, route, declared):
@@ -67,6 +68,7 @@ def test_gradient_from_a_zeroed_layer_is_uniformly_accurate(method, route, decla
         assert_close(sde.w.grad, [math.sin(w) / w, 0.5 + math.sin(6 * w) / (12 * w), 0.5], 1e-5)
 
 
+@pytest.mark.study
 def test_gradient_converges_uniformly(method):
     def error(h, period, method=method):
         w, a = TAU / period, torch.tensor(0.8, requires_grad=True)

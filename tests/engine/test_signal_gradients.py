@@ -62,6 +62,7 @@ def test_gradient_in_a_frequency_for_each_path(route):
     assert_close(w * w.grad, torch.cos(w) - torch.sin(w) / w, 1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ReLU])
 def test_gradient_in_a_network_of_sinusoids(activation):
     net = torch.nn.Sequential(torch.nn.Linear(6, 8), activation(), torch.nn.Linear(8, 2))

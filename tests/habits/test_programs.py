@@ -31,6 +31,7 @@ def test_no_program_is_wrong_in_silence(p):
     assert outcome == "right" or (outcome == "loud" and (p.amplitude == "strong" or "replay" in reason)), reason
 
 
+@pytest.mark.study
 @settings(max_examples=3)
 @given(drawn(route=["default"], derivative=["backward"], parameter=["leaf", "derived", "hooked"], **QUICK))
 def test_routes_agree(p):

@@ -44,6 +44,7 @@ class Counted:
         monkeypatch.setattr(Equation, "drift", counting)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", SIGNALS)
 @pytest.mark.parametrize("w", [16 * TAU, 1024 * TAU])
 def test_each_kind_of_signal(method, name, w):

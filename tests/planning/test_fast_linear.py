@@ -36,6 +36,7 @@ def damped(period, noise_type):
     return sde, y0, flow @ y0.numpy(), steady - flow @ steady @ flow.T
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("noise_type", ["additive", "diagonal"])
 def test_damped_noisy_oscillator(method, noise_type):
     def error(h, period):

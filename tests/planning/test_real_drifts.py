@@ -68,6 +68,7 @@ def test_slow_drifts_just_solve(method, f):
     assert slope(steps, errors) > (1.8 if method == "ua_rk2" else 0.9)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("w", [30.0, 16 * TAU, 40 * TAU, 2000.0])
 @pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ReLU])
 @pytest.mark.parametrize("declared", [True, False])
@@ -123,6 +124,7 @@ def test_default_noise_follows_the_seed(method):
     assert torch.equal(run(1), first)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("period", [1e-5, 0.01, 0.07, 0.3, 0.93, 0.95, 5.0])
 @pytest.mark.parametrize("declared", [True, False])
 @pytest.mark.parametrize("growth", [0, 1])
