@@ -120,6 +120,12 @@ def test_finding_it_again_is_cheap_and_notices_a_change(method):
         assert find_period(sde, start(), [0, 1]) == pytest.approx(TAU / sde.w, rel=1e-9)
 
 
+def test_a_multiple_of_the_period_is_not_remembered_for_it():
+    sde = Counting(500.0)
+    for sde.w in (500.0, 5500.0):
+        assert find_period(sde, start(), [0, 1]) == pytest.approx(TAU / sde.w, rel=1e-9)
+
+
 def test_probing_leaves_random_state_and_buffers():
     class Normalised(torch.nn.Module):
         noise_type, sde_type = "diagonal", "ito"

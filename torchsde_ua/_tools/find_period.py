@@ -63,7 +63,7 @@ def _search(sde: Any, near: Probe, y0: Tensor) -> float | None:
     probes, unseen = [near, *wider], span.places(scattered(24, 100))
 
     for probe in probes:
-        found = (known_periods.recall(sde, probe) if probe is near else None) or periods.search(probe, [])
+        found = periods.search(probe, [])  # a remembered period may by now be a multiple of the true one
         if found is None or found.steady < _STEADY * span.length:
             continue
         errors = [periods.mismatch(other, found.period, unseen) for other in probes]

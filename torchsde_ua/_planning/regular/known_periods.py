@@ -1,6 +1,8 @@
 """Remembers the period of an SDE whose plan cannot be reused. Nothing is stored on the SDE, and no hint is trusted."""
 
+import contextlib
 import threading
+import weakref
 from collections import OrderedDict
 from typing import Any
 
@@ -20,6 +22,9 @@ _memory: OrderedDict[int, tuple[Found, float]] = OrderedDict()
 def remember(owner: Any, probe: Probe, found: Found) -> None:
     hint = found, gaps_over(probe, found.period)[0]
     with _lock:
+        if id(owner) not in _memory:
+            with contextlib.suppress(TypeError):  # or another SDE could inherit the hint with the id
+                weakref.finalize(owner, _memory.pop, id(owner), None)
         _memory[id(owner)] = hint
         _memory.move_to_end(id(owner))
         if len(_memory) > _MOST:
