@@ -61,3 +61,10 @@ def test_the_truth_is_that_of_resolved_torchsde_and_not_of_coarse(monkeypatch):
     sdeint = torchsde.sdeint
     monkeypatch.setattr(torchsde, "sdeint", lambda *args, dt, **named: sdeint(*args, dt=programs.DT / 64, **named))
     assert np.abs(run(p) - truth(p)).max() < 1e-4
+
+
+@pytest.mark.parametrize(("coupled", "paths", "unit"), [(False, 3, (1, 1)), (True, 20, (0.001, 50))])
+def test_a_path_that_runs_away_past_the_range_of_its_square_is_reported(coupled, paths, unit):
+    equation = 41.3, "sine", "linear", "strong", coupled, "linear", paths
+    form = "columns", "torch", "derived", "none", True, (-10000.0, 7000.0), unit, (0, 1), False
+    assert verdict(Program(*equation, *form, "ua_micromacro", "default", "backward"))[0] == "loud"

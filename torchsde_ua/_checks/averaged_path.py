@@ -26,7 +26,9 @@ def judge_averaged_path(schedule: Schedule, farthest: Moment, report: Report) ->
     model, span, period = plan.model, mesh.span, plan.quadrature.length
 
     def size(x: Tensor) -> float:
-        return float(x[:, : x.shape[1] - model.user.padding].nan_to_num(0, 0, 0).square().mean().sqrt())
+        x = x[:, : x.shape[1] - model.user.padding].nan_to_num(0, 0, 0)
+        largest = float(x.abs().max()) or 1.0  # the squares of a path that has run away would overflow
+        return largest * float((x / largest).square().mean().sqrt())
 
     if not 0 < period <= span.length:
         return
@@ -38,7 +40,7 @@ def judge_averaged_path(schedule: Schedule, farthest: Moment, report: Report) ->
 
     # Far from the origin the state's size says nothing. The move that would double the oscillation does.
     wave, change = (size((x - x.mean(0)).flatten(0, 1)) for x in (drift, difference))
-    own = max(size(y - macro) * wave / max(change, 1e-300), size((y.mean(0) - model.y.mean(0))[None]))
+    own = max(size(y - macro) * (wave / max(change, 1e-300)), size((y.mean(0) - model.y.mean(0))[None]))
     scale = max(min(max(size(y), size(macro), size(few_states(model))), own), 1e-300)
     if not worth_warning(gap := size(y - macro) / scale, plan.step, span.length):
         return
