@@ -12,7 +12,7 @@ from .._equation.equation import combine
 from .._equation.isolation import undisturbed
 from .._methods.method import Step
 from .._planning.probing.model import Model
-from .._planning.probing.power_iteration import evened, small_nudge, stiffness
+from .._planning.probing.power_iteration import DECAY, evened, small_nudge, stiffness
 from .._planning.probing.rounding import to_numpy
 from .._planning.probing.states import few_states
 from .._planning.schedule import Schedule
@@ -22,7 +22,6 @@ from .strain import Strain
 _UNSTABLE = 2  # dt times a rate of decay, from which Euler's and Heun's steps grow
 _LIVELY = 0.5  # the same for a rotation, from which its phase is soon lost
 _ULPS = 1000  # of the terms of a move, which may cancel: the least that a nudge must be
-_DECAY = -0.9  # a cosine: the drift points back along the change of state
 _NONLINEAR = 0.02  # relative change of the rate between two states; rounding in float32 gives far less
 
 _CAUSES = {
@@ -84,7 +83,7 @@ def _examine(model: Model, step: Step, y: Tensor, limit: float) -> tuple[str, fl
     if not rate > limit:
         return None
     here = stiffness(move, y, small)
-    cause = "decay" if here.alignment < _DECAY else "linear"
+    cause = "decay" if here.alignment < DECAY else "linear"
     with contextlib.suppress(Exception):  # another state may be outside the SDE's domain
         if cause == "linear" and (_differs(move, y, y / 2, small) or _differs(whole, y, -y, small)):
             cause = "nonlinear"

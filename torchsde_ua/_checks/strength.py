@@ -17,6 +17,7 @@ from .._methods.method import State
 from .._planning.probing.rounding import to_numpy
 from .._planning.probing.states import FEW_PATHS, PROBE_PATHS, typical_rows
 from .._planning.schedule import Schedule
+from .._planning.sweep import RESOLUTION
 from .._report import Report
 from .._rules.times import as_double, scattered
 from .course import Course
@@ -30,7 +31,7 @@ _RESOLVED = 4  # steps a cycle, from which the error is the ordinary one of a co
 _CYCLES, _FEW_CYCLES = 16, 4  # in a window, and where calls are dear
 _HARMLESS = 0.1  # of what is allowed: if a bound from the first two windows is below it, no more are taken
 _PEAKY = 3  # times the largest drift that the audit met: a learned rule's nodes then lie in pulses
-_NARROWEST, _PULSES_A_CYCLE = 1e-4, 256  # of the span, and in a cycle: a narrower pulse is part of the model's `train`
+_PULSES_A_CYCLE = 256  # widths of the narrowest pulse that a window resolves, unless the model has a `train`
 _LAGS = 4.0 ** -np.arange(16)  # in steps: the shortest is a billionth
 
 
@@ -51,8 +52,7 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
     tapes, h, order = model.equation.tapes, plan.step, int(plan.method.weak_order)
     if not course.states or (tapes and not tapes.drift.uses_time and model.equation.frame is None):
         return
-    with undisturbed(model.user.owner, model.y.device), untransformed():
-        pulses = _pulses(schedule, course)
+    pulses = _pulses(schedule, course)
     drift = course.drift if pulses is None else np.maximum(course.drift, pulses)
     size = course.extent if model.equation.frame is None else model.rounding.mixed(course.extent + course.magnitude)
     noise = 2 * model.rounding(np.stack((drift, drift)), model.y)[0]
@@ -75,7 +75,7 @@ def judge_strength(schedule: Schedule, course: Course, peak: Moment | None, repo
         states = {n: _few_paths(schedule, state) for n, state in states.items()}
         first = next(iter(states))
         cycle = plan.quadrature.length or _cycle(schedule, schedule.mesh.time(first), states[first][0])
-        width = None if pulses is None else _NARROWEST * model.span.length
+        width = None if pulses is None else RESOLUTION * model.span.length
         if model.train:
             width, cycle = model.train.width, min(cycle, model.train.period or model.train.gap)
         elif width:  # samples seldom meet such pulses, so their own cycle is unknown
@@ -115,8 +115,9 @@ def _pulses(schedule: Schedule, course: Course) -> np.ndarray | None:
     if not plan.quadrature.rough and not plan.quadrature.patches:
         return None
     sample = plan.model.equation.tolerant.drift
-    steps = [(schedule.step(n).times, _few_paths(schedule, state)[0]) for n, state in list(course.states.items())[:3]]
-    peaks = np.median([to_numpy(sample(*step).nan_to_num(0, 0, 0).abs().amax((0, 1))) for step in steps], 0)
+    with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed():
+        steps = [(schedule.step(n).times, _few_paths(schedule, x)[0]) for n, x in list(course.states.items())[:3]]
+        peaks = np.median([to_numpy(sample(*step).nan_to_num(0, 0, 0).abs().amax((0, 1))) for step in steps], 0)
     return peaks if (peaks > _PEAKY * course.drift).any() else None
 
 

@@ -11,14 +11,13 @@ import numpy as np
 
 from .._report import Report
 from .._rules.times import as_double
-from .probing.power_iteration import Stiffness, evened, small_nudge, stiffness
+from .probing.power_iteration import DECAY, Stiffness, evened, small_nudge, stiffness
 from .probing.probe import Probe
 
 _TALL, _FOOT, _TAIL = 8, 2, 1e-3  # a pulse peaks and ends at so many times the mean drift, or at this share of its peak
 _FEW, _NEEDY = 4, 2  # pulses in a step that get steps however weak they are; the steps that others must need for that
 _FEWEST = {1: 4, 2: 6}  # steps across a pulse's width, for each weak order: the error's ripple is then below rounding
 _MEASURED = 6  # pulses whose effect on the state is measured
-_DECAY = -0.9  # a cosine: such a pulse pulls the state back, and with it the errors of earlier ones
 _MOST, _MOST_EACH = 2**14, 8  # steps that are added: in any solve, and for each of its own
 _NOISE_FREE_ORDER = {1: 1, 2: 3}  # for each weak order
 _WORTH_SAYING = 0.03  # of the state, and far above what the same `dt` leaves of a slow motion
@@ -50,7 +49,8 @@ def with_even_steps(
     tried = [pulses[i] for i in np.unique(np.linspace(0, len(pulses) - 1, _MEASURED).astype(int))]
     rates = [_rate(probe, pulse.peak) for pulse in tried]
     turns = max(x.rate / pulse.height for x, pulse in zip(rates, tried)) * np.array([x.reach for x in pulses])
-    piled = turns.sum() if any(x.rate and x.alignment > _DECAY for x in rates) else min(turns.sum(), 1)
+    # A pulse that pulls the state back also damps the errors of earlier ones.
+    piled = turns.sum() if any(x.rate and x.alignment > DECAY for x in rates) else min(turns.sum(), 1)
 
     # A step that turns the state by r is off by r^(power + 1) / (power + 1)!. Noise hardly enters within a pulse.
     h, power = np.diff(points).max(), _NOISE_FREE_ORDER[order]

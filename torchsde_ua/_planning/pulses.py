@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from torch import Tensor
 
 from .._report import Report
 from .._rules.times import spaced
@@ -45,7 +44,7 @@ def cuts_in_pulses(plan: Plan, probe: Probe, misses: Misses, everywhere: bool, r
     hot = np.flatnonzero(uneven & ((peaks > _PEAKED * means + usual) | (means > _BUSY * usual)).any(1))
     if not len(hot):
         return []
-    y = _states(probe)
+    y = probe.few_rows
     values = Probe(replace(probe.model, parameters=()), y, np.arange(len(y)))
     spacing = max(resolution(probe, lengths.max()) / _FINER, lengths[hot].sum() * y.numel() / _ENTRIES)
     fewest = _FINER if probe.model.equation.looped else 4 * _FINER
@@ -79,11 +78,7 @@ def cuts_in_pulses(plan: Plan, probe: Probe, misses: Misses, everywhere: bool, r
 
 def can_resolve(probe: Probe, widths: float) -> bool:
     """Whether steps can be divided at pulses so narrow that the span holds this many widths."""
-    return 4 * widths * _states(probe).numel() <= _ENTRIES
-
-
-def _states(probe: Probe) -> Tensor:
-    return probe.y[:2] if probe.model.separable else probe.y
+    return 4 * widths * probe.few_rows.numel() <= _ENTRIES
 
 
 def _even(count: float) -> np.ndarray:

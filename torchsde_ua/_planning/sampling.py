@@ -100,9 +100,7 @@ def sampled(plan: Plan, probe: Probe, report: Report, trouble: float | None = No
             plan, probe, base, misses, frequencies, trouble, spare and not found.error > WORTH_SAYING, report
         )
     except TooLong:
-        if attempt.shortfall < _HOPELESS and (
-            spare or not attempt.fits
-        ):  # the audit of the solve will measure what is lost
+        if attempt.shortfall < _HOPELESS and (spare or not attempt.fits):  # the audit will measure what is lost
             return replace(plan, quadrature=_accepted(plan, found, report))
     raise Unresolved(
         "The SDE varies too fast in t to scan within the limit, which is at most "

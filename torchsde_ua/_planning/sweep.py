@@ -18,14 +18,13 @@ from .probing.time_traits import has_moving_kinks, has_no_pulses, is_opaque, onl
 from .quadrature import Quadrature
 
 # No stretch of this share of the span goes without a sample: where vmap takes the SDE, and where each is a call.
-_RESOLUTION, _LOOPED_RESOLUTION = 1e-4, 2e-3
+RESOLUTION, _LOOPED_RESOLUTION = 1e-4, 2e-3
 _MISS = 2e-4  # of the drift's size in the step: twice what the audit takes a second look at
 _KINKED_MISS = 0.05  # where the kinks of a network lie elsewhere in every step, and no rule would do better
 _BLIND_MISS = 0.3  # on average, of a derivative that jumps with every ReLU: only a shape that the rule lacks altogether
 _ROUNDING_MARGIN = 8  # a miss is a sum of several rounded samples
 _TOWERING = 100  # times the size of a step: the rounding of a taller pulse must not hide what goes on in other steps
 _INSET = 1e-5  # of a step: how near to its ends it is sampled
-_ROWS = 2  # a feature in t shows at almost any state
 _FEW_GAPS = 16  # between the samples of a step: so few are not worth saving
 _PLACES = 256  # across the span, that give the typical size
 _SHIFTED = 2**15  # weights, up to which each step has times of its own
@@ -60,7 +59,7 @@ def resolution(probe: Probe, h: float) -> float:
     if (looped and not probe.cheap) or has_no_pulses(probe.model):
         return h / 2
     crowd = len(probe.y) / FEW_PATHS if only_waves(probe.model) else 1  # each path shows the same waveform anew
-    return probe.span.length * (_LOOPED_RESOLUTION if looped else min(_RESOLUTION * max(crowd, 1), _LOOPED_RESOLUTION))
+    return probe.span.length * (_LOOPED_RESOLUTION if looped else min(RESOLUTION * max(crowd, 1), _LOOPED_RESOLUTION))
 
 
 def sweep(probe: Probe, quadrature: Quadrature, starts: np.ndarray, lengths: np.ndarray) -> Misses:
@@ -87,7 +86,7 @@ def sweep(probe: Probe, quadrature: Quadrature, starts: np.ndarray, lengths: np.
 
     (drift, noise), times = np.zeros((2, len(starts)), bool), [np.zeros(0)]
     means, peaks = np.zeros((2, len(starts), probe.y.shape[1]))
-    y, (drift_varies, noise_varies) = probe.y[:_ROWS] if model.separable else probe.y, uses_time(model)
+    y, (drift_varies, noise_varies) = probe.few_rows, uses_time(model)
     targets = {False: [(drift, DRIFT)] * drift_varies, True: []}
     targets[not quadrature.fast_diffusion] += [(noise, DIFFUSION)] * noise_varies
     tolerance = (_KINKED_MISS if has_moving_kinks(model) else _MISS) + 2 * quadrature.misfit

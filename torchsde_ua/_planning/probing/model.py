@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._equation.clock import Clock
 from ..._equation.equation import Equation
 from ..._equation.user_sde import UserSDE
 from ..._rules.times import Span
@@ -35,6 +36,9 @@ class Model:
     blind: bool = False  # whether it should resolve others too, which cannot be probed
     rounding: Rounding = field(default_factory=Rounding)
     train: Train | None = None
+
+    def with_clock(self, clock: Clock) -> "Model":
+        return replace(self, equation=replace(self.equation, clock=clock, looped=set(self.equation.looped)))
 
     @property
     def unrotated(self) -> Equation:

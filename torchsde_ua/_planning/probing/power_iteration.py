@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .states import random_like
 
+DECAY = -0.9  # an alignment below this: the drift points back along the change of state
 _ITERATIONS = 4  # a rate far above the others stands out after two, and two more measure it
 
 

@@ -90,12 +90,8 @@ def finer_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | None
 
 def _with(model: Model, clock: Clock, change: np.ndarray) -> Model:
     drift, diffusion = change.max(0)
-    equation = (
-        model.equation
-        if clock is model.equation.clock
-        else replace(model.equation, clock=clock, looped=set(model.equation.looped))
-    )
-    return replace(model, equation=equation, rounding=replace(model.rounding, jitter=(drift, diffusion)))
+    model = model if clock is model.equation.clock else model.with_clock(clock)
+    return replace(model, rounding=replace(model.rounding, jitter=(drift, diffusion)))
 
 
 def _change(model: Model, y: Tensor, times: np.ndarray, shift: float) -> np.ndarray:

@@ -19,6 +19,7 @@ DRIFT, DIFFUSION = slice(0, None, 2), slice(1, None, 2)  # groups of a probe's s
 VALUES, TANGENTS = slice(0, 2), slice(2, None)
 _CHEAP_WORK = 2**14  # entries that a call computes, up to which its overhead is most of its cost
 _ROWS_A_CALL, _ENTRIES_A_CALL = 2**16, 2**20  # bounds the memory of a network's activations
+_FEW_ROWS = 2  # a feature in t shows at almost any state
 _TANGENT_FLOOR = 1e-5  # of the largest derivative: smaller ones do not matter to a gradient
 
 
@@ -51,6 +52,11 @@ class Probe:
         signal = np.concatenate([to_numpy(self._sample(chunk).nan_to_num(0, 0, 0)) for chunk in chunks])
         self.scale = self.model.rounding.raised(np.maximum(self.scale, np.abs(signal).max(0).max(1)))
         return signal.reshape(*times.shape, *signal.shape[1:])
+
+    @property
+    def few_rows(self) -> Tensor:
+        """The states at which to search through time: all of them only if the SDE has its batch built in."""
+        return self.y[:_FEW_ROWS] if self.model.separable else self.y
 
     @property
     def floor(self) -> np.ndarray:

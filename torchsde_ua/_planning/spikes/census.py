@@ -35,7 +35,6 @@ _NEAR, _SLIVER = 0.1, 1e-3  # of a width: a mesh point that serves as an edge, a
 _MOST_EDGES = 10**5  # periods whose spikes get steps of their own
 _WITHIN = 1e-4  # of the rounding of t: only a precise t tells apart two times so near an edge
 _NOISY = 0.01  # of the diffusion: so large a change across a spike is no slope
-_ROWS = 2  # a feature in t shows at almost any state
 
 
 class Census(NamedTuple):
@@ -45,14 +44,14 @@ class Census(NamedTuple):
     sliver: float = math.inf  # the shortest step that is worth taking
 
     def told(self, model: Model) -> Model:
-        return replace(_with_clock(model, self.clock), train=self.train)
+        return replace(model.with_clock(self.clock), train=self.train)
 
 
 class _View:
     """The SDE as a flat signal; or, if it is costly, only what it learns of t."""
 
     def __init__(self, model: Model, probe: Probe) -> None:
-        y = probe.y[:_ROWS] if model.separable else probe.y
+        y = probe.few_rows
         self._probe = Probe(model, y, np.arange(len(y)))
         self._sample = (None if probe.cheap else signal_sampler(model)) or self._probe
 
@@ -154,16 +153,12 @@ def _is_hidden(spike: Spike, mesh: Mesh) -> bool:
     return step > (spike.width if step == mesh.dt else _OWN_STEP * spike.reach)
 
 
-def _with_clock(model: Model, clock: Clock) -> Model:
-    return replace(model, equation=replace(model.equation, clock=clock, looped=set(model.equation.looped)))
-
-
 def _with_finer_clock(model: Model, probe: Probe, view: _View, spikes: list[Spike]) -> Model | None:
     """With `t` in float64, if the SDE takes it and its spikes then look different."""
     clock = model.equation.clock
     if clock.dtype == torch.float64 or model.equation.frame is not None:
         return None
-    wide = _with_clock(model, clock._replace(dtype=torch.float64))
+    wide = model.with_clock(clock._replace(dtype=torch.float64))
     with contextlib.suppress(Exception):
         finer = _View(wide, probe)
         edges = np.array([leading_edge(finer, model.span, x, x.centre) for x in spikes[:4]])

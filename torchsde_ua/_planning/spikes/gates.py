@@ -31,9 +31,7 @@ def gate_times(model: Model) -> np.ndarray:
     tapes = [tape for tape in sampled_tapes(model) if RANDOM not in tape.flaws]
     found = [np.zeros((0, STARTS))]
     for tape in tapes:
-        with contextlib.suppress(
-            RuntimeError, IndexError
-        ):  # past a branch on t, its operations may fail at other times
+        with contextlib.suppress(RuntimeError, IndexError):  # past a branch on t, it may fail at other times
             found.append(_descend(model, tape))
     return np.concatenate(found)
 
