@@ -1,4 +1,4 @@
-"""What release 0.1 (commit 713675e) stored. The fixtures were written by that commit and must never be regenerated."""
+"""What releases 0.1 (713675e) and 0.2 (0d51012) stored. Those commits wrote the fixtures: never regenerate them."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import torchsde
 
 from torchsde_ua import problems
 
-from ..support import Driven, assert_close, tabulated
+from ..support import Driven, Plain, assert_close, tabulated
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -35,3 +35,35 @@ def test_pickles_and_state_dicts_load():
         for sde in (pickled, fresh):
             assert_close(sde.f(torch.tensor(0.3), y), drift, 1e-12)
             assert_close(sde.g(torch.tensor(0.3), y), diffusion, 1e-12)
+
+
+def complex_sde():
+    def f(t, z):
+        return (1j * torch.cos(300 * t) - 0.5) * z + 0.3 * z.conj() * torch.sin(600 * t)
+
+    return Plain(f, lambda t, z: (0.2j * z)[..., None], "scalar")
+
+
+def test_a_complex_state_of_0_2_resumes_to_the_released_values(method):
+    stored = torch.load(FIXTURES / "states_0d51012.pt", weights_only=True)
+    z, extra, released = stored[f"complex {method}"]
+    bm = tabulated(stored["path"], 1 / 32)
+    zs = torchsde.sdeint(complex_sde(), z, [0.5, 1], bm, method, 1 / 16, extra_solver_state=extra)
+    assert_close((zs[-1] - released).abs(), 0, 1e-3 if method == "ua_rk2" else 1e-8)
+
+
+def test_a_stroboscopic_state_of_0_2_resumes_to_the_released_values():
+    y, extra, released = torch.load(FIXTURES / "states_0d51012.pt", weights_only=True)["ua_stroboscopic"]
+    sde = problems.Kapitza(1e-4, sigma=0)
+    ys = torchsde.sdeint(sde, y, [0.5, 1], method="ua_stroboscopic", dt=1 / 16, extra_solver_state=extra)
+    assert_close(ys[-1], released, 1e-5)
+
+
+def test_pickles_of_0_2_load():
+    stored = torch.load(FIXTURES / "pickles_0d51012.pt", weights_only=False)
+    assert repr(stored["study"]) == stored["study printed"]
+    assert repr(stored["expectation"]) == stored["expectation printed"]
+    assert len(stored["expectation fields"]) == 7
+    for name, value in stored["expectation fields"].items():
+        found = getattr(stored["expectation"], name)
+        assert torch.equal(found, value) if isinstance(value, torch.Tensor) else found == value
