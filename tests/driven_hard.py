@@ -9,8 +9,8 @@ import torch
 import torchsde
 from torch.nn.functional import pad
 
-from torchsde_ua._methods import stroboscopic
-from torchsde_ua._methods.method import Noise
+from torchsde_ua._methods.stroboscopic import scheme as stroboscopic
+from torchsde_ua._planning.step import Noise
 
 from .support import TAU, Scripted, ode
 from .truths import Linear

@@ -24,7 +24,7 @@ class Report:
         self.messages: dict[str, str] = {}
         self.steps: int | None = None  # that the last solve took, with those that planning added
         # For each component of the state, the estimated error of stepping over whole periods, even if not worth a word.
-        self.swing_error: np.ndarray | None = None
+        self.averaging_error: np.ndarray | None = None
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Report"]:
@@ -43,7 +43,7 @@ class Report:
         if listener := _listener.get():
             listener.messages |= self.messages
             listener.steps = self.steps
-            listener.swing_error, self.messages = self.swing_error, {}
+            listener.averaging_error, self.messages = self.averaging_error, {}
         if not self.messages:
             return
         level, frame = 1, inspect.currentframe()

@@ -9,7 +9,7 @@ import pytest
 import torch
 import torchsde
 
-from torchsde_ua._checks import strength
+from torchsde_ua._checks import averaging_error as strength
 
 from ..support import TAU, Driven, Plain, ode, one_warning, start
 

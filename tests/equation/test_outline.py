@@ -88,7 +88,7 @@ def model():
 
 
 def described(tape):
-    return tape.fingerprint, tape.flaws, tape.stores, tape.result.shape, [id(x) for x in tape.outer.values()]
+    return tape.fingerprint, tape.side_effects, tape.stores, tape.result.shape, [id(x) for x in tape.captured.values()]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -103,7 +103,7 @@ def test_a_change_reaches_the_tape(case):
     found, fresh = outline.tape_of(f, *args), record(f, *args)[0]
     assert described(fresh) != described(before)
     assert described(found)[:-1] == described(fresh)[:-1]
-    assert all(torch.equal(*pair) for pair in zip(found.outer.values(), fresh.outer.values(), strict=True))
+    assert all(torch.equal(*pair) for pair in zip(found.captured.values(), fresh.captured.values(), strict=True))
 
 
 def test_a_network_in_training_is_recorded_once(monkeypatch):

@@ -61,7 +61,7 @@ def gradient_of_potential(t, y):
     ],
 )
 def test_flaws(f, flaw):
-    assert tape_of(f).flaws == ({flaw} if flaw else set())
+    assert tape_of(f).side_effects == ({flaw} if flaw else set())
 
 
 def test_dependence():
@@ -76,7 +76,7 @@ def test_sees_into_torchscript():
     k = torch.ones(2, requires_grad=True)
     decay = torch.jit.CompilationUnit("def decay(y, k):\n    return -k * y\n").decay
     for _ in range(4):  # the script is optimised after a few calls
-        (found,) = tape_of(lambda t, y: decay(y, k)).outer.values()
+        (found,) = tape_of(lambda t, y: decay(y, k)).captured.values()
         assert found is k
 
 

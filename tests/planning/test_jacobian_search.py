@@ -11,7 +11,7 @@ import torchsde
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchsde_ua._planning.linear import jacobian_search
+from torchsde_ua._linear import jacobian_search
 
 from ..support import Plain, assert_close, brownian, ode, one_warning
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 import torchsde
 
-from torchsde_ua._engine import judging as stages
+from torchsde_ua._checks import step_monitor as stages
 
 from ..support import Driven, Plain, assert_close, one_warning, start
 
@@ -106,8 +106,8 @@ def test_a_compiled_solve_notices_too(change):
 
 
 def test_strength_is_judged_again_only_for_another_course(monkeypatch):
-    judged, judge = [], stages.judge_strength
-    monkeypatch.setattr(stages, "judge_strength", lambda *args: judged.append(None) or judge(*args))
+    judged, judge = [], stages.judge_averaging_error
+    monkeypatch.setattr(stages, "judge_averaging_error", lambda *args: judged.append(None) or judge(*args))
     sde = Plain(lambda t, y: -y + sde.a.exp() * y.sin() * torch.cos(300 * t), a=torch.tensor(2.0, requires_grad=True))
     for change, count in ((0.0, 1), (0.01, 1), (0.45, 2)):
         sde.a.data += change

@@ -5,8 +5,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsde_ua._rules.collocation import leap_weights
-from torchsde_ua._rules.routes import FEWEST_LEAPT, Layout
+from torchsde_ua._methods.stroboscopic.grids import FEWEST_LEAPT, Layout
+from torchsde_ua._methods.stroboscopic.tableaux import leap_weights
 
 from ..support import assert_close
 

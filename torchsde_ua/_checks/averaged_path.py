@@ -4,8 +4,8 @@ from torch import Tensor
 
 from .._equation.equation import combine
 from .._equation.isolation import undisturbed
-from .._planning.probing.states import few_states
 from .._planning.schedule import Schedule
+from .._probing.states import few_states
 from .._report import Report
 from .._rules.periodic import Cycle
 from .._rules.times import as_double

@@ -9,7 +9,7 @@ from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._equation.statefulness import REMEDY
 from .._planning.plan import Plan
-from .._planning.probing.precision import FLOAT64_REMEDY
+from .._probing.precision import FLOAT64_REMEDY
 from .._report import Report
 from .course import Course
 

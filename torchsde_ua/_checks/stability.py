@@ -10,12 +10,12 @@ from torch import Tensor
 
 from .._equation.equation import combine
 from .._equation.isolation import undisturbed
-from .._methods.method import Step
-from .._planning.probing.model import Model
-from .._planning.probing.power_iteration import DECAY, evened, small_nudge, stiffness
-from .._planning.probing.rounding import to_numpy
-from .._planning.probing.states import few_states
 from .._planning.schedule import Schedule
+from .._planning.step import Step
+from .._probing.model import Model
+from .._probing.power_iteration import DECAY, evened, small_nudge, stiffness
+from .._probing.rounding import to_numpy
+from .._probing.states import few_states
 from .._report import Report
 from .strain import Strain
 

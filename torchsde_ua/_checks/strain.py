@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._methods.method import State
-from .trace import Trace
+from .._planning.step import State
+from .step_log import StepLog
 
 _SEEN_PATHS = 64  # instability shows on most paths at once
 
@@ -21,7 +21,7 @@ class Strain(NamedTuple):
     wildest: Moment | None = None  # the largest move, of those that are as large as half the state
     farthest: Moment | None = None  # the largest gap between the state's two paths, if it has two
 
-    def after(self, trace: Trace, drifts: np.ndarray, padding: int) -> "Strain":
+    def after(self, trace: StepLog, drifts: np.ndarray, padding: int) -> "Strain":
         """`drifts` holds the largest in each step."""
         ys, *others = trace.some_paths(_SEEN_PATHS)
         moves, sizes = np.abs(ys[1:] - ys[:-1]).max((1, 2)), np.abs(ys[:-1]).max((1, 2))
@@ -29,7 +29,7 @@ class Strain(NamedTuple):
         return Strain(*(_larger(*pair, trace) for pair in zip(self, (drifts, moves * (moves > sizes / 2), gaps))))
 
 
-def _larger(known: Moment | None, sizes: np.ndarray, trace: Trace) -> Moment | None:
+def _larger(known: Moment | None, sizes: np.ndarray, trace: StepLog) -> Moment | None:
     i = int(sizes.argmax())
     larger = sizes[i] > (known.size if known else 0)
-    return Moment(float(sizes[i]), trace.first + i, tuple(x[i] for x in trace.glimpses)) if larger else known
+    return Moment(float(sizes[i]), trace.first + i, tuple(x[i] for x in trace.sampled_paths)) if larger else known

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .._equation.equation import combine
 from .._equation.tape import STATE
-from .._methods.method import Noise, State
 from .._planning.plan import Plan, row
-from .._planning.probing.rounding import to_numpy
-from .._planning.probing.states import random_like
+from .._planning.step import Noise, State
+from .._probing.rounding import to_numpy
+from .._probing.states import random_like
 from .._rules.times import as_double, scattered
 
 _NODES, _WEIGHTS = legendre.leggauss(8)  # of a panel; with three panels a cycle they resolve some five harmonics
@@ -152,12 +152,12 @@ def _resolve(
 def _noise_error(plan: Plan, path: _Path, y: Tensor, wobble: Tensor) -> np.ndarray:
     """The methods take g at one state: the first, or with order 2 the mean one."""
     equation = plan.model.equation.tolerant
-    if equation.tapes and not equation.tapes.kick.may_use(STATE):
+    if equation.tapes and not equation.tapes.diffusion.may_use(STATE):
         return np.zeros(y.shape)
     v = random_like(y.new_empty(len(y), equation.channels), 0)
     taken = y + combine(path.weights, wobble) if plan.method.weak_order > 1 else y
     true, used = (
-        combine(path.weights, _in_pieces(lambda t, y: equation.kick(t, y, v), path.times, x).square()).sqrt()
+        combine(path.weights, _in_pieces(lambda t, y: equation.diffusion(t, y, v), path.times, x).square()).sqrt()
         for x in (y + wobble, taken)
     )
     return to_numpy((used - true).nan_to_num(0, 0, 0))

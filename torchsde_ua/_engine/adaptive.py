@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._methods.method import State
-from .._planning.making import widen
 from .._planning.plan import Plan, row
+from .._planning.planner import widen
 from .._planning.sampling import Unresolved
+from .._planning.step import State
 from .._report import Report
 from .._rules.mesh import MAX_STEPS, ListedMesh
 from .brownian import GivenSource, noise_of

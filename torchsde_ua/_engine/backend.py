@@ -3,10 +3,10 @@
 from collections.abc import Container
 from typing import Protocol
 
-from .._checks.trace import Trace
+from .._checks.step_log import StepLog
 from .._equation.equation import Equation
-from .._methods.method import State
 from .._planning.plan import Block
+from .._planning.step import State
 from .._rules.mesh import Mesh
 from .brownian import Source
 
@@ -14,5 +14,5 @@ from .brownian import Source
 class Backend(Protocol):
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
-    ) -> Trace:
+    ) -> StepLog:
         """Take a block of consecutive steps. The trace holds the states at its ends and at the `wanted` points."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._methods.method import Noise
+from .._planning.step import Noise
 from .._rules.mesh import Mesh
 from .._rules.times import Span
 from .normals import Normals

@@ -5,11 +5,11 @@ from collections.abc import Callable, Container
 import torch
 from torch import Tensor
 
-from .._checks.trace import Trace, glimpse_stride
+from .._checks.step_log import StepLog, sample_stride
 from .._equation.apart import keeps_paths_apart
 from .._equation.equation import Equation, combine
-from .._methods.method import Method, Noise, State, Step
 from .._planning.plan import Block, Plan, each
+from .._planning.step import Noise, Scheme, State, Step
 from .._rules.mesh import Mesh
 from .._rules.times import as_double
 from .brownian import Source, noise_of
@@ -20,7 +20,7 @@ _SAMPLE_BYTES = 2**22  # of one batch of drift samples, if the paths can be spli
 _FEWEST_PATHS = 256  # in one piece of a split batch, or the overhead of a call would dominate
 
 
-def audited(method: Method) -> Kernel:
+def audited(method: Scheme) -> Kernel:
     """The method's step, and for each component the largest miss at the witness time and the largest drift there."""
 
     def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
@@ -47,25 +47,25 @@ class Eager:
 
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
-    ) -> Trace:
+    ) -> StepLog:
         plan, first, last = self._plan, int(block.numbers[0]), int(block.numbers[-1]) + 1
         kernel = self._compiled if self._compiled and mesh.size(first) == plan.step else self._kernel
-        stride = glimpse_stride(plan.model)
+        stride = sample_stride(plan.model)
 
         def glimpse(state: State) -> list[Tensor]:
             return [x.detach() if stride == 1 else x.detach()[::stride].clone() for x in state]
 
-        states, records, glimpses = {first: state}, [], [glimpse(state)]
+        states, records, sampled_paths = {first: state}, [], [glimpse(state)]
         *plain, own = block.steps
         for n, tensors in enumerate(zip(*(x.unbind() for x in (*plain, *own))), first):
             step = Step._make((*tensors[: len(plain)], tensors[len(plain) :]))
             drawn = noise_of(noise.step(mesh, n), block.shares_of(n - first), plan.method.wants_halves)
             state, record = self._step(kernel, equation, step, drawn, state)
             records.append(record)
-            glimpses.append(glimpse(state))
+            sampled_paths.append(glimpse(state))
             if n + 1 in wanted or n + 1 == last:
                 states[n + 1] = state
-        return Trace(first, last, states, torch.stack(records), tuple(map(torch.stack, zip(*glimpses))))
+        return StepLog(first, last, states, torch.stack(records), tuple(map(torch.stack, zip(*sampled_paths))))
 
     def _step(self, kernel: Kernel, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         y = state[0]

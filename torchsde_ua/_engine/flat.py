@@ -44,18 +44,18 @@ class Closure:
         self.equation, self._start, self._y = model.equation, model.span.start, model.y
         assert self.equation.tapes is not None
         drift = self.equation.tapes.drift if self.equation.f is model.user.f else self._record(self.equation.f)
-        self._steered = STEERS in drift.flaws | self.equation.tapes.kick.flaws
-        self.tensors, self.key = self._read(drift, self.equation.tapes.kick)
+        self._steered = STEERS in drift.side_effects | self.equation.tapes.diffusion.side_effects
+        self.tensors, self.key = self._read(drift, self.equation.tapes.diffusion)
         self.used = self.tensors  # the ones that the SDE has in their places now
 
     def _record(self, function: Function, *more: Tensor) -> Tape:
         return record(function, self.equation.clock(as_double(self._start)), self._y, *more)[0]
 
     def _read(self, drift: Tape, kick: Tape) -> tuple[list[Tensor], Any]:
-        if (drift.flaws | kick.flaws) - {STEERS, HIDDEN}:
+        if (drift.side_effects | kick.side_effects) - {STEERS, HIDDEN}:
             raise Uncompilable("the SDE branches on t or y, leaves torch, or keeps or changes a tensor")
         equation = self.equation
-        found = [*drift.outer.values(), *kick.outer.values(), *equation.tensors]
+        found = [*drift.captured.values(), *kick.captured.values(), *equation.tensors]
         tensors = list({id(x): x for x in found}.values())
         places = {id(x): i for i, x in enumerate(tensors)}
         plain = [None if isinstance(x, Tensor) else x for x in (*equation.clock, *(equation.frame or ()))]

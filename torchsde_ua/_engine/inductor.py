@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .._equation.equation import Equation
-from .._methods.method import Noise, State, Step
 from .._planning.plan import Plan
+from .._planning.step import Noise, State, Step
 from .eager import Kernel, audited
 from .flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary
 

@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks.trace import Trace, glimpse_stride, joined
+from .._checks.step_log import StepLog, joined, sample_stride
 from .._equation.closure import Hook, Swap
-from .._methods.method import State
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
+from .._planning.step import State
 from .._rules.mesh import Mesh
 from .._rules.times import as_double
+from .back_ends import Compiled
 from .backend import Backend
 from .brownian import Source
-from .compiling import Compiled
 from .outputs import partial_steps
 
 _STRETCH_STEPS = 64  # between two readings of the audit: few enough that a restart wastes little
 _COMPILED_STEPS = 256  # the same where a reading costs more than the steps
-_STRETCH_BYTES = 2**26  # of the glimpses of one stretch
+_STRETCH_BYTES = 2**26  # of the sampled_paths of one stretch
 _TICKS = 100  # of a progress bar
 
 Stops = Mapping[int, Sequence[tuple[int, float | None]]]  # mesh point -> (output, its time if it is inside the step)
@@ -62,10 +62,10 @@ class Loop:
 
     def march(
         self, state: State, first: int, last: int, wanted: Container[int], tick: Callable[[int], object] | None = None
-    ) -> Iterator[Trace]:
+    ) -> Iterator[StepLog]:
         """From mesh point `first` to `last`, a stretch at a time. `tick` is told of the steps as they are taken."""
         model = self.plan.model
-        glimpsed = state[0].numel() * state[0].element_size() // glimpse_stride(model)
+        glimpsed = state[0].numel() * state[0].element_size() // sample_stride(model)
         stretch = min(
             _COMPILED_STEPS if isinstance(self.backend, Compiled) else _STRETCH_STEPS,
             max(1, _STRETCH_BYTES // glimpsed),

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._equation.tape import STATE
-from .._methods.method import Noise, State
 from .._planning.plan import Block, Plan, each, row
+from .._planning.step import Noise, State
 from .brownian import Increment, noise_of
 
 _ENTRIES = 2**19  # of the largest tensor in one call of the drift: past this, it no longer stays in the cache

@@ -17,9 +17,9 @@ from .._equation.ambient import full_precision, transformed
 from .._equation.binding import CHANGED, Binding
 from .._equation.isolation import undisturbed
 from .._equation.watcher import Watcher
-from .._methods.method import State
 from .._planning.plan import Plan
-from .._planning.probing.states import few_states
+from .._planning.step import State
+from .._probing.states import few_states
 from .._rules.times import as_double
 from .loop import Loop
 from .request import Request

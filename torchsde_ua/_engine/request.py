@@ -8,8 +8,9 @@ from torch import Tensor
 
 from .._equation.clock import Clock
 from .._equation.user_sde import UserSDE
-from .._methods.method import Method, State
+from .._methods.method import Method
 from .._planning.plan import Carried
+from .._planning.step import State
 from .._rules.times import Span
 from .._settings import Settings
 from .adaptive import Controller

@@ -1,45 +1,46 @@
-"""Runs the loop under the audit, and starts again with a larger plan when the audit finds that it falls short."""
+"""Runs the loop under the method's monitor, and starts again if that asks for a larger plan."""
 
 import contextlib
 from collections.abc import Callable, Container, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._checks.audit import Audit
 from .._checks.course import Course
-from .._checks.leaps import LeapAudit
-from .._methods.method import State
-from .._planning.making import for_peak, replan
+from .._checks.monitor import Monitor
+from .._checks.step_log import StepLog
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
-from .._planning.strong_drive.leap_plan import LeapPlan
+from .._planning.step import State
 from .._report import Report
 from .loop import Loop
+from .request import Request
 
-_MAX_RESTARTS = 6  # each enlarges the plan severalfold; after these the audit reports what is left
+_MAX_RESTARTS = 6  # each enlarges the plan severalfold; after the last, the monitor reports what is left
 
 
 class Run(NamedTuple):
+    """The attempt that stands."""
+
     loop: Loop
-    plan: Plan  # the loop's, with what was measured along the way
-    audit: Audit | LeapAudit
+    monitor: Monitor
     course: Course
     ys: Tensor
     kept: dict[int, State]
 
 
 def run(
+    request: Request,
     schedule: Schedule,
     make_loop: Callable[[Schedule], Loop],
-    state: State,
     stride: Callable[[int], int],
     report: Report,
 ) -> Run:
-    """Keeps the states at the first mesh point, the last, and every `stride(steps)`."""
+    """Solve, keeping the states at the first mesh point, the last, and every `stride(steps)` points."""
     for restarts_left in reversed(range(_MAX_RESTARTS + 1)):
-        outcome = _attempt(schedule.plan, make_loop(schedule), state, stride, restarts_left > 0, report)
+        outcome = _attempt(request, make_loop(schedule), stride, restarts_left > 0, report)
         if isinstance(outcome, Run):
             return outcome
         schedule = Schedule(outcome)
@@ -47,36 +48,30 @@ def run(
 
 
 def _attempt(
-    plan: Plan, loop: Loop, state: State, stride: Callable[[int], int], may_restart: bool, report: Report
+    request: Request, loop: Loop, stride: Callable[[int], int], may_restart: bool, report: Report
 ) -> Run | Plan:
-    mesh, sampling = loop.mesh, plan.quadrature.sampling
-    audit = LeapAudit(loop.schedule) if isinstance(plan, LeapPlan) else Audit(loop.schedule)
-    checkpoints = {*range(0, mesh.steps, stride(mesh.steps)), mesh.steps}
+    """The finished run, or the plan with which to start again."""
+    steps, monitor = loop.mesh.steps, request.method.monitor(loop.schedule)
+    checkpoints = {*range(0, steps, stride(steps)), steps}
     wanted: Container[int] = checkpoints | loop.stops.keys()
-    states, course = dict[int, State](), Course(mesh.steps)
-    with _progress(plan, mesh.steps) as tick:
-        for trace in loop.march(state, 0, mesh.steps, wanted, tick):
-            states |= {n: x for n, x in trace.states.items() if n in wanted}
-            course.see(trace)
-            if isinstance(audit, LeapAudit):
-                if finer := audit.finer_plan(trace, may_restart):
-                    return finer
-            elif (fault := audit.review(trace)) and may_restart:
-                with torch.no_grad():
-                    y = loop.states(trace.states[trace.first], trace.first, fault.step)[fault.step][0].detach()
-                plan = replan(plan, mesh.time(fault.step), y, audit.rows_at_fault(fault, y), report)
-                if plan.quadrature.sampling != sampling:
-                    return plan
-                audit.allowed = plan.quadrature.allowance
-
-    if audit.finite and (peak := audit.strain.strongest):
-        plan = for_peak(plan, mesh.time(peak.step), peak.state[0], peak.size)
-        if may_restart and plan.quadrature.sampling != sampling:
-            return plan
+    states, course = dict[int, State](), Course(steps)
+    with _progress(loop.plan, steps) as tick:
+        for log in loop.march(request.state, 0, steps, wanted, tick):
+            states |= {n: x for n, x in log.states.items() if n in wanted}
+            course.see(log)
+            if larger := monitor.review(log, partial(_state_at, loop, log), may_restart, report):
+                return larger
+    if larger := monitor.finish(may_restart):
+        return larger
     # Outputs come last: a query inside a step can change the later increments of a BrownianInterval.
-    outputs = loop.outputs(states) | {0: state[0]}
+    outputs = loop.outputs(states) | {0: request.state[0]}
     ys = torch.stack([outputs[index] for index in range(len(loop.times))])
-    return Run(loop, plan, audit, course, ys, {n: states[n] for n in checkpoints})
+    return Run(loop, monitor, course, ys, {n: states[n] for n in checkpoints})
+
+
+@torch.no_grad()
+def _state_at(loop: Loop, log: StepLog, point: int) -> Tensor:
+    return loop.states(log.states[log.first], log.first, point)[point][0].detach()
 
 
 @contextlib.contextmanager

@@ -1,9 +1,11 @@
 """One solve, stage by stage."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 
+from .._checks import remarks
 from .._equation.ambient import sheltered
 from .._equation.watcher import Watcher
 from .._planning.plan import Carried
@@ -12,9 +14,8 @@ from .._report import Report
 from .._rules.times import as_double
 from . import replay
 from .adaptive import choose_mesh
+from .back_ends import choose_backend
 from .brownian import GivenSource, SeededSource, Source
-from .compiling import choose_backend
-from .judging import judge
 from .loop import Loop, locate_outputs
 from .preparing import prepare
 from .request import Request, Solution
@@ -28,12 +29,12 @@ def solve(request: Request, report: Report) -> Solution:
 
     with sheltered(request.user, y0.device) as user:
         request = request if user is request.user else replace(request, user=user)
-        schedule, memory = prepare(request, report)
+        schedule, cache = prepare(request, report)
         watcher = Watcher() if replay.is_wanted(request) else None  # with one, the steps run without a graph
         result = _run(request, schedule, watcher, report)
-        judge(request, result, memory.verdicts, report)
-        if memory.strayed and result.plan.quadrature.sampling != schedule.plan.quadrature.sampling:
-            memory.forget()
+        _judge(request, result, cache.verdicts, report)
+        if cache.inexact_hit and not result.loop.plan.takes_same_steps(schedule.plan):
+            cache.forget()
         return _solution(request, result, watcher)
 
 
@@ -48,19 +49,31 @@ def _run(request: Request, schedule: Schedule, watcher: Watcher | None, report: 
         return replay.strides(steps, request.adjoint_parameters is not None)[0] if watcher else steps
 
     def make_loop(schedule: Schedule) -> Loop:
-        backend = choose_backend(schedule.plan, request.controller is not None, report)
+        backend = choose_backend(schedule.plan, request, report)
         loop = Loop(schedule, backend, noise, request.times, locate_outputs(schedule.mesh, request.times))
         return loop.hooked(watcher) if watcher and schedule.plan.model.equation.looped else loop
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and not watcher):
         if plan is not schedule.plan or any(x.requires_grad for x in plan.tensors):
             schedule = Schedule(plan)
-        return run(schedule, make_loop, request.state, stride, report)
+        return run(request, schedule, make_loop, stride, report)
+
+
+def _judge(request: Request, result: Run, verdicts: dict[str, Any], report: Report) -> None:
+    """The checks that follow a run. What passed with the solver's own noise says nothing about a given `bm`."""
+    plan, report.steps = result.loop.plan, result.loop.mesh.steps
+    result.monitor.conclude(result.course, verdicts if request.bm is None else {}, report)
+    if request.controller:
+        remarks.judge_adaptive_steps(plan, report)
+    if request.foreign_adjoint:
+        remarks.judge_foreign_adjoint(plan, request.foreign_adjoint, report)
+    remarks.judge_changed_state(plan, result.course, report)
+    remarks.judge_frequency_gradient(plan, report)
 
 
 def _solution(request: Request, result: Run, watcher: Watcher | None) -> Solution:
     """Attaches the gradient, if it is to come from replaying the steps."""
-    plan, mesh, ys, final = result.plan, result.loop.mesh, result.ys, result.kept[result.loop.mesh.steps]
+    plan, mesh, ys, final = result.loop.plan, result.loop.mesh, result.ys, result.kept[result.loop.mesh.steps]
     if watcher:
         inputs = replay.differentiable_inputs(plan, watcher, request.adjoint_parameters)
         chunk = replay.strides(mesh.steps, request.adjoint_parameters is not None)[1]

@@ -61,7 +61,7 @@ def path_by_path(tape: Tape, other: Tape) -> bool:
     """For tapes of one function at two sizes of the batch."""
     if not (tape.pure and other.pure and len(tape.ops) == len(other.ops)):
         return False
-    if list(map(id, tape.outer.values())) != list(map(id, other.outer.values())):
+    if list(map(id, tape.captured.values())) != list(map(id, other.captured.values())):
         return False
     if len(tape.literals) != len(other.literals) or not all(
         map(torch.equal, *(x.literals.values() for x in (tape, other)))

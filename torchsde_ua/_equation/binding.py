@@ -31,7 +31,7 @@ class Binding:
     ) -> None:
         self._equation, self._t, self._y = equation, equation.clock(as_double(time)).detach(), y.detach()
         self._tensors, self._tapes = list(tensors), self._record()
-        on_tape = {id(tensor) for tensor in (*own, *(x for tape in self._tapes for x in tape.outer.values()))}
+        on_tape = {id(tensor) for tensor in (*own, *(x for tape in self._tapes for x in tape.captured.values()))}
         self._branches = not all(tape.pure for tape in self._tapes)
         self._watched = self._branches and any(id(tensor) not in on_tape for tensor in tensors)
 
@@ -49,7 +49,7 @@ class Binding:
         replaced = {id(new): (new, old) for pair in zip(self._tapes, tapes) for new, old in _successors(*pair)}
         unswappable = {id(tensor) for tape in tapes for tensor in tape.unswappable}
         # A custom `Function`, a hook or a checkpoint inside f would take the new tensor into its backward pass.
-        defers = any(STEERS in tape.flaws for tape in tapes)
+        defers = any(STEERS in tape.side_effects for tape in tapes)
         if any((defers or key in unswappable) and not torch.equal(*pair) for key, pair in replaced.items()):
             raise RuntimeError(CHANGED)
         exposed = self._branches or unswappable
@@ -63,7 +63,7 @@ class Binding:
 
 def _successors(before: Tape, now: Tape) -> list[tuple[Tensor, Tensor]]:
     """Pairs of a tensor that the function uses now, and another that it used in that place before."""
-    old, new = list(before.outer.values()), list(now.outer.values())
+    old, new = list(before.captured.values()), list(now.captured.values())
     if before.pure and now.pure:
         if before.fingerprint != now.fingerprint:
             raise RuntimeError(CHANGED)

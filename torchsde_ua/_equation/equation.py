@@ -6,7 +6,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import _StopRecomputationError
 
 from .ambient import transformed, untransformed, unwrapped
 from .clock import Clock
@@ -17,6 +16,7 @@ from .recording import record
 from .signals import rerun
 from .statefulness import Baseline
 from .tape import NOISE, STATE, TIME, Tapes
+from .user_errors import UserCodeError, guarded
 from .user_sde import Function
 from .vmap import vmap
 
@@ -43,12 +43,13 @@ class Equation:
     hooks: tuple[Hook, ...] = ()
     looped: set[object] = field(default_factory=set)  # what vmap must not map: "f", "g_prod", or calls that it refused
     forgiving: bool = False  # for invented states: a sample for which the function raises is NaN
+    guards: bool = False  # for a trial: what the function raises becomes a `UserCodeError`
     caches: bool = False  # whether the functions may keep results for later calls, which must then have their graph
 
     def drift(self, times: Tensor, y: Tensor) -> Tensor:
         return self._sample("f", times, y)
 
-    def kick(self, times: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    def diffusion(self, times: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """g(t, y) v."""
         return self._sample("g_prod", times, y, v)
 
@@ -58,6 +59,10 @@ class Equation:
     @property
     def tolerant(self) -> "Equation":
         return replace(self, forgiving=True)
+
+    @property
+    def guarded(self) -> "Equation":
+        return replace(self, guards=True)
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -102,7 +107,7 @@ class Equation:
     def _hooked(self, function: Function) -> Function:
         for hook in () if self.caches and self.forgiving else reversed(self.hooks):
             function = partial(hook.call, function)
-        compiled = self.tapes and (self.tapes.drift.compiled or self.tapes.kick.compiled)
+        compiled = self.tapes and (self.tapes.drift.compiled or self.tapes.diffusion.compiled)
         return uncompiled()(function) if compiled else function
 
     def _map(self, name: str, t: Tensor, *rest: Tensor) -> Tensor:
@@ -111,12 +116,8 @@ class Equation:
         args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
         function, dtype = self._hooked(getattr(self, name)), rest[0].dtype
         if name not in self.looped and (name, dims) not in self.looped:
-            try:
-                return _cast(vmap(function, args, dims) if 0 in dims else function(*args).unsqueeze(0), dtype)
-            except _StopRecomputationError:  # how `torch.utils.checkpoint` around the solve ends its second run
-                raise
-            except Exception:  # an operation that vmap lacks; a true fault comes up again in the loop
-                pass
+            with contextlib.suppress(UserCodeError):  # an operation that vmap lacks; a true fault comes up in the loop
+                return _cast(guarded(_mapped)(function, args, dims), dtype)
         count = len(args[dims.index(0)]) if 0 in dims else 1
         if self.forgiving and count >= _WORTH_A_TAPE and (found := self._from_tape(name, args, dims)) is not None:
             return _cast(found, dtype)
@@ -132,7 +133,7 @@ class Equation:
         if (
             not self.caches
             and self.tapes
-            and (self.tapes.drift if name == "f" else self.tapes.kick).holds_for_other(mapped)
+            and (self.tapes.drift if name == "f" else self.tapes.diffusion).holds_for_other(mapped)
         ):
             with contextlib.suppress(Exception):  # the loop is left
                 with torch.no_grad():
@@ -143,15 +144,19 @@ class Equation:
 
     def _call(self, function: Function, args: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:
         """On copies, and giving a copy: the function may change or keep its arguments, and overwrite its result."""
+        copies = [arg.clone() for arg in args]
         try:
-            copies = [arg.clone() for arg in args]
             with torch.set_grad_enabled(self.caches or torch.is_grad_enabled()):
-                value = function(*copies)
-            return value.to(dtype, copy=True)
-        except Exception:
+                value = (guarded(function) if self.forgiving or self.guards else function)(*copies)
+        except UserCodeError:
             if not self.forgiving:
                 raise
             return torch.full_like(args[1], torch.nan)
+        return value.to(dtype, copy=True)
+
+
+def _mapped(function: Function, args: tuple[Tensor, ...], dims: tuple[int | None, ...]) -> Tensor:
+    return vmap(function, args, dims) if 0 in dims else function(*args).unsqueeze(0)
 
 
 def _split(arg: Tensor, stacked_rank: int) -> tuple[Tensor, int | None]:

@@ -1,6 +1,6 @@
 """Spares recording a call again. Its outline, the calls from Python into torch, is several times cheaper to take.
 
-Equal outlines over the very same outer tensors give equal tapes, unless torch reads an entry to choose its operations.
+Equal outlines over the same captured tensors give equal tapes, unless torch reads an entry to choose its operations.
 Whatever an outline cannot describe is recorded in full.
 """
 
@@ -23,7 +23,7 @@ from .tape import Tape
 from .user_sde import Function
 
 _MOST_KEPT = 32  # three for each kept plan, and some to spare
-_MOST_INDICES = 4096  # in an outer tensor of whole numbers, whose entries are part of the outline
+_MOST_INDICES = 4096  # in an captured tensor of whole numbers, whose entries are part of the outline
 _PLAIN = {float, int, bool, complex, str, type(None), type(...), torch.dtype, torch.device, torch.Size}
 _PLAIN |= {torch.layout, torch.memory_format}
 _JOINERS = torch.stack, torch.cat
@@ -40,20 +40,20 @@ def tape_of(function: Function, *args: Tensor) -> Tape:
         (outline := _Outline()).run(function, *[x.detach().clone() for x in args])
         if kept := _kept.get(outline.key()):
             tape, references, places = kept
-            outer = [reference() for reference in references]
-            if all(x is not None and x is reference() for x, reference in zip(outer, outline.outer)):
-                return tape.over([outer[i] for i in places])
+            captured = [reference() for reference in references]
+            if all(x is not None and x is reference() for x, reference in zip(captured, outline.captured)):
+                return tape.over([captured[i] for i in places])
 
     outline = _Outline()
     try:
         tape, _ = record(partial(outline.run, function), *args)
     except Exception:  # a tensor that cannot be described, as inside a transform of `torch.func`
         return record(function, *args)[0]
-    found = {id(reference()): i for i, reference in enumerate(outline.outer)}
-    places = [found.get(id(x), -1) for x in tape.outer.values()]
+    found = {id(reference()): i for i, reference in enumerate(outline.captured)}
+    places = [found.get(id(x), -1) for x in tape.captured.values()]
     if (key := outline.key()) and -1 not in places and _is_outlined(tape, outline):
         with _lock:
-            _kept[key] = tape.over([None] * len(places)), outline.outer, places
+            _kept[key] = tape.over([None] * len(places)), outline.captured, places
             if len(_kept) > _MOST_KEPT:
                 _kept.popitem(last=False)
     return tape
@@ -73,7 +73,7 @@ class _Outline(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.words: list[Any] = [torch.get_default_dtype(), torch.is_inference_mode_enabled()]
-        self.outer: list[weakref.ref[Tensor]] = []  # after the call, which must not seem to keep them
+        self.captured: list[weakref.ref[Tensor]] = []  # after the call, which must not seem to keep them
         self._outer: list[Tensor] = []
         self._numbers: dict[int, int] = {}  # by id; holding the tensors keeps that unique
         self._made: list[Tensor] = []
@@ -94,12 +94,12 @@ class _Outline(TorchFunctionMode):
                 self.words += map(self._features, self._outer)
             return result
         finally:
-            self.outer, self._left = (list(map(weakref.ref, some)) for some in (self._outer, self._made))
+            self.captured, self._left = (list(map(weakref.ref, some)) for some in (self._outer, self._made))
             self._outer, self._made = [], []
 
     def key(self) -> Hashable:
         """None if the call could not be described, kept a tensor, or made one out of our sight."""
-        clean = all(x() is None for x in self._left) and all(x() is not None for x in self.outer)
+        clean = all(x() is None for x in self._left) and all(x() is not None for x in self.captured)
         return tuple(self.words) if self._whole and clean else None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

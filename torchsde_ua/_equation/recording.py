@@ -22,6 +22,7 @@ from .tape import (
     UNKNOWN,
     WRITES,
     Op,
+    Tap,
     Tape,
     Value,
     tensors_in,
@@ -48,17 +49,18 @@ def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
             plain = function(*[x.detach().clone() for x in args]).detach()
             recorder = _Recorder()
             value, arguments, result = recorder.run(lambda *_: plain, args)
-            recorder.flaws.add(UNKNOWN)
-    uses, flaws = recorder.uses, recorder.flaws
+            recorder.side_effects.add(UNKNOWN)
+    uses, side_effects = recorder.uses, recorder.side_effects
     made = {number: weakref.ref(x) for number, x in enumerate(recorder.memories)}
     recorder.memories.clear()
     recorder.values.clear()
-    ops, outer, literals, escaped = recorder.ops, recorder.outer, recorder.literals, recorder.escaped
+    ops, captured, literals, escaped = recorder.ops, recorder.captured, recorder.literals, recorder.escaped
     alive = {number for number, reference in made.items() if reference() is not None}
     if any(uses[number] for number in alive):
-        flaws.add(KEEPS)
-    facts = frozenset(flaws), escaped, value.device, recorder.compiled, bool(alive - {x.memory for x in outer})
-    tape = Tape(arguments, ops, result, uses[result.memory], outer, literals, *facts)
+        side_effects.add(KEEPS)
+    exits = escaped, tuple(recorder.branches), recorder.leaks_time
+    facts = frozenset(side_effects), *exits, value.device, recorder.compiled, bool(alive - {x.memory for x in captured})
+    tape = Tape(arguments, ops, result, uses[result.memory], captured, literals, *facts)
     return tape, value
 
 
@@ -90,10 +92,12 @@ class _Recorder(DispatchMode):
         self.values: dict[int, tuple[Value, Tensor]] = {}  # by id; holding the tensor keeps that unique
         self.memories: list[Any] = []
         self.uses: list[int] = []  # for each memory
-        self.outer: dict[Value, Tensor] = {}
+        self.captured: dict[Value, Tensor] = {}
         self.literals: dict[Value, Tensor] = {}
-        self.flaws: set[str] = set()
+        self.side_effects: set[str] = set()
         self.escaped, self.compiled = 0, False
+        self.branches: list[Tap] = []
+        self.leaks_time = False
         self.depth = 0  # of the torch calls from Python that are under way
         self._numbers: dict[int, int] = {}  # of the memories, by id
         self._foreign: set[int] = set()  # the memories that are not the call's to write to
@@ -111,10 +115,19 @@ class _Recorder(DispatchMode):
             number = self._numbers.get(id(_memory(unwrapped(tensor))))
         return 0 if number is None else self.uses[number]
 
-    def escape(self, uses: int) -> None:
+    def escape(self, uses: int, value: Value | None = None) -> None:
+        """A value that depends on these arguments has reached Python."""
+        if uses == TIME and value and not (value.dtype.is_floating_point or value.dtype.is_complex):
+            self.branches.append(Tap(len(self.ops), value))
+        elif uses == TIME:
+            self.leaks_time = True
         if uses:
             self.escaped |= uses
-            self.flaws.add(ESCAPES)
+            self.side_effects.add(ESCAPES)
+
+    def export(self, tensor: Tensor) -> None:
+        known = self.values.get(id(unwrapped(tensor)))
+        self.escape(self.uses_of(tensor), known[0] if known else None)
 
     def _add(self, tensor: Tensor, uses: int) -> Value:
         memory = _memory(tensor)
@@ -132,7 +145,7 @@ class _Recorder(DispatchMode):
         value = self._add(tensor, 0)
         self.escape(self.uses[value.memory])  # a view that was made out of our sight
         self._foreign.add(value.memory)
-        self.outer[value] = tensor
+        self.captured[value] = tensor
         return value
 
     def _describe(self, item: Any, seen: list[Value]) -> Any:
@@ -158,22 +171,22 @@ class _Recorder(DispatchMode):
             given = dict(zip(traits.names, args)) | kwargs
             if all(given.get(name, "dropout_p" not in traits.names or name != "dropout_p") for name in _SWITCHES):
                 writes = tuple(self._value(x) for name in traits.written for x in tensors_in(given.get(name)))
-                self.flaws.update([RANDOM] * traits.random)
+                self.side_effects.update([RANDOM] * traits.random)
             for value in writes:
                 self.uses[value.memory] |= uses
-                self.flaws.update([WRITES] * (value.memory in self._foreign))
+                self.side_effects.update([WRITES] * (value.memory in self._foreign))
 
         if not self.depth and func.overloadpacket.__name__ not in _UNSEEN_ANYWAY:
-            self.flaws.add(HIDDEN)
+            self.side_effects.add(HIDDEN)
 
         result = func(*args, **kwargs)
         made = [result] if isinstance(result, Tensor) else list(tensors_in(result))
         if isinstance(result, bool | int | float | complex):
-            self.escape(uses)
+            self.escape(uses, seen[0] if len(seen) == 1 else None)
         elif traits.reveals:
             indexes = func is torch.ops.aten.index.Tensor
             for value, own in reads[indexes:]:
-                self.escape(own if not indexes or value.dtype in (torch.bool, torch.uint8) else 0)
+                self.escape(own if not indexes or value.dtype in (torch.bool, torch.uint8) else 0, value)
         results = tuple([self.values[id(x)][0] if id(x) in self.values else self._add(x, uses) for x in made])
         self.ops.append(Op(func, described, named, reads, writes, results, uses, torch.is_grad_enabled()))
         return result
@@ -192,22 +205,31 @@ class _Exits(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         recorder, name = self._recorder, getattr(func, "__name__", "")
+        if name == "__int__" and recorder.uses_of(args[0]) == TIME:
+            args = (self._whole_part(args[0]),)
         if name in _EXPORTS:
-            recorder.escape(recorder.uses_of(args[0]))
+            recorder.export(args[0])
         elif name in _BUILDERS:
             for tensor in tensors_in([x for x in (*args, *(kwargs or {}).values()) if not isinstance(x, Tensor)]):
-                recorder.escape(recorder.uses_of(tensor))
+                recorder.export(tensor)
         elif name in _STEERING or (name in ("__get__", "__set__") and func.__self__ in _FLAGS):
             plain = unwrapped(args[0]) is args[0]  # `torch.func` does work under vmap
-            recorder.flaws.update([STEERS] * bool(plain and recorder.uses_of(args[0])))
+            recorder.side_effects.update([STEERS] * bool(plain and recorder.uses_of(args[0])))
         if saving_hooks() != self._hooks:  # `torch.utils.checkpoint` would call again when vmap has ended
-            recorder.flaws.add(STEERS)
+            recorder.side_effects.add(STEERS)
         recorder.compiled = recorder.compiled or is_compiled(_Recorder.run)
         recorder.depth += 1
         try:
             return self._look_up(*args) if name == "__getitem__" else func(*args, **(kwargs or {}))
         finally:
             recorder.depth -= 1
+
+    def _whole_part(self, tensor: Tensor) -> Tensor:
+        """All that `int(tensor)` lets Python see."""
+        self._recorder.depth += 1
+        whole = tensor.long() if tensor.is_floating_point() else tensor
+        self._recorder.depth -= 1
+        return whole
 
     def _look_up(self, table: Tensor, index: Any) -> Tensor:
         """Torch reads a 0-d index as a Python number, but not under vmap, where the function will run."""

@@ -1,19 +1,11 @@
 """Runs a tape again: whole, or only for the signals, the values that depend on t and not on the state."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .tape import TIME, Op, Tape, Value, substitute, tensors_in
-
-
-class Tap(NamedTuple):
-    """A value as an operation found it. The tape's result is found by the one after the last."""
-
-    position: int
-    value: Value
+from .tape import TIME, Op, Tap, Tape, Value, substitute, tensors_in
 
 
 def signals(tape: Tape) -> list[Tap]:
@@ -83,7 +75,7 @@ class _Run:
     def __init__(self, tape: Tape, args: Sequence[Tensor], mapped: Tensor, filled: set[int]) -> None:
         self._mapped, self._fresh, self._device = mapped, set(filled), tape.device
         self._known: dict[Value, Tensor] = {}
-        for value, tensor in (*zip(tape.arguments, args), *tape.outer.items(), *tape.literals.items()):
+        for value, tensor in (*zip(tape.arguments, args), *tape.captured.items(), *tape.literals.items()):
             self._keep(value, tensor)
 
     def __getitem__(self, value: Value) -> Tensor:
@@ -110,4 +102,4 @@ def timing_tensors(tape: Tape) -> list[Tensor]:
         shapes_a_signal = op.uses == TIME and op.name not in ("add", "sub")
         if shapes_a_signal or (not op.uses & ~TIME and needed & {x.memory for x in (*op.results, *op.writes)}):
             needed.update(value.memory for value, _ in op.reads)
-    return [tensor for value, tensor in (tape.outer | tape.literals).items() if value.memory in needed]
+    return [tensor for value, tensor in (tape.captured | tape.literals).items() if value.memory in needed]

@@ -64,21 +64,21 @@ class Baseline:
 
     def feeds_back(self) -> bool:
         """Whether a tensor that one call leaves behind enters the value of the next, even if no change showed."""
-        (t, y), old = self._points[0], (self._tapes.drift, self._tapes.kick)
+        (t, y), old = self._points[0], (self._tapes.drift, self._tapes.diffusion)
         if any(map(_updates_in_place, old)):
             return True
-        if any(KEEPS in tape.flaws for tape in old):
-            known = {id(tensor) for tape in old for tensor in tape.outer.values()}
+        if any(KEEPS in tape.side_effects for tape in old):
+            known = {id(tensor) for tape in old for tensor in tape.captured.values()}
             with contextlib.suppress(Exception):
                 for tape, _ in (record(self._user.f, t, y), record(self._user.g_prod, t, y, self._v)):
                     live = _live(tape)
-                    if any(value.memory in live and id(x) not in known for value, x in tape.outer.items()):
+                    if any(value.memory in live and id(x) not in known for value, x in tape.captured.items()):
                         return True
         return False
 
 
 def _writes_outer(tape: Tape, op: Op) -> bool:
-    return any(value.memory == outer.memory for value in op.writes for outer in tape.outer)
+    return any(value.memory == captured.memory for value in op.writes for captured in tape.captured)
 
 
 def _live(tape: Tape) -> set[int]:
@@ -91,9 +91,9 @@ def _live(tape: Tape) -> set[int]:
 
 
 def _updates_in_place(tape: Tape) -> bool:
-    """Whether an outer tensor behind the result is read, and then overwritten with something that depends on y."""
+    """Whether an captured tensor behind the result is read, and then overwritten with something that depends on y."""
     changed = {value.memory for op in tape.ops if op.uses & STATE for value in op.writes}
-    untouched = changed & _live(tape) & {value.memory for value in tape.outer}
+    untouched = changed & _live(tape) & {value.memory for value in tape.captured}
     for op in tape.ops:
         written = {value.memory for value in op.writes}
         ignored = written if op.name.rstrip("_") in _BLIND or "out" in op.kwargs else set()

@@ -52,16 +52,25 @@ class Op(NamedTuple):
         return self.function.overloadpacket.__name__
 
 
+class Tap(NamedTuple):
+    """A value as an operation found it. The tape's result is found by the one after the last."""
+
+    position: int
+    value: Value
+
+
 @dataclass(frozen=True, eq=False)
 class Tape:
     arguments: tuple[Value, ...]  # t, y, and perhaps v
     ops: list[Op]
     result: Value
     uses: int  # what the result depends on, if nothing escapes
-    outer: dict[Value, Tensor]  # the tensors that the function closes over, in the order of their first use
+    captured: dict[Value, Tensor]  # the tensors that the function closes over, in the order of their first use
     literals: dict[Value, Tensor]  # copies of those that it builds from Python's or numpy's numbers
-    flaws: frozenset[str]
+    side_effects: frozenset[str]
     escaped: int  # what the values that reached Python depend on
+    branches: tuple[Tap, ...]  # the booleans and whole numbers that depend on t alone and reached Python
+    leaks_time: bool  # whether a real number that depends on t alone reached Python: the tape then hides what t does
     device: torch.device
     compiled: bool  # whether it calls a function of `torch.compile`
     stores: bool  # whether any tensor that the call made outlived it, even one that depends on no argument
@@ -69,11 +78,11 @@ class Tape:
     @property
     def pure(self) -> bool:
         """If so, the call is these operations and nothing else, whatever its arguments hold."""
-        return not self.flaws
+        return not self.side_effects
 
     def may_use(self, arguments: int) -> bool:
         """False is a proof that the result does not depend on these. A branch that was not taken may use anything."""
-        return bool(self.flaws & {ESCAPES, UNKNOWN} or self.uses & arguments)
+        return bool(self.side_effects & {ESCAPES, UNKNOWN} or self.uses & arguments)
 
     @property
     def uses_time(self) -> bool:
@@ -81,8 +90,14 @@ class Tape:
 
     def holds_for_other(self, arguments: int) -> bool:
         """Whether the operations would give the call's value if these arguments changed."""
-        outer = [value.memory for value in self.outer if value.memory in self.written] if WRITES in self.flaws else []
-        return not (self.flaws & {RANDOM, UNKNOWN} or self.escaped & arguments) and len(outer) == len(set(outer))
+        captured = (
+            [value.memory for value in self.captured if value.memory in self.written]
+            if WRITES in self.side_effects
+            else []
+        )
+        return not (self.side_effects & {RANDOM, UNKNOWN} or self.escaped & arguments) and len(captured) == len(
+            set(captured)
+        )
 
     @cached_property
     def written(self) -> set[int]:
@@ -91,29 +106,29 @@ class Tape:
 
     @property
     def unswappable(self) -> list[Tensor]:
-        """The outer tensors that TorchScript or a custom `Function` may use, where no `Swap` reaches their gradient."""
+        """Those that TorchScript or a custom `Function` may use, where no `Swap` reaches their gradient."""
         untracked = {value for op in self.ops if not op.tracked for value, _ in op.reads}
-        return [tensor for value, tensor in self.outer.items() if HIDDEN in self.flaws or value in untracked]
+        return [tensor for value, tensor in self.captured.items() if HIDDEN in self.side_effects or value in untracked]
 
     @cached_property
     def fingerprint(self) -> tuple[Any, ...]:
-        """Equal for two pure calls only if they are the same function of their arguments and of `outer`."""
+        """Equal for two pure calls only if they are the same function of their arguments and of `captured`."""
         steps = [(op.function, op.args, op.kwargs, op.tracked) for op in self.ops]
-        inputs = [(x.number, x.memory, x.shape, x.dtype) for x in (*self.arguments, *self.outer, *self.literals)]
-        layouts = [(x.requires_grad, x.layout, x.device) for x in self.outer.values()]
+        inputs = [(x.number, x.memory, x.shape, x.dtype) for x in (*self.arguments, *self.captured, *self.literals)]
+        layouts = [(x.requires_grad, x.layout, x.device) for x in self.captured.values()]
         numbers = [x.cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes() for x in self.literals.values()]
         return repr((steps, inputs, layouts, self.result.number, self.device)), *numbers  # these keep their hashes
 
-    def over(self, outer: Sequence[Any]) -> "Tape":
+    def over(self, captured: Sequence[Any]) -> "Tape":
         """With these in the places of the closed-over tensors, which they must be or stand for."""
-        other, placed = object.__new__(Tape), dict(zip(self.outer, outer, strict=True))
-        vars(other).update(vars(self), fingerprint=self.fingerprint, written=self.written, outer=placed)
+        other, placed = object.__new__(Tape), dict(zip(self.captured, captured, strict=True))
+        vars(other).update(vars(self), fingerprint=self.fingerprint, written=self.written, captured=placed)
         return other
 
 
 class Tapes(NamedTuple):
     drift: Tape  # of f(t, y)
-    kick: Tape  # of g_prod(t, y, v)
+    diffusion: Tape  # of g_prod(t, y, v)
     slow: Tape | None = None  # of f_slow(t, y), which may stand in for f
 
 

@@ -29,7 +29,7 @@ class Watcher(Hook):
     def read(self, *tapes: Tape | None) -> None:
         for tape in filter(None, tapes):
             written = tape.written
-            for value, tensor in tape.outer.items():
+            for value, tensor in tape.captured.items():
                 self.note(tensor)
                 if value.memory in written:
                     self._overwritten[id(tensor)] = tensor

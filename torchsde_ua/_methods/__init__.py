@@ -5,7 +5,7 @@ from .method import Method
 from .micromacro import MicroMacro
 from .milstein import Milstein
 from .rk2 import RK2
-from .stroboscopic import Stroboscopic
+from .stroboscopic.method import Stroboscopic
 
 METHODS: tuple[type[Method], ...] = (
     Integral,

@@ -1,7 +1,8 @@
 from torch import Tensor
 
 from .._equation.equation import Equation, combine
-from .method import Method, Noise, State, Step
+from .._planning.step import Noise, State, Step
+from .method import Method
 from .noise import euler_noise
 
 

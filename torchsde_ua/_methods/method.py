@@ -1,77 +1,33 @@
-"""What a method supplies, and what it receives for one step."""
+"""A method is a scheme, with the way in which it is planned and watched."""
 
-import abc
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from dataclasses import replace
+from typing import ClassVar
 
-from torch import Tensor
+from .._checks.monitor import Monitor
+from .._checks.step_monitor import StepMonitor
+from .._planning.plan import Plan, Stepping
+from .._planning.planner import make_plan
+from .._planning.problem import Problem, wrap_equation
+from .._planning.schedule import Schedule
+from .._planning.step import Scheme
+from .._report import Report
 
-from .._equation.equation import Equation
-from .._rules.rule import Averaging, Rule
-from .._settings import Settings
 
-State = tuple[Tensor, ...]  # the solution first; each of shape (paths, d)
+class Method(Scheme):
+    """By default a step integrates the drift by a quadrature rule, in the frame of a fast linear part if there is one.
 
-
-class Step(NamedTuple):
-    """Tensors only. Times have one axis, and are float64 on the CPU. Weights have more, the last as for `combine`.
-
-    A block of steps is the same tuple, without the noise, and with one more axis in front.
+    A method that works otherwise overrides `plan` and `monitor`. The engine knows no more of it than this class.
     """
 
-    h: Tensor  # 0-d, or a column with a length for each path
-    times: Tensor  # the rule's nodes, then one witness time off its grid
-    middle: Tensor  # the one time at which a slow diffusion is sampled
-    weights: Tensor  # the rule's, with 0 for the witness
-    check: Tensor  # two rows of weights: for how far the rule misses the witness, and for the witness itself
-    own: tuple[Tensor, ...]  # the method's own times and weights
-
-
-class Noise(NamedTuple):
-    dw: Tensor
-    parts: Tensor | None = None  # for an oscillating diffusion: a piece of dw for each node, as long as its weight
-    halves: Tensor | None = None  # dw over the two halves of the step, for a method that asks for them
-
-
-class Facts(Protocol):
-    """What a method may ask about the SDE. Each function probes it."""
-
-    noise_type: str
-    channels: int
-    size: int  # of the state, without the column that logqp adds
-    padding: int  # 1 with logqp
-
-    def has_own_noise(self) -> bool:
-        """Whether each g_i of a diagonal diffusion depends on y_i alone."""
-
-    def has_smooth_drift(self) -> bool:
-        """Whether autograd gives the first two derivatives of f."""
-
-    def has_differentiable_noise(self) -> bool:
-        """Whether autograd gives the first derivative of g."""
-
-
-@dataclass(frozen=True)
-class Method(abc.ABC):
-    """A formula. Its fields are the choices that change its arithmetic, so equal methods take equal steps."""
-
-    name: ClassVar[str]
-    weak_order: ClassVar[float]
-    first_order_noises: ClassVar[tuple[str, ...]]  # the noise types with strong order 1
-    noise_types: ClassVar[tuple[str, ...]] = ("additive", "diagonal", "general", "scalar")
-    state_size: ClassVar[int] = 1
-    wants_averaging: ClassVar[bool] = False  # the mean over a period, even in a short step
-
-    wants_halves: bool = False
+    has_inner_loops: ClassVar[bool] = False  # torch.compile would unroll them, which takes minutes
 
     @classmethod
-    def suited_to(cls, facts: Facts, settings: Settings) -> "Method":
-        return cls()
+    def plan(cls, problem: Problem, stepping: Stepping, report: Report) -> Plan:
+        """Everything about the steps that is known before the first is taken."""
+        model, fast = wrap_equation(problem, stepping.step, report, cls.weak_order)
+        return replace(make_plan(model, cls, problem.settings, stepping, report), fast=fast)
 
-    def weigh(self, rule: Rule, averaging: Averaging | None) -> tuple[Tensor, ...]:
-        """`Step.own` for a block of steps, in float64."""
-        return ()
-
-    @abc.abstractmethod
-    def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
-        """One step. Returns the new state, and samples of the drift at `step.times` and one frozen state."""
+    @classmethod
+    def monitor(cls, schedule: Schedule) -> Monitor:
+        """What watches an attempt at the solve, and reports on it."""
+        return StepMonitor(schedule)

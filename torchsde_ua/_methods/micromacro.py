@@ -5,12 +5,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._equation.derivatives import Expansion
 from .._equation.equation import Equation, combine
+from .._planning.step import Facts, Noise, State, Step
 from .._rules.rule import Averaging, Rule
 from .._settings import Settings
-from .derivatives import Expansion
 from .integral import Integral
-from .method import Facts, Method, Noise, State, Step
+from .method import Method
 from .noise import euler_noise, signs, unit_vectors
 
 _MAX_EXACT_CHANNELS = 4  # the exact Itô term takes an autograd pass for each channel
@@ -85,7 +86,7 @@ class MicroMacro(Method):
             return [kick]
         scaled = step.h.sqrt() * signs(noise.dw)
         channels = scaled if equation.channels == 1 else scaled * unit_vectors(scaled)
-        return equation.kick(step.middle, macro, channels).unbind()
+        return equation.diffusion(step.middle, macro, channels).unbind()
 
 
 def _swing_mean_and_drift(equation: Equation, y: Tensor, times: Tensor, weights: Tensor) -> list[Tensor]:

@@ -1,8 +1,9 @@
 from torch import Tensor
 
 from .._equation.equation import Equation, combine
+from .._planning.step import Facts, Noise, State, Step
 from .._settings import Settings
-from .method import Facts, Method, Noise, State, Step
+from .method import Method
 from .noise import milstein_noise
 
 

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from .._equation.derivatives import Expansion
 from .._equation.equation import Equation, combine
-from .derivatives import Expansion
-from .method import Noise, Step
+from .._planning.step import Noise, Step
 
 
 def node_kicks(equation: Equation, step: Step, noise: Noise, y: Tensor) -> Tensor:
     """g dW: one term, or one for each node of the rule if g oscillates. The sum then has covariance ∫ g gᵀ dt."""
     if noise.parts is None:
-        return equation.kick(step.middle, y, noise.dw)
-    return equation.kick(step.times[:-1], y, noise.parts)
+        return equation.diffusion(step.middle, y, noise.dw)
+    return equation.diffusion(step.times[:-1], y, noise.parts)
 
 
 def total(kicks: Tensor) -> Tensor:
@@ -37,17 +37,17 @@ def milstein_noise(equation: Equation, step: Step, noise: Noise, y: Tensor) -> T
     if equation.noise_type == "additive" or noise.parts is not None:
         return euler_noise(equation, step, noise, y)
     dw = noise.dw
-    kick = equation.kick(step.middle, y, dw)[0]
+    kick = equation.diffusion(step.middle, y, dw)[0]
     if equation.stratonovich:
         direction, factor = kick, dw / 2
     else:
-        direction, factor = equation.kick(step.middle, y, torch.ones_like(dw))[0], (dw * dw - step.h) / 2
+        direction, factor = equation.diffusion(step.middle, y, torch.ones_like(dw))[0], (dw * dw - step.h) / 2
     expansion = Expansion(_kick_at, equation, y, (step.middle, factor), kick.requires_grad)
     return kick + expansion.terms(direction).nan_to_num(0, 0, 0)  # g' is infinite at the edge of a domain, as sqrt(0)
 
 
 def _kick_at(equation: Equation, y: Tensor, time: Tensor, v: Tensor) -> list[Tensor]:
-    return [equation.kick(time, y, v)[0]]
+    return [equation.diffusion(time, y, v)[0]]
 
 
 def platen_noise(equation: Equation, step: Step, noise: Noise, centre: Tensor) -> Tensor:
@@ -72,11 +72,11 @@ def platen_noise(equation: Equation, step: Step, noise: Noise, centre: Tensor) -
         correction = _ito_correction(equation, step, noise, centre, channels)
         start, centre = centre, centre + h / 2 * correction
 
-    products = equation.kick(step.middle, centre, torch.cat((dw[None], channels)))
+    products = equation.diffusion(step.middle, centre, torch.cat((dw[None], channels)))
     kick, spread = products[0], root * products[1:]
     supports = torch.cat((centre + spread, centre - spread))
     factors = torch.cat((dw / 4 + iterated / (2 * root), dw / 4 - iterated / (2 * root)))
-    spreading = (1 - len(channels) / 2) * kick + equation.kick(step.middle, supports, factors).sum(0)
+    spreading = (1 - len(channels) / 2) * kick + equation.diffusion(step.middle, supports, factors).sum(0)
 
     if equation.stratonovich:
         return spreading + h / 2 * (
@@ -89,9 +89,9 @@ def _ito_correction(equation: Equation, step: Step, noise: Noise, y: Tensor, cha
     """sum_j g_j' g_j / 2, to O(h^2) by differences."""
     channels = channels * signs(noise.dw)
     reach = step.h.sqrt() / 4
-    spread = reach * equation.kick(step.middle, y, channels)
+    spread = reach * equation.diffusion(step.middle, y, channels)
     supports = torch.cat([y + multiple * spread for multiple in (1, -1, 2, -2)])
-    values = equation.kick(step.middle, supports, channels.repeat(4, 1, 1))
+    values = equation.diffusion(step.middle, supports, channels.repeat(4, 1, 1))
     return combine(y.new_tensor([[8], [-8], [-1], [1]]), values.unflatten(0, (4, -1)).sum(1)) / (24 * reach)
 
 

@@ -3,9 +3,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._equation.equation import Equation, combine
+from .._planning.step import Facts, Noise, State, Step
 from .._rules.rule import Averaging, Rule
 from .._settings import Settings
-from .method import Facts, Method, Noise, State, Step
+from .method import Method
 from .noise import euler_noise, node_kicks, platen_noise, total
 
 _LEAST_SHARE = 0.1  # of an even share of the step: dividing by less would move a stage by many steps' worth

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._probing.precision import time_grain
+from .._probing.probe import Probe
 from .._rules.mesh import Mesh
 from .._rules.times import scattered
 from .learning.columns import Breadth, Columns
 from .learning.patches import first_layout
 from .learning.scanning import TooLong, scan
-from .probing.precision import time_grain
-from .probing.probe import Probe
 from .sweep import Misses
 
 _A_STEP = 4  # jumps in a step on average, up to which the extra steps cost less than a learned rule
@@ -42,7 +42,7 @@ def jumps_at_outputs(probe: Probe, mesh: Mesh, times: Sequence[float]) -> list[f
 
 def jumps_in_steps(probe: Probe, starts: np.ndarray, lengths: np.ndarray, misses: Misses) -> list[float]:
     """All jumps and kinks in these steps, if they are few."""
-    model = replace(probe.model, trained=(), blind=False)
+    model = replace(probe.model, trained=(), nonsmooth_tangents=False)
     calibration = np.append(misses.times[:: len(misses.times) // 16 + 1], starts[:4] + lengths[:4] / 2)
     columns = Columns(model, Breadth(variants=2), (), bool(misses.noise.any()), calibration)
     layout = first_layout(float(lengths.max()) / 2)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._probing.power_iteration import DECAY, Stiffness, evened, small_nudge, stiffness
+from .._probing.probe import Probe
 from .._report import Report
 from .._rules.times import as_double
-from .probing.power_iteration import DECAY, Stiffness, evened, small_nudge, stiffness
-from .probing.probe import Probe
 
 _TALL, _FOOT, _TAIL = 8, 2, 1e-3  # a pulse peaks and ends at so many times the mean drift, or at this share of its peak
 _FEW, _NEEDY = 4, 2  # pulses in a step that get steps however weak they are; the steps that others must need for that

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -10,13 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._equation.closure import Swap
-from .._methods.method import Method, Step
+from .._linear.linear_part import FastPart
+from .._probing.model import Model
 from .._rules.mesh import Mesh
 from .._rules.times import as_double, scatter
 from .._settings import Settings
-from .probing.model import Model
+from .micromotion import Micromotion
 from .quadrature import Quadrature
-from .regular.swing import Swing
+from .step import Scheme, Step
 
 
 class Carried(NamedTuple):
@@ -25,6 +26,20 @@ class Carried(NamedTuple):
     origin: float  # where the first leg started
     period: float = 0.0
     harmonics: int = 0
+
+
+class Stepping(NamedTuple):
+    """The steps that the user asked for."""
+
+    mesh: Mesh
+    outputs: Sequence[float]
+    carried: Carried
+    adaptive: bool
+
+    @property
+    def step(self) -> float:
+        """The length of a whole step."""
+        return min(self.mesh.dt, self.mesh.span.length) if self.mesh.steps > 1 else self.mesh.size(0)
 
 
 class Block(NamedTuple):
@@ -53,8 +68,10 @@ def row(steps: Step, i: int) -> Step:
 
 @dataclass(frozen=True)
 class Plan:
+    reusable: ClassVar[bool] = True  # whether it may also serve other values of the trained tensors
+
     model: Model
-    method: Method
+    method: Scheme
     settings: Settings
     carried: Carried
     mesh: Mesh
@@ -62,7 +79,10 @@ class Plan:
     scale: np.ndarray  # the sizes of the components of f and of g that probing saw
     outputs: Sequence[float] = ()
     jumps: tuple[float, ...] = ()  # declared or found: no step straddles one
-    swings: Mapping[str, Swing] = field(default_factory=dict)  # where it was planned, and where the drift peaked
+    micromotions: Mapping[str, Micromotion] = field(
+        default_factory=dict
+    )  # where it was planned, and where the drift peaked
+    fast: FastPart | None = None  # the linear part that the model's frame takes out
     pulsed: bool = False  # whether steps were added inside pulses
 
     @property
@@ -75,6 +95,9 @@ class Plan:
         """Those that the steps depend on, outside the user's functions."""
         period = self.quadrature.period
         return [*self.model.equation.tensors, *([] if period is None else [period])]
+
+    def takes_same_steps(self, other: "Plan") -> bool:
+        return self.quadrature.sampling == other.quadrature.sampling and self.mesh.steps == other.mesh.steps
 
     def outputs_by_step(self) -> dict[float, list[float]]:
         """From the start of a step to the offsets of the outputs inside it."""
@@ -96,7 +119,7 @@ class Plan:
         for index, rule in found.rules(self.model, starts, lengths):
             t, h = starts[index], lengths[index]
             with torch.no_grad():
-                witness, cardinal = rule.witness(
+                witness, cardinal = rule.check_node(
                     as_double(h * scatter(np.round((t - span.start) / self.step)))[:, None]
                 )
                 miss = pad(-cardinal, (0, 0, 0, 1), value=1.0)

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._probing.probe import Probe
+from .._probing.time_traits import has_no_pulses
 from .._report import Report
 from .._rules.times import spaced
 from .kicks import Samples, with_even_steps
 from .plan import Plan
-from .probing.probe import Probe
-from .probing.time_traits import has_no_pulses
 from .sweep import Misses, resolution
 
 _PEAKED, _BUSY = 4, 2  # a step is looked at if its drift peaks so far above its mean, or its mean above the span's

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._probing.model import Model
 from .._rules.gauss import GaussRule, gauss_count
 from .._rules.periodic import Cycle, PeriodicRule, spans_periods
 from .._rules.rule import Averaging, Rule
@@ -14,7 +15,6 @@ from .._rules.table import batches, tabulated
 from .._rules.times import Span, as_double
 from .._rules.waveform import Waveform, WaveformRule
 from .learning.patches import Patch
-from .probing.model import Model
 
 _SHORT = 0.25  # of the longest step
 

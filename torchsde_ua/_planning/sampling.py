@@ -8,6 +8,12 @@ from fractions import Fraction
 import numpy as np
 from torch import Tensor
 
+from .._probing.facts import ProbedFacts
+from .._probing.model import Train
+from .._probing.precision import finer_clock
+from .._probing.probe import Probe
+from .._probing.resolution import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
+from .._probing.time_traits import guess_frequencies, has_moving_kinks, has_no_pulses, uses_time
 from .._report import Report
 from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
@@ -16,12 +22,6 @@ from .learning.one_period import learn_waveform
 from .learning.patches import Patch, Recipe, first_layout, learn
 from .learning.scanning import TooLong
 from .plan import Plan
-from .probing.facts import ProbedFacts
-from .probing.model import Train
-from .probing.precision import finer_clock
-from .probing.probe import Probe
-from .probing.resolution import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
-from .probing.time_traits import guess_frequencies, has_moving_kinks, has_no_pulses, uses_time
 from .pulses import cuts_in_pulses
 from .quadrature import Quadrature
 from .regular.fitting import Attempt, RegularFit

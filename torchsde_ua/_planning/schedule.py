@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from .._methods.method import Step
 from .plan import Block, Plan, row
+from .step import Step
 
 _PAGE = 256  # steps built at once: enough to hide the overhead, few enough for the largest rules
 _PAGES_KEPT = 8  # so that memory does not grow with the steps

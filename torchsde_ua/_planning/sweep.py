@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._probing.precision import time_grain
+from .._probing.probe import DIFFUSION, DRIFT, Probe
+from .._probing.resolution import SLOW_NODES
+from .._probing.states import FEW_PATHS
+from .._probing.time_traits import has_moving_kinks, has_no_pulses, is_opaque, only_waves, signal_sampler, uses_time
 from .._rules.gauss import GaussRule
 from .._rules.rule import Rule
 from .._rules.times import as_double, scatter, spaced
-from .probing.precision import time_grain
-from .probing.probe import DIFFUSION, DRIFT, Probe
-from .probing.resolution import SLOW_NODES
-from .probing.states import FEW_PATHS
-from .probing.time_traits import has_moving_kinks, has_no_pulses, is_opaque, only_waves, signal_sampler, uses_time
 from .quadrature import Quadrature
 
 # No stretch of this share of the span goes without a sample: where vmap takes the SDE, and where each is a call.
@@ -90,7 +90,7 @@ def sweep(probe: Probe, quadrature: Quadrature, starts: np.ndarray, lengths: np.
     targets = {False: [(drift, DRIFT)] * drift_varies, True: []}
     targets[not quadrature.fast_diffusion] += [(noise, DIFFUSION)] * noise_varies
     tolerance = (_KINKED_MISS if has_moving_kinks(model) else _MISS) + 2 * quadrature.misfit
-    for blind in (False, True)[: (1 + model.blind) * bool(len(suspects))]:
+    for blind in (False, True)[: (1 + model.nonsmooth_tangents) * bool(len(suspects))]:
         near = Probe(replace(model, parameters=model.trained) if blind else model, y, np.arange(len(y)))
         for slow in (slow for slow in targets if targets[slow]):
             found = test(near, len(y) * near.scale.size, slow)
@@ -127,7 +127,7 @@ def _test(
             fractions = (fractions + scatter(index)[:, None] / fractions.size) % 1
         inner = np.clip(length * fractions, inset, length - inset)
         offsets = np.hstack([np.broadcast_to(x, (len(inner), x.shape[1])) for x in (inset, inner, length - inset)])
-        cardinal = rule.witness(as_double(offsets.reshape(len(length), -1)))[1].detach().numpy()
+        cardinal = rule.check_node(as_double(offsets.reshape(len(length), -1)))[1].detach().numpy()
         cardinal = cardinal.reshape(-1, offsets.shape[1], count)
         offsets, nodes, cardinal = (np.broadcast_to(x, (len(index), *x.shape[1:])) for x in (offsets, nodes, cardinal))
         most = max(1, _ENTRIES // (size * (offsets.shape[1] + count)))

@@ -48,7 +48,7 @@ class GaussRule:
         self.offsets = as_double(np.outer(lengths, self._nodes))
         self.weights = as_double(np.outer(lengths, unit_weights)[..., None])
 
-    def witness(self, s: Tensor) -> tuple[Tensor, Tensor]:
+    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
         x = (2 * s / self.lengths[:, None] - 1).numpy()
         return s, as_double((legendre.legvander(x, len(self._nodes) - 1) @ self._analysis)[..., None])
 

@@ -74,7 +74,7 @@ class PeriodicRule:
         self.weights = period * (self._lagrange.mT @ self.cycle.power_integrals(self._turns, windows)).flatten(1)
         self.weights = self.weights[..., None]
 
-    def witness(self, s: Tensor) -> tuple[Tensor, Tensor]:
+    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
         turns = s / self._period
         x = 2 * (turns[..., None] - self.cycle.phases) / self._turns[:, None, None] - 1
         slow = _powers(x, self._lagrange.shape[1]) @ self._lagrange[:, None]

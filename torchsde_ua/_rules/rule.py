@@ -26,7 +26,7 @@ class Rule(Protocol):
     ordered: bool  # whether the state at a node is the state at that time, and not at that phase
     fast_diffusion: bool  # whether it resolves g gᵀ, and each node gets a piece of the noise
 
-    def witness(self, s: Tensor) -> tuple[Tensor, Tensor]:
+    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """Offsets at which to test the rule, s of shape (steps, times) if it can, and l_j there, with j and paths."""
 
     def moments(self) -> Moments: ...

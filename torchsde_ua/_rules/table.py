@@ -43,7 +43,7 @@ class TableRule:
         self._moments = Moments(self.weights, first / self.lengths[:, None, None], nested)
         self._witness = as_double([[e.witness] for e in entries]), stacked([e.cardinal for e in entries])[:, None]
 
-    def witness(self, s: Tensor) -> tuple[Tensor, Tensor]:
+    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
         return self._witness
 
     def moments(self) -> Moments:

@@ -60,9 +60,9 @@ class Waveform:
     def averaging(self, starts: np.ndarray, origin: float) -> Averaging:
         mean = self._to_edges.zeroth[-1:] / self.period
         phases = (np.append(origin, starts) - self.start) % self.period
-        swings = self._from_phase_zero(phases).zeroth - mean * phases[:, None, None]
+        micromotions = self._from_phase_zero(phases).zeroth - mean * phases[:, None, None]
         times = starts[:, None] + np.pad(self.offsets(starts), ((0, 0), (0, 1)))
-        return Averaging(as_double(times), as_double(mean).mT, as_double(swings[1:] - swings[0]).mT, True)
+        return Averaging(as_double(times), as_double(mean).mT, as_double(micromotions[1:] - micromotions[0]).mT, True)
 
 
 class WaveformRule:
@@ -74,7 +74,7 @@ class WaveformRule:
         self.weights, first, nested = (as_double(np.moveaxis(x, 1, -1)) for x in waveform.integrals(starts, lengths))
         self._moments = Moments(self.weights, first / self.lengths[:, None, None], nested)
 
-    def witness(self, s: Tensor) -> tuple[Tensor, Tensor]:
+    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
         return s, as_double(self._waveform.cardinal(self._starts[:, None] + s.numpy())[..., None])
 
     def moments(self) -> Moments:

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from .._equation.isolation import rewinding, undisturbed
-from .._planning.probing.probe import Probe
-from .._planning.probing.resolution import SLOW_NODES, WORTH_SAYING, Steps, measure_nodes
-from .._planning.probing.states import rescaled
-from .._planning.regular import known_periods
-from .._planning.regular import period_search as periods
-from .._planning.wrapping import Subject, wrap_equation
+from .._planning.problem import Problem, wrap_equation
 from .._plugin.unwrapping import forward_sde, in_real_terms, read_times, unwrap
+from .._probing.probe import Probe
+from .._probing.resolution import SLOW_NODES, WORTH_SAYING, Steps, measure_nodes
+from .._probing.states import rescaled
 from .._report import Report
 from .._rules.times import Span, scattered
 from .._settings import Settings
+from .._signal import period_cache as known_periods
+from .._signal import period_search as periods
 
 _STEADY = 0.02  # of the span: a waveform that keeps its likeness for less is a chirp or a beat, not an envelope
 _WORSE = 100  # times its own mismatch, which a true period keeps to at other states
@@ -51,7 +51,7 @@ def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
             raise ValueError("`ts` must hold at least two times, which give the span to search.")
         span = Span(times[0], times[-1])
         user, y0 = in_real_terms(unwrap(wrapped, channels), y0)
-        model, _ = wrap_equation(Subject.recorded(user, Settings(), y0, span, clock), span.length, report)
+        model, _ = wrap_equation(Problem.recorded(user, Settings(), y0, span, clock), span.length, report)
         period = _search(sde, Probe(model), y0)
     report.emit()
     return period

@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from torchsde_ua._engine import compiling
+from torchsde_ua._engine import back_ends as compiling
 
 
 @pytest.fixture(autouse=True)

@@ -24,12 +24,12 @@ class _Block(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, task: Any, *inputs: Any) -> tuple[Tensor, ...]:
         program, forward, ctx.reverse, ctx.kept, every = task
-        states, records, glimpses = program.march(forward, range(program.steps), every)
+        states, records, sampled_paths = program.march(forward, range(program.steps), every)
         ctx.program = program._replace(inputs=[x if isinstance(x, Normals) else None for x in inputs])
         ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in inputs), *states)
-        ctx.mark_non_differentiable(records, *glimpses)
+        ctx.mark_non_differentiable(records, *sampled_paths)
         ctx.set_materialize_grads(False)
-        return records, *glimpses, *(part[n].to(inputs[0].dtype, copy=True) for part in states for n in ctx.kept)
+        return records, *sampled_paths, *(part[n].to(inputs[0].dtype, copy=True) for part in states for n in ctx.kept)
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:

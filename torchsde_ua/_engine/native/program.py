@@ -17,7 +17,7 @@ Input = Tensor | Normals
 class Marched(NamedTuple):
     states: Sequence[Tensor]  # after the steps that were to be kept: the first part of each, then the second
     records: Tensor
-    glimpses: Sequence[Tensor]  # some of the paths after every step, for each part of the state
+    sampled_paths: Sequence[Tensor]  # some of the paths after every step, for each part of the state
 
 
 class Program(NamedTuple):
@@ -48,9 +48,9 @@ class Program(NamedTuple):
         """Without a graph. Each part of the states is one float64 tensor. One path in `every` is glimpsed."""
         *_, paths, width = self.inputs[0].shape
         states = [doubles(len(kept), paths, width) for _ in range(self.size)]
-        glimpses = [doubles(self.steps, -(-paths // every), width) for _ in range(self.size)]
+        sampled_paths = [doubles(self.steps, -(-paths // every), width) for _ in range(self.size)]
         offsets = 8 * paths * width * np.arange(len(kept))
         targets = [Laid.at(dict(zip(kept, x.data_ptr() + offsets)), self.steps) for x in states]
-        targets += [Laid.of(x, self.steps, True)._replace(every=every) for x in glimpses]
+        targets += [Laid.of(x, self.steps, True)._replace(every=every) for x in sampled_paths]
         (records,) = scan.run(self.laid(), targets, self.steps, chained=self.chained)
-        return Marched(states, records, [x.to(self.inputs[0].dtype) for x in glimpses])
+        return Marched(states, records, [x.to(self.inputs[0].dtype) for x in sampled_paths])

@@ -6,10 +6,10 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from ..._checks.trace import Trace, glimpse_stride, joined
+from ..._checks.step_log import StepLog, joined, sample_stride
 from ..._equation.equation import Equation, combine
-from ..._methods.method import State, Step
 from ..._planning.plan import Block, Plan
+from ..._planning.step import State, Step
 from ..._rules.mesh import Mesh
 from ..brownian import Drawn, Increment, Source, stacked_noise
 from ..flat import Closure
@@ -25,14 +25,14 @@ _MOST_ENTRIES = 2**24  # in what torch holds for one run of the loop, which take
 
 class Native:
     def __init__(self, plan: Plan, closure: Closure) -> None:
-        self._method, self._closure, self._every = plan.method, closure, glimpse_stride(plan.model)
+        self._method, self._closure, self._every = plan.method, closure, sample_stride(plan.model)
         self._most = max(1, _MOST_ENTRIES // plan.model.y.numel())  # steps in one run
 
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
-    ) -> Trace:
+    ) -> StepLog:
         self._check(state[0])
-        first, last, traces = int(block.numbers[0]), int(block.numbers[-1]) + 1, list[Trace]()
+        first, last, traces = int(block.numbers[0]), int(block.numbers[-1]) + 1, list[StepLog]()
         while first < last:
             end, start = min(first + self._most, last), int(block.numbers[0])
             piece = block if end - first == len(block.numbers) else block.part(slice(first - start, end - start))
@@ -40,10 +40,10 @@ class Native:
             program, scans = self._compile(equation, piece, drawn, state, True)
             if program.steps <= self._most:  # or it has proved too large
                 points = [n for n in range(first + 1, end + 1) if n in wanted or n == end]
-                kept, records, glimpses = scans.march(program, [n - first - 1 for n in points], self._every)
+                kept, records, sampled_paths = scans.march(program, [n - first - 1 for n in points], self._every)
                 states = {first: state} | {n: tuple(kept[i :: len(points)]) for i, n in enumerate(points)}
-                seen = (torch.cat((x.detach()[None, :: self._every], later)) for x, later in zip(state, glimpses))
-                traces.append(Trace(first, end, states, records, tuple(seen)))
+                seen = (torch.cat((x.detach()[None, :: self._every], later)) for x, later in zip(state, sampled_paths))
+                traces.append(StepLog(first, end, states, records, tuple(seen)))
                 first, state = end, states[end]
         return joined(traces)
 

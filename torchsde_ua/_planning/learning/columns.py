@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._probing.model import Model
+from ..._probing.precision import time_grain
+from ..._probing.probe import DIFFUSION, DRIFT, Probe
+from ..._probing.states import few_states, nearby
 from ..._rules.selection import Shapes, leading_shapes
-from ..probing.model import Model
-from ..probing.precision import time_grain
-from ..probing.probe import DIFFUSION, DRIFT, Probe
-from ..probing.states import few_states, nearby
 
 _FITTED, _HELD = 60, 2  # columns at most: a few more than the shapes, and enough to see a shape that is missing
 _SQUARES = 24  # of random sums of g, which span the entries of g gᵀ

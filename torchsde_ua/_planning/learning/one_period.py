@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._probing.model import Model
 from ..._rules.panels import panel
 from ..._rules.selection import pick_nodes
 from ..._rules.times import irregular
 from ..._rules.waveform import Waveform
-from ..probing.model import Model
 from .breadth import CANDIDATES, FEW_CANDIDATES, broad_enough, measure_misfit
 from .columns import Breadth, Columns
 from .patches import PANEL_MISFIT, first_layout

@@ -8,12 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from ..._equation.isolation import undisturbed
+from ..._probing.model import Model
+from ..._probing.resolution import Steps
 from ..._rules.composite import Composite
 from ..._rules.panels import panel
 from ..._rules.table import Entry
 from ..._rules.times import irregular, scattered
-from ..probing.model import Model
-from ..probing.resolution import Steps
 from .breadth import broad_enough, wider
 from .cells import integrate
 from .columns import Breadth, Columns
@@ -105,7 +105,7 @@ def learn(
         return columns(tried[:, None] + h * irregular(count))
 
     columns, misfit = broad_enough(partial(recipe.columns, model), Breadth(per_path=per_path), sample)
-    hopeless = not misfit.bearable(model.blind) or (columns.groups > 1 and recipe.fast_diffusion)
+    hopeless = not misfit.bearable(model.nonsmooth_tangents) or (columns.groups > 1 and recipe.fast_diffusion)
     if hopeless and optional:
         raise TooLong
     waves = None
@@ -114,7 +114,11 @@ def learn(
     elif frequencies is not None:
         waves = choose_waves(columns, frequencies, tried, h, lengths.sum())
         waves = waves or choose_waves(columns, frequencies, tried, h / 8, lengths.sum() / 8)  # between jumps
-    layout = recipe.layout if hopeless or model.blind else recipe.layout._replace(tolerance=_FARTHER * misfit.states)
+    layout = (
+        recipe.layout
+        if hopeless or model.nonsmooth_tangents
+        else recipe.layout._replace(tolerance=_FARTHER * misfit.states)
+    )
     if recipe.weighs_samples:
         recipe = replace(recipe, limit=recipe.limit / columns.cost)
     if waves is None:
@@ -132,7 +136,7 @@ def _learned(
         entries, worst, derivatives, more = dict[tuple[float, float], Entry](), 0.0, [], None
         for start, ends, (found, misfit, integrals) in _steps(columns, starts, lengths, outputs, recipe):
             more = None if misfit.complete or max(misfit[:2]) <= tolerated else wider(columns, misfit)
-            hopeless = more is None and (found is None or not misfit.bearable(model.blind))
+            hopeless = more is None and (found is None or not misfit.bearable(model.nonsmooth_tangents))
             if more or hopeless or found is None:
                 break
             entries |= {(start, end): entry for end, entry in zip(ends.tolist(), found)}
@@ -161,7 +165,7 @@ def _for_the_gradient(patch: Patch, columns: Columns) -> Patch:
     if patch.gradient_error <= _GRADIENT:
         return patch
     columns = recipe.columns(model, Breadth(directions=1, per_path=recipe.breadth.per_path))
-    limit = _SOLVE_NODES if model.blind and patch.gradient_error <= _KINKED_GRADIENT else recipe.node_limit
+    limit = _SOLVE_NODES if model.nonsmooth_tangents and patch.gradient_error <= _KINKED_GRADIENT else recipe.node_limit
     try:
         layout = survey(columns, patch.starts, patch.lengths, recipe.layout._replace(tolerance=0.0), limit)
         return _composite(columns, patch.starts, patch.lengths, replace(recipe, layout=layout))

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._probing.precision import time_grain
 from ..._rules.integrals import Integrals, concatenated
 from ..._rules.panels import panel
-from ..probing.precision import time_grain
 from .columns import Columns
 from .locating import Grid, bisect_breaks, suspect_gaps
 
@@ -134,7 +134,7 @@ def _judge(
     flat = values.reshape(len(values), count, -1)
     series = np.abs(panel(count).analysis @ flat)
     size = np.maximum(series.max(1).reshape(len(values), *values.shape[2:]), columns.usual)
-    if columns.model.blind:
+    if columns.model.nonsmooth_tangents:
         size[..., columns.derivatives] *= _KINKED
     # A wave of degree n changes by about 2n times its size over the panel, and t is known to a grain only.
     noise = 4 * columns.noise(series.max(1)) + (4 * count * grains * series[:, count // 4 : count // 2].max(1))

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..._probing.probe import Probe
+from ..._probing.resolution import ROUGH_TOLERANCE, SLOW_NODES, WORTH_SAYING, Steps, measure_nodes, repeats
 from ..._rules.periodic import spans_periods
 from ..._rules.times import as_double, scattered, whole_periods
-from ..probing.probe import Probe
-from ..probing.resolution import ROUGH_TOLERANCE, SLOW_NODES, WORTH_SAYING, Steps, measure_nodes, repeats
+from ..._signal import period_cache as known_periods
+from ..._signal import period_search
+from ..harmonics import SLOW_TOLERANCE, Harmonics, measure_harmonics, measure_windows
 from ..quadrature import Quadrature
-from . import known_periods, period_search
-from .harmonics import SLOW_TOLERANCE, Harmonics, measure_harmonics, measure_windows
 
 _SAME_PERIOD = 1e-7  # a declared period is as good as the one found if it has the digits of float32
 _LOOKS_LIKE = 0.01  # a declared value this near to a common mistake, such as a rounded 2 pi, gets a hint
@@ -74,7 +75,7 @@ class RegularFit:
 
     def _without_period(self) -> Attempt:
         nodes = measure_nodes(self.probe, self.steps, self.any_change)
-        count = max(nodes.count, _BLIND_NODES * self.probe.blind)
+        count = max(nodes.count, _BLIND_NODES * self.probe.nonsmooth_tangents)
         found = Quadrature(self.steps.h, nodes=count, fast_diffusion=nodes.fast_diffusion, misfit=nodes.misfit)
         return Attempt(found, nodes.error, nodes.error <= WORTH_SAYING, jumps=nodes.jumps)
 
@@ -82,9 +83,13 @@ class RegularFit:
         probe, h, length = self.probe, self.steps.h, float(period.detach())
         if length > probe.span.length:
             return self._past_the_span(period)
-        exact = repeats(probe, length, self.steps) and not (probe.blind and probe.model.equation.clock.period is None)
+        exact = repeats(probe, length, self.steps) and not (
+            probe.nonsmooth_tangents and probe.model.equation.clock.period is None
+        )
         measured, starts = self._harmonics(length, exact)
-        harmonics = max(measured.drift, 2 * measured.diffusion, _BLIND_HARMONICS * probe.blind)  # g gᵀ has twice g's
+        harmonics = max(
+            measured.drift, 2 * measured.diffusion, _BLIND_HARMONICS * probe.nonsmooth_tangents
+        )  # g gᵀ has twice g's
         found = Quadrature(h, period, harmonics, 1, 1, measured.diffusion > 0, measured.error, measured.misfit)
         whole = Attempt(found, 0.0, True, exact)
         if not spans_periods(h / length, 2):

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 
 from ..._equation.clock import Clock
+from ..._probing.model import Model, Train
+from ..._probing.precision import FLOAT64_REMEDY, time_grain
+from ..._probing.probe import DIFFUSION, Probe
+from ..._probing.resolution import WORTH_SAYING
+from ..._probing.time_traits import has_no_pulses, is_opaque, signal_sampler
 from ..._report import Report
 from ..._rules.mesh import Mesh
 from ..._rules.times import Span, irregular
-from ..probing.model import Model, Train
-from ..probing.precision import FLOAT64_REMEDY, time_grain
-from ..probing.probe import DIFFUSION, Probe
-from ..probing.resolution import WORTH_SAYING
-from ..probing.time_traits import has_no_pulses, is_opaque, signal_sampler
 from .gates import STARTS, gate_times
 from .measuring import Spike, spike_at
 from .recurrence import leading_edge, period_between, successors

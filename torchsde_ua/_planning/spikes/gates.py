@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._equation.signals import Tap, replay
 from ..._equation.tape import RANDOM, TIME, Op, Tape, Value
+from ..._probing.model import Model
+from ..._probing.rounding import to_numpy
+from ..._probing.time_traits import sampled_tapes
 from ..._rules.times import as_double, irregular
-from ..probing.model import Model
-from ..probing.rounding import to_numpy
-from ..probing.time_traits import sampled_tapes
 
 _COMPARING = {"lt", "le", "gt", "ge"}
 _SHARP = {"abs", "sign", "heaviside"}
@@ -28,7 +28,7 @@ _ENTRIES_A_CALL = 2**21
 
 def gate_times(model: Model) -> np.ndarray:
     """Times at which such an argument is locally nearest to zero: a row of `STARTS` for each argument."""
-    tapes = [tape for tape in sampled_tapes(model) if RANDOM not in tape.flaws]
+    tapes = [tape for tape in sampled_tapes(model) if RANDOM not in tape.side_effects]
     found = [np.zeros((0, STARTS))]
     for tape in tapes:
         with contextlib.suppress(RuntimeError, IndexError):  # past a branch on t, it may fail at other times

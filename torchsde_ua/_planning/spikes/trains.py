@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._probing.model import Train
+from ..._probing.probe import Probe
+from ..._probing.resolution import repeats_throughout
 from ..._rules.times import as_double, scattered
 from ..._settings import MAX_HARMONICS
 from ..learning.one_period import learn_waveform
 from ..plan import Plan
-from ..probing.model import Train
-from ..probing.probe import Probe
-from ..probing.resolution import repeats_throughout
 from ..pulses import can_resolve
 from ..quadrature import Quadrature
 from ..sweep import Misses, sweep

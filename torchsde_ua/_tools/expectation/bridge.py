@@ -37,7 +37,7 @@ class Bridge(torchsde.BaseBrownian):
     """Lévy's construction: each new time is drawn given its two neighbours, from the next of the `normal`s.
 
     The end of the span comes first, then `knots` in their order, then other times as they are asked for. Two bridges
-    are the same path on the knots that both begin with. Memory does not grow with paths times steps, since a value
+    are the same path on the knots that both begin with. PlanCache does not grow with paths times steps, since a value
     that left the cache is made again.
     """
 

@@ -19,11 +19,11 @@ _LEAST_SHIFT = 0.1  # of a component's spread, so that some paths cross the edge
 
 def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
     """Of shape (times, entries): the mean size of the change in `fn` when the states shift by their error."""
-    if batch.report.swing_error is None:
+    if batch.report.averaging_error is None:
         return 0.0
     ys, values = batch.ys[:, :_PATHS], batch.values[: _PATHS // REPLICATES]
     real = to_real(ys, 0) if ys.is_complex() else ys
-    error, total = real.new_tensor(batch.report.swing_error).nan_to_num(), values.real.new_zeros(())
+    error, total = real.new_tensor(batch.report.averaging_error).nan_to_num(), values.real.new_zeros(())
     # An error spreads, as from a velocity to its position: each component gets the largest share of its range.
     ranges = real.amax((0, 1)) - real.amin((0, 1))
     error = torch.maximum(error, ranges * (error / ranges.clamp(min=_NARROW * ranges.max())).nan_to_num(0, 0).max())

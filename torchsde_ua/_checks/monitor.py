@@ -1,0 +1,24 @@
+"""The interface through which the time loop lets a method watch its solve."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from .._planning.plan import Plan
+from .._report import Report
+from .course import Course
+from .step_log import StepLog
+
+
+class Monitor(Protocol):
+    """Watches one attempt at a solve. A plan that it returns makes the solve start again with that plan."""
+
+    def review(self, log: StepLog, state_at: Callable[[int], Tensor], may_restart: bool, report: Report) -> Plan | None:
+        """Read a stretch of steps. `state_at` computes all paths again at one of its mesh points."""
+
+    def finish(self, may_restart: bool) -> Plan | None:
+        """Look back at the whole attempt."""
+
+    def conclude(self, course: Course, verdicts: dict[str, Any], report: Report) -> None:
+        """Report on the attempt that stands. `verdicts` holds what earlier solves on the same plan found."""

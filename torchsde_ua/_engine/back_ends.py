@@ -1,0 +1,81 @@
+"""Chooses the back end. With `compile` it is the first that can run the steps: one loop, torch.compile, or eager."""
+
+import contextlib
+from collections.abc import Container, Iterable, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from .._checks.step_log import StepLog
+from .._equation.ambient import transformed
+from .._equation.equation import Equation
+from .._planning.plan import Block, Plan
+from .._planning.schedule import Schedule
+from .._planning.step import State
+from .._report import Report
+from .._rules.mesh import Mesh
+from .backend import Backend
+from .brownian import Increment, Source
+from .eager import Eager
+from .flat import Closure, Uncompilable
+from .inductor import compiled_kernel
+from .native.graph import Unsupported
+from .native.stepping import Native
+from .outputs import partial_steps
+from .request import Request
+
+
+def choose_backend(plan: Plan, request: Request, report: Report) -> Backend:
+    if not plan.settings.compile or plan.settings.plain:
+        return Eager(plan)
+    if request.controller:
+        report.add("compile", "Adaptive steps cannot be compiled, so they ran eagerly. Use a fixed `dt`.")
+        return Eager(plan)
+    try:
+        if transformed():
+            raise Uncompilable("it runs under `torch.func` or forward-mode differentiation")
+        return Compiled(plan, Closure(plan), request.method.has_inner_loops, report)
+    except Uncompilable as reason:
+        return _eagerly(plan, reason, report)
+
+
+def _eagerly(plan: Plan, reason: Exception, report: Report) -> Backend:
+    message = f"The step could not be compiled, so it ran eagerly: {reason}. Drop `compile` to avoid the attempt."
+    report.add("compile", message)
+    return Eager(plan)
+
+
+class Compiled:
+    def __init__(self, plan: Plan, closure: Closure, has_inner_loops: bool, report: Report) -> None:
+        self._has_inner_loops = has_inner_loops
+        self._plan, self._closure, self._report = plan, closure, report
+        self._chosen: Backend = Native(plan, closure)
+
+    def run(
+        self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
+    ) -> StepLog:
+        try:
+            return self._chosen.run(equation, block, mesh, noise, state, wanted)
+        except (Unsupported, Uncompilable) as reason:
+            if isinstance(reason, Uncompilable) or self._has_inner_loops:
+                self._chosen = _eagerly(self._plan, reason, self._report)
+            else:
+                self._chosen = Eager(self._plan, compiled_kernel(self._plan, self._closure))
+        return self.run(equation, block, mesh, noise, state, wanted)
+
+    def partial_steps(
+        self,
+        schedule: Schedule,
+        starts: np.ndarray,
+        ends: np.ndarray,
+        increments: Sequence[Increment],
+        states: Sequence[State],
+    ) -> Iterable[tuple[np.ndarray, Iterable[Tensor]]]:
+        """As `outputs.partial_steps`, in the loop if the steps ran in it."""
+        if isinstance(self._chosen, Native):
+            with contextlib.suppress(Unsupported, Uncompilable):
+                return [
+                    (block.numbers, self._chosen.partial_steps(schedule.plan.model.equation, block, increments, states))
+                    for block in schedule.between(starts, ends)
+                ]
+        return partial_steps(schedule.plan, starts, ends, increments, states)

@@ -1,0 +1,132 @@
+"""Derivatives along vectors, from reverse passes alone: nested forward mode costs ten times as much."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .ambient import own_graph, transformed, untransformed
+from .closure import Swap, graph_nodes
+from .equation import Equation
+
+_KINKS = re.compile(
+    r"(Abs|Clamp|Hard|LeakyRelu|Prelu|PreluKernel|Relu|Rrelu|Threshold|Softshrink|Selu|Where|MaskedFill|Sign|Sgn"
+    r"|Floor|Ceil|Round|Remainder|Fmod|Max|Min|Amax|Amin|Fmax|Fmin|Sort|Topk|Median)"
+)
+
+
+@contextlib.contextmanager
+def _recording() -> Iterator[None]:
+    with torch.inference_mode(False), torch.enable_grad(), own_graph():
+        yield
+
+
+def _ordinary(tensor: Tensor) -> Tensor:
+    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def _pull(outputs: Sequence[Tensor | None], along: Sequence[Tensor], wrt: Tensor, graph: bool) -> Tensor | None:
+    live = [(out, _ordinary(v)) for out, v in zip(outputs, along) if out is not None and out.requires_grad]
+    if not live:
+        return None
+    outs, vectors = zip(*live)
+    return torch.autograd.grad(outs, wrt, vectors, create_graph=graph, retain_graph=True, allow_unused=True)[0]
+
+
+class Expansion:
+    """The Taylor expansion about y of `function(equation, y, *args)[0]`, which has the shape of y.
+
+    `values` holds all that the function returned. They and `terms` stay in the caller's autograd graph only
+    if `differentiable`, or inside a transform.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Sequence[Tensor]],
+        equation: Equation,
+        y: Tensor,
+        args: Sequence[Tensor],
+        differentiable: bool,
+    ) -> None:
+        self._differentiable, self._transformed = differentiable, transformed()
+        if self._transformed:  # `detach` would drop a tangent, and `torch.func` forbids new leaves
+            self._point, self._function = y, lambda y: function(equation, y, *args)
+            self.values = self.recorded = self._function(y)
+            return
+        if torch.is_inference_mode_enabled():
+            with _recording():
+                equation = equation.swapped(Swap(_ordinary))
+        with _recording():
+            if not (differentiable and y.requires_grad):
+                y = _ordinary(y).detach().requires_grad_()
+            # Two views of y, not new leaves: autograd then stops here and does not walk back over all earlier steps.
+            self._point, self._dual = y.view_as(y), y.view_as(y)
+            self.recorded = function(equation, self._point, *map(_ordinary, args))
+        self.values = [value if differentiable else value.detach() for value in self.recorded]
+        if not differentiable:
+            _release_buffers(equation)
+
+    def terms(self, step: Tensor, spreads: Sequence[Tensor] = ()) -> Tensor:
+        """F' step + sum F''(a, a) / 2 over the spreads a."""
+        if self._transformed:
+            found: Any = torch.func.vjp(partial(self._in_own_level, step, spreads), self._point, has_aux=True)
+            return found[-1]
+        with _recording():
+            return _terms(self.recorded[0], self._point, self._dual, step, spreads, self._differentiable)
+
+    def _in_own_level(self, step: Tensor, spreads: Sequence[Tensor], y: Tensor) -> tuple[Tensor, Tensor]:
+        point, dual = y.view_as(y), y.view_as(y)
+        return y, _terms(self._function(point)[0], point, dual, step, spreads, True)
+
+
+def _terms(value: Tensor, point: Tensor, dual: Tensor, step: Tensor, spreads: Sequence[Tensor], graph: bool) -> Tensor:
+    # Both are linear in the dual vector, whose value is thus immaterial.
+    slope = _pull([value], [dual], point, True)
+    bends = [_pull([slope], [a], point, True) for a in spreads]
+    total = _pull([slope, *bends], [step, *(a / 2 for a in spreads)], dual, graph)
+    return torch.zeros_like(step) if total is None else total
+
+
+def _release_buffers(equation: Equation) -> None:
+    """A buffer that the function overwrote would tie every later result to the solver's graph."""
+    for tape in filter(None, equation.tapes or ()):
+        for value, tensor in () if tape.pure else tape.captured.items():
+            if tensor.grad_fn is not None and value.memory in tape.written and not tensor._is_view():
+                tensor.detach_()
+
+
+def autograd_follows(
+    function: Callable[[Equation, Tensor], Tensor], equation: Equation, y: Tensor, reach: Tensor, order: int
+) -> bool:
+    """Whether autograd gives the function's first `order` derivatives, within a typical move `reach` of y.
+
+    It does not through numpy or `detach`. At a kink (ReLU, abs) it gives the first but misses the second.
+    """
+    precision = torch.finfo(y.dtype).eps
+
+    def matches(share: float) -> bool:
+        step = (y + share * reach) - y
+        ahead, behind = function(equation, y + step), function(equation, y - step)
+        actual = (ahead - behind) / 2
+        miss, change = (x.nan_to_num(0, 0, 0).abs() for x in (expansion.terms(step) - actual, actual))
+        wrong = miss > 0.02 * change.amax(0) + 32 * precision * expansion.values[0].nan_to_num(0, 0, 0).abs().max()
+        return bool(wrong.any(1).float().mean() < 0.5)  # a few paths may straddle a kink
+
+    try:
+        with untransformed():
+            expansion = Expansion(lambda equation, y: [function(equation, y)], equation, y.detach(), (), False)
+            expansion.terms(reach, [reach] * (order - 1))
+            # The shorter steps serve where the function bends sharply.
+            return not (order > 1 and kinks(expansion.recorded[0])) and any(map(matches, (2**-5, 2**-9, 2**-13)))
+    except Exception:
+        return False
+
+
+def kinks(value: Tensor) -> list[Any]:
+    """The nodes of the value's autograd graph whose derivative jumps."""
+    return [node for node in graph_nodes(value.grad_fn) if _KINKS.match(node.name())]

@@ -1,0 +1,127 @@
+"""Finds a fast linear part that nobody declared: what the Jacobian of the drift has at every state and time.
+
+Any L near it will do, since the difference stays in the remainder.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._equation.frame import multiply
+from .._probing.model import Model
+from .._probing.power_iteration import evened, small_nudge, stiffness
+from .._probing.rounding import applied, to_numpy
+from .._probing.states import PROBE_PATHS, few_states, typical_rows
+from .._rules.times import as_double, scattered
+from .linear_part import FastPart
+from .remainder import is_fast_part
+from .spectrum import decompose, diagonal_map
+
+_SLOW = 0.25  # radians a step: the remainder takes this much well
+_UNSTABLE = 2.0  # radians a step, from which every method blows up; and radians lost over the span, for a shorter step
+_NEAR = 1.0  # radians a step: the remainder takes this much of a nonlinear term, which partly averages out
+_TRACE = 1e-3  # radians a step: a smaller entry would only couple modes that are better left apart
+_MAX_COLUMNS = 512  # each takes a sample of the drift; of a larger complex state only the diagonal is looked at
+_WINDOW = 64  # samples a radian apart: ten cycles, over which a weighted mean leaves 3e-4 of a drive
+_ENTRIES_A_CALL = 2**20  # bounds the memory
+_OFF_CENTRE = 0.5  # a constant force is fast if it moves a mode by this share of its amplitude in a step
+
+
+def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None:
+    """None if a method of this order can do without, or if the fast part is not a linear rotation.
+
+    An ordinary SDE costs it two calls of the drift.
+    """
+    y, time = few_states(model, y0), as_double(model.span.places(scattered(1)))
+    sizes = y.abs().amax(0)
+    sizes = sizes if sizes.all() else torch.where(sizes > 0, sizes, model.y.abs().amax(0))
+    sizes = evened(sizes) if model.user.paired else sizes
+    too_fast = _too_fast(model.span.length / dt, order) / dt
+
+    def drift(y: Tensor) -> Tensor:
+        return model.equation.drift(time, y)[0]
+
+    try:
+        rate = stiffness(drift, y, small_nudge(sizes), too_fast / 4).rate
+        if not too_fast / 4 < rate < math.inf:
+            return None
+        # A velocity that is now small gets the size that it will reach.
+        return _steady_part(model, y, torch.maximum(sizes, drift(y).abs().amax(0) / rate), rate, dt, too_fast)
+    except Exception:  # a nudged state left the SDE's domain, or the matrix is defective: the solve will say so
+        return None
+
+
+def _too_fast(steps: float, order: float) -> float:
+    """The radians a step from which a rotation is wholly lost."""
+    return float(np.clip((_UNSTABLE * math.gamma(order + 2) / steps) ** (1 / (order + 1)), _SLOW, _UNSTABLE))
+
+
+def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float, too_fast: float) -> FastPart | None:
+    size, padding = y.shape[1], model.user.padding
+    dense = size - padding <= _MAX_COLUMNS
+    if not dense and not model.user.paired:
+        return None
+    nudge = small_nudge(sizes if dense else sizes.max().expand(size))
+    times, weights = _window(model, y, rate)
+    linear, largest = _jacobian(model, y, nudge, times, weights, dense)
+    linear = torch.where(linear.abs() > largest / 2, linear, 0)  # the other entries come and go
+    units = y.new_tensor(decompose(to_numpy(linear), _SLOW / dt, whole=False)[0].units)
+    per_step = dt * (units / units[:, None] if dense else 1)
+    with contextlib.suppress(Exception):  # 0 may be outside the SDE's domain
+        # There the nonlinear terms mostly vanish, so that equal frequencies come out equal.
+        exact, _ = _jacobian(model, torch.zeros_like(y[:1] if model.separable else y), nudge, times, weights, dense)
+        linear = torch.where(((exact - linear).abs() * per_step < _NEAR) & (linear != 0), exact, linear)
+    linear = torch.where(linear.abs() * per_step > _TRACE, linear, 0)
+
+    spectrum, _ = decompose(to_numpy(linear), _SLOW / dt, whole=False)
+    fast = FastPart(spectrum)
+    if not (fast.frequencies > too_fast).any() or not is_fast_part(model, fast, y, nudge, dt, linear):
+        return None
+    rows = typical_rows(y, PROBE_PATHS)
+    force = torch.tensordot(weights, _samples(model, y[None], rows, times)[:, 0], 1) - multiply(linear, y[rows])
+    centre = -applied(spectrum.map(1 / spectrum.eigenvalues), to_numpy(force).mean(0))
+    amplitude = applied(spectrum.reach, np.abs(to_numpy(y) - centre).max(0))
+    off_centre = np.abs(applied(fast.generator, centre)) * dt > _OFF_CENTRE * amplitude
+    return FastPart(spectrum, centre) if off_centre.any() else fast
+
+
+def _window(model: Model, y: Tensor, rate: float) -> tuple[Tensor, Tensor]:
+    """Times, and weights that average a fast drive out. A few far times, with no weight, show slow change."""
+    span, far = model.span, model.span.places(scattered(3))
+    values = model.equation.drift(as_double(far), y)
+    if (values == values[0]).all():
+        return as_double(far[:1]), y.new_ones(1)
+    length, fractions = min(_WINDOW / rate, span.length), (np.arange(_WINDOW) + 0.5) / _WINDOW
+    times = np.append(span.places(scattered(1), length) + length * fractions, far)
+    return as_double(times), y.new_tensor(np.append(np.sin(np.pi * fractions) ** 2 * 2 / _WINDOW, 0 * far))
+
+
+def _jacobian(
+    model: Model, y: Tensor, nudge: Tensor, times: Tensor, weights: Tensor, dense: bool
+) -> tuple[Tensor, Tensor]:
+    """Its mean over the times and the states, and the largest size of each entry. Without logqp's row and column."""
+    size, padding = y.shape[1] - model.user.padding, model.user.padding
+    moves = nudge.diag()[:size] if dense else (nudge * (torch.arange(len(nudge), device=y.device) % 2 == 0))[None]
+    rows = typical_rows(y, PROBE_PATHS)
+    base, means, largest = _samples(model, y[None], rows, times), [], []
+    for some in moves.split(max(1, _ENTRIES_A_CALL // (y.numel() * len(times)))):
+        change = _samples(model, y + some[:, None], rows, times) - base
+        means.append(torch.tensordot(weights, change[..., :size].mean(2), 1))
+        largest.append(change[..., :size].abs().amax((0, 2)))
+    mean, most = (torch.cat(x) / nudge[: len(moves), None] for x in (means, largest))
+    if dense:
+        return pad(mean.T, (0, padding, 0, padding)), pad(most.T, (0, padding, 0, padding))
+    mean, most = (pad(diagonal_map(torch.complex(x[0, 0::2], x[0, 1::2])), (0, padding)) for x in (mean, most))
+    return mean, most.abs()
+
+
+def _samples(model: Model, states: Tensor, rows: np.ndarray, times: Tensor) -> Tensor:
+    """The drift of these rows, at each time in each batch of states: (times, batches, paths, d)."""
+    pairs = torch.cartesian_prod(torch.arange(len(times), device="cpu"), torch.arange(len(states), device="cpu"))
+    chunks = pairs.split(max(1, _ENTRIES_A_CALL // states[0].numel()))
+    values = [model.equation.drift(times[chunk[:, 0]], states[chunk[:, 1]])[:, rows] for chunk in chunks]
+    return torch.cat(values).unflatten(0, (len(times), -1))

@@ -1,0 +1,140 @@
+"""The routes through time that a step of `ua_stroboscopic` resolves.
+
+An interval is cut into pieces on which the SDE is smooth, and a piece into panels, each with its collocation nodes.
+Where there is noise, the panels end at the Gauss nodes of the piece, and a kick follows each.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._rules.gauss import gauss_nodes
+from ..._rules.times import as_double
+
+FEWEST_LEAPT = 8  # periods in a step that leaps: it resolves about as many itself
+SHORTEST_HEAD = 0.25  # of a period: the noise of a shorter one, as its root, would have a steep derivative
+LONGEST_HEAD = 1 + SHORTEST_HEAD
+
+
+class MicroResolution(NamedTuple):
+    nodes: int = 3  # in a panel
+    sweeps: int = 3  # of Picard's iteration on them
+    panels: int = 1  # in a piece without noise
+    kicks: int = 2  # in a piece with noise
+
+
+class MicroGrid(NamedTuple):
+    """Consecutive panels. Each field is (steps, panels)."""
+
+    starts: Tensor
+    lengths: Tensor  # negative where it runs back in time
+    kick_times: Tensor
+    variances: Tensor  # of the Brownian increment in the kick after each panel; 0 where there is none
+
+    def times(self, nodes: int) -> Tensor:
+        """(steps, panels * nodes)"""
+        return (self.starts[..., None] + self.lengths[..., None] * as_double(gauss_nodes(nodes)[0])).flatten(1)
+
+
+class Leap(NamedTuple):
+    before: MicroGrid
+    first: np.ndarray  # the number of the first period that is leapt
+    periods: np.ndarray
+    after: MicroGrid
+
+
+@dataclass(frozen=True)
+class Layout:
+    piece: float  # the longest
+    period: Tensor  # if the SDE has none, a length that exceeds the span
+    breaks: tuple[float, ...] = ()  # the rising phases, in [0, 1), at which the SDE jumps or has a kink
+    leaps: bool = False
+
+    @property
+    def length(self) -> float:
+        return float(self.period.detach())
+
+    @property
+    def phases(self) -> np.ndarray:
+        """The ends of the pieces of one period. Periods start at a fixed phase, so a leap's error does not depend on
+        the phase of the mesh, and has no steep derivative in the frequency."""
+        starts = self.breaks or (0.0,)
+        return np.array([*starts, starts[0] + 1])
+
+    def pieces_in(self, lengths: np.ndarray) -> np.ndarray:
+        """For each step, how many pieces it has before breaks cut them; 0 if it leaps."""
+        pieces = np.ceil(lengths / self.piece - 1e-6).clip(1).astype(int)
+        return np.where(self.leaps & (lengths >= FEWEST_LEAPT * self.length), 0, pieces)
+
+    def number_at(self, times: np.ndarray) -> np.ndarray:
+        """Of the period in which each time lies."""
+        return np.floor(times / self.length - self.phases[0])
+
+    def whole(self, numbers: np.ndarray) -> Tensor:
+        """The ends of the pieces of these periods."""
+        return as_double(numbers[:, None] + self.phases) * self.period
+
+    def cuts(self, start: Tensor, end: Tensor, pieces: int, longest: float) -> Tensor:
+        """The ends of the pieces of intervals up to `longest`. Those with fewer breaks begin with empty pieces."""
+        if not self.breaks:
+            return torch.lerp(start[:, None], end[:, None], as_double(np.linspace(0, 1, pieces + 1)))
+        turns = math.ceil(longest / self.length) + 1
+        phases = (np.arange(-turns, 1)[:, None] + self.phases[:-1]).ravel()
+        most = (np.searchsorted(phases, phases + longest / self.length - 1e-9) - np.arange(len(phases))).max()
+        ends = end.detach().numpy()
+        passed = np.searchsorted(phases, ends / self.length - self.number_at(ends), "right")
+        latest = phases[passed[:, None] - 1 - np.arange(most)] + self.number_at(ends)[:, None]
+        breaks = (as_double(latest) * self.period).clamp(start[:, None], end[:, None])
+        even = as_double(np.linspace(0, 1, 2 if self.piece >= self.length else pieces + 1))
+        inner = torch.cat((breaks, torch.lerp(start[:, None], end[:, None], even[1:-1])), 1).sort().values
+        return torch.cat((start[:, None], inner, end[:, None]), 1)
+
+    def quiet(self, numbers: np.ndarray, panels: int) -> MicroGrid:
+        """These periods without noise, in equal panels, whose errors largely cancel.
+
+        A leap multiplies what is left, so the lengths are not taken as differences of rounded times.
+        """
+        edges = np.interp(np.arange((len(self.phases) - 1) * panels + 1) / panels, range(len(self.phases)), self.phases)
+        starts = as_double(numbers[:, None]) * self.period + as_double(edges[:-1]) * self.period
+        return MicroGrid(starts, (as_double(np.diff(edges)) * self.period).expand_as(starts), starts, 0 * starts)
+
+    def resolved(self, cuts: Tensor, kicks: int) -> MicroGrid:
+        return self._joined(_stops(cuts, kicks), start=cuts[:, 0])
+
+    def leap(self, starts: np.ndarray, ends: np.ndarray, kicks: int) -> Leap:
+        """The noise of n periods goes into one period forward before the leap, and one backward after it.
+
+        With the shares (n + 1) / 2 and (n - 1) / 2, the order in which the phases act is right to second order.
+        """
+        first = self.number_at(starts + LONGEST_HEAD * self.length)
+        n = self.number_at(ends) - first - 1
+        there, back = self.whole(first), self.whole(first + n).flip(1)
+        head = self.cuts(as_double(starts), there[:, 0], 1, LONGEST_HEAD * self.length)
+        tail = self.cuts(back[:, -1], as_double(ends), 2, 2 * self.length)
+        before = self._joined(_stops(head, kicks), _stops(there, kicks, (n + 1) / 2), start=head[:, 0])
+        after = self._joined(_stops(back, kicks, (1 - n) / 2), _stops(tail, kicks), start=back[:, 0])
+        return Leap(before, first + 1, n, after)
+
+    def _joined(self, *parts: Tensor, start: Tensor) -> MicroGrid:
+        stops = torch.cat(parts, 2)
+        if self.breaks:
+            ends, times, variances = stops.flatten(2)
+        else:  # a panel may run on into the next piece
+            ends, times, variances = torch.cat((stops[..., :-1].flatten(2), stops[:, :, -1, -1:]), 2)
+        starts = torch.cat((start[:, None], ends[:, :-1]), 1)
+        return MicroGrid(starts, ends - starts, times, variances)
+
+
+def _stops(cuts: Tensor, kicks: int, gain: np.ndarray | float = 1.0) -> Tensor:
+    """(3, steps, pieces, kicks + 1): where each panel ends, the time of its kick, and the kick's variance."""
+    nodes, weights, _ = gauss_nodes(kicks)
+    lengths = cuts.diff()[..., None]
+    times = cuts[:, :-1, None] + lengths * as_double(nodes)
+    variances = as_double(gain).reshape(-1, 1, 1) * lengths * as_double(weights)
+    ends = torch.cat((times, cuts[:, 1:, None]), 2)
+    return torch.stack((ends, torch.cat((times, times[..., -1:]), 2), pad(variances, (0, 1))))

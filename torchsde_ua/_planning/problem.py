@@ -1,0 +1,87 @@
+"""Takes the user's SDE to a `Model` that is ready to be planned for."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._equation.ambient import transformed
+from .._equation.clock import Clock
+from .._equation.isolation import undisturbed
+from .._equation.outline import tape_of
+from .._equation.recording import record
+from .._equation.tape import UNKNOWN, Tapes
+from .._equation.user_sde import UserSDE
+from .._linear import jacobian_search, linear_part, remainder
+from .._linear.linear_part import FastPart
+from .._probing import capabilities
+from .._probing.model import Model
+from .._probing.precision import choose_clock
+from .._report import Report
+from .._rules.times import Span, as_double
+from .._settings import Settings
+
+
+class Problem(NamedTuple):
+    """The SDE of one solve, as the user gave it."""
+
+    user: UserSDE
+    settings: Settings
+    y0: Tensor
+    span: Span
+    clock: Clock
+    tapes: Tapes
+
+    @classmethod
+    def recorded(cls, user: UserSDE, settings: Settings, y0: Tensor, span: Span, clock: Clock) -> "Problem":
+        t, wants_gradient = clock(as_double(span.start)), torch.is_grad_enabled()
+        ones = y0.new_ones(len(y0), user.channels)
+        calls: list[tuple[Any, ...]] = [(user.f, t, y0), (user.g_prod, t, y0, ones), (user.f_slow, t, y0)]
+        with undisturbed(user.owner, y0.device), torch.set_grad_enabled(wants_gradient):
+            tapes = [record(*call)[0] if settings.plain else tape_of(*call) for call in calls if call[0]]
+        if settings.plain:
+            tapes = [replace(tape, side_effects=tape.side_effects | {UNKNOWN}) for tape in tapes]
+        return cls(user, settings, y0, span, clock, Tapes(*tapes))
+
+    @property
+    def declared(self) -> Tensor | None:
+        given = self.settings.fast_linear
+        return None if given is None else linear_part.read(given, self.user, self.y0)
+
+
+def wrap_equation(
+    problem: Problem, h: float, report: Report, order: float | None = None
+) -> tuple[Model, FastPart | None]:
+    """With the `order` of a method whose steps of h need a slow drift, it looks for an undeclared linear part."""
+    user, settings, y0, span, clock, tapes = problem
+    wants_gradient, declared = torch.is_grad_enabled(), problem.declared
+    fast = None if declared is None else linear_part.analyse(declared, h)
+    with undisturbed(user.owner, y0.device) as restore_buffers:
+        model = capabilities.inspect(user, tapes, y0, span, clock, restore_buffers, settings.plain)
+        model = replace(model, period=settings.period, frequencies=settings.frequencies)
+        if declared is None and order is not None:
+            fast = jacobian_search.search(model, y0, h, order)
+        if fast is not None:
+            model = linear_part.subtract(model, fast, declared, wants_gradient)
+            remainder.check(model, fast, declared is not None, h, report)
+        if wants_gradient or transformed():
+            model = capabilities.with_parameters(model, y0, model.period if fast is None else None)
+        model = choose_clock(model, model.y, report)
+        return model if fast is None else linear_part.enter_frame(model, fast, h), fast
+
+
+def rewrap(problem: Problem, known: Model, fast: FastPart | None) -> Model:
+    """What was learned of an equal SDE, around this one's functions and tensors."""
+    user, old, wants_gradient = problem.user, known.equation, torch.is_grad_enabled()
+    equation = replace(old, f=user.f, g_prod=user.g_prod, tapes=problem.tapes, frame=None, looped=set(old.looped))
+    model = replace(known, user=user, equation=equation)
+    if fast is not None:
+        model = linear_part.subtract(model, fast, problem.declared, wants_gradient)
+    held = [problem.settings.fast_linear, *(x for tape in problem.tapes if tape for x in tape.captured.values())]
+    if wants_gradient and any(x is not None and x.requires_grad for x in held):
+        with undisturbed(user.owner, problem.y0.device):
+            model = capabilities.with_parameters(model, problem.y0, None)
+    if fast is None:
+        return model
+    return replace(model, equation=replace(model.equation, frame=old.frame), rounding=known.rounding)

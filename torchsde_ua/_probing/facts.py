@@ -1,0 +1,72 @@
+"""Answers what a method asks about the SDE."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._equation.derivatives import autograd_follows
+from .._equation.equation import Equation
+from .._equation.tape import KEEPS, STATE, WRITES
+from .._rules.times import as_double, scattered
+from .capabilities import agree
+from .model import Model
+from .states import few_states, nearby, random_like
+
+
+class ProbedFacts:
+    """The tape answers where it can. A wrong guess from probing costs an order of accuracy, and never the limit."""
+
+    def __init__(self, model: Model) -> None:
+        assert model.equation.tapes is not None
+        self._model, self._tapes = model, model.equation.tapes
+        self.noise_type, self.channels, self.padding = model.user.noise_type, model.user.channels, model.user.padding
+        self.size = model.y.shape[1] - self.padding
+
+    @cached_property
+    def _y(self) -> Tensor:
+        return few_states(self._model)
+
+    @cached_property
+    def _other(self) -> Tensor:
+        return nearby(self._model.unrotated, self._y, self._model.span, seed=5)
+
+    def _times(self, count: int) -> Tensor:
+        return as_double(self._model.span.places(scattered(count)))
+
+    def has_own_noise(self) -> bool:
+        tape = self._tapes.diffusion
+        if tape.pure and all(torch.Tag.pointwise in op.function.tags for op in tape.ops if op.uses & STATE):
+            return True
+        equation, y = self._model.unrotated.tolerant, self._y
+        channel = np.arange(y.shape[1]) // -(-y.shape[1] // self.channels)  # neighbours may share one
+        bits = (channel >> np.arange(max(self.channels - 1, 1).bit_length())[:, None]) & 1
+        moved = torch.as_tensor(np.concatenate((bits, 1 - bits)) == 1, device=y.device)[:, None]  # splits every pair
+        times, ones = self._times(len(moved)), y.new_ones(len(y), self.channels)
+        unmoved = equation.diffusion(times, y, ones)
+        values = equation.diffusion(times, torch.where(moved, self._other, y), ones)
+        return agree(unmoved, torch.where(moved, unmoved, values))
+
+    def has_additive_noise(self) -> bool:
+        """Whatever its declared type."""
+        if not self._tapes.diffusion.may_use(STATE):
+            return True
+        equation, y, times = self._model.unrotated.tolerant, self._y, self._times(2)
+        v = random_like(y.new_empty(len(y), self.channels), 0)
+        return agree(equation.diffusion(times, y, v), equation.diffusion(times, self._other, v))
+
+    def has_smooth_drift(self) -> bool:
+        def drift(equation: Equation, y: Tensor) -> Tensor:
+            return equation.drift(self._times(2), y).sum(0)
+
+        if any(tape and tape.side_effects & {KEEPS, WRITES} for tape in (self._tapes.drift, self._tapes.slow)):
+            return False  # it would be left holding the solver's graph
+        y, other = self._y[:, : self.size], self._other[:, : self.size]
+        return autograd_follows(drift, self._model.without_logqp.tolerant, y, other - y, 2)
+
+    def has_differentiable_noise(self) -> bool:
+        def column(equation: Equation, y: Tensor) -> Tensor:
+            return equation.diffusion(as_double([self._model.span.start]), y, y.new_ones(len(y), self.channels))[0]
+
+        return autograd_follows(column, self._model.equation, self._y, self._other - self._y, 1)

@@ -1,0 +1,49 @@
+"""The equation, with all that is known about it before its variation in t is planned for."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._equation.clock import Clock
+from .._equation.equation import Equation
+from .._equation.user_sde import UserSDE
+from .._rules.times import Span
+from .rounding import Rounding
+
+
+class Train(NamedTuple):
+    """Pulses that are too narrow for the usual samples to meet, and too many to give each a step."""
+
+    width: float
+    gap: float  # between two of them
+    period: float | None
+    noisy: bool  # whether the diffusion has them
+    centres: tuple[float, ...]  # of a few
+
+
+@dataclass(frozen=True)
+class Model:
+    user: UserSDE
+    equation: Equation
+    span: Span
+    y: Tensor  # a state near y0 for each path
+    separable: bool = False  # whether a path's drift and noise can be had without the rest of the batch
+    period: Tensor | None = None  # declared, or implied by the frame
+    frequencies: Tensor | None = None  # angular, (1 or paths, k), float64: declared, or those of the frame
+    trained: tuple[Tensor, ...] = ()  # the tensors of f and g that require a gradient, as far as probing saw
+    parameters: tuple[Tensor, ...] = ()  # those of them whose derivative planning must resolve
+    nonsmooth_tangents: bool = False  # whether it should resolve others too, which cannot be probed
+    rounding: Rounding = field(default_factory=Rounding)
+    train: Train | None = None
+
+    def with_clock(self, clock: Clock) -> "Model":
+        return replace(self, equation=replace(self.equation, clock=clock, looped=set(self.equation.looped)))
+
+    @property
+    def unrotated(self) -> Equation:
+        return replace(self.equation, frame=None)
+
+    @property
+    def without_logqp(self) -> Equation:
+        return replace(self.unrotated, f=self.user.inner_f) if self.user.padding else self.equation

@@ -1,0 +1,124 @@
+"""Measures how many Gauss nodes a step needs, and whether the SDE repeats."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._rules.gauss import INTERPOLATION_TOLERANCE, gauss_nodes
+from .._rules.times import scattered, whole_periods
+from .probe import DIFFUSION, DRIFT, Probe
+
+ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples gain little
+WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
+_LONG = 0.75  # of the longest step: the nodes that a step of this length needs differ from its by one at most
+SLOW_NODES = 6  # a function that so many Gauss nodes resolve is slow against the step
+_LARGE = 2**12  # entries of the probed states, past which a dozen steps would take too much memory
+_FALLING = 1e-2  # over the second half of a series: that of a kink falls by a third, that of a jump not at all
+_UNRESOLVED = 0.03  # the size of a term in that half, from which twice the nodes would not suffice
+_ROUGH_NODES = 32  # what is spent on a drift that no number of samples would resolve
+_CONVERGED = 1e-9  # a series whose last terms are below this is that of a smooth function, and says all about it
+_STILL = 1e-6  # a diffusion whose fast part is below this in most steps counts as slow
+_EXACT = 1e-10  # a drift that repeats to this has no slow change that a million periods would add up
+_NODE_PRICE = 1e-5  # the error that one node may leave on a rough drift; n nodes may leave n^1.5 times that
+
+
+class Steps(NamedTuple):
+    """The steps at which a rule is measured. No measurement straddles two, since an SDE may jump between them."""
+
+    starts: np.ndarray  # of those that are about the longest
+    h: float  # none of them is shorter
+    trouble: tuple[float, ...] = ()  # the starts of steps in which an earlier plan failed
+
+    @classmethod
+    def longest(cls, starts: np.ndarray, lengths: np.ndarray) -> "Steps":
+        whole, long = lengths == lengths.max(), lengths >= _LONG * lengths.max()
+        chosen = whole if 4 * whole.sum() >= long.sum() else long
+        return cls(starts[chosen], float(lengths[chosen].min()))
+
+    def at(self, fractions: np.ndarray) -> np.ndarray:
+        return self.starts[(fractions * len(self.starts)).astype(int)]
+
+
+@dataclass(frozen=True)
+class Nodes:
+    count: int
+    fast_diffusion: bool
+    error: float = 0.0  # of the integral, relative; 0 for a smooth drift
+    misfit: float = 0.0  # pointwise, in a typical step
+    jumps: bool = False  # what is left unresolved is a few jumps or kinks
+
+
+def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = False) -> Nodes:
+    """Look at the Legendre series of a dozen steps, and of those that gave trouble.
+
+    A diffusion counts as fast if its midpoint value does not serve, or with `any_change` if it varies at all.
+    A `glance` settles that question alone.
+    """
+    regular, h = np.append(0, scattered(11 if probe.cheap and probe.y.numel() <= _LARGE else 3)), steps.h
+    starts = np.append(steps.at(regular), steps.trouble)
+    shares = np.append(np.full(len(regular), 1 / len(regular)), np.full(len(steps.trouble), h / probe.span.length))
+    if not probe.cheap and not probe.size(np.diff(probe(starts + h * scattered(3)[:, None]), axis=0)).any():
+        return Nodes(1, False)
+    count, fast_diffusion, measured = 1, False, len(starts)
+
+    for size in (16, 64):
+        nodes, _, analysis = gauss_nodes(size)
+        series = np.tensordot(analysis, probe(starts + h * nodes[:, None]), 1)
+        terms = probe.size(series, math.sqrt(size) * probe.floor / 4)  # [degree, step, group]
+        if size == 16:
+            beyond = terms[1 if any_change else SLOW_NODES :, :, DIFFUSION].max((0, 2))
+            fast_diffusion = bool(np.median(beyond) > _STILL)
+        terms = (terms if fast_diffusion else terms[..., DRIFT]).max(2)
+
+        smooth = terms[-3:].max(0) <= _CONVERGED
+        tails = np.cumsum(terms[::-1], 0)[::-1]
+        count = max([count, *(tails[:, smooth] > INTERPOLATION_TOLERANCE).sum(0)])
+        count = max(count, 2) if tails[1, smooth].any() else count
+        starts, shares, terms, tails = starts[~smooth], shares[~smooth], terms[:, ~smooth], tails[:, ~smooth]
+        if glance or not len(starts):
+            return Nodes(int(count), fast_diffusion)
+
+        # n nodes integrate degrees below 2n. A series that falls fast is smooth, and waits for more nodes.
+        errors = np.maximum.accumulate(terms[::-1] / np.sqrt(np.arange(size, 0, -1))[:, None])[::-1][::2] @ shares
+        falling = (terms[-3:].max(0) < _FALLING * terms[size // 2 :].max(0)).any()
+        enough = int((errors > np.minimum(_NODE_PRICE * np.arange(len(errors)) ** 1.5, WORTH_SAYING)).sum())
+        if not falling and enough <= size // 4:
+            break
+    if falling and terms[-3:].max() <= INTERPOLATION_TOLERANCE:
+        return Nodes(int(max([count, *(tails > INTERPOLATION_TOLERANCE).sum(0)])), fast_diffusion)
+    if falling and np.median(terms[size // 2 :].max(0)) > _UNRESOLVED:  # a smooth wave of too many cycles
+        return Nodes(size, fast_diffusion, 1.0)
+    enough = max(min(enough, _ROUGH_NODES), 2)
+    count = int(max(count, enough))
+    misfit = np.sort(np.append(np.zeros(measured - len(starts)), tails[min(count, size - 3)]))[3 * measured // 4 - 1]
+    jumps = not falling and _only_jumps(probe, starts[terms[-3:].max(0).argmax()], h)
+    return Nodes(count, fast_diffusion, float(errors[min(enough, len(errors) - 1)]), float(misfit), jumps)
+
+
+def _only_jumps(probe: Probe, start: float, h: float) -> bool:
+    """Whether most small parts of a rough step are cubics, so that what is rough is no fast oscillation."""
+    nodes, _, analysis = gauss_nodes(6)
+    series = np.tensordot(analysis[4:], probe(start + h * (np.arange(8) / 8 + nodes[:, None] / 16)), 1)
+    return bool(np.median(probe.size(series, probe.floor).max((0, 2))) <= 100 * _CONVERGED)
+
+
+def repeats(probe: Probe, period: float, steps: Steps) -> bool:
+    """Whether the SDE has no slow change to speak of: it repeats exactly, over a period and over a step."""
+    span, h = probe.span, steps.h
+    starts = np.append(steps.at(scattered(24 if probe.cheap else 8)), np.repeat(steps.trouble, 4))
+    lags = period * (1 + np.floor(scattered(len(starts), 7) ** 0.7 * max(whole_periods(h, period) - 1, 1)))
+    lags[::4] = period
+    starts = starts + scattered(len(starts), 50) ** 0.9 * np.where(h > lags, h - lags, h)
+    starts = np.where(starts + lags <= span.end, starts, span.start + (span.length - lags) * scattered(len(starts)))
+    before, after = probe(np.stack((starts, starts + lags)))
+    return bool(probe.size(after - before).max() <= _EXACT)
+
+
+def repeats_throughout(probe: Probe, period: float) -> bool:
+    """Whether every period of the span is as the first: there is no context, and `period` has all its digits."""
+    phases = period * scattered(12)
+    turns = np.floor((probe.span.length - phases) / period * scattered(12, 5) ** 0.3)
+    first, later = probe(probe.span.start + np.stack((phases, phases + period * turns)))
+    return bool(np.sort(probe.size(later - first).max(1))[-2] <= 100 * _EXACT)  # one sample may fall on a jump
