@@ -1,0 +1,89 @@
+"""Interval arithmetic: bounds on the result of an operation, from bounds on its arguments.
+
+Most operations are monotone between their critical points. So the bounds are the least and the largest result over the
+ends of each argument's interval and the critical points inside it. A product of matrices takes the midpoint-radius
+form instead. A complex value is bounded in its real and imaginary parts.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._equation.tape import Op, Value
+from .operations import MATRIX_PRODUCTS, Kind, is_pointwise, name_of, timed_inputs
+from .program import Registers
+
+_INSIDE = 1e-12  # the share of a tooth by which a sawtooth is sampled before and after it wraps
+
+
+class Interval(NamedTuple):
+    low: Tensor
+    high: Tensor
+
+    def nearest(self, point: Tensor | float) -> Tensor:
+        """The point of the interval that is nearest to this one."""
+        point = torch.as_tensor(point, dtype=self.low.dtype, device="cpu")
+        return _by_parts(torch.minimum, _by_parts(torch.maximum, point, self.low), self.high)
+
+
+def hull(*values: Tensor) -> Interval:
+    """The smallest interval that holds the values. NaN, as from outside a function's domain, is passed over."""
+    low, high = (reduce(lambda a, b, f=f: _by_parts(f, a, b), values) for f in (torch.fmin, torch.fmax))  # type: ignore[misc]
+    return Interval(low, high)
+
+
+def enclose(op: Op, kind: Kind, bounds: dict[Value, Interval], inside: Registers) -> list[Interval]:
+    """Bounds on the results. `inside` holds the values at one time of the interval, and all constants."""
+    if kind in (Kind.LOOKUP, Kind.UNKNOWN):  # the arguments of these are resolved in their own right
+        return [Interval(x, x) for x in inside.evaluate(op, {})]
+    if MATRIX_PRODUCTS.fullmatch(name_of(op)):
+        return [_product(op, bounds, inside)]
+    points = [_points(op, kind, value, bounds, inside) for value in bounds]
+    choices = itertools.product(*points) if is_pointwise(op) else zip(*points)
+    results = [inside.evaluate(op, dict(zip(bounds, choice))) for choice in choices]
+    return [hull(*candidates) for candidates in zip(*results)]
+
+
+def _points(op: Op, kind: Kind, value: Value, bounds: dict[Value, Interval], inside: Registers) -> Sequence[Tensor]:
+    """The points of one argument's interval at which the operation may be least or largest."""
+    own, name = bounds[value], name_of(op)
+    if kind is Kind.LINEAR or value.dtype == torch.bool:
+        return own
+    critical: list[Tensor | float] = [0]
+    if name in ("sin", "cos") and not value.dtype.is_complex:
+        first = (own.low / (math.pi / 2)).ceil()
+        critical = [(first + k) * (math.pi / 2) for k in range(4)]
+    elif name in ("remainder", "fmod", "frac") and value is op.args[0]:
+        tooth = 1 if name == "frac" else _operand(op.args[1], inside)
+        wrap = (own.low / tooth).floor() + 1
+        margin = _INSIDE + 4e-16 * wrap.abs() if value.dtype.is_floating_point else 1 / tooth
+        critical = [(wrap - margin) * tooth, wrap * tooth, (wrap + margin) * tooth]
+    elif name in ("eq", "ne"):
+        critical = [_operand(op.args[value is op.args[0]], inside)]
+    return *own, *map(own.nearest, critical)
+
+
+def _operand(item: Value | float, inside: Registers) -> Tensor | float:
+    return inside[item] if isinstance(item, Value) else item
+
+
+def _product(op: Op, bounds: dict[Value, Interval], inside: Registers) -> Interval:
+    """For a multilinear map F: the radius is F(|m| + r) - F(|m|), with midpoints m and radii r."""
+    middles = {value: (low + high) / 2 for value, (low, high) in bounds.items()}
+    sizes = {value: middles.get(value, inside[value]).abs() for value, _ in op.reads}
+    larger = sizes | {value: sizes[value] + (bounds[value].high - middles[value]).abs() for value in timed_inputs(op)}
+    middle, near, far = (inside.evaluate(op, given)[0] for given in (middles, sizes, larger))
+    return Interval(middle - (far - near), middle + (far - near))
+
+
+def _by_parts(function: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
+    if a.is_complex():
+        return torch.complex(function(a.real, b.real), function(a.imag, b.imag))
+    if not a.is_floating_point():
+        function = {torch.fmin: torch.minimum, torch.fmax: torch.maximum}.get(function, function)  # type: ignore[call-overload]
+    return function(a, b)
