@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from torchsde_ua.problems import Duffing, HamiltonianHenonHeiles, Kapitza
 
-from ..driven_hard import Circle, Sheared, numerical_moments, numerical_wave, strobe, with_exact_squares
-from ..support import TAU, Plain, assert_close, brownian, ode, one_warning
+from ...driven_hard import Circle, Sheared, numerical_moments, numerical_wave, strobe, with_exact_squares
+from ...support import TAU, Plain, assert_close, brownian, ode, one_warning
 
 TIMES = np.array([0, 0.3125, 0.77, 1])
 START = torch.tensor([[0.5, 0.2]], dtype=torch.float64)

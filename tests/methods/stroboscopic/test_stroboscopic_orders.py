@@ -5,8 +5,8 @@ import functools
 import numpy as np
 import pytest
 
-from ..driven_hard import Circle, Sheared, numerical_moments, numerical_wave
-from ..support import TAU, slope
+from ...driven_hard import Circle, Sheared, numerical_moments, numerical_wave
+from ...support import TAU, slope
 
 pytestmark = pytest.mark.study
 

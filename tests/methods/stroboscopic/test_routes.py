@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torchsde_ua._methods.stroboscopic.grids import FEWEST_LEAPT, Layout
 from torchsde_ua._methods.stroboscopic.tableaux import leap_weights
 
-from ..support import assert_close
+from ...support import assert_close
 
 
 @given(st.integers(5, 10**7))

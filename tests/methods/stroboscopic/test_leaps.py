@@ -8,8 +8,8 @@ import torch
 
 from torchsde_ua.problems import Kapitza
 
-from ..driven_hard import strobe
-from ..support import TAU, Plain, assert_close, ode, one_warning
+from ...driven_hard import strobe
+from ...support import TAU, Plain, assert_close, ode, one_warning
 
 ONE, PAIR = torch.ones(1, 1).double(), torch.tensor([[1.0, 0.0]]).double()
 

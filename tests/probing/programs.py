@@ -1,6 +1,6 @@
 """Programs composed of habits of writing torch, each with a truth from numpy.
 
-All solve dx = (-k D(x) + a wave(t) S(x) + coupling) dt + noise in two components. `python -m tests.habits.programs N`
+All solve dx = (-k D(x) + a wave(t) S(x) + coupling) dt + noise in two components. `python -m tests.probing.programs N`
 sweeps N of them, and counts those that are right, loud, and wrong in silence.
 """
 

@@ -8,8 +8,8 @@ import pytest
 import torch
 import torchsde
 
-from ..driven_hard import floquet, strobe, with_exact_squares
-from ..support import TAU, Plain, assert_close
+from ...driven_hard import floquet, strobe, with_exact_squares
+from ...support import TAU, Plain, assert_close
 
 RATE, DRIVE = 1e3, 2.0
 
