@@ -27,21 +27,30 @@ def forced(wave):
 
 
 class Counted:
-    """Counts the samples that a drift is asked for, under vmap too."""
+    """A drift that counts the times it is asked for, under vmap too.
 
-    def __init__(self, monkeypatch):
-        from torchsde_ua._equation.equation import Equation
+    A call with 200 paths or more counts as stepping, and one with fewer as planning.
+    """
 
-        self.planning = self.stepping = 0
-        drift = Equation.drift
+    def __init__(self, f):
+        self.f, self.planning, self.stepping = f, 0, 0
 
-        def counting(equation, times, y, *rest, **named):
-            many = y.shape[-2] >= 200
-            self.stepping += times.numel() * many
-            self.planning += times.numel() * (not many)
-            return drift(equation, times, y, *rest, **named)
+    def __call__(self, t, y):
+        times = t
+        while torch._C._functorch.is_functorch_wrapped_tensor(times):
+            times = torch._C._functorch.get_unwrapped(times)
+        if len(y) >= 200:
+            self.stepping += times.numel()
+        else:
+            self.planning += times.numel()
+        return self.f(t, y)
 
-        monkeypatch.setattr(Equation, "drift", counting)
+
+def test_the_counter_sees_through_vmap():
+    f, times = Counted(lambda t, y: t * y), torch.ones(3, 5)
+    torch.vmap(torch.vmap(lambda t: f(t, ZERO)))(times)
+    f(times[0, 0], torch.ones(200, 1))
+    assert (f.planning, f.stepping) == (15, 1)
 
 
 @pytest.mark.study
@@ -111,10 +120,10 @@ def test_pwm_with_narrow_pulses(duty):
 
 
 @pytest.mark.parametrize("name", SIGNALS)
-def test_few_samples_a_step(name, monkeypatch):
-    counted = Counted(monkeypatch)
-    solve(linear_drift(in_torch(name, 5000.0)), "ua_integral", y0=torch.tensor(Y0).repeat(200, 1))
-    assert counted.stepping <= 16 * 8
+def test_few_samples_a_step(name):
+    counted = Counted(linear_drift(in_torch(name, 5000.0)))
+    solve(counted, "ua_integral", y0=torch.tensor(Y0).repeat(200, 1))
+    assert 16 <= counted.stepping <= 16 * 8
 
 
 @pytest.mark.parametrize("library", ["numpy", "scipy"])
@@ -184,16 +193,16 @@ def test_context_that_jumps_at_the_times_of_data(method, w, where):
 
 
 @pytest.mark.parametrize("declared", [True, False])
-def test_cost_of_known_frequencies_ignores_the_cycles(declared, monkeypatch):
-    counted, costs = Counted(monkeypatch), []
+def test_cost_of_known_frequencies_ignores_the_cycles(declared):
+    costs = []
     for w in (1e4, 1e9):
         time = float if declared else lambda t: t
         cos = math.cos if declared else torch.cos
         wave = forced(lambda t, w=w, time=time, cos=cos: (cos(w * time(t)) + cos(3**0.5 * w * time(t))) ** 2)
-        counted.planning = 0
-        assert_close(solve(wave, frequencies=[w, 3**0.5 * w] if declared else None)[-1], 1, 4 / w + 1e-6)
+        counted = Counted(wave)
+        assert_close(solve(counted, frequencies=[w, 3**0.5 * w] if declared else None)[-1], 1, 4 / w + 1e-6)
         costs.append(counted.planning)
-    assert costs[1] <= 1.2 * costs[0]
+    assert 16 <= costs[1] <= 1.2 * costs[0]
 
 
 @pytest.mark.parametrize(
@@ -212,11 +221,11 @@ def test_bad_settings(options):
         solve(lambda t, y: -y, **options)
 
 
-def test_a_scan_past_its_limit_is_refused_quickly(monkeypatch):
-    counted = Counted(monkeypatch)
+def test_a_scan_past_its_limit_is_refused_quickly():
+    counted = Counted(forced(in_torch("chirp", 1e5)))
     with pytest.raises(ValueError, match=r"`frequencies`.*`scan_limit`"):
-        solve(forced(in_torch("chirp", 1e5)), scan_limit=1e5)
-    assert counted.planning < 1e5
+        solve(counted, scan_limit=1e5)
+    assert 0 < counted.planning < 1e5
     assert_close(solve(forced(in_torch("chirp", 1e5)), scan_limit=1e7)[-1], 0.5, 1e-4)
 
 
@@ -298,10 +307,11 @@ def test_a_pulse_for_each_path():
     assert_close(ys[-1].log(), math.sqrt(math.pi), 5e-3)
 
 
-def test_a_shared_signal_is_scanned_on_a_few_paths_of_a_fixed_batch(monkeypatch):
-    counted, damping = Counted(monkeypatch), torch.rand(500, 1).requires_grad_()
-    ys = solve(lambda t, y: y * (torch.cos(9000 * t * (1 + t)) ** 2 - damping), y0=torch.ones(500, 1))
-    assert counted.stepping < 1000 < counted.planning
+def test_a_shared_signal_is_scanned_on_a_few_paths_of_a_fixed_batch():
+    damping = torch.rand(500, 1).requires_grad_()
+    counted = Counted(lambda t, y: y * (torch.cos(9000 * t * (1 + t)) ** 2 - damping))
+    ys = solve(counted, y0=torch.ones(500, 1))
+    assert 16 <= counted.stepping < 1000  # of the 5,700 cycles, the whole batch meets only a few
     assert_close(ys[-1], torch.exp(0.5 - damping), 2e-4)
     assert_close(torch.autograd.grad(ys[-1].sum(), damping)[0], -torch.exp(0.5 - damping), 2e-4)
 
