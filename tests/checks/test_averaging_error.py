@@ -1,6 +1,7 @@
 """A strong drive is solved rightly or reported, however it is written, and a weak one costs nothing."""
 
 import math
+import re
 import warnings
 from functools import cache
 
@@ -9,7 +10,7 @@ import pytest
 import torch
 import torchsde
 
-from torchsde_ua._checks import averaging_error as strength
+from torchsde_ua._checks import averaging_error
 
 from ..support import TAU, Driven, Plain, ode, one_warning, start
 
@@ -22,25 +23,50 @@ DRIVES = {
     "dither": lambda m, t, y: W**0.5 * m.cos(W * t + y * y),
     "two tones": lambda m, t, y: -(y**3) + 100 * m.cos(200 * t) + 140 * m.cos(200 * 2**0.5 * t),
 }
+# The averaged path of `ua_micromacro` runs away, and the warning names that instead.
+RUNAWAYS = {
+    ("ua_micromacro", "multiplicative", 16): {"macro", "stiff"},
+    ("ua_micromacro", "multiplicative", 50): {"finite"},
+}
+# The estimate is five times the true error, which just lifts it to where it is reported.
+CAUTIOUS = {("ua_rk2", "additive", 50)}
+GRID = np.linspace(0, 1, 4001)
 
 
 @cache
 def truth(name):
-    return ode(lambda t, y: DRIVES[name](np, t, y), [1.0], [0, 1], rtol=1e-7, atol=1e-8)[-1, 0]
+    return ode(lambda t, y: DRIVES[name](np, t, y), [1.0], GRID, rtol=1e-7, atol=1e-8)[:, 0]
 
 
-def solve(f, method, dt, y0=1.0):
+def solve(f, method, dt, y0=1.0, ts=(0, 1)):
+    """The solution, and the topics and the text of its warning."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        y = torchsde.sdeint(Plain(f), torch.full((1, 1), y0), [0, 1], method=method, dt=dt)[-1].item()
-    return y, {topic for warning in caught for topic in warning.message.topics}
+        ys = torchsde.sdeint(Plain(f), torch.full((1, 1), y0), ts, method=method, dt=dt).flatten().numpy()
+    topics = {topic for warning in caught for topic in warning.message.topics}
+    return ys, topics, " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("name", DRIVES)
-@pytest.mark.parametrize("dt", [1 / 16, 1 / 50])
-def test_right_or_reported(method, name, dt):
-    y, topics = solve(lambda t, y: DRIVES[name](torch, t, y), method, dt)
-    assert topics or abs(y - truth(name)) < (0.015 if method == "ua_rk2" else dt)
+@pytest.mark.parametrize("steps", [16, 50])
+def test_right_or_reported(method, name, steps):
+    """The error is the largest over the steps, as a share of the range that the true solution covers."""
+    case, stride = (method, name, steps), (len(GRID) - 1) // steps
+    ys, topics, text = solve(lambda t, y: DRIVES[name](torch, t, y), method, 1 / steps, ts=GRID[::stride].tolist())
+    error = np.nan_to_num(np.abs(ys - truth(name)[::stride]), nan=math.inf).max() / np.ptp(truth(name))
+    usual = 6e-3 if method == "ua_rk2" else 1 / steps
+
+    if error > 10 and case in RUNAWAYS:
+        assert topics == RUNAWAYS[case]
+        return
+    assert topics <= ({"amplitude", "macro"} if method == "ua_micromacro" else {"amplitude"})
+    if error > usual:
+        assert "amplitude" in topics
+    if error < usual / 2 and case not in CAUTIOUS:
+        assert not topics
+    if "amplitude" in topics:
+        stated = re.search(r"error is (?:about (\S+) of|as large as) the range", text)
+        assert error / 4 < float(stated[1] or 1) < 8 * error
 
 
 @pytest.mark.parametrize(("origin", "unit"), [(0, 1), (300, 1), (0, 1e-5)])
@@ -53,9 +79,9 @@ def test_reported_in_any_units(origin, unit, cycles):
 
 
 def test_a_strong_drive_that_does_no_harm_is_not_reported():
-    y, topics = solve(lambda t, y: -y + 0.8 * W * torch.cos(W * t), "ua_rk2", 1 / 32)
+    ys, topics, _ = solve(lambda t, y: -y + 0.8 * W * torch.cos(W * t), "ua_rk2", 1 / 32)
     assert not topics
-    assert y == pytest.approx(1 / math.e, abs=3e-3)
+    assert ys[-1] == pytest.approx(1 / math.e, abs=3e-3)
 
 
 def test_a_drive_that_changes_the_noise():
@@ -69,7 +95,7 @@ def test_a_drive_that_changes_the_noise():
 
 @pytest.mark.parametrize("eps", [1, 1e-3, 1e-6])
 def test_a_weak_drive_is_not_measured(monkeypatch, method, eps):
-    monkeypatch.setattr(strength, "compare", None)
+    monkeypatch.setattr(averaging_error, "compare", None)
     assert torchsde.sdeint(Driven(eps=eps), start(), [0, 1], method=method, dt=1 / 16).isfinite().all()
 
 
