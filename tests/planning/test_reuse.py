@@ -120,3 +120,58 @@ def test_a_strong_drive_is_reported_every_time():
     sde = Plain(lambda t, y: -(y**3) + 0.8 * rate * torch.cos(rate * t))
     for _ in range(2):
         one_warning("too strong", lambda: solve(sde, y0=torch.ones(1, 1), dt=1 / 32))
+
+
+# Each is 0 at a = 0.95, and 0.15 at a = 1.15.
+SWITCHES = {
+    "relu": lambda a: torch.relu(a - 1),
+    "clamp": lambda a: a.clamp(min=1) - 1,
+    "comparison": lambda a: 0.15 * (a > 1),
+    "product": lambda a: 0.75 * (a - 0.95),
+}
+PULSES = {
+    "box": lambda t: ((t > 0.43) & (t < 0.433)) / 3e-3,
+    "bell": lambda t: torch.exp(-(((t - 0.77) / 1e-5) ** 2)) / (1e-5 * math.pi**0.5),
+}
+
+
+@pytest.mark.parametrize("switch", SWITCHES)
+@pytest.mark.parametrize("pulse", PULSES)
+def test_a_pulse_that_training_switches_on(switch, pulse):
+    a = torch.nn.Parameter(torch.tensor(0.95))
+    sde = Plain(lambda t, y: SWITCHES[switch](a) * y * PULSES[pulse](t))
+    assert_close(solve(sde, y0=torch.ones(2, 1), dt=1 / 16)[-1], 1, 1e-9)
+    with torch.no_grad():
+        a.fill_(1.15)
+    assert_close(solve(sde, y0=torch.ones(2, 1), dt=1 / 16)[-1], math.exp(0.15), 1e-3)
+
+
+@pytest.mark.parametrize("pulse", PULSES)
+def test_a_pulse_that_one_weight_of_many_switches_on(pulse):
+    weights = torch.nn.Parameter(torch.full((200,), 0.95))
+    sde = Plain(lambda t, y: torch.relu(weights - 1).sum() * y * PULSES[pulse](t))
+    solve(sde, y0=torch.ones(2, 1))
+    with torch.no_grad():
+        weights[137] = 1.15
+    assert_close(solve(sde, y0=torch.ones(2, 1))[-1], math.exp(0.15), 1e-3)
+
+
+@pytest.mark.parametrize("pulse", PULSES)
+def test_a_pulse_that_only_the_second_start_meets(pulse):
+    sde = Plain(lambda t, y: (y > 1.1) * PULSES[pulse](t))
+    assert_close(solve(sde, y0=torch.ones(2, 1))[-1], 1, 1e-9)
+    assert_close(solve(sde, y0=torch.full((2, 1), 1.2))[-1], 2.2, 1e-3)
+
+
+@pytest.mark.parametrize(("entries", "before", "after"), [(100, 0.5, 6.0), (1000, 1.0, 5.0), (100, 6.0, 0.5)])
+def test_a_rate_that_training_changes_beside_many_weights(entries, before, after):
+    """The weights hardly move, and must not hide that the rotation has become fast, or slow."""
+    log_rate, weights = torch.nn.Parameter(torch.tensor(before)), torch.nn.Parameter(torch.full((entries,), 3.0))
+    sde = Plain(lambda t, y: log_rate.exp() * y.flip(1) * y.new_tensor([1, -1]) + 1e-9 * weights.mean())
+    y0, angle = torch.tensor([[1.0, 0.0]]), math.exp(after)
+    solve(sde, y0=y0, dt=1 / 16)
+    with torch.no_grad():
+        log_rate.fill_(after)
+        weights.add_(1e-3)
+    tolerance = 1e-3 if after > before else 5e-3  # a slow rotation is left to the method
+    assert_close(solve(sde, y0=y0, dt=1 / 16)[-1], [math.cos(angle), -math.sin(angle)], tolerance)
