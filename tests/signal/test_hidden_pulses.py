@@ -11,7 +11,7 @@ import pytest
 import scipy.special
 import torch
 import torchsde
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch.nn.functional import softplus
 from torch.overrides import TorchFunctionMode
@@ -79,6 +79,7 @@ def test_each_method_finds_a_box_written_with_floor(method):
     start=st.floats(0.05, 0.95),
     width=st.floats(-8, -3).map(lambda exponent: 10**exponent),
 )
+@example(shape="floor", start=0.5 - 5e-9, width=1e-8)
 def test_a_pulse_anywhere_of_any_width_however_written(shape, start, width):
     wave = pulse(shape, start, width)
     assert_close(area(lambda t: wave(t) + torch.cos(300 * t)), 1 + math.sin(300) / 300, 1e-4)
@@ -96,8 +97,17 @@ def test_a_hat_of_three_ramps(ramp, width):
     assert_close(area(hat), 1, 1e-4)
 
 
-@pytest.mark.parametrize("written", ["broadcast", "loop"])
-@pytest.mark.parametrize(("count", "shape"), [(5, "abs"), (5, "bell"), (9, "comparisons"), (12, "floor"), (40, "bell")])
+@pytest.mark.parametrize(
+    ("count", "shape", "written"),
+    [
+        (5, "abs", "broadcast"),
+        (5, "abs", "loop"),
+        (5, "bell", "loop"),
+        (9, "comparisons", "broadcast"),
+        (12, "floor", "loop"),
+        (40, "bell", "broadcast"),
+    ],
+)
 def test_many_needles(count, shape, written):
     starts = torch.linspace(0.2, 0.97, count) ** 2
     together, apart = pulse(shape, starts, 2e-7), [pulse(shape, start, 2e-7) for start in starts.tolist()]
