@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._equation.equation import combine
 from .._planning.schedule import Schedule
-from .._probing.resolution import SLOW_NODES
+from .._planning.gauss_nodes import SLOW_NODES
 from .._probing.rounding import to_numpy
 from .._probing.states import FEW_PATHS
 from .._rules.gauss import GaussRule

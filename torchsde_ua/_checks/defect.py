@@ -15,7 +15,7 @@ from torch import Tensor
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._planning.schedule import Schedule
-from .._probing.resolution import ROUGH_TOLERANCE, WORTH_SAYING
+from .._planning.gauss_nodes import ROUGH_TOLERANCE, WORTH_SAYING
 from .._probing.rounding import to_numpy
 from .._probing.states import FEW_PATHS
 from .._report import Report

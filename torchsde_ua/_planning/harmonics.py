@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._probing.probe import DIFFUSION, DRIFT, Probe
-from .._probing.resolution import ROUGH_TOLERANCE
+from .gauss_nodes import ROUGH_TOLERANCE
 from .._rules.periodic import PeriodicRule, spans_periods
 from .._rules.times import as_double, scattered
 from .._settings import MAX_HARMONICS

@@ -1,5 +1,6 @@
 """The outcome of planning, and the blocks of steps that it gives."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
@@ -14,6 +15,9 @@ from .._linear.linear_part import FastPart
 from .._probing.model import Model
 from .._rules.mesh import Mesh
 from .._rules.times import as_double, scatter
+from .._signal.pulses import Pulse
+from .._signal.reading import DENSE
+from .._signal.signal import Signal
 from .._settings import Settings
 from .micromotion import Micromotion
 from .quadrature import Quadrature
@@ -73,17 +77,28 @@ class Plan:
     model: Model
     method: Scheme
     settings: Settings
-    carried: Carried
-    mesh: Mesh
+    stepping: Stepping
+    signal: Signal
+    mesh: Mesh  # that of `stepping`, fitted to the signal
     quadrature: Quadrature
     scale: np.ndarray  # the sizes of the components of f and of g that probing saw
-    outputs: Sequence[float] = ()
-    jumps: tuple[float, ...] = ()  # declared or found: no step straddles one
     micromotions: Mapping[str, Micromotion] = field(
         default_factory=dict
     )  # where it was planned, and where the drift peaked
     fast: FastPart | None = None  # the linear part that the model's frame takes out
-    pulsed: bool = False  # whether steps were added inside pulses
+    pulses: Sequence[Pulse] = ()  # those that the mesh was fitted to
+    turn: float = 0.0  # how far they turn the state in all, as far as that was seen
+
+    @property
+    def carried(self) -> Carried:
+        return self.stepping.carried
+
+    @property
+    def slowest(self) -> float:
+        """The angular frequency from which the steps pass over a carrier. Slower ones may cut the mesh."""
+        if self.signal.period and self.signal.cycle.is_smooth:
+            return self.signal.slowest
+        return DENSE * 2 * math.pi / self.stepping.step
 
     @property
     def step(self) -> float:
@@ -102,7 +117,7 @@ class Plan:
     def outputs_by_step(self) -> dict[float, list[float]]:
         """From the start of a step to the offsets of the outputs inside it."""
         offsets: dict[float, list[float]] = {}
-        for time in self.outputs:
+        for time in self.stepping.outputs:
             n, on_mesh = self.mesh.locate(time)
             if not on_mesh:
                 offsets.setdefault(self.mesh.time(n), []).append(time - self.mesh.time(n))
@@ -119,15 +134,15 @@ class Plan:
         for index, rule in found.rules(self.model, starts, lengths):
             t, h = starts[index], lengths[index]
             with torch.no_grad():
-                witness, cardinal = rule.check_node(
+                check_node, cardinal = rule.check_node(
                     as_double(h * scatter(np.round((t - span.start) / self.step)))[:, None]
                 )
-                miss = pad(-cardinal, (0, 0, 0, 1), value=1.0)
-                check = torch.cat((miss, pad(0 * miss[:, :, 1:], (0, 0, 0, 1), value=1.0)), 1)
+                defect = pad(-cardinal, (0, 0, 0, 1), value=1.0)
+                check = torch.cat((defect, pad(0 * defect[:, :, 1:], (0, 0, 0, 1), value=1.0)), 1)
             averaging = found.averaging(rule, t, span, self.carried.origin) if self.method.wants_averaging else None
             steps = Step(
                 as_double(h),
-                as_double(t[:, None]) + torch.cat((rule.offsets.expand(len(t), -1), witness), 1),
+                as_double(t[:, None]) + torch.cat((rule.offsets.expand(len(t), -1), check_node), 1),
                 as_double((t + h / 2)[:, None]),
                 pad(rule.weights, (0, 0, 0, 1)),
                 check,

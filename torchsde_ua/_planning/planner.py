@@ -1,5 +1,8 @@
-"""Makes a plan, and enlarges it when a solve outgrows it."""
+"""Makes a plan, and enlarges it when a solve outgrows it: signal, then clock, then mesh, then a rule for each step."""
 
+import contextlib
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,41 +18,47 @@ from .._probing.time_traits import uses_time
 from .._report import Report
 from .._rules.mesh import Mesh
 from .._settings import Settings
-from .jumps import jumps_at_outputs
+from .._signal.budget import MOST_CALLS, MOST_WORK, Budget, OverBudget
+from .._signal.clock import clock_for_pulses
+from .._signal.reading import DENSE, Reading, read_signal
+from .._signal.signal import Signal
+from .choosing import with_quadrature
+from .meshing import cut_at_breakpoints, cut_in_pulses, measure_turns
 from .micromotion import measure_micromotion
 from .plan import Plan, Stepping
 from .quadrature import Quadrature
-from .sampling import Unresolved, sampled
 from .step import Scheme
 
-_SWING_HARMONICS = 128  # with more, measuring the swing costs more than the solve
-_BEND = 0.01  # times the square of the step over the span: a bend below that is a small part of the error of order 2
-_OUTGROWN = 2  # times the drift that was planned for: the bend of the swing is then four times larger
-_SWING_PERIODS = 2.01  # steps in a period, from which the steps themselves follow the swing
+_MOST_HARMONICS = 128  # with more, measuring the micromotion costs more than the solve
+_BEND = 0.01  # times (h / span)²: a term of second order in the micromotion that is below this adds little to the error
+_OUTGROWN = 2  # times the drift or the turn that was planned for, from which the plan is measured again
+_FOLLOWED = 2.01  # steps in a period, from which the steps themselves follow the micromotion
+
+
+class Unresolved(ValueError):
+    """No rule fits the SDE within the limit of a scan."""
 
 
 def make_plan(model: Model, kind: type[Scheme], settings: Settings, stepping: Stepping, report: Report) -> Plan:
-    mesh, outputs, carried, _ = stepping
+    """Raises `Unresolved` if the signal is too long to resolve, and has no structure that would spare that."""
     with undisturbed(model.user.owner, model.y.device):
-        probe, method, jumps = Probe(thinned(model)), kind.suited_to(ProbedFacts(model), settings), settings.jumps
-        if any(uses_time(model)):
-            jumps += tuple(jumps_at_outputs(probe, mesh.cut(jumps), outputs))
-        plan = Plan(model, method, settings, carried, mesh.cut(jumps), Quadrature(mesh.dt), probe.scale, outputs, jumps)
-        plan = _measured(plan, probe, report)
-    found = plan.quadrature
+        method, probe = kind.suited_to(ProbedFacts(model), settings), Probe(thinned(model))
+        plan = Plan(model, method, settings, stepping, Signal.constant(model.span), stepping.mesh, Quadrature(1.0), probe.scale)
+        plan = _planned(plan, probe, report)
+    found, carried = plan.quadrature, stepping.carried
     if found.length == carried.period and settings.harmonics is None:
         found = replace(found, harmonics=max(found.harmonics, carried.harmonics))
-    return replace(plan, quadrature=found, scale=np.maximum(probe.scale, plan.scale)[:2])
+    return replace(plan, quadrature=found)
 
 
 def widen(plan: Plan, h: float, report: Report) -> Plan:
-    """A plan that serves longer steps too."""
+    """A plan that serves steps up to the length h too."""
     span = plan.model.span
-    longer = replace(plan, mesh=Mesh(span, h, span.start, 0.0).cut(plan.jumps), outputs=())
+    stepping = plan.stepping._replace(mesh=Mesh(span, h, span.start, 0.0), outputs=())
     with undisturbed(plan.model.user.owner, plan.model.y.device):
-        wider = _measured(longer, Probe(thinned(plan.model)), report)
-    found = replace(wider.quadrature.covering(plan.quadrature), step=h, patches=wider.quadrature.patches)
-    return replace(wider, quadrature=found, outputs=plan.outputs)
+        wider = _planned(replace(plan, stepping=stepping), Probe(thinned(plan.model)), report)
+    found = replace(wider.quadrature.covering(plan.quadrature), step=h, tables=wider.quadrature.tables)
+    return replace(wider, quadrature=found, stepping=stepping._replace(outputs=plan.stepping.outputs))
 
 
 def replan(plan: Plan, time: float, y: Tensor, rows: np.ndarray, report: Report) -> Plan:
@@ -57,41 +66,92 @@ def replan(plan: Plan, time: float, y: Tensor, rows: np.ndarray, report: Report)
     model = plan.model
     with undisturbed(model.user.owner, y.device):
         plan = replace(plan, model=finer_clock(model, y[rows] if model.separable else y, report))
-        try:
-            return _measured(plan, Probe(plan.model, y, rows), report, time)
-        except Unresolved:  # the audit goes on to measure the damage
-            return plan
+        probe = Probe(plan.model, y, rows)
+        with contextlib.suppress(OverBudget):  # the defect monitor then goes on to measure what is lost
+            if not plan.signal.is_exhaustive and plan.signal.profile().is_flat:
+                plan = replace(plan, signal=signal_of(probe, plan.settings, plan.stepping))
+            return _with_micromotion(with_quadrature(plan, probe, report, time), probe)
+    return plan
 
 
-def for_peak(plan: Plan, time: float, y: Tensor, drift: float) -> Plan:
-    """Measure the swing again where the drift peaked, if it is well beyond the drift that was planned for."""
-    if (
-        "planned" not in plan.micromotions
-        or not plan.quadrature.length
-        or drift <= _OUTGROWN * plan.micromotions["planned"].drift
-    ):
+def for_peak(plan: Plan, time: float, y: Tensor, drift: float, report: Report) -> Plan:
+    """Measure again at the states where the drift peaked, since they may be far from those that were planned for."""
+    planned = plan.micromotions.get("planned")
+    outgrown = planned is not None and plan.quadrature.length and drift > _OUTGROWN * planned.drift
+    if not outgrown and not plan.pulses:
         return plan
     with undisturbed(plan.model.user.owner, y.device):
-        return _with_swing(plan, "peak", Probe(plan.model, y), time)
+        probe = Probe(plan.model, y)
+        if plan.pulses and not plan.stepping.adaptive and measure_turns(probe, plan.pulses)[1] > _OUTGROWN * plan.turn:
+            finer = _planned(plan, probe, report)
+            return finer if finer.mesh.steps > plan.mesh.steps else plan
+        return _measured_at(plan, "peak", probe, time) if outgrown else plan
 
 
-def _measured(plan: Plan, probe: Probe, report: Report, trouble: float | None = None) -> Plan:
-    plan = sampled(plan, probe, report, trouble)
+def signal_of(probe: Probe, settings: Settings, stepping: Stepping, needs_period: bool = False, strictness: float = 1.0) -> Signal:
+    """The signal as a solve with these settings and steps needs it."""
+    model = probe.model
+    known = (stepping.carried.period or None) if model.period is None else float(model.period.detach())
+    budget = Budget.of_a_scan(settings.scan_limit, not model.equation.looped)
+    return read_signal(probe, Reading(stepping.step, budget, known, settings.jumps, needs_period, strictness))
+
+
+@contextlib.contextmanager
+def refusing(model: Model, settings: Settings) -> Iterator[None]:
+    """Turn a scan that has passed its limit into an error that names the remedies."""
+    try:
+        yield
+    except OverBudget:
+        looped = bool(model.equation.looped)
+        raise Unresolved(
+            "The SDE varies too fast in t to scan within the limit, which is at most "
+            f"{settings.scan_limit or (MOST_CALLS if looped else MOST_WORK):.1g} samples of the drift, and less for a "
+            "large model or one with many modes. "
+            "Declare `frequencies` if it is a sum or product of a few tones, or `period` if it repeats; otherwise raise "
+            "the option `scan_limit`, or shorten the span."
+            + (" Written in torch operations without a branch on t, it scans much faster." if looped else "")
+        ) from None
+
+
+def _planned(plan: Plan, probe: Probe, report: Report) -> Plan:
+    """The plan for its `stepping`, from the beginning."""
+    mesh = plan.stepping.mesh.cut(plan.settings.jumps)
+    if not any(uses_time(plan.model)):
+        return replace(plan, mesh=mesh, quadrature=Quadrature(float(mesh.intervals(0, mesh.steps)[1].max())))
+    with refusing(plan.model, plan.settings):
+        signal = signal_of(probe, plan.settings, plan.stepping, plan.method.wants_averaging and probe.cheap)
+        plan, probe = _with_clock(replace(plan, signal=signal), probe, report)
+        breakpoints, pulses = signal.profile(plan.slowest).breakpoints, signal.pulses(plan.slowest)
+        turns = measure_turns(probe, pulses)
+        mesh = cut_in_pulses(mesh, pulses, breakpoints, turns, int(plan.method.weak_order), report)
+        mesh = cut_at_breakpoints(mesh, breakpoints, plan.stepping.mesh.steps)
+        plan = with_quadrature(replace(plan, mesh=mesh, pulses=pulses, turn=turns[1]), probe, report)
+    return replace(_with_micromotion(plan, probe), scale=np.maximum(plan.scale[:2], probe.scale[:2]))
+
+
+def _with_clock(plan: Plan, probe: Probe, report: Report) -> tuple[Plan, Probe]:
+    """With a `t` that is precise enough for the signal's narrowest features."""
+    pulses = [*plan.signal.pulses(plan.slowest), *plan.signal.cycle.pulses]
+    finer = clock_for_pulses(probe.model, probe.y, pulses, report)
+    if finer is probe.model:
+        return plan, probe
+    model = replace(plan.model.with_clock(finer.equation.clock), rounding=finer.rounding)
+    return replace(plan, model=model), Probe(finer, probe.y)
+
+
+def _with_micromotion(plan: Plan, probe: Probe) -> Plan:
     found, span = plan.quadrature, probe.span
-    if (
-        not 0 < found.length <= min(_SWING_PERIODS * found.step, span.length)
-        or not 0 < found.harmonics <= _SWING_HARMONICS
-    ):
-        return plan
-    return _with_swing(plan, "planned", probe, span.start)
+    if 0 < found.length <= min(_FOLLOWED * found.step, span.length) and 0 < found.harmonics <= _MOST_HARMONICS:
+        return _measured_at(plan, "planned", probe, span.start)
+    return plan
 
 
-def _with_swing(plan: Plan, place: str, probe: Probe, time: float) -> Plan:
-    """Adds the harmonics that the oscillating state brings. If it bends the drift, only even phases average that."""
+def _measured_at(plan: Plan, place: str, probe: Probe, time: float) -> Plan:
+    """Add the harmonics that the oscillating state brings. If it bends the drift, only even phases average that."""
     found, order = plan.quadrature, int(plan.method.weak_order)
-    swing = measure_micromotion(probe, time, found.length, found.harmonics, found.step, order)
+    micromotion = measure_micromotion(probe, time, found.length, found.harmonics, found.step, order)
     if plan.settings.harmonics is None:
-        found = replace(found, harmonics=swing.harmonics)
-    if order > 1 and not found.rough and swing.bend > _BEND * (found.step / probe.span.length) ** 2:
+        found = replace(found, harmonics=micromotion.harmonics)
+    if order > 1 and not found.rough and micromotion.bend > _BEND * (found.step / probe.span.length) ** 2:
         found = replace(found, waveform=None)
-    return replace(plan, quadrature=found, micromotions={**plan.micromotions, place: swing})
+    return replace(plan, quadrature=found, micromotions={**plan.micromotions, place: micromotion})

@@ -14,9 +14,9 @@ from .._rules.rule import Averaging, Rule
 from .._rules.table import batches, tabulated
 from .._rules.times import Span, as_double
 from .._rules.waveform import Waveform, WaveformRule
-from .learning.patches import Patch
+from .interpolation.tables import Table
 
-_SHORT = 0.25  # of the longest step
+_SHORT = 0.75  # a step is short if it is below this share of the longest
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Quadrature:
     misfit: float = 0.0  # how far off the rule may be at a single time without being at fault
     waveform: Waveform | None = None  # in place of the Gauss and Fourier rules
     rough: bool = False  # whether only the waveform resolves the drift, and no harmonics do
-    patches: tuple[Patch, ...] = ()  # in place of all these, in the steps that they serve
+    tables: tuple[Table, ...] = ()  # in place of all these, in the steps that they serve
     short_nodes: int = 1  # the fewest Gauss nodes in a step that is much shorter than the longest
 
     @property
@@ -41,23 +41,23 @@ class Quadrature:
     @property
     def is_gauss(self) -> bool:
         """Whether a whole step takes Gauss nodes."""
-        if self.waveform or self.patches:
+        if self.waveform or self.tables:
             return False
         return self.period is None or not self.windows or not spans_periods(self.step / self.length, self.windows)
 
     @property
     def allowance(self) -> float:
         """The miss at a witness time that the audit lets pass."""
-        return 2 * max([self.misfit, *(patch.misfit for patch in self.patches)])
+        return 2 * max([self.misfit, *(table.misfit for table in self.tables)])
 
     def rules(self, model: Model, starts: np.ndarray, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, Rule]]:
         """Groups of these steps, as indices, each with its rule."""
         left = np.arange(len(starts))
-        for patch in reversed(self.patches):  # that of a fast diffusion is last, and serves a slow one too
-            served = patch.serves(starts[left], lengths[left])
+        for table in reversed(self.tables):  # that of a fast diffusion is last, and serves a slow one too
+            served = table.serves(starts[left], lengths[left])
             index, left = left[served], left[~served]
-            for some in batches(index, patch.size) if len(index) else ():
-                entries = [patch.entry(model, *step) for step in zip(starts[some].tolist(), lengths[some].tolist())]
+            for some in batches(index, table.size) if len(index) else ():
+                entries = [table.entry(model, *step) for step in zip(starts[some].tolist(), lengths[some].tolist())]
                 yield from ((some[group], rule) for group, rule in tabulated(lengths[some], entries))
         if self.waveform:
             for index in batches(left, 64 * self.waveform.count) if len(left) else ():
@@ -109,7 +109,7 @@ class Quadrature:
         """This one, enlarged to serve wherever the old one did."""
         same_period = abs(self.length - old.length) <= 1e-6 * old.length
         if old.windows and not self.windows and self.step < old.step:
-            return replace(old, waveform=None, rough=False, patches=())
+            return replace(old, waveform=None, rough=False, tables=())
         merged = replace(
             self,
             step=max(self.step, old.step),
@@ -127,4 +127,4 @@ class Quadrature:
     @property
     def sampling(self) -> tuple[object, ...]:
         """What decides the rules."""
-        return self.length, self.harmonics, self.windows, self.nodes, self.fast_diffusion, self.waveform, self.patches
+        return self.length, self.harmonics, self.windows, self.nodes, self.fast_diffusion, self.waveform, self.tables

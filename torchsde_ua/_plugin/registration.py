@@ -8,7 +8,9 @@ import torch
 import torchsde
 from torch import Tensor
 
-from . import complex_states, default_noise, internals
+from . import complex_states
+from . import default_noise
+from . import internals
 from .adjoint import AdjointRouter
 from .options import Options
 from .unwrapping import checked_arguments

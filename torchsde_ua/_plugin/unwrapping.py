@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .._equation.clock import Clock
 from .._equation.user_sde import Function, UserSDE
-from . import complex_states, internals
+from . import complex_states
+from . import internals
 
 
 def unwrap(sde: Any, channels: int) -> UserSDE:

@@ -1,7 +1,6 @@
 """The equation, with all that is known about it before its variation in t is planned for."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 from torch import Tensor
 
@@ -10,16 +9,6 @@ from .._equation.equation import Equation
 from .._equation.user_sde import UserSDE
 from .._rules.times import Span
 from .rounding import Rounding
-
-
-class Train(NamedTuple):
-    """Pulses that are too narrow for the usual samples to meet, and too many to give each a step."""
-
-    width: float
-    gap: float  # between two of them
-    period: float | None
-    noisy: bool  # whether the diffusion has them
-    centres: tuple[float, ...]  # of a few
 
 
 @dataclass(frozen=True)
@@ -35,7 +24,6 @@ class Model:
     parameters: tuple[Tensor, ...] = ()  # those of them whose derivative planning must resolve
     nonsmooth_tangents: bool = False  # whether it should resolve others too, which cannot be probed
     rounding: Rounding = field(default_factory=Rounding)
-    train: Train | None = None
 
     def with_clock(self, clock: Clock) -> "Model":
         return replace(self, equation=replace(self.equation, clock=clock, looped=set(self.equation.looped)))

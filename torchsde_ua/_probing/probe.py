@@ -9,7 +9,7 @@ from torch import Tensor
 from .._equation.ambient import leaves_for, untransformed
 from .._equation.closure import Swap
 from .._equation.equation import Equation
-from .._rules.times import as_double
+from .._rules.times import as_double, scattered
 from .model import Model
 from .rounding import to_numpy
 from .states import FEW_PATHS, PROBE_PATHS, random_like, typical_rows
@@ -19,6 +19,9 @@ DRIFT, DIFFUSION = slice(0, None, 2), slice(1, None, 2)  # groups of a probe's s
 VALUES, TANGENTS = slice(0, 2), slice(2, None)
 _CHEAP_WORK = 2**14  # entries that a call computes, up to which its overhead is most of its cost
 _ROWS_A_CALL, _ENTRIES_A_CALL = 2**16, 2**20  # bounds the memory of a network's activations
+_NARROW = 2**10  # entries of the probed states, past which a search through time takes random sums of them
+_SUMS = 32
+_QUIET = 1e-6  # in such a sum, an entry counts for less if its relative rounding is above this
 _FEW_ROWS = 2  # a feature in t shows at almost any state
 _TANGENT_FLOOR = 1e-5  # of the largest derivative: smaller ones do not matter to a gradient
 
@@ -40,7 +43,7 @@ class Probe:
         if model.separable:
             y, self._rows = y[self._rows], np.arange(len(self._rows))
         self.y, self.nonsmooth_tangents, self._varies = y.detach(), model.nonsmooth_tangents, uses_time(model)
-        self.cheap = len(y) <= 4 * FEW_PATHS or len(y) * work(model) <= _CHEAP_WORK
+        self.cheap = (len(y) <= 4 * FEW_PATHS and y.numel() <= _NARROW) or len(y) * work(model) <= _CHEAP_WORK
         self._v = random_like(y.new_empty(len(y), model.equation.channels), 2 + seed)
         self._leaves = leaves_for(model.parameters)
         self._directions = _directions(self._leaves, directions)
@@ -49,7 +52,7 @@ class Probe:
     def __call__(self, times: np.ndarray) -> np.ndarray:
         rows = min(_ROWS_A_CALL, _ENTRIES_A_CALL // self.y.shape[1])
         chunks = as_double(times.ravel()).split(max(1, rows // len(self.y)))
-        signal = np.concatenate([to_numpy(self._sample(chunk).nan_to_num(0, 0, 0)) for chunk in chunks])
+        signal = np.concatenate([to_numpy(_within_domain(self._sample(chunk))) for chunk in chunks])
         self.scale = self.model.rounding.raised(np.maximum(self.scale, np.abs(signal).max(0).max(1)))
         return signal.reshape(*times.shape, *signal.shape[1:])
 
@@ -60,9 +63,18 @@ class Probe:
 
     @property
     def floor(self) -> np.ndarray:
-        noise = self.model.rounding(self.scale, self.y)
+        """The rounding in a sample, for each group and component."""
+        noise = self.model.rounding(self.scale, self.y) + torch.finfo(self.y.dtype).tiny
         noise[TANGENTS] += _TANGENT_FLOOR * self.scale[TANGENTS].max(-1, keepdims=True)
         return noise[:, None]
+
+    def is_defined_at(self, times: np.ndarray) -> bool:
+        """Whether f and g give a finite value for some state at each of these times."""
+        return bool(self._values(self._equation, as_double(times)).isfinite().all(3).all(1).any(1).all())
+
+    def narrowed(self) -> "Probe":
+        """A probe for taking many samples. Its memory does not grow with the state."""
+        return self if len(self._rows) * self.y.shape[1] <= _NARROW else _RandomSums(self)
 
     def relative(self, signal: np.ndarray) -> np.ndarray:
         return signal / np.where(self.scale > 0, self.scale, 1)[:, None]
@@ -96,6 +108,40 @@ class Probe:
             except RuntimeError:  # TorchScript, or an operation without a second derivative
                 self.nonsmooth_tangents, tangents = True, [dual] * len(self._directions)
         return torch.cat((values, *tangents), 1).detach()
+
+
+class _RandomSums(Probe):
+    """A few random sums of another probe's entries, as one row. They vary in t in every way that the entries do."""
+
+    def __init__(self, whole: Probe) -> None:
+        vars(self).update(vars(whole))
+        first = whole(whole.span.places(scattered(8)))[0]
+        self._whole, self.scale = whole, np.zeros((len(first), _SUMS))
+        units = np.where(whole.scale > 0, whole.scale, whole.scale.max(1, keepdims=True))[:, None]
+        self._weights = 1 / np.where(units > 0, np.maximum(units, whole.floor / _QUIET), 1)
+        self._matrix = np.random.default_rng(0).standard_normal((first[0].size, _SUMS)) / first[0].size ** 0.5
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        chunks = np.array_split(times.ravel(), -(-times.size // max(1, _ENTRIES_A_CALL // len(self._matrix) // 4)))
+        sums = [(self._whole(chunk) * self._weights).reshape(len(chunk), len(self.scale), -1) @ self._matrix for chunk in chunks]
+        signal = np.concatenate(sums)
+        self.scale = np.maximum(self.scale, np.abs(signal).max(0))
+        return signal.reshape(*times.shape, len(self.scale), 1, _SUMS)
+
+    @property
+    def floor(self) -> np.ndarray:
+        return 2 * np.sqrt(np.square(self._whole.floor * self._weights).mean(-1, keepdims=True))
+
+    def narrowed(self) -> Probe:
+        return self
+
+
+def _within_domain(samples: Tensor) -> Tensor:
+    """An entry that is undefined at any of the times says nothing about the variation in t, and is left out at all.
+
+    The states of a probe are invented, and may lie outside the SDE's domain though no path ever does.
+    """
+    return samples if samples.sum().isfinite() else torch.where(samples.isfinite().all(0), samples, 0)
 
 
 def _directions(leaves: list[Tensor], count: int) -> list[list[Tensor]]:

@@ -3,6 +3,7 @@
 import bisect
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -65,16 +66,26 @@ class Mesh:
         times[[0, -1]] = self.time(first), self.time(last)
         return times
 
-    def cut(self, times: Sequence[float], sliver: float = math.inf) -> "Mesh":
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self._points(0, self.steps)
+
+    @property
+    def margin(self) -> float:
+        """A breakpoint that is this near to a mesh point lies on it."""
+        return min(max(self._slack, _SLIVER * self.dt), self._sliver)
+
+    def cut(self, times: Sequence[float] | np.ndarray, sliver: float = math.inf) -> "Mesh":
         """With more points, but none that leaves a sliver of a step. A narrow pulse may ask for a shorter `sliver`."""
-        new = np.sort([t for t in times if self.span.start < t < self.span.end])
+        new = np.sort(times)
+        new = new[(new > self.span.start) & (new < self.span.end)]
         if not len(new):
             return self
-        points, margin = self._points(0, self.steps), min(max(self._slack, _SLIVER * self.dt), self._sliver, sliver)
+        points, margin = self.points, min(self.margin, max(sliver, 4 * self._rounding))
         after = np.searchsorted(points, new)
         apart = np.minimum(points[after] - new, new - points[after - 1]) > margin
         new = new[apart & (np.diff(new, prepend=-math.inf) > margin)]
-        return ListedMesh(np.union1d(points, new).tolist(), self, sliver) if len(new) else self
+        return ListedMesh(np.union1d(points, new).tolist(), self, margin) if len(new) else self
 
     def locate(self, t: float) -> tuple[int, bool]:
         """The last mesh point not after t, and whether t is that point."""

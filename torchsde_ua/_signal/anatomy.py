@@ -19,6 +19,7 @@ from .operations import Kind, is_real_valued, kind_of, name_of, timed_inputs
 from .program import outputs_of
 
 _WIDE = 256  # entries, past which a value is followed only if nothing narrower can stand in for it
+_FEW = 8  # entries of a value that is cheap enough to join the snapshots of f
 _POLYNOMIAL = Kind.LINEAR, Kind.PRODUCT
 _PERIODIC = Kind.SINUSOID, Kind.SAWTOOTH
 
@@ -38,6 +39,7 @@ class Anatomy:
 
     Attributes:
         carriers: The periodic operations with a ramp in their argument, by position.
+        meetings: The functions of t alone that meet the state, or on which Python branches.
         atoms: The values that must be resolved.
         features: The values in which a pulse shows whole, such as the product of the two comparisons of a box.
         state_sets_rate: Whether a carrier's argument is t times a function of the state, so that its rate is unknown.
@@ -49,6 +51,7 @@ class Anatomy:
         self.state_sets_rate = False
         self.forms: dict[int, Form] = defaultdict(lambda: Form.NONE, {tape.arguments[0].memory: Form.RAMP})
         self.meetings = [*tape.branches, *[Tap(len(tape.ops), tape.result)] * (tape.uses == TIME)]
+        self._unseen = set(tape.branches)  # the meetings that f is not computed from
         self._numbers = itertools.count(-1, -1)
         self._sources: dict[int, set[Value]] = defaultdict(set)  # the functions of t that a mixed value is linear in
         self._scaled: set[int] = set()  # the mixed values in which the state multiplies a ramp
@@ -61,6 +64,13 @@ class Anatomy:
     def form_of(self, op: Op) -> Form:
         """That of the operation's arguments, taken together."""
         return reduce(or_, (self.forms[value.memory] for value in timed_inputs(op)), Form.NONE)
+
+    def narrow_meetings(self) -> list[Tap]:
+        """The functions of t, other than sinusoids and t itself, that meet the state. Wide ones give way to features."""
+        shaped = [tap for tap in self.meetings if self.forms[tap.value.memory] & (Form.STEPS | Form.OTHER)]
+        own = [tap for tap in shaped if tap not in self._unseen]
+        narrow = [tap for tap in own if tap.value.shape.numel() <= _FEW]
+        return narrow if len(narrow) == len(own) else [*narrow, *self.features[:1]]
 
     def _classify(self, position: int, op: Op) -> None:
         self.kinds[position] = kind = kind_of(op)
@@ -106,6 +116,7 @@ class Anatomy:
         function = getattr(torch.ops.aten, name).default
         self.ops.append(Op(function, (value,), {}, ((value, TIME),), (), (result,), TIME, False))
         self.meetings.append(Tap(len(self.ops), result))
+        self._unseen.add(self.meetings[-1])
 
     def _select(self) -> tuple[list[Tap], list[Tap]]:
         """Walk back from the meetings. A value is exposed if the SDE may depend on it other than through one atom."""

@@ -34,7 +34,7 @@ class TimeGraph:
 
     Attributes:
         rates: The angular frequency of each carrier, in the shape of its argument.
-        atoms, features: The programs that compute them.
+        atoms, features, meetings: The programs that compute the anatomy's values of these names.
         whole_numbers: For each entry of the atoms, whether it takes whole values only.
         is_bounded: Whether interval arithmetic knows every operation behind the atoms.
     """
@@ -46,6 +46,7 @@ class TimeGraph:
         with untransformed(), torch.no_grad():
             self._measure_carriers(tape, _FAR * 2 ** math.ceil(math.log2(span.magnitude)))
             self.atoms, self.features = (Program(tape, anatomy.ops, taps) for taps in (anatomy.atoms, anatomy.features))
+            self.meetings = Program(tape, anatomy.ops, anatomy.narrow_meetings())
         self.is_bounded = all(anatomy.kinds.get(position) is not Kind.UNKNOWN for position in self.atoms.ops)
         whole = [anatomy.kinds[tap.position - 1] is Kind.STAIRCASE for tap in anatomy.atoms]
         self.whole_numbers = np.repeat(np.array(whole, bool), [_entries(tap.value) for tap in anatomy.atoms])
@@ -57,9 +58,6 @@ class TimeGraph:
     def bounds(self, slow: np.ndarray, fast: np.ndarray, slowest: float) -> np.ndarray:
         """Bounds on the atoms, (intervals, 2, entries), over intervals of both times that are given as (intervals, 2)."""
         return _in_batches(partial(self._bounds, slowest), self.atoms, slow, fast)
-
-    def has_fast_atoms(self, slowest: float) -> bool:
-        return any(bool((self.rates[at] >= slowest).any()) for at in self.atoms.ops if at in self.rates)
 
     def repeats(self, slowest: float) -> bool:
         """Whether t acts through the fast carriers alone."""

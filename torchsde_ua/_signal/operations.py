@@ -31,7 +31,6 @@ _PRODUCTS = re.compile(r"mul|bitwise_(and|or|xor)|logical_(and|or|xor)|where|mas
 _LOOKUPS = re.compile(r"index|index_select|gather|embedding|take")
 _STAIRCASES = re.compile(r"floor|ceil|round|trunc|sign|sgn|heaviside|floor_divide")
 _MONOTONE = re.compile(r"a?max|a?min|linalg_vector_norm|logsumexp|softplus|log_sigmoid_forward|hardtanh|.*elu|threshold")
-_KINKS = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum|[gl][te]|sign|heaviside")
 
 
 def name_of(op: Op) -> str:
@@ -49,10 +48,6 @@ def is_real_valued(value: Value) -> bool:
 
 def is_pointwise(op: Op) -> bool:
     return torch.Tag.pointwise in op.function.tags or name_of(op) in ("floor_divide", "polar")
-
-
-def has_kink(op: Op) -> bool:
-    return bool(_KINKS.fullmatch(name_of(op)))
 
 
 def kind_of(op: Op) -> Kind:

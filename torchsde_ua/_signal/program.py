@@ -86,6 +86,15 @@ class Registers:
         self._known[value] = tensor
 
 
+def time_fingerprint(tape: Tape) -> str:
+    """Equal for two tapes only if they compute the same functions of t."""
+    taps = [Tap(position + 1, op.results[0]) for position, op in enumerate(tape.ops) if op.uses == TIME and op.results]
+    ops = _behind(tape.ops, taps, False).values()
+    tensors = [id(tape.captured[value]) for op in ops for value, _ in op.reads if value in tape.captured]
+    numbers = [tape.literals[value].tolist() for op in ops for value, _ in op.reads if value in tape.literals]
+    return repr(([(op.function, op.args, op.kwargs) for op in ops], tensors, numbers))
+
+
 def outputs_of(op: Op) -> tuple[Value, ...]:
     return *op.results, *op.writes
 

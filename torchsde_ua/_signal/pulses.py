@@ -10,7 +10,7 @@ from .profile import Profile
 
 _TALL, _FOOT = 8, 2  # a pulse peaks above 8 times the mean departure from the median, and ends at twice that mean
 _TAIL = 1e-3  # a pulse also ends where it has fallen to this share of its peak
-_NODES = (2, 8, 48)  # on a panel: the fewest of these that exceeds its degree
+_NODES, _ANGLES = (2, 8, 48), (0, 2)  # samples on a panel, and the radians up to which the first two serve
 _MOST_ENTRIES = 2**23  # of the samples; a signal that needs more is busy throughout, and has no pulses to single out
 _ALIKE = 4  # overlapping pulses whose widths differ by less than this factor are taken as one
 
@@ -26,8 +26,8 @@ class Pulse(NamedTuple):
 def find_pulses(sample: Callable[[np.ndarray], np.ndarray], width: int, profile: Profile) -> list[Pulse]:
     """The pulses, in the order of their starts, of a function with `width` entries that the profile resolves."""
     lengths = np.diff(profile.edges)
-    counts = np.array(_NODES)[np.searchsorted(_NODES[:-1], 2 * profile.densities * lengths)]
-    if len(lengths) == 1 or not 0 < counts.sum() * width <= _MOST_ENTRIES:
+    counts = np.array(_NODES)[np.searchsorted(_ANGLES, profile.rates * lengths)]
+    if len(lengths) == 1 or np.isinf(profile.rates).any() or not 0 < counts.sum() * width <= _MOST_ENTRIES:
         return []
     owners = np.repeat(np.arange(len(counts)), counts)
     rules = {count: gauss_nodes(count) for count in _NODES}

@@ -74,6 +74,7 @@ class Panels(NamedTuple):
     starts: np.ndarray
     lengths: np.ndarray
     counts: np.ndarray  # of the Gauss nodes that would interpolate the function on each
+    rates: np.ndarray  # the angular frequency of a sinusoid that would be as hard to interpolate
     integrals: Integrals
     breakpoints: np.ndarray  # those that were located on the way
 
@@ -140,12 +141,15 @@ def _refine(source: Source, pending: np.ndarray, budget: Budget) -> Panels:
         times = start[:, None] + np.clip(np.outer(length, rule.nodes), inset, length[:, None] - inset)
         budget.spend(times.size, source.cost)
         values = source(times)
-        counts, good = _judge(source, values, level, length)
+        series = _series(source, values, length)
+        _, tail, tolerance = _LEVELS[level]
+        good = series[:, -tail:].max(1) <= tolerance
         good[good] = ~source.hides(start[good], length[good], values[good])
         tiny = length <= _SHORTEST * source.grain
         breakpoints.append((start + length / 2)[tiny & ~good])
         good |= tiny
-        done.append(np.column_stack((rows[good, :3], np.where(tiny, 1, counts)[good])))
+        series[tiny] = 0
+        done.append(np.column_stack((rows[good, :3], _counts(series[good]), _rates(series[good], length[good]))))
         integrals.append(source.integrals(rule, values[good], length[good]))
         rows = rows[~good]
         if level < _TOP:
@@ -156,23 +160,32 @@ def _refine(source: Source, pending: np.ndarray, budget: Budget) -> Panels:
         pending = np.concatenate((pending, rows))
     accepted = np.concatenate(done)
     order = np.lexsort((accepted[:, 1], accepted[:, 0]))
-    owners, starts, lengths, counts = accepted[order].T
+    owners, starts, lengths, counts, rates = accepted[order].T
     kept = concatenated(integrals).at(order)
-    return Panels(owners.astype(int), starts, lengths, counts.astype(int), kept, np.concatenate(breakpoints))
+    return Panels(owners.astype(int), starts, lengths, counts.astype(int), rates, kept, np.concatenate(breakpoints))
 
 
-def _judge(source: Source, values: np.ndarray, level: int, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many Legendre coefficients each panel needs, and whether it has enough."""
-    count, tail, tolerance = _LEVELS[level]
+def _series(source: Source, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The size of each Legendre coefficient beyond rounding, in the entry where it is largest: (panels, nodes)."""
+    count = values.shape[1]
     series = np.abs(panel(count).analysis @ values)
     peaks = series.max(1)
     # A wave of degree n changes by about 2n times its size over the panel, and t is known only to its rounding.
     jitter = 4 * count * source.grain / lengths[:, None] * series[:, count // 4 : count // 2].max(1)
     noise, sizes = 4 * source.noise(peaks) + jitter, source.sizes(peaks) / source.strictness
-    series = ((series - noise[:, None]) / sizes[:, None]).max(2)
+    return ((series - noise[:, None]) / sizes[:, None]).max(2)
+
+
+def _counts(series: np.ndarray) -> np.ndarray:
     counted = series > _DEGREE_TOLERANCE
-    needed = np.where(counted.any(1), count - np.argmax(counted[:, ::-1], 1), 1)
-    return needed, series[:, -tail:].max(1) <= tolerance
+    return np.where(counted.any(1), series.shape[1] - np.argmax(counted[:, ::-1], 1), 1)
+
+
+def _rates(series: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """On a panel of length L, a sinusoid of angular frequency w has coefficients up to (w L / 2)^n / (2n - 1)!!."""
+    degrees = np.arange(2, series.shape[1])
+    seen = series[:, 2:] * (series[:, 2:] > _DEGREE_TOLERANCE**2)
+    return 2 / lengths * ((seen * 3 * np.cumprod(np.where(degrees > 2, 2.0 * degrees - 1, 1))) ** (1 / degrees)).max(1)
 
 
 def _split(

@@ -12,7 +12,7 @@ from .._equation.isolation import rewinding, undisturbed
 from .._planning.problem import Problem, wrap_equation
 from .._plugin.unwrapping import forward_sde, in_real_terms, read_times, unwrap
 from .._probing.probe import Probe
-from .._probing.resolution import SLOW_NODES, WORTH_SAYING, Steps, measure_nodes
+from .._planning.gauss_nodes import SLOW_NODES, WORTH_SAYING, Steps, measure_nodes
 from .._probing.states import rescaled
 from .._report import Report
 from .._rules.times import Span, scattered

@@ -36,7 +36,8 @@ def load(source: str) -> Function:
 @functools.cache
 def driver() -> Function:
     def source() -> str:
-        from . import driver  # numba is slow to import, and not needed once its result is stored
+        from . import driver  # numba is slow to import
+        from . import and not needed once its result is stored
 
         return driver.source()
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import fields, machine
+from . import fields
+from . import machine
 from .division import Rows, divide
 from .emitting import emit, normals_source
 from .graph import Graph, Kind, Value

@@ -19,9 +19,11 @@ from ..._report import Report
 from ..._rules.gauss import gauss_nodes
 from ..._rules.times import as_double, scattered
 from ..._settings import Settings
-from .breaks import periodic_breaks, single_breaks
+from .breaks import periodic_breaks
+from .breaks import single_breaks
 from .grids import FEWEST_LEAPT, Layout, MicroResolution
-from .narrow import judge_spikes, with_spikes
+from .narrow import judge_spikes
+from .narrow import with_spikes
 from .period import find_carrier, with_gradient, with_strongest
 from .plan import StroboscopicPlan
 from .promotion import widened

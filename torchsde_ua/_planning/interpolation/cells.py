@@ -1,4 +1,7 @@
-"""The integrals of the columns over the cells of some steps: the stretches between a step's ends and its outputs."""
+"""The integrals of the snapshots over cells, which are the stretches between a step's ends and its outputs.
+
+A cell is fitted by waves where they serve, and subdivided into panels elsewhere. Chen's identity joins the pieces.
+"""
 
 from typing import NamedTuple
 
@@ -6,11 +9,12 @@ import numpy as np
 
 from ..._rules.integrals import Integrals, concatenated, joined
 from ..._rules.times import spaced
-from .columns import Columns
-from .lattice import Waves, fit_waves
-from .scanning import Layout, scan
+from ..._signal.budget import Budget
+from ..._signal.subdivision import Start, subdivide
+from .snapshots import Snapshots
+from .waves import Waves, fit_waves
 
-_SPOTS = 64  # panels of a cell that are remembered from each stretch of a scan, besides those that stand out
+_SPOTS = 64  # evenly spread panels of a cell that are remembered, besides those on which a column is extreme
 
 
 class Cell(NamedTuple):
@@ -20,18 +24,21 @@ class Cell(NamedTuple):
 
 
 def integrate(
-    columns: Columns, starts: np.ndarray, lengths: np.ndarray, waves: Waves | None, layout: Layout, limit: float
+    snapshots: Snapshots, starts: np.ndarray, lengths: np.ndarray, waves: Waves | None, start: Start
 ) -> list[Cell]:
+    """With `waves`, the start has no edges yet: they are needed only where the waves do not fit."""
     pieces: list[tuple[np.ndarray, np.ndarray, Integrals]] = []  # the cells that they are in, and their starts
     spots: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
     left = np.stack((np.arange(len(starts)), starts, lengths), 1)
     if waves is not None:
-        fitted, left = fit_waves(columns, waves, starts, lengths, layout.resolution)
+        fitted, left = fit_waves(snapshots, waves, starts, lengths)
         for part in fitted:
             pieces.append((part.owners, part.starts, part.integrals))
             spots.append((part.owners, np.stack(part[1:3], 1), part.integrals.zeroth / part.lengths[:, None, None]))
 
-    for found in scan(columns, left[:, 1], left[:, 2], layout, limit) if len(left) else ():
+        if len(left := left[left[:, 1].argsort()]):
+            start = start._replace(edges=snapshots.subject.signal.edges(left[:, 1], left[:, 2]))
+    for found in subdivide(snapshots, left[:, 1], left[:, 2], start, Budget()) if len(left) else ():
         cells, heads = left[found.owners, 0].astype(int), np.flatnonzero(np.diff(found.owners, prepend=-1))
         pieces.append((cells[heads], found.starts[heads], joined(found.starts, found.integrals, heads)))
         means = found.integrals.zeroth / found.lengths[:, None, None]

@@ -1,6 +1,7 @@
 """Measures how many Gauss nodes a step needs, and whether the SDE repeats."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._rules.gauss import INTERPOLATION_TOLERANCE, gauss_nodes
 from .._rules.times import scattered, whole_periods
-from .probe import DIFFUSION, DRIFT, Probe
+from .._probing.probe import DIFFUSION, DRIFT, Probe
 
 ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples gain little
 WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
@@ -29,7 +30,7 @@ class Steps(NamedTuple):
 
     starts: np.ndarray  # of those that are about the longest
     h: float  # none of them is shorter
-    trouble: tuple[float, ...] = ()  # the starts of steps in which an earlier plan failed
+    hardest: tuple[float, ...] = ()  # the starts of steps where the envelope is steepest, or an earlier plan failed
 
     @classmethod
     def longest(cls, starts: np.ndarray, lengths: np.ndarray) -> "Steps":
@@ -47,18 +48,17 @@ class Nodes:
     fast_diffusion: bool
     error: float = 0.0  # of the integral, relative; 0 for a smooth drift
     misfit: float = 0.0  # pointwise, in a typical step
-    jumps: bool = False  # what is left unresolved is a few jumps or kinks
 
 
 def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = False) -> Nodes:
-    """Look at the Legendre series of a dozen steps, and of those that gave trouble.
+    """Look at the Legendre series of a dozen steps, and of the hardest ones.
 
     A diffusion counts as fast if its midpoint value does not serve, or with `any_change` if it varies at all.
     A `glance` settles that question alone.
     """
     regular, h = np.append(0, scattered(11 if probe.cheap and probe.y.numel() <= _LARGE else 3)), steps.h
-    starts = np.append(steps.at(regular), steps.trouble)
-    shares = np.append(np.full(len(regular), 1 / len(regular)), np.full(len(steps.trouble), h / probe.span.length))
+    starts = np.append(steps.at(regular), steps.hardest)
+    shares = np.append(np.full(len(regular), 1 / len(regular)), np.full(len(steps.hardest), h / probe.span.length))
     if not probe.cheap and not probe.size(np.diff(probe(starts + h * scattered(3)[:, None]), axis=0)).any():
         return Nodes(1, False)
     count, fast_diffusion, measured = 1, False, len(starts)
@@ -93,21 +93,13 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
     enough = max(min(enough, _ROUGH_NODES), 2)
     count = int(max(count, enough))
     misfit = np.sort(np.append(np.zeros(measured - len(starts)), tails[min(count, size - 3)]))[3 * measured // 4 - 1]
-    jumps = not falling and _only_jumps(probe, starts[terms[-3:].max(0).argmax()], h)
-    return Nodes(count, fast_diffusion, float(errors[min(enough, len(errors) - 1)]), float(misfit), jumps)
-
-
-def _only_jumps(probe: Probe, start: float, h: float) -> bool:
-    """Whether most small parts of a rough step are cubics, so that what is rough is no fast oscillation."""
-    nodes, _, analysis = gauss_nodes(6)
-    series = np.tensordot(analysis[4:], probe(start + h * (np.arange(8) / 8 + nodes[:, None] / 16)), 1)
-    return bool(np.median(probe.size(series, probe.floor).max((0, 2))) <= 100 * _CONVERGED)
+    return Nodes(count, fast_diffusion, float(errors[min(enough, len(errors) - 1)]), float(misfit))
 
 
 def repeats(probe: Probe, period: float, steps: Steps) -> bool:
     """Whether the SDE has no slow change to speak of: it repeats exactly, over a period and over a step."""
     span, h = probe.span, steps.h
-    starts = np.append(steps.at(scattered(24 if probe.cheap else 8)), np.repeat(steps.trouble, 4))
+    starts = np.append(steps.at(scattered(24 if probe.cheap else 8)), np.repeat(steps.hardest, 4))
     lags = period * (1 + np.floor(scattered(len(starts), 7) ** 0.7 * max(whole_periods(h, period) - 1, 1)))
     lags[::4] = period
     starts = starts + scattered(len(starts), 50) ** 0.9 * np.where(h > lags, h - lags, h)
@@ -116,9 +108,9 @@ def repeats(probe: Probe, period: float, steps: Steps) -> bool:
     return bool(probe.size(after - before).max() <= _EXACT)
 
 
-def repeats_throughout(probe: Probe, period: float) -> bool:
+def repeats_throughout(probe: Probe, period: float, times: Sequence[float] = ()) -> bool:
     """Whether every period of the span is as the first: there is no context, and `period` has all its digits."""
-    phases = period * scattered(12)
-    turns = np.floor((probe.span.length - phases) / period * scattered(12, 5) ** 0.3)
+    phases = np.append(period * scattered(12), np.resize(np.array(times) - probe.span.start, 6 * bool(times)) % period)
+    turns = np.floor((probe.span.length - phases) / period * scattered(len(phases), 5) ** 0.3)
     first, later = probe(probe.span.start + np.stack((phases, phases + period * turns)))
     return bool(np.sort(probe.size(later - first).max(1))[-2] <= 100 * _EXACT)  # one sample may fall on a jump

@@ -1,0 +1,210 @@
+"""Gives every step of a mesh its rule: the regular one where the signal allows it, and a tabulated one elsewhere."""
+
+import contextlib
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._probing.facts import ProbedFacts
+from .._probing.probe import Probe
+from .._probing.time_traits import has_moving_kinks
+from .._report import Report
+from .._rules.times import as_double
+from .._settings import MAX_HARMONICS
+from .._signal.budget import Budget, OverBudget
+from .._signal.reading import DENSE, search_period
+from .gauss_nodes import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
+from .interpolation.one_period import interpolate_period
+from .interpolation.tables import ALLOWANCE, FitOptions, Table, calibration_times, interpolated, resolved
+from .plan import Plan
+from .quadrature import Quadrature
+from .regular import Attempt, RegularFit, check_declared
+
+_SMOOTH = 6.0  # radians of the envelope in a step, up to which the regular rule follows it
+_MANY_NODES = 16  # Gauss nodes for each order of the method, past which empirical interpolation may pay
+_JUMPY = 0.1  # the pointwise misfit of a Fourier series, from which its waveform has jumps
+_FINITE_SERIES = 1e-8  # a Fourier series that leaves less has ended, so a few functions may stand for it
+_HOPELESS = 0.02  # a regular rule that falls shorter than this is no stand-in for a scan that is too long
+_GRADIENT_WORTH_SAYING = 0.03  # an optimiser hardly feels a smaller relative error
+_STAGES = 3  # batches of samples of the drift in a step of order 2, and passes through each for a gradient
+
+
+class Regular(NamedTuple):
+    """The regular rule, and the steps that it serves."""
+
+    attempt: Attempt | None
+    served: np.ndarray
+    is_wasteful: bool = False  # whether tabulated rules are better, if they can be had
+
+
+def with_quadrature(plan: Plan, probe: Probe, report: Report, trouble: float | None = None) -> Plan:
+    """The plan with a rule for each step. With `trouble`, the start of a step, its own rule failed there.
+
+    Raises `OverBudget` if no rule can be had within the limit.
+    """
+    starts, lengths = plan.mesh.intervals(0, plan.mesh.steps)
+    h = float(lengths.max())
+    attempt, served, wasteful = _regular(plan, probe, trouble)
+    found = attempt.quadrature if attempt else Quadrature(h, nodes=SLOW_NODES)
+    if plan.mesh.steps > plan.stepping.mesh.steps and not plan.signal.profile(plan.slowest).is_straight:
+        found = replace(found, short_nodes=SLOW_NODES)  # with one rule, the errors of a pulse's steps are alike
+    for table in plan.quadrature.tables if trouble is not None else ():
+        served = served & ~table.serves(starts, lengths)
+    plain = Quadrature(h, nodes=SLOW_NODES)
+    if wasteful:
+        with contextlib.suppress(OverBudget):
+            return _with_tables(plan, probe, plain, found, np.ones_like(served), trouble, found.error > WORTH_SAYING, report)
+    try:
+        some = ~served if served.mean() >= 0.5 else np.ones_like(served)  # steps that are all alike run faster
+        return _with_tables(plan, probe, plain if some.all() else _accepted(plan, found, report), found, some, trouble, True, report)
+    except OverBudget:
+        if attempt is None or attempt.fits or attempt.shortfall >= _HOPELESS:
+            raise
+    return replace(plan, quadrature=_accepted(plan, found, report))  # the defect monitor will measure what is lost
+
+
+def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
+    signal, (starts, lengths) = plan.signal, plan.mesh.intervals(0, plan.mesh.steps)
+    cut_in_cycles = plan.slowest > signal.slowest and not signal.cycle.is_smooth
+    profile = signal.profile(plan.slowest if cut_in_cycles or not signal.period else None)
+    angles = profile.angles(starts, lengths, plan.mesh.margin)
+    served = angles <= _SMOOTH
+    if not served.any():
+        return Regular(None, served)
+    if signal.cycle.is_narrow and not cut_in_cycles:  # a few samples would say nothing about it
+        rule = _period_rule(plan, probe, None) if signal.repeats and trouble is None else None
+        return Regular(rule and Attempt(rule, 0.0, True), served & (rule is not None))
+    steps = Steps.longest(starts[served], lengths[served])
+    own = np.where(np.isin(starts, steps.starts), angles, 0)
+    hardest = [float(starts[own.argmax()])] * bool(own.any()) + [trouble] * (trouble is not None)
+    steps = steps._replace(hardest=tuple(min(t, signal.span.end - steps.h) for t in hardest))  # type: ignore[type-var]
+    attempt = _best(plan, probe.narrowed(), steps, cut_in_cycles).but(step=float(lengths.max()))
+    if trouble is not None:
+        attempt = attempt._replace(quadrature=attempt.quadrature.covering(plan.quadrature))
+    found = attempt.quadrature
+    if not attempt.fits:
+        return Regular(attempt, served & False)
+    if found.windows or found.nodes > SLOW_NODES:  # it holds for no shorter step that sees more of the envelope
+        served &= angles <= max(own.max(), 0 if found.windows else _SMOOTH)
+    return _cheapest(plan, probe, attempt, served, trouble is None)
+
+
+def _cheapest(plan: Plan, probe: Probe, attempt: Attempt, served: np.ndarray, is_first: bool) -> Regular:
+    """The rule that fits, or one from empirical interpolation if that takes fewer samples or is more accurate."""
+    found, signal = attempt.quadrature, plan.signal
+    unseen = found.windows > 0 and not found.harmonics and not signal.cycle.is_smooth  # at the probed states
+    rough = found.error > WORTH_SAYING or (found.misfit > _JUMPY and found.windows > 0) or unseen
+    if plan.settings.harmonics is not None or has_moving_kinks(plan.model):
+        return Regular(attempt, served)
+    worth_trying = rough or (found.error <= _FINITE_SERIES and probe.cheap)
+    if attempt.exact and is_first and worth_trying and (rule := _period_rule(plan, probe, found, rough)):
+        return Regular(Attempt(rule, 0.0, True), served)
+    many = found.nodes > _MANY_NODES * plan.method.weak_order or attempt.shortfall > 0
+    return Regular(attempt, served, rough or (many and not found.windows))
+
+
+def _best(plan: Plan, probe: Probe, steps: Steps, gauss_only: bool) -> Attempt:
+    """The first that fits of: the known period, the signal's period, Gauss nodes, and a period found by a search."""
+    model, signal, method = plan.model, plan.signal, plan.method
+    any_change = model.equation.frame is not None and method.weak_order > 1 and ProbedFacts(model).has_additive_noise()
+    fit = RegularFit(probe, steps, plan.settings.harmonics, method.wants_averaging, any_change)
+    if gauss_only:
+        return fit.gauss()
+    known: Tensor | None = model.period
+    if known is None and plan.carried.period:
+        known = as_double(plan.carried.period)
+    attempts = [] if known is None else [fit.periodic(known)]
+    if attempts and attempts[0].fits:
+        return attempts[0]
+    period = signal.period
+    if period is None or (DENSE * steps.h < period and not method.wants_averaging and known is None):
+        attempts.append(gauss := fit.gauss())
+        if gauss.fits and (period or signal.is_exhaustive or gauss.quadrature.nodes <= SLOW_NODES):
+            return gauss
+    if not signal.is_exhaustive and not signal.frequencies.size > 1 and (period is None or attempts):
+        found = search_period(probe, [t + steps.h / 2 for t in steps.hardest], steps.h)
+        period = found.period if found else period
+    if period:
+        attempts.append(other := fit.periodic(as_double(period)))
+        if other.fits and plan.settings.period is not None and model.equation.frame is None:
+            check_declared(float(plan.settings.period.detach()), period)
+        attempts += [] if other.fits else [fit.gauss()]
+    return min(reversed(attempts), key=lambda attempt: (not attempt.fits, attempt.shortfall))
+
+
+def _period_rule(plan: Plan, probe: Probe, fourier: Quadrature | None, rough: bool = True) -> Quadrature | None:
+    """The few samples that a drift needs if it repeats exactly, however many harmonics it has."""
+    model, signal, h = probe.model, plan.signal, float(plan.mesh.intervals(0, plan.mesh.steps)[1].max())
+    found = fourier or Quadrature(h, as_double(signal.period), MAX_HARMONICS, 1)
+    if found.period is None or found.period.requires_grad or found.length > h or not signal.profile().is_flat:
+        return None
+    if found.fast_diffusion or signal.diffusion_has_cycles or has_moving_kinks(model):
+        return None
+    if model.rounding.cancelled is not None and model.y.element_size() < 8:  # only even phases average its rounding out
+        return None
+    flanks = [(pulse.start + pulse.end) / 2 + pulse.width / 4 for pulse in signal.cycle.pulses]
+    if not repeats_throughout(probe.narrowed(), found.length, flanks):
+        return None
+    budget = Budget.of_a_scan(plan.settings.scan_limit, not model.equation.looped)
+    harmonics, most = None if rough else found.harmonics, 2 * found.harmonics + 1
+    rule = interpolate_period(
+        model, signal, found.length, harmonics, plan.carried.origin, MAX_HARMONICS if rough else most,
+        budget.capped(work=math.inf if rough else ALLOWANCE),
+    )
+    return rule and replace(found, waveform=rule.waveform, error=0.0, misfit=rule.misfit, rough=rough)
+
+
+def _with_tables(
+    plan: Plan,
+    probe: Probe,
+    regular: Quadrature,
+    measured: Quadrature,
+    some: np.ndarray,
+    trouble: float | None,
+    may_resolve: bool,
+    report: Report,
+) -> Plan:
+    """With the regular rule, and tabulated ones for some steps. Those in which the diffusion is fast come last."""
+    if not some.any():
+        return replace(plan, quadrature=regular)
+    model, signal, (starts, lengths) = probe.model, plan.signal, plan.mesh.intervals(0, plan.mesh.steps)
+    fast = signal.diffusion_is_fast(starts, lengths, plan.mesh.margin, plan.slowest, _SMOOTH) | measured.fast_diffusion
+    seen: tuple[Tensor, ...] = ()
+    if trouble is not None:
+        seen = (*next((table.options.seen for table in plan.quadrature.tables), ()), probe.y)
+    samples = len(plan.model.y) * _STAGES ** (int(plan.method.weak_order > 1) + bool(model.trained))
+    outputs, tables = plan.outputs_by_step(), list[Table]()
+    for noisy in (False, True):
+        if (own := some & (fast == noisy)).any():
+            steps = starts[own], lengths[own]
+            options = FitOptions(signal, plan.settings.scan_limit, calibration_times(signal, *steps), noisy, seen)
+            if not (table := interpolated(model, *steps, outputs, options, samples)) and not may_resolve:
+                raise OverBudget
+            tables.append(table or resolved(model, *steps, options, None))
+    if (lost := max(table.gradient_error for table in tables)) > _GRADIENT_WORTH_SAYING:
+        report.add(
+            "frequency",
+            f"The signal has too many cycles for its gradient to be resolved, which can be off by {lost:.1g} of its "
+            "size. Use float64, or raise the option `scan_limit`.",
+        )
+    mesh = plan.mesh.cut([time for table in tables for time in table.cuts])
+    return replace(plan, mesh=mesh, quadrature=replace(regular, tables=tuple(tables)))
+
+
+def _accepted(plan: Plan, found: Quadrature, report: Report) -> Quadrature:
+    if found.error > WORTH_SAYING:
+        remedy = "Raise the option `scan_limit`, or smooth its jumps and widen its pulses."
+        if has_moving_kinks(plan.model):
+            remedy = f"Its jumps move with the state: smooth them, or set `harmonics` higher (at most {MAX_HARMONICS})."
+            remedy += " Until they are smooth, a gradient misses their effect." * bool(plan.model.trained)
+        if plan.settings.harmonics is not None:
+            remedy = f"Raise `harmonics` (at most {MAX_HARMONICS}) or leave it out."
+        report.add(
+            "harmonics",
+            f"The SDE has harmonics above the {found.harmonics} that are resolved. The estimated error is "
+            f"{found.error:.1g} of the drift's size for each unit of time. {remedy}",
+        )
+    return found

@@ -1,1 +1,0 @@
-"""Rules learned from the drift itself, for the steps that no Gauss or Fourier rule serves."""

@@ -1,1 +1,0 @@
-"""The Gauss or Fourier rule of a typical step, and the period that it needs."""

@@ -1,0 +1,178 @@
+"""Reads the signal of an SDE: from its tapes where t stays in torch, and from samples where it does not."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from .._equation.recording import record
+from .._equation.tape import Tape
+from .._equation.user_errors import guarded
+from .._probing.probe import Probe
+from .._probing.rounding import to_numpy
+from .._probing.time_traits import sampled_tapes
+from .._rules.times import as_double
+from . import period_cache
+from . import period_search
+from .budget import Budget, OverBudget
+from .frequencies import common_period, pooled
+from .graph import TimeGraph, Untraceable
+from .sampled import Sampled
+from .signal import Signal
+from .traced import Traced, trace
+
+DENSE = 4  # cycles in a step, from which no step can follow the single cycles of a carrier
+_CYCLES_A_STEP = (0.25, 5)  # carriers that are slower than one of these may be taken as part of the envelope
+_SPANNED = 2.03  # periods in a step, from which a periodic rule pays
+_SLOW_NODES = 8  # in a step: a sampled signal that needs no more is not searched for a period
+_PATIENCE = 3e5  # the work of resolving a signal without carriers, past which a search for a period costs less
+_ROUNDING = 1 - 1e-6  # keeps a frequency on the right side of a threshold that was computed from it
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How closely a signal is read.
+
+    Attributes:
+        h: The length of a step, against which a carrier is fast or slow.
+        known: A period that is declared, or known from an earlier leg. Only a sampled signal needs it.
+        needs_period: Whether a period is worth a search even if the signal is slow or cheap to resolve.
+        strictness: It divides the tolerances of a sampled signal.
+    """
+
+    h: float
+    budget: Budget
+    known: float | None = None
+    jumps: tuple[float, ...] = ()
+    needs_period: bool = False
+    strictness: float = 1.0
+
+
+def read_signal(probe: Probe, reading: Reading) -> Signal:
+    """Raises `OverBudget` if its envelope is too long to resolve."""
+    model, parts, leaking = probe.model, list[Traced](), set[bool]()
+    patient = reading.budget.capped(work=_PATIENCE / (100 if reading.needs_period else 1))
+    for of_diffusion, tape in zip((False, True), sampled_tapes(model)):
+        if tape.uses_time:
+            own, leaks = _traced(probe, tape, of_diffusion, reading, patient)
+            parts += own
+            leaking.update([of_diffusion] * leaks)
+    declared = [] if model.frequencies is None else [to_numpy(model.frequencies)]
+    frequencies = pooled([*declared, *(rates for part in parts for rates in _rates(part, probe))])
+    period, slowest = _period(frequencies, reading.h, probe.span.length)
+    exhaustive = not leaking and not any(part.graph.state_sets_rate for part in parts)
+    signal = Signal(probe.span, parts, frequencies, period, slowest, exhaustive)
+    known = None
+    if busy := [part for part in parts if not _is_resolved(part, slowest)]:
+        if slowest > frequencies.max(initial=0) and (known := _searched(probe, reading)):
+            for part in busy:
+                part.leave_out_cycles(known)
+                leaking.add(part.of_diffusion)
+    for part in parts:
+        part.budget = reading.budget
+    return _with_samples(signal, probe, sorted(leaking), replace(reading, known=known or reading.known))
+
+
+def search_period(probe: Probe, near: list[float], h: float) -> period_search.Found | None:
+    """The period of the SDE at the probe's states, by a search that starts `near` some times; or the one it last had."""
+    probe, owner = probe.narrowed(), probe.model.user.owner
+    if not near and (found := period_cache.recall(owner, probe)):
+        return found
+    if found := period_search.search(probe, near, h):
+        period_cache.remember(owner, probe, found)
+    return found
+
+
+def _traced(probe: Probe, tape: Tape, of_diffusion: bool, reading: Reading, budget: Budget) -> tuple[list[Traced], bool]:
+    """The parts that a function's tapes give, and whether samples must add to them."""
+    equation, span, y = probe.model.equation, probe.span, probe.y
+
+    def record_at(time: float) -> Tape:
+        function, more = (equation.g_prod, [y.new_ones(len(y), equation.channels)]) if of_diffusion else (equation.f, [])
+        for hook in reversed(equation.hooks):
+            function = partial(hook.call, function)
+        with torch.set_grad_enabled(equation.caches):
+            return record(guarded(function), equation.clock(as_double(time)), y, *more)[0]
+
+    def make(tape: Tape) -> Traced:
+        part = Traced(TimeGraph(tape, span), span, of_diffusion, budget)
+        part.features(np.array(span))
+        _is_resolved(part, DENSE * 2 * math.pi / reading.h)
+        return part
+
+    try:
+        parts, leaks = trace(tape, record_at, make, span, DENSE * 2 * math.pi / reading.h)
+    except (Untraceable, OverBudget):
+        return [], True
+    return parts, leaks or not tape.ops
+
+
+def _is_resolved(part: Traced, slowest: float) -> bool:
+    with contextlib.suppress(OverBudget):
+        return bool(part.profile(slowest))
+    return False
+
+
+def _rates(part: Traced, probe: Probe) -> Iterator[np.ndarray]:
+    """The frequencies of each carrier, with a row for each path if the paths have their own."""
+    paths = len(probe.model.y)
+    for rates in part.graph.rates.values():
+        own = not probe.model.separable and rates.shape[:1] == (paths,)
+        yield rates.numpy().reshape(paths, -1) if own else np.unique(rates.numpy())[None]
+
+
+def _period(frequencies: np.ndarray, h: float, span: float) -> tuple[float | None, float]:
+    """The period of the fast carriers, and the rate from which a carrier is fast.
+
+    It is that of as many carriers as possible. But one that a step spans twice is better than a longer one.
+    """
+    found = []
+    for least in (2 / span, *(cycles / h for cycles in _CYCLES_A_STEP)) if len(frequencies) == 1 else ():
+        fast = frequencies[0, frequencies[0] >= 2 * math.pi * least]
+        if len(fast) and (period := common_period(fast, h)) and 2 * period <= span:
+            found.append((period, _ROUNDING * fast[0]))
+    spanned = [pair for pair in found if _SPANNED * pair[0] <= h]
+    return (*spanned, *found, (None, DENSE * 2 * math.pi / h))[0]
+
+
+def _searched(probe: Probe, reading: Reading) -> float | None:
+    found = search_period(probe, [], reading.h)
+    return found.period if found and (found.steady >= reading.h or _holds_in_steps(probe, found, reading.h)) else None
+
+
+def _holds_in_steps(probe: Probe, found: period_search.Found, h: float) -> bool:
+    """A context that jumps between steps makes a period look unsteady, though it holds within each."""
+    return found.period < h and period_search.gaps_over(probe.narrowed(), found.period)[0] <= period_search.EXACT
+
+
+def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Reading) -> Signal:
+    """Add a sampled part for each function that needs one, with the first period that lets samples resolve it."""
+    if not leaking:
+        return signal
+    y, h, owner = probe.few_rows, reading.h, probe.model.user.owner
+    few = Probe(probe.model, y, np.arange(len(y))).narrowed()
+    known = np.append(reading.jumps, signal.profile().breakpoints)
+    parts = [Sampled(few, of_diffusion, h, known, reading.strictness, reading.budget) for of_diffusion in leaking]
+
+    def with_period(period: float | None) -> Signal:
+        for part in parts:
+            part.period = period
+        slowest = _ROUNDING * 2 * math.pi / period if period else signal.slowest
+        return replace(signal, parts=[*signal.parts, *parts], period=period, slowest=slowest, is_exhaustive=False)
+
+    hint = reading.known or signal.period
+    if hint is None and (found := period_cache.recall(owner, probe.narrowed())):
+        hint = found.period
+    if hint and (periodic := with_period(hint)).profile().nodes < math.inf:
+        return periodic
+    plain = with_period(None).profile()
+    nodes = plain.nodes
+    slow = nodes <= _SLOW_NODES * signal.span.length / h + 4 * len(plain.edges)
+    has_tones = hint is None and signal.frequencies.size > 1
+    if has_tones or (slow and not reading.needs_period):
+        return with_period(None)
+    return with_period(_searched(probe, reading))

@@ -1,0 +1,198 @@
+"""The signal of a function in which t stays in torch. It is read from the tape, and depends on no state."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._equation.tape import Tape
+from .._equation.user_errors import UserCodeError
+from .._rules.times import Span, irregular, scattered
+from .budget import Budget
+from .graph import TimeGraph, width_of
+from .part import Part
+from .profile import Profile, profile_of
+from .program import Program, time_fingerprint
+from .pulses import Pulse, find_pulses
+from .subdivision import Source, Start, longest_panel
+
+_RESOLUTION = 1e-4  # the share of the span that is sampled at least once, if interval arithmetic lacks an operation
+_ROOTS = 4  # panels with which a subdivision starts
+_USUAL = 64  # samples that give the usual size of each atom
+_FAINT = 1e-9  # the share of an atom's peak below which it need not be resolved
+_ROUNDING = 1e-15
+_HIDDEN = 1e-4  # the share of an atom's usual size by which its bounds may exceed its samples anyway
+_PARTS = 8  # into which a panel is cut, to tell a hidden feature from the overestimate of interval arithmetic
+_INSET = 32  # roundings of t by which the bounds stay away from a panel's ends, where a breakpoint may lie
+_ENTRIES_A_SAMPLE = 2000  # that a program computes in one unit of work
+_PIECES_A_ROUND, _MOST_ROUNDS = 6, 8  # in the search for the branches of a Python `if`
+
+
+class Atoms(Source):
+    """A graph's atoms along t, with the fast carriers held; or, if the slow time is `held`, along the fast time."""
+
+    def __init__(self, part: "Traced", window: Span, slowest: float, held: float | None = None) -> None:
+        self._graph, self._kept, self._slowest, self._held = part.graph, part.kept, slowest, held
+        self._phase = window.places(scattered(1))[0]
+        self._whole = part.graph.whole_numbers[part.kept]
+        self.width, self.grain = len(self._whole), math.ulp(window.magnitude)
+        self.cost, self.precision = max(1, part.graph.atoms.entries / _ENTRIES_A_SAMPLE), 2 * self.grain
+        self.resolution = math.inf if part.graph.is_bounded else _RESOLUTION * window.length
+        self._peaks = np.zeros(self.width)
+        self._usual = np.abs(self(window.places(irregular(_USUAL)))).mean(0)
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        values = self.run(self._graph.atoms, times.ravel())[:, self._kept]
+        self._peaks = np.maximum(self._peaks, np.abs(values).max(0))
+        return values.reshape(*times.shape, self.width)
+
+    def run(self, program: Program, times: np.ndarray) -> np.ndarray:
+        """Where an entry is undefined, as in the unused branch of a `where`, it contributes nothing."""
+        values = self._graph.values(program, *self._both(times), self._slowest)
+        return np.where(np.isfinite(values), values, 0)
+
+    def sizes(self, peaks: np.ndarray) -> np.ndarray:
+        """A whole number must be exactly constant on a panel, however large it is."""
+        least = np.maximum(self._usual, _FAINT * self._peaks) + np.finfo(float).tiny ** 0.5
+        return np.where(self._whole, 1, np.maximum(peaks, least))
+
+    def noise(self, peaks: np.ndarray) -> np.ndarray:
+        return _ROUNDING * peaks
+
+    def hides(self, starts: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """An overestimate shrinks with the interval on which it is made, and the height of a hidden pulse does not."""
+        if not len(starts):
+            return np.zeros(0, bool)
+        inset = np.minimum(_INSET * self.grain, lengths / 2)
+        ends = np.stack((starts + inset, starts + lengths - inset), 1)
+        low, high = values.min(1), values.max(1)
+        allowed = np.where(self._whole, 0, high - low) + _HIDDEN * self.sizes(np.maximum(high, -low))
+        coarse = self._excess(ends, low, high, 1)
+        suspects = (coarse > allowed).any(1)
+        if suspects.any():
+            fine = self._excess(ends[suspects], low[suspects], high[suspects], _PARTS)
+            stays = (fine >= coarse[suspects] / (_PARTS / 2)) | self._whole
+            suspects[suspects] = ((fine > allowed[suspects]) & stays).any(1)
+        return suspects
+
+    @np.errstate(invalid="ignore")
+    def _excess(self, ends: np.ndarray, low: np.ndarray, high: np.ndarray, parts: int) -> np.ndarray:
+        """How far the bounds over so many parts of each interval reach beyond the samples."""
+        cuts = np.linspace(ends[:, 0], ends[:, 1], parts + 1, axis=1)
+        intervals = np.stack((cuts[:, :-1], cuts[:, 1:]), 2).reshape(-1, 2)
+        bounds = self._graph.bounds(*self._both(intervals), self._slowest)[..., self._kept]
+        bounds = bounds.reshape(len(ends), parts, 2, self.width)
+        excess = np.fmax(low[:, None] - bounds[:, :, 0], bounds[:, :, 1] - high[:, None])
+        overflowed = bounds[:, :, 0] == bounds[:, :, 1]
+        return np.fmax.reduce(np.where(overflowed & np.isinf(excess), 0, excess), 1)
+
+    def _both(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slow and the fast time."""
+        if self._held is None:
+            return times, np.full_like(times, self._phase)
+        return np.full_like(times, self._held), times
+
+
+class Traced(Part):
+    """One tape's part of the signal. `kept` tells which entries of the atoms it answers for."""
+
+    def __init__(self, graph: TimeGraph, span: Span, of_diffusion: bool, budget: Budget) -> None:
+        self.graph, self.of_diffusion, self.budget, self._span = graph, of_diffusion, budget, span
+        self.kept = np.ones(len(graph.whole_numbers), bool)
+        self.fastest = max((float(rates.max()) for rates in graph.rates.values()), default=0.0)
+        self._profiles: dict[int, Profile] = {}
+
+    def profile(self, slowest: float) -> Profile:
+        held = int((self._atom_rates >= slowest).sum())
+        if held not in self._profiles:
+            self._profiles[held] = self._subdivided(np.array([self._span]), slowest)
+        return self._profiles[held]
+
+    def pulses(self, slowest: float) -> list[Pulse]:
+        return self._pulses(self.profile(slowest), slowest)
+
+    def cycle(self, start: float, length: float, slowest: float) -> tuple[Profile, list[Pulse]]:
+        window = Span(start, start + length)
+        if not (self._atom_rates >= slowest).any():
+            return Profile.uniform(window), []
+        profile = self._subdivided(np.array([window]), slowest, start)
+        return profile, self._pulses(profile, slowest, start)
+
+    def edges(self, windows: np.ndarray) -> np.ndarray:
+        known = self._profiles.get(0)
+        return (known or self._subdivided(windows, math.inf)).edges[1:-1]
+
+    def repeats(self, slowest: float) -> bool:
+        return self.graph.repeats(slowest)
+
+    def features(self, times: np.ndarray) -> np.ndarray:
+        if not self.graph.meetings.taps:
+            return super().features(times)
+        values = self.graph.values(self.graph.meetings, times, times, math.inf)
+        return np.where(np.isfinite(values), values, 0)
+
+    def leave_out_cycles(self, period: float) -> None:
+        """Give up the atoms that change within most periods. They repeat in a way that the tape does not show."""
+        times = self._span.places(irregular(_USUAL), period)[:, None] + period * np.linspace(0, 1, _PARTS)
+        changes = np.ptp(Atoms(self, self._span, math.inf)(times), axis=1) > 0
+        self.kept[self.kept] = changes.mean(0) < 0.5
+        self._profiles.clear()
+
+    @cached_property
+    def _atom_rates(self) -> np.ndarray:
+        """The angular frequencies of the carriers behind the atoms."""
+        rates = [self.graph.rates[at].numpy().ravel() for at in self.graph.atoms.ops if at in self.graph.rates]
+        return np.unique(np.concatenate([np.zeros(0), *rates]))
+
+    def _subdivided(self, windows: np.ndarray, slowest: float, held: float | None = None) -> Profile:
+        whole = Span(windows[0, 0], windows[-1, 1])
+        if not self.kept.any():
+            return Profile.uniform(whole)
+        source = Atoms(self, whole, slowest, held)
+        longest = min(whole.length / _ROOTS, longest_panel(source.resolution))
+        # The irregular edge keeps all later ones off the round times at which users put their switches.
+        return profile_of(source, windows, Start(longest, whole.places(scattered(1))), self.budget)
+
+    def _pulses(self, profile: Profile, slowest: float, held: float | None = None) -> list[Pulse]:
+        if profile.is_flat:
+            return []
+        source, program = Atoms(self, Span(*profile.edges[[0, -1]]), slowest, held), self.graph.features
+        return find_pulses(lambda times: source.run(program, times), width_of(program), profile)
+
+
+def trace(
+    tape: Tape, record_at: Callable[[float], Tape], make: Callable[[Tape], Traced], span: Span, slowest: float
+) -> tuple[list[Traced], bool]:
+    """A part for each branch that the function takes in t, and whether t leaves torch in any of them.
+
+    A Python `if` on t sees a boolean, whose breakpoints are found like any other's. Between them the function is
+    recorded again, until that shows no new way to use t.
+    """
+    parts, known, leaks, tried = [make(tape)], {time_fingerprint(tape)}, tape.leaks_time, [span.start]
+    for _ in range(_MOST_ROUNDS * bool(tape.branches)):
+        count = len(parts)
+        for time in _untried(parts, span, slowest, tried):
+            tried.append(time)
+            with contextlib.suppress(UserCodeError):  # the probed state may be out of range by then
+                other = record_at(time)
+                leaks |= other.leaks_time
+                if (key := time_fingerprint(other)) not in known:
+                    known.add(key)
+                    parts.append(make(other))
+        if len(parts) == count:
+            break
+    return parts, leaks
+
+
+def _untried(parts: list[Traced], span: Span, slowest: float, tried: list[float]) -> list[float]:
+    """Times in the shortest of the pieces that hold none of the tried ones, and in some other pieces."""
+    edges = np.unique(np.concatenate([span, *(part.profile(slowest).breakpoints for part in parts)]))
+    pieces = np.setdiff1d(np.arange(len(edges) - 1), np.searchsorted(edges, tried, "right") - 1)
+    pieces = pieces[np.diff(edges)[pieces].argsort()]
+    if len(pieces) > _PIECES_A_ROUND:
+        pieces = pieces[np.linspace(0, len(pieces) - 1, _PIECES_A_ROUND).astype(int)]
+    in_cycles = any((rates >= slowest).any() for rates in parts[-1].graph.rates.values())
+    phases = span.places(scattered(_PIECES_A_ROUND * in_cycles, len(tried)))
+    return np.append((edges[pieces] + edges[pieces + 1]) / 2, phases).tolist()
