@@ -18,8 +18,11 @@ from torch.autograd.function import BackwardCFunction
 from .._equation.ambient import own_graph
 from .._equation.closure import Swap, graph_nodes
 from .._equation.equation import Equation
+from .._equation.finite import largest
+from .._equation.mismatch import mismatch
 from .._equation.recording import record
 from .._equation.tape import HIDDEN, STEERS, Tape
+from .._equation.user_errors import UserCodeError
 from .._equation.user_sde import Function
 from .._planning.plan import Plan
 from .._rules.times import as_double
@@ -141,14 +144,17 @@ def pull_back(
 
 def agree(compiled: Sequence[Tensor], eager: Sequence[Tensor]) -> bool:
     """To far more than rounding: this is a last guard against a fault in a compiler."""
+    precision = max(torch.finfo(x.dtype).eps for x in eager)
+    sizes = [float(largest(x)) for x in eager]
+    allowed = (precision**0.4 * size + 100 * precision * max(sizes) for size in sizes)
+    return not any(mismatch(a, b, limit).any() for a, b, limit in zip(compiled, eager, allowed, strict=True))
 
-    def size(x: Tensor) -> float:
-        return float(x.abs().nan_to_num(0, 0, 0).max()) if x.numel() else 0.0
 
-    precision, largest = max(torch.finfo(x.dtype).eps for x in eager), max(map(size, eager))
-    allowed = (precision**0.4 * size(x) + 100 * precision * largest for x in eager)
-    return all(size(a - b) <= limit for a, b, limit in zip(compiled, eager, allowed, strict=True))
+def cause_of(error: Exception) -> BaseException:
+    """Return the exception that was first raised, from under the `UserCodeError` that may wrap it."""
+    return error.__cause__ if isinstance(error, UserCodeError) and error.__cause__ else error
 
 
 def summary(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0]
+    """Return the first line of the message, for use in a warning."""
+    return str(cause_of(error)).strip().partition("\n")[0]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 
 from .._equation.equation import Equation
+from .._equation.user_errors import UserCodeError, guarded
 from .._planning.plan import Plan
 from .._planning.step import Noise, State, Step
 from .eager import Kernel, audited
@@ -74,7 +75,7 @@ def _build(function: Flat, inputs: Sequence[Tensor], closure: Closure) -> Flat |
     inputs = [x.clone() for x in _plain(inputs)]  # Dynamo compiles anew for tensors that alias, as X and X̄ do at first
     try:
         with closure.tracing():
-            graph = make_fx(function)(*(x.clone() for x in inputs))
+            graph = guarded(make_fx(function))(*(x.clone() for x in inputs))
         if {x.data_ptr() for x in (*graph.parameters(), *graph.buffers())} & {x.data_ptr() for x in closure.used} - {0}:
             return "the SDE uses its tensors inside TorchScript"
         graph.graph.eliminate_dead_code()
@@ -82,9 +83,10 @@ def _build(function: Flat, inputs: Sequence[Tensor], closure: Closure) -> Flat |
         graph.recompile()
         compiled = torch.no_grad()(torch.compile(graph, fullgraph=True, dynamic=False))
         with closure.tracing():
-            expected = function(*(x.clone() for x in inputs))  # autograd cannot save what inference mode made
+            # Autograd cannot save tensors that were made in inference mode, but it can save copies.
+            expected = guarded(function)(*(x.clone() for x in inputs))
             return compiled if agree(compiled(*inputs), expected) else "it disagrees with the eager step"
-    except Exception as error:  # no C++ compiler, ...
+    except (UserCodeError, RuntimeError, OSError) as error:  # torch.compile reports its failures as RuntimeError
         return summary(error)
 
 

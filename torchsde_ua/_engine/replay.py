@@ -15,7 +15,9 @@ from torch import Tensor
 
 from .._equation.ambient import full_precision, transformed
 from .._equation.binding import CHANGED, Binding
+from .._equation.finite import largest
 from .._equation.isolation import undisturbed
+from .._equation.mismatch import mismatch
 from .._equation.watcher import Watcher
 from .._planning.plan import Plan
 from .._planning.step import State
@@ -88,9 +90,9 @@ class Replay:
 
 
 def _check_replay(start: Tensor, again: Tensor, original: Tensor) -> None:
-    gap, move, size = (x.nan_to_num(0, 0, 0).abs().max() for x in (again - original, original - start, original))
-    precision = torch.finfo(gap.dtype).eps
-    if gap > precision**0.4 * move + precision**0.55 * size:
+    precision = torch.finfo(original.dtype).eps
+    allowed = precision**0.4 * largest(original - start) + precision**0.55 * largest(original)
+    if mismatch(again, original, allowed).any():
         raise RuntimeError(CHANGED)
 
 

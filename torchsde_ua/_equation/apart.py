@@ -14,6 +14,7 @@ from torch import Tensor
 from .equation import Equation
 from .recording import record
 from .tape import Op, Tape, Value
+from .user_errors import UserCodeError, guarded
 
 
 def _names(text: str) -> frozenset[str]:
@@ -44,7 +45,8 @@ def keeps_paths_apart(equation: Equation, time: Tensor, y: Tensor, counts: Itera
     """Whether batches of so many paths, taken from anywhere, always get the same f and g as in the batch y."""
 
     def tapes(y: Tensor) -> tuple[Tape, Tape]:
-        return record(equation.f, t, y)[0], record(equation.g_prod, t, y, y.new_ones(len(y), equation.channels))[0]
+        v = y.new_ones(len(y), equation.channels)
+        return record(guarded(equation.f), t, y)[0], record(guarded(equation.g_prod), t, y, v)[0]
 
     if not all(tape.pure for tape in equation.tapes or () if tape):
         return False
@@ -53,7 +55,7 @@ def keeps_paths_apart(equation: Equation, time: Tensor, y: Tensor, counts: Itera
         with torch.no_grad():
             whole = tapes(y)
             return all(all(map(path_by_path, whole, tapes(y[:count]))) for count in set(counts) - {len(y)})
-    except Exception:  # the batch size is built into the SDE
+    except UserCodeError:  # the batch size is built into the SDE
         return False
 
 
@@ -102,7 +104,7 @@ def _carries(op: Op, axes: dict[Value, int], paths: int) -> bool:
     if not inputs:
         tiles = name == "repeat" and any(kept) and named["repeats"][axes[op.results[0]]] != paths
         return not any(kept) or (name in _FILLS and not tiles)
-    if not all(kept):
+    if not (kept and all(kept)):
         return False
     source, result = inputs[0], op.results[0]
     axis, rank = axes[source], len(source.shape)

@@ -12,6 +12,8 @@ from torch import Tensor
 from .ambient import own_graph, transformed, untransformed
 from .closure import Swap, graph_nodes
 from .equation import Equation
+from .finite import largest
+from .user_errors import UserCodeError, guarded
 
 _KINKS = re.compile(
     r"(Abs|Clamp|Hard|LeakyRelu|Prelu|PreluKernel|Relu|Rrelu|Threshold|Softshrink|Selu|Where|MaskedFill|Sign|Sgn"
@@ -107,23 +109,27 @@ def autograd_follows(
 
     It does not through numpy or `detach`. At a kink (ReLU, abs) it gives the first but misses the second.
     """
-    precision = torch.finfo(y.dtype).eps
+    precision, equation = torch.finfo(y.dtype).eps, equation.guarded
 
     def matches(share: float) -> bool:
         step = (y + share * reach) - y
         ahead, behind = function(equation, y + step), function(equation, y - step)
         actual = (ahead - behind) / 2
-        miss, change = (x.nan_to_num(0, 0, 0).abs() for x in (expansion.terms(step) - actual, actual))
-        wrong = miss > 0.02 * change.amax(0) + 32 * precision * expansion.values[0].nan_to_num(0, 0, 0).abs().max()
+        allowed = 0.02 * largest(actual, 0) + 32 * precision * largest(expansion.values[0])
+        # Only finite entries can be compared. At the edge of a domain, as for sqrt(y) at 0, the true derivative is
+        # infinite or the difference leaves the domain, and neither is a fault of autograd.
+        defect = (terms(step) - actual).abs()
+        wrong = defect.isfinite() & (defect > allowed)
         return bool(wrong.any(1).float().mean() < 0.5)  # a few paths may straddle a kink
 
     try:
         with untransformed():
             expansion = Expansion(lambda equation, y: [function(equation, y)], equation, y.detach(), (), False)
-            expansion.terms(reach, [reach] * (order - 1))
+            terms = guarded(expansion.terms)  # it runs the backward pass of the user's operations
+            terms(reach, [reach] * (order - 1))
             # The shorter steps serve where the function bends sharply.
             return not (order > 1 and kinks(expansion.recorded[0])) and any(map(matches, (2**-5, 2**-9, 2**-13)))
-    except Exception:
+    except UserCodeError:
         return False
 
 

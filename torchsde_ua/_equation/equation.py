@@ -83,7 +83,7 @@ class Equation:
             with untransformed():
                 return self._sample(name, times, y, *rest)
         if times.ndim == 2 and self._may_nest(name, times, y, *rest):
-            with contextlib.suppress(RuntimeError):
+            with contextlib.suppress(UserCodeError):  # the flat batch below works without nested vmap
                 return self._nested(name, times, y)
         if times.ndim == 2:
             count, copies = max(len(times), *(len(x) if x.ndim == 3 else 1 for x in (y, *rest))), times.shape[1]
@@ -101,7 +101,7 @@ class Equation:
     def _nested(self, name: str, times: Tensor, y: Tensor) -> Tensor:
         """A map over times inside one over copies, so that what depends on y alone is computed once for each copy."""
         function, copies = self._hooked(getattr(self, name)), y.reshape(times.shape[1], -1, y.shape[-1])
-        samples = vmap(lambda t, y: vmap(function, (t, y), (0, None)), (self.clock(times.T), copies), (0, 0))
+        samples = guarded(vmap)(lambda t, y: vmap(function, (t, y), (0, None)), (self.clock(times.T), copies), (0, 0))
         return _cast(samples, y.dtype).transpose(0, 1).flatten(1, 2)
 
     def _hooked(self, function: Function) -> Function:
@@ -135,11 +135,12 @@ class Equation:
             and self.tapes
             and (self.tapes.drift if name == "f" else self.tapes.diffusion).holds_for_other(mapped)
         ):
-            with contextlib.suppress(Exception):  # the loop is left
+            first = [x if dim is None else x[0] for x, dim in zip(args, dims)]
+            with contextlib.suppress(UserCodeError):  # the caller then loops over the samples
                 with torch.no_grad():
-                    tape, _ = record(getattr(self, name), *[x if dim is None else x[0] for x, dim in zip(args, dims)])
+                    tape, _ = record(guarded(getattr(self, name)), *first)
                 if tape.holds_for_other(mapped):
-                    return vmap(self._hooked(partial(rerun, tape, dims.index(0))), args, dims)
+                    return guarded(vmap)(self._hooked(partial(rerun, tape, dims.index(0))), args, dims)
         return None
 
     def _call(self, function: Function, args: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:

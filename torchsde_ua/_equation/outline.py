@@ -20,6 +20,7 @@ from .ambient import saving_hooks, transformed
 from .dispatching import is_compiled, uncompiled
 from .recording import record
 from .tape import Tape
+from .user_errors import UserCodeError, guarded
 from .user_sde import Function
 
 _MOST_KEPT = 32  # three for each kept plan, and some to spare
@@ -34,21 +35,31 @@ _kept: OrderedDict[Hashable, tuple[Tape, list[weakref.ref[Tensor]], list[int]]] 
 
 def tape_of(function: Function, *args: Tensor) -> Tape:
     """What `record` would give."""
-    if transformed() or torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack():
-        return record(function, *args)[0]
-    with contextlib.suppress(Exception), uncompiled():  # a true fault comes up again
-        (outline := _Outline()).run(function, *[x.detach().clone() for x in args])
-        if kept := _kept.get(outline.key()):
-            tape, references, places = kept
-            captured = [reference() for reference in references]
-            if all(x is not None and x is reference() for x, reference in zip(captured, outline.captured)):
-                return tape.over([captured[i] for i in places])
+    if not (transformed() or torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack()):
+        # Torch raises RuntimeError for a tensor that cannot be described, such as one wrapped by `torch.func`.
+        # A real error in the user's code is raised again by the plain recording below.
+        with contextlib.suppress(UserCodeError, RuntimeError):
+            return _cached_tape(function, args) or _record_and_cache(function, args)
+    return record(function, *args)[0]
 
+
+def _cached_tape(function: Function, args: tuple[Tensor, ...]) -> Tape | None:
+    """Take the outline of the call, and return the tape that is cached under it, if there is one."""
     outline = _Outline()
-    try:
-        tape, _ = record(partial(outline.run, function), *args)
-    except Exception:  # a tensor that cannot be described, as inside a transform of `torch.func`
-        return record(function, *args)[0]
+    with uncompiled():
+        outline.run(function, *[x.detach().clone() for x in args])
+    if kept := _kept.get(outline.key()):
+        tape, references, places = kept
+        captured = [reference() for reference in references]
+        if all(x is not None and x is reference() for x, reference in zip(captured, outline.captured)):
+            return tape.over([captured[i] for i in places])
+    return None
+
+
+def _record_and_cache(function: Function, args: tuple[Tensor, ...]) -> Tape:
+    """Record the call, and cache its tape if the outline determines it."""
+    outline = _Outline()
+    tape, _ = record(partial(outline.run, function), *args)
     found = {id(reference()): i for i, reference in enumerate(outline.captured)}
     places = [found.get(id(x), -1) for x in tape.captured.values()]
     if (key := outline.key()) and -1 not in places and _is_outlined(tape, outline):
@@ -86,7 +97,7 @@ class _Outline(TorchFunctionMode):
                 self.words += [(x.shape, x.stride(), x.dtype, x.device) for x in args]
                 self._note(args, self._made)
             with self:
-                result = function(*args)
+                result = guarded(function)(*args)
             with torch._C.DisableTorchFunction():
                 self._note((result,), self._outer)
                 if not torch.is_inference_mode_enabled():  # TorchScript could write where no call shows it

@@ -27,6 +27,7 @@ from .tape import (
     Value,
     tensors_in,
 )
+from .user_errors import UserCodeError, guarded
 from .user_sde import Function
 from .vmap import vmap
 
@@ -45,7 +46,7 @@ def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
     with untransformed():
         try:
             value, arguments, result = recorder.run(function, args)
-        except Exception:  # an operation that allows no mode; a true fault comes up again
+        except UserCodeError:  # some operations refuse to run under a mode; a real error is raised again here
             plain = function(*[x.detach().clone() for x in args]).detach()
             recorder = _Recorder()
             value, arguments, result = recorder.run(lambda *_: plain, args)
@@ -107,7 +108,7 @@ class _Recorder(DispatchMode):
         arguments = tuple(self._add(unwrapped(x), uses) for x, uses in zip(copies, (TIME, STATE, NOISE)))
         self._foreign.update(x.memory for x in arguments)
         with uncompiled(), _Exits(self), self:
-            result = function(*copies)
+            result = guarded(function)(*copies)
         return result.detach().clone(), arguments, self._value(unwrapped(result))
 
     def uses_of(self, tensor: Tensor) -> int:

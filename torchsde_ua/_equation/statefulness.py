@@ -5,8 +5,11 @@ import contextlib
 import torch
 from torch import Tensor
 
+from .finite import largest
+from .mismatch import mismatch
 from .recording import record
 from .tape import KEEPS, STATE, Op, Tape, Tapes
+from .user_errors import UserCodeError, guarded
 from .user_sde import UserSDE
 
 REMEDY = "Put what it remembers in the state `y`, compute it from `t`, or use one of torchsde's own methods."
@@ -29,10 +32,15 @@ class Baseline:
         self._tolerance = _SETTLING if settles else max(_ROUNDING * torch.finfo(y0.dtype).eps, _NUDGE**2)
 
     def _at(self, t: Tensor, y: Tensor) -> Tensor | None:
-        with contextlib.suppress(Exception), torch.set_grad_enabled(any(op.tracked for op in self._tapes.drift.ops)):
-            drift = self._user.f(t.clone(), y.clone()).detach().to(y.dtype, copy=True)
-            return torch.stack((drift, self._user.g_prod(t.clone(), y.clone(), self._v.clone()).detach().to(y.dtype)))
+        """Return f and g v stacked, or None if the user's code fails at this point."""
+        tracked = any(op.tracked for op in self._tapes.drift.ops)
+        with contextlib.suppress(UserCodeError), torch.set_grad_enabled(tracked):
+            return guarded(self._evaluate)(t, y)
         return None
+
+    def _evaluate(self, t: Tensor, y: Tensor) -> Tensor:
+        drift = self._user.f(t.clone(), y.clone()).detach().to(y.dtype, copy=True)
+        return torch.stack((drift, self._user.g_prod(t.clone(), y.clone(), self._v.clone()).detach().to(y.dtype)))
 
     def check(self) -> None:
         for point, before in reversed(list(zip(self._points, self._values))):
@@ -59,8 +67,8 @@ class Baseline:
         return any(x is not None and y is not None and self._differ(x, y) for x, y in zip(below, above))
 
     def _differ(self, before: Tensor, now: Tensor) -> bool:
-        size = before.nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True)
-        return now.shape != before.shape or bool(((now - before).abs() > self._tolerance * size).any())
+        allowed = self._tolerance * largest(before, (1, 2))[:, None, None]
+        return now.shape != before.shape or bool(mismatch(now, before, allowed).any())
 
     def feeds_back(self) -> bool:
         """Whether a tensor that one call leaves behind enters the value of the next, even if no change showed."""
@@ -69,8 +77,8 @@ class Baseline:
             return True
         if any(KEEPS in tape.side_effects for tape in old):
             known = {id(tensor) for tape in old for tensor in tape.captured.values()}
-            with contextlib.suppress(Exception):
-                for tape, _ in (record(self._user.f, t, y), record(self._user.g_prod, t, y, self._v)):
+            with contextlib.suppress(UserCodeError):
+                for tape, _ in (record(guarded(self._user.f), t, y), record(guarded(self._user.g_prod), t, y, self._v)):
                     live = _live(tape)
                     if any(value.memory in live and id(x) not in known for value, x in tape.captured.items()):
                         return True

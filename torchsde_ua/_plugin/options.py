@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.user_errors import UserCodeError, guarded
 from .._settings import MAX_HARMONICS, Settings
 
 
@@ -102,18 +103,18 @@ def _numbers(value: Any) -> Tensor | None:
         if isinstance(value, list | tuple):
             value = [x.tolist() if isinstance(x, Tensor) else x for x in value]
         array = value.detach().cpu() if isinstance(value, Tensor) else torch.tensor(np.array(value), device="cpu")
+        valid = not array.is_complex() and array.dtype != torch.bool and bool(array.isfinite().all())
     except (TypeError, ValueError, RuntimeError):
         return None
-    real = not array.is_complex() and array.dtype != torch.bool
-    return array.to(torch.float64, copy=True) if real and array.isfinite().all() else None
+    return array.to(torch.float64, copy=True) if valid else None
 
 
 def _frequencies(options: Mapping[str, Any], sde: Any, paths: int) -> Tensor | None:
     """An attribute of that name may mean something else, so only the option can be at fault."""
     given = options.get("frequencies")
     try:
-        rates = _numbers(getattr(sde, "frequencies", None) if given is None else given)
-    except Exception:
+        rates = _numbers(guarded(getattr)(sde, "frequencies", None) if given is None else given)
+    except UserCodeError:
         return None
     if rates is not None and (rates.ndim < 2 or (rates.ndim == 2 and len(rates) in (1, paths))):
         return torch.atleast_2d(rates)

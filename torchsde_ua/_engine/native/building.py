@@ -8,12 +8,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..flat import Flat, Uncompilable, agree, pull_back, remembered, summary
+from ..._equation.user_errors import UserCodeError, guarded
+from ..flat import Flat, Uncompilable, agree, cause_of, pull_back, remembered, summary
 from .gradient import march_with_gradient
 from .graph import Kind, Unsupported, record
 from .program import Marched, Program
 from .rewrites import rewriter
 from .scan import Laid, Scan, doubles
+
+# The symbolic rules raise these for an operation in a form that they do not cover, such as an unusual overload.
+_RULE_FAILURES = (TypeError, ValueError, LookupError, ArithmeticError, StopIteration)
+# LLVM and torch raise RuntimeError. A broken installation of numba raises ImportError or OSError.
+_COMPILER_FAILURES = (RuntimeError, ImportError, OSError)
 
 
 class Scans(NamedTuple):
@@ -58,19 +64,20 @@ def scans_of(program: Program, key: Hashable) -> Scans:
 
 def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
     """It is recorded on the first step's inputs, and tried on other ones."""
+    function = guarded(function)
     try:
         with program.closure.tracing(), _uncollected():
             first, other = ([x.detach().clone() for x in program.row(n)] for n in (0, program.steps - 1))
-            other[: program.size] = program.function(*first)[: program.size]
+            other[: program.size] = guarded(program.function)(*first)[: program.size]
             y, kinds = first[0], [*[Kind.PATH] * seeds, *program.kinds]
             waves = [(torch.arange(y.numel(), device="cpu").view(y.shape) + i).to(y.dtype).sin() for i in range(seeds)]
             scan = Scan(record(function, waves + first, kinds, program.closure.used, rewriter), len(y), program.size)
             if agree(_one_step(scan, waves + other, kinds, program.size), function(*waves, *other)):
                 return scan
             return Unsupported("the loop disagrees with the eager step")
-    except (Unsupported, Uncompilable) as error:
-        return type(error)(str(error))  # without the traceback, which holds the tensors
-    except Exception as error:  # an operation in a form that was not foreseen
+    except (Unsupported, UserCodeError, *_RULE_FAILURES, *_COMPILER_FAILURES) as error:
+        if isinstance(cause := cause_of(error), (Unsupported, Uncompilable)):
+            return type(cause)(str(cause))  # a copy drops the traceback, which holds the tensors
         return Unsupported(summary(error))
 
 

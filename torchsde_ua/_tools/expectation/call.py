@@ -67,7 +67,7 @@ def expectation(
     ranks = Ranks(distributed)
     with untransformed():
         points = Points(ranks.each(lambda: int(torch.randint(2**62, (), device="cpu")))[0])
-    with ranks.together(), torch.no_grad():
+    with ranks, torch.no_grad():
         goal = _read_goal(atol, rtol, method, dt, max_paths, max_steps)
         progress = progress or read_settings(options or {}, sde, 1).progress
         initial = Initial(y0, points)

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from ..._equation.apart import path_by_path
+from ..._equation.finite import largest
 from ..._equation.isolation import undisturbed
+from ..._equation.mismatch import mismatch
 from ..._equation.recording import record
 from ..._equation.tape import STATE, Tape
 from ..._plugin.unwrapping import forward_sde, read_times, unwrap
@@ -118,9 +120,9 @@ def same(whole: Tensor, part: Tensor, rows: Any = slice(None)) -> bool:
         return False
     if not (whole.is_floating_point() or whole.is_complex()):
         return torch.equal(whole[rows], part)
-    size, precision = whole.abs().nan_to_num(0, 0, 0).amax(0), torch.finfo(whole.dtype).eps
+    size, precision = largest(whole, 0), torch.finfo(whole.dtype).eps
     allowed = precision**_ROUNDING_POWER * size + 64 * precision * size.max()
-    return not ((whole[rows] - part).abs() > allowed).any()
+    return not mismatch(whole[rows], part, allowed).any()
 
 
 def _accepted(sde: Any, y: Tensor, ts: Tensor | Sequence[float]) -> tuple[Any, Tensor, int]:

@@ -63,7 +63,7 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
     sure = (sizes - noises).clamp(min=0)
 
     # What further halvings would add lies between 0 and `rest` times the last change. Extrapolation adds `gain` times.
-    decay = (sure[0] / (sizes[2] + noises[2])).nan_to_num(0).clamp(*_DECAY)
+    decay = torch.where(sure[0] > 0, sure[0] / (sizes[2] + noises[2]), 0).clamp(*_DECAY)
     decay = decay.clamp(min=_SWITCHED_DECAY) if problem.functions.switches else decay
     rest, gain = decay / (1 - decay), 1 / (2**order - 1)
     doubt = (rest - gain).clamp(min=gain)
@@ -105,14 +105,15 @@ def _rare_paths(level: Level, change: Tensor) -> tuple[Tensor, Tensor]:
     Returns their effect on the mean with one point a replicate, and whether too few paths stood out to tell.
     """
     tally = level.tally
-    distance = (tally.cube.abs() / tally.square).nan_to_num(0, 0, 0)
-    # In a heavy tail the paths not met lie farther out than those that were.
-    distance *= (distance / (tally.square / tally.strays).sqrt() / _LIGHT_TAIL).nan_to_num(0, 0, 0).clamp(min=1)
+    skewed = tally.cube.isfinite() & (tally.cube != 0)  # the third moment is neither zero nor lost to overflow
+    distance = tally.cube.abs() / tally.square
+    # In a heavy tail, the paths that have not been sampled lie farther out than those that have.
+    heaviness = (distance / (tally.square / tally.strays).sqrt() / _LIGHT_TAIL).clamp(min=1)
+    distance = torch.where(skewed, distance * heaviness, 0)
     smooth = (tally.strays == 0) & (change > 0)  # the noise does not reach it, but the step does
     unseen = tally.random & (tally.strays < FEW_STRAYS) & ~smooth
-    return _UNSEEN * torch.where(
-        unseen, torch.maximum(distance, tally.reach).clamp(min=1), distance
-    ) / REPLICATES, unseen
+    distance = torch.where(unseen, torch.maximum(distance, tally.reach).clamp(min=1), distance)
+    return _UNSEEN * distance / REPLICATES, unseen
 
 
 def _for_early_outputs(problem: Problem, finest: Level, error: Tensor) -> Tensor:

@@ -6,6 +6,8 @@ A solve estimates it for each component of the state. This carries it over to `f
 import torch
 from torch import Tensor
 
+from ..._equation.finite import largest
+from ..._equation.user_errors import UserCodeError, guarded
 from ..._plugin.complex_states import to_complex, to_real
 from .points import REPLICATES
 from .problem import STRONG, Batch, Problem
@@ -23,18 +25,27 @@ def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
         return 0.0
     ys, values = batch.ys[:, :_PATHS], batch.values[: _PATHS // REPLICATES]
     real = to_real(ys, 0) if ys.is_complex() else ys
-    error, total = real.new_tensor(batch.report.averaging_error).nan_to_num(), values.real.new_zeros(())
-    # An error spreads, as from a velocity to its position: each component gets the largest share of its range.
+    error, total = real.new_tensor(batch.report.averaging_error), values.real.new_zeros(())
     ranges = real.amax((0, 1)) - real.amin((0, 1))
-    error = torch.maximum(error, ranges * (error / ranges.clamp(min=_NARROW * ranges.max())).nan_to_num(0, 0).max())
+    # An estimate that failed rules out no error within the range of its component.
+    error = torch.where(error.isnan(), ranges, error.clamp(max=torch.finfo(error.dtype).max))
+    # An error spreads, as from a velocity to its position, so every component gets the largest relative error.
+    error = torch.maximum(error, ranges * largest(error / ranges.clamp(min=_NARROW * ranges.max())))
     for group in range(min(_GROUPS, len(error))):
         shift = error * (torch.arange(len(error), device=ys.device) % _GROUPS == group)
         if shift.any():
             gain = float((_LEAST_SHIFT * real[-1].std(0)[shift > 0] / shift[shift > 0]).min().clamp(1, 1e12))
-            try:
-                moved = problem.observe(ys + (to_complex(gain * shift, 0) if ys.is_complex() else gain * shift))
-            except Exception:  # `fn` refuses a state that no path reached
-                total = total + shift.max().cpu()
-                continue
-            total = total + (moved - values).abs().nan_to_num(0, 0, 0).mean((0, 1)) / gain
+            change = _mean_change(
+                problem, ys + (to_complex(gain * shift, 0) if ys.is_complex() else gain * shift), values
+            )
+            total = total + torch.where(change.isnan(), shift.max().cpu(), change / gain)
     return total if method == STRONG else _SAFETY * total  # its estimate is of the worst path already
+
+
+def _mean_change(problem: Problem, shifted: Tensor, values: Tensor) -> Tensor:
+    """Return the mean of |fn(shifted) - values| over the paths where it is finite, and NaN if there is no such path."""
+    try:
+        change = (guarded(problem.observe)(shifted) - values).abs()
+    except UserCodeError:  # `fn` refuses a state that no path reached
+        return values.real.new_full((), torch.nan)
+    return change.masked_fill(change.isinf(), torch.nan).nanmean((0, 1))

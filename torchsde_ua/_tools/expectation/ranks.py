@@ -1,7 +1,6 @@
 """Shares work among the ranks of `torch.distributed`. Without it there is one rank."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch.distributed as dist
@@ -22,21 +21,20 @@ class Ranks:
 
     def each(self, work: Callable[[], Result]) -> list[Result]:
         """The results of all ranks, in their order."""
-        with self.together():
+        with self:
             result = work()
         return self._gather(result)
 
-    @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
-        """If one rank fails in here they all raise, so that none is left waiting."""
-        try:
-            yield
-        except Exception as error:
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, Exception):
             self._gather((isinstance(error, ValueError), f"{type(error).__name__}: {error}"))
-            raise
-        for rank, failure in enumerate(self._gather(None)):
-            if failure:
-                raise (ValueError if failure[0] else RuntimeError)(f"Rank {rank} failed with {failure[1]}")
+        elif error is None:
+            for rank, failure in enumerate(self._gather(None)):
+                if failure:
+                    raise (ValueError if failure[0] else RuntimeError)(f"Rank {rank} failed with {failure[1]}")
 
     def _gather(self, value: Any) -> list[Any]:
         values = [value] * self.count

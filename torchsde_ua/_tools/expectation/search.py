@@ -104,7 +104,9 @@ class Search:
         return True
 
     def _add_paths(self, sampling: list[Tensor], allowed: Tensor) -> bool:
-        wanted = _allot([level.count for level in self.levels], [error / allowed for error in sampling])
+        # An entry needs no paths if it has no sampling error, or if its time is not an output and has no tolerance.
+        ratios = [torch.where((error > 0) & allowed.isfinite(), error / allowed, 0) for error in sampling]
+        wanted = _allot([level.count for level in self.levels], ratios)
         if len(wanted) > LEVELS and wanted[0] == wanted[1]:  # it would cancel from the mean
             del self.levels[0]
             return True
@@ -178,7 +180,7 @@ def _allot(counts: list[int], errors: list[Tensor]) -> list[int]:
     """
     wanted, excess = list[int](), torch.zeros_like(errors[0])
     for finer, (count, error) in enumerate(zip(counts[::-1], errors[::-1])):
-        variance, budget = error.nan_to_num(0).clamp(max=MOST_POINTS).square(), (finer + 1) / len(counts)
+        variance, budget = error.clamp(max=MOST_POINTS).square(), (finer + 1) / len(counts)
         doublings = math.ceil(math.log2(max(float((variance - excess).max()) / budget, 1)) / 2)
         excess = (variance - budget).clamp(min=0)
         wanted.insert(0, max([count << doublings, *wanted]))

@@ -7,6 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._equation.finite import largest
+from ..._equation.user_errors import UserCodeError, guarded
+
 FEW_STRAYS = 10  # fewer say too little about the size of a rare value
 _CENTRE_PATHS = 255  # enough to find a value that most paths share
 
@@ -36,8 +39,8 @@ class Tally(NamedTuple):
         strays = (offsets != 0).sum((0, 1))
         reach = torch.zeros_like(strays, dtype=torch.float64)
         if (strays[1:] < FEW_STRAYS).any():
-            with contextlib.suppress(Exception):  # those states may be outside the domain of `fn`
-                reach = (observe(2 * ys - ys.mean(1, keepdim=True)) - centre).abs().nan_to_num(0, 0, 0).amax((0, 1))
+            with contextlib.suppress(UserCodeError):  # the stretched states may be outside the domain of `fn`
+                reach = largest(guarded(observe)(2 * ys - ys.mean(1, keepdim=True)) - centre, (0, 1))
         return cls(
             sums={count: part.sum(0) + len(part) * centre for count, part in below.items()},
             square=squares.sum((0, 1)),

@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from ..._report import Report
 from .estimate import Estimate
 from .levels import Sampler
@@ -24,7 +26,7 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
     tolerance, error = goal.tolerance(found.mean[shown]).flatten(), found.error[shown].flatten()
     if (error <= tolerance).all():
         return not doubted
-    worst = int((error / tolerance).nan_to_num(0).argmax())
+    worst = int(torch.where(error <= tolerance, 0, error / tolerance).argmax())
     parts = found.sampling[0], found.step, found.sure_step, found.hidden, found.rounding, found.unseen
     sampling, step, sure_step, hidden, rounding, unseen = (float(x[shown].flatten()[worst]) for x in parts)
     allowed, time = float(tolerance[worst]), sampler.problem.functions.times[worst // found.mean.shape[1]]
