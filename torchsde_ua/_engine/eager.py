@@ -20,7 +20,7 @@ _SAMPLE_BYTES = 2**22  # of one batch of drift samples, if the paths can be spli
 _FEWEST_PATHS = 256  # in one piece of a split batch, or the overhead of a call would dominate
 
 
-def audited(method: Scheme) -> Kernel:
+def with_defect(method: Scheme) -> Kernel:
     """The method's step, and for each component the largest miss at the witness time and the largest drift there."""
 
     def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
@@ -42,7 +42,7 @@ class Eager:
     """`compiled` replaces the kernel in the steps of the plan's own length."""
 
     def __init__(self, plan: Plan, compiled: Kernel | None = None) -> None:
-        self._plan, self._compiled, self._kernel = plan, compiled, audited(plan.method)
+        self._plan, self._compiled, self._kernel = plan, compiled, with_defect(plan.method)
         self._splits: dict[int, bool] = {}  # for so many paths in a piece
 
     def run(
@@ -52,17 +52,17 @@ class Eager:
         kernel = self._compiled if self._compiled and mesh.size(first) == plan.step else self._kernel
         stride = sample_stride(plan.model)
 
-        def glimpse(state: State) -> list[Tensor]:
+        def sample_paths(state: State) -> list[Tensor]:
             return [x.detach() if stride == 1 else x.detach()[::stride].clone() for x in state]
 
-        states, records, sampled_paths = {first: state}, [], [glimpse(state)]
+        states, records, sampled_paths = {first: state}, [], [sample_paths(state)]
         *plain, own = block.steps
         for n, tensors in enumerate(zip(*(x.unbind() for x in (*plain, *own))), first):
             step = Step._make((*tensors[: len(plain)], tensors[len(plain) :]))
             drawn = noise_of(noise.step(mesh, n), block.shares_of(n - first), plan.method.wants_halves)
             state, record = self._step(kernel, equation, step, drawn, state)
             records.append(record)
-            sampled_paths.append(glimpse(state))
+            sampled_paths.append(sample_paths(state))
             if n + 1 in wanted or n + 1 == last:
                 states[n + 1] = state
         return StepLog(first, last, states, torch.stack(records), tuple(map(torch.stack, zip(*sampled_paths))))

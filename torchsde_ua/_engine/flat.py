@@ -54,11 +54,11 @@ class Closure:
     def _record(self, function: Function, *more: Tensor) -> Tape:
         return record(function, self.equation.clock(as_double(self._start)), self._y, *more)[0]
 
-    def _read(self, drift: Tape, kick: Tape) -> tuple[list[Tensor], Any]:
-        if (drift.side_effects | kick.side_effects) - {STEERS, HIDDEN}:
+    def _read(self, drift: Tape, diffusion: Tape) -> tuple[list[Tensor], Any]:
+        if (drift.side_effects | diffusion.side_effects) - {STEERS, HIDDEN}:
             raise Uncompilable("the SDE branches on t or y, leaves torch, or keeps or changes a tensor")
         equation = self.equation
-        found = [*drift.captured.values(), *kick.captured.values(), *equation.tensors]
+        found = [*drift.captured.values(), *diffusion.captured.values(), *equation.tensors]
         tensors = list({id(x): x for x in found}.values())
         places = {id(x): i for i, x in enumerate(tensors)}
         plain = [None if isinstance(x, Tensor) else x for x in (*equation.clock, *(equation.frame or ()))]
@@ -67,7 +67,7 @@ class Closure:
             *key,
             *plain,
             drift.fingerprint,
-            kick.fingerprint,
+            diffusion.fingerprint,
             *((places[id(x)], x.stride()) for x in found),
         )
 

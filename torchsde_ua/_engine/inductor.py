@@ -14,14 +14,14 @@ from .._equation.equation import Equation
 from .._equation.user_errors import UserCodeError, guarded
 from .._planning.plan import Plan
 from .._planning.step import Noise, State, Step
-from .eager import Kernel, audited
+from .eager import Kernel, with_defect
 from .flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary
 
 _Functions = tuple[Callable[[], Flat], Flat, Flat | None]  # the eager step, the compiled one, and its gradient
 
 
 def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
-    eager, programs = audited(plan.method), dict[Any, _Functions]()
+    eager, programs = with_defect(plan.method), dict[Any, _Functions]()
 
     def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         inputs = [*state, *step[:-1], *step.own, *(x for x in noise if x is not None), *closure.held(equation)]

@@ -65,25 +65,25 @@ class Loop:
     ) -> Iterator[StepLog]:
         """From mesh point `first` to `last`, a stretch at a time. `tick` is told of the steps as they are taken."""
         model = self.plan.model
-        glimpsed = state[0].numel() * state[0].element_size() // sample_stride(model)
+        sampled_bytes = state[0].numel() * state[0].element_size() // sample_stride(model)
         stretch = min(
             _COMPILED_STEPS if isinstance(self.backend, Compiled) else _STRETCH_STEPS,
-            max(1, _STRETCH_BYTES // glimpsed),
+            max(1, _STRETCH_BYTES // sampled_bytes),
         )
         stride = max(1, (last - first) // _TICKS) if tick else stretch
         for start in range(first, last, stretch):
-            end, traces = min(start + stretch, last), []
+            end, logs = min(start + stretch, last), []
             for block in (b for n in range(start, end, stride) for b in self.schedule.blocks(n, min(n + stride, end))):
-                traces.append(trace := self.backend.run(model.equation, block, self.mesh, self.noise, state, wanted))
-                state = trace.states[trace.last]
+                logs.append(log := self.backend.run(model.equation, block, self.mesh, self.noise, state, wanted))
+                state = log.states[log.last]
                 if tick:
                     tick(len(block.numbers))
-            yield joined(traces)
+            yield joined(logs)
 
     def states(self, state: State, first: int, last: int, wanted: Container[int] = ()) -> dict[int, State]:
         """At the mesh points `first` and `last`, and at the wanted ones between."""
-        traces = self.march(state, first, last, wanted)
-        return {first: state} | {n: x for trace in traces for n, x in trace.states.items() if n in wanted or n == last}
+        logs = self.march(state, first, last, wanted)
+        return {first: state} | {n: x for log in logs for n, x in log.states.items() if n in wanted or n == last}
 
     def outputs(self, states: Mapping[int, State]) -> dict[int, Tensor]:
         """The outputs from each of these mesh points up to the next."""

@@ -61,13 +61,7 @@ def keeps_paths_apart(equation: Equation, time: Tensor, y: Tensor, counts: Itera
 
 def path_by_path(tape: Tape, other: Tape) -> bool:
     """For tapes of one function at two sizes of the batch."""
-    if not (tape.pure and other.pure and len(tape.ops) == len(other.ops)):
-        return False
-    if list(map(id, tape.captured.values())) != list(map(id, other.captured.values())):
-        return False
-    if len(tape.literals) != len(other.literals) or not all(
-        map(torch.equal, *(x.literals.values() for x in (tape, other)))
-    ):
+    if not _same_inputs(tape, other):
         return False
     counts, axes = (tape.arguments[1].shape[0], other.arguments[1].shape[0]), dict[Value, int]()
 
@@ -87,6 +81,16 @@ def path_by_path(tape: Tape, other: Tape) -> bool:
     return tape.result.number == other.result.number and axes.get(tape.result) == 0
 
 
+def _same_inputs(tape: Tape, other: Tape) -> bool:
+    """Return whether both tapes are pure, equally long, and read the same captured tensors and literals."""
+    if not (tape.pure and other.pure and len(tape.ops) == len(other.ops)):
+        return False
+    if list(map(id, tape.captured.values())) != list(map(id, other.captured.values())):
+        return False
+    literals = tape.literals.values(), other.literals.values()
+    return len(tape.literals) == len(other.literals) and all(map(torch.equal, *literals))
+
+
 def _named(op: Op) -> dict[str, Any]:
     arguments = op.function._schema.arguments
     return {x.name: x.default_value for x in arguments} | dict(zip((x.name for x in arguments), op.args)) | op.kwargs
@@ -99,14 +103,18 @@ def _fixed(op: Op) -> str:
 
 
 def _carries(op: Op, axes: dict[Value, int], paths: int) -> bool:
+    """Return whether the operation keeps paths apart. `axes` gives the path axis of each value that has one."""
     name, named = op.name.rstrip("_"), _named(op)
     inputs, kept = [value for value, _ in op.reads if value in axes], [value in axes for value in op.results]
     if not inputs:
         tiles = name == "repeat" and any(kept) and named["repeats"][axes[op.results[0]]] != paths
         return not any(kept) or (name in _FILLS and not tiles)
-    if not (kept and all(kept)):
-        return False
-    source, result = inputs[0], op.results[0]
+    return bool(kept) and all(kept) and _leaves_axis_alone(op, inputs, axes)
+
+
+def _leaves_axis_alone(op: Op, inputs: list[Value], axes: dict[Value, int]) -> bool:
+    """Return whether an operation, whose `inputs` and results all have a path axis, acts on other axes only."""
+    name, named, source, result = op.name.rstrip("_"), _named(op), inputs[0], op.results[0]
     axis, rank = axes[source], len(source.shape)
     if name in _RESHAPES:
         return math.prod(source.shape[:axis]) == math.prod(result.shape[: axes[result]])
@@ -116,12 +124,17 @@ def _carries(op: Op, axes: dict[Value, int], paths: int) -> bool:
         whole = name == "slice" and result.shape == source.shape
         return whole or bool(dims and all(axes[x] != dim % len(x.shape) for x in inputs for dim in dims))
     if name in ("index", "index_put"):
-        indices, (target, _) = named["indices"], op.reads[0]
-        if any(x is not None and x.dtype in (torch.bool, torch.uint8) for x in indices):  # as in y[y < 0] = 0
-            return name == "index_put" and indices[0] in axes and len(indices) == 1 and not named["values"].shape
-        return target not in axes or axes[target] >= len(indices) or indices[axes[target]] is None
+        return _indexes_within_paths(op, named, axes)
     if name == "constant_pad_nd":
         return not any(named["pad"][2 * (rank - 1 - axis) : 2 * (rank - axis)])
     if name == "convolution":
         return axis == 0 and inputs == [op.reads[0][0]]
-    return name in _HARMLESS or name in _FILLS or torch.Tag.pointwise in op.function.tags
+    return name in _HARMLESS | _FILLS or torch.Tag.pointwise in op.function.tags
+
+
+def _indexes_within_paths(op: Op, named: dict[str, Any], axes: dict[Value, int]) -> bool:
+    """Return whether an indexing operation skips the path axis, or assigns one number under a mask."""
+    indices, (target, _) = named["indices"], op.reads[0]
+    if any(x is not None and x.dtype in (torch.bool, torch.uint8) for x in indices):  # as in y[y < 0] = 0
+        return "values" in named and indices[0] in axes and len(indices) == 1 and not named["values"].shape
+    return target not in axes or axes[target] >= len(indices) or indices[axes[target]] is None

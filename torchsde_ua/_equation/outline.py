@@ -85,7 +85,7 @@ class _Outline(TorchFunctionMode):
         super().__init__()
         self.words: list[Any] = [torch.get_default_dtype(), torch.is_inference_mode_enabled()]
         self.captured: list[weakref.ref[Tensor]] = []  # after the call, which must not seem to keep them
-        self._outer: list[Tensor] = []
+        self._captured_tensors: list[Tensor] = []
         self._numbers: dict[int, int] = {}  # by id; holding the tensors keeps that unique
         self._made: list[Tensor] = []
         self._left: list[weakref.ref[Tensor]] = []
@@ -99,14 +99,14 @@ class _Outline(TorchFunctionMode):
             with self:
                 result = guarded(function)(*args)
             with torch._C.DisableTorchFunction():
-                self._note((result,), self._outer)
+                self._note((result,), self._captured_tensors)
                 if not torch.is_inference_mode_enabled():  # TorchScript could write where no call shows it
                     self.words += [x._version for x in self._made]
-                self.words += map(self._features, self._outer)
+                self.words += map(self._features, self._captured_tensors)
             return result
         finally:
-            self.captured, self._left = (list(map(weakref.ref, some)) for some in (self._outer, self._made))
-            self._outer, self._made = [], []
+            self.captured, self._left = (list(map(weakref.ref, some)) for some in (self._captured_tensors, self._made))
+            self._captured_tensors, self._made = [], []
 
     def key(self) -> Hashable:
         """None if the call could not be described, kept a tensor, or made one out of our sight."""
@@ -118,10 +118,10 @@ class _Outline(TorchFunctionMode):
             self._whole = False
         self.words += func, torch.is_grad_enabled()
         reads_lists = func not in _JOINERS
-        self._note(args, self._outer, reads_lists)
+        self._note(args, self._captured_tensors, reads_lists)
         if kwargs:
             self.words += kwargs
-            self._note(kwargs.values(), self._outer, reads_lists)
+            self._note(kwargs.values(), self._captured_tensors, reads_lists)
         result = func(*args, **kwargs) if kwargs else func(*args)
         self._note((result,), self._made)
         return result

@@ -162,35 +162,48 @@ class _Recorder(DispatchMode):
                 self._foreign.add(value.memory)
             return args[0]
         traits, seen, uses = _traits(func), list[Value](), 0
-        described = tuple([self._describe(x, seen) for x in args])
+        described = tuple(self._describe(args, seen))
         named = {key: self._describe(x, seen) for key, x in kwargs.items()}
         reads = tuple([(x, self.uses[x.memory]) for x in seen[traits.shape_only :]])
         for _, own in reads:
             uses |= own
-        writes: tuple[Value, ...] = ()
-        if traits.written or traits.random:
-            given = dict(zip(traits.names, args)) | kwargs
-            if all(given.get(name, "dropout_p" not in traits.names or name != "dropout_p") for name in _SWITCHES):
-                writes = tuple(self._value(x) for name in traits.written for x in tensors_in(given.get(name)))
-                self.side_effects.update([RANDOM] * traits.random)
-            for value in writes:
-                self.uses[value.memory] |= uses
-                self.side_effects.update([WRITES] * (value.memory in self._foreign))
-
+        writes = self._note_effects(traits, args, kwargs, uses) if traits.written or traits.random else ()
         if not self.depth and func.overloadpacket.__name__ not in _UNSEEN_ANYWAY:
             self.side_effects.add(HIDDEN)
 
         result = func(*args, **kwargs)
-        made = [result] if isinstance(result, Tensor) else list(tensors_in(result))
         if isinstance(result, bool | int | float | complex):
             self.escape(uses, seen[0] if len(seen) == 1 else None)
         elif traits.reveals:
-            indexes = func is torch.ops.aten.index.Tensor
-            for value, own in reads[indexes:]:
-                self.escape(own if not indexes or value.dtype in (torch.bool, torch.uint8) else 0, value)
-        results = tuple([self.values[id(x)][0] if id(x) in self.values else self._add(x, uses) for x in made])
+            self._note_revealed(func, reads)
+        results = self._results(result, uses)
         self.ops.append(Op(func, described, named, reads, writes, results, uses, torch.is_grad_enabled()))
         return result
+
+    def _results(self, result: Any, uses: int) -> tuple[Value, ...]:
+        made = [result] if isinstance(result, Tensor) else tensors_in(result)
+        return tuple([self.values[id(x)][0] if id(x) in self.values else self._add(x, uses) for x in made])
+
+    def _note_effects(self, traits: _Traits, args: Any, kwargs: dict[str, Any], uses: int) -> tuple[Value, ...]:
+        """Note the random draws and in-place writes of an operation, and return the values that it writes to."""
+        given = dict(zip(traits.names, args)) | kwargs
+        if not all(given.get(name, "dropout_p" not in traits.names or name != "dropout_p") for name in _SWITCHES):
+            return ()
+        writes = tuple(self._value(x) for name in traits.written for x in tensors_in(given.get(name)))
+        if traits.random:
+            self.side_effects.add(RANDOM)
+        for value in writes:
+            self.uses[value.memory] |= uses
+            if value.memory in self._foreign:
+                self.side_effects.add(WRITES)
+        return writes
+
+    def _note_revealed(self, func: Any, reads: tuple[tuple[Value, int], ...]) -> None:
+        """Note the values that Python can learn from the shape of a result. In indexing, only masks set that shape."""
+        indexes = func is torch.ops.aten.index.Tensor
+        for value, own in reads[indexes:]:
+            if not indexes or value.dtype in (torch.bool, torch.uint8):
+                self.escape(own, value)
 
 
 def _memory(tensor: Tensor) -> Any:
@@ -208,22 +221,28 @@ class _Exits(TorchFunctionMode):
         recorder, name = self._recorder, getattr(func, "__name__", "")
         if name == "__int__" and recorder.uses_of(args[0]) == TIME:
             args = (self._whole_part(args[0]),)
-        if name in _EXPORTS:
-            recorder.export(args[0])
-        elif name in _BUILDERS:
-            for tensor in tensors_in([x for x in (*args, *(kwargs or {}).values()) if not isinstance(x, Tensor)]):
-                recorder.export(tensor)
-        elif name in _STEERING or (name in ("__get__", "__set__") and func.__self__ in _FLAGS):
-            plain = unwrapped(args[0]) is args[0]  # `torch.func` does work under vmap
-            recorder.side_effects.update([STEERS] * bool(plain and recorder.uses_of(args[0])))
-        if saving_hooks() != self._hooks:  # `torch.utils.checkpoint` would call again when vmap has ended
-            recorder.side_effects.add(STEERS)
+        self._note_exits(func, name, args, kwargs or {})
         recorder.compiled = recorder.compiled or is_compiled(_Recorder.run)
         recorder.depth += 1
         try:
             return self._look_up(*args) if name == "__getitem__" else func(*args, **(kwargs or {}))
         finally:
             recorder.depth -= 1
+
+    def _note_exits(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> None:
+        """Tell the recorder if this call hands a value to Python, or queries or hooks into autograd."""
+        recorder = self._recorder
+        if name in _EXPORTS:
+            recorder.export(args[0])
+        elif name in _BUILDERS:
+            for tensor in tensors_in([x for x in (*args, *kwargs.values()) if not isinstance(x, Tensor)]):
+                recorder.export(tensor)
+        elif name in _STEERING or (name in ("__get__", "__set__") and func.__self__ in _FLAGS):
+            plain = unwrapped(args[0]) is args[0]  # `torch.func` does work under vmap
+            if plain and recorder.uses_of(args[0]):
+                recorder.side_effects.add(STEERS)
+        if saving_hooks() != self._hooks:  # `torch.utils.checkpoint` would call again when vmap has ended
+            recorder.side_effects.add(STEERS)
 
     def _whole_part(self, tensor: Tensor) -> Tensor:
         """All that `int(tensor)` lets Python see."""

@@ -28,7 +28,7 @@ class Baseline:
         self._v = y0.new_ones(len(y0), user.channels)
         self._points = [(times[0], y0), (times[1], y0 + _NUDGE**2 * (1 + y0.abs()))]
         self._values = [self._at(*point) for point in self._points]
-        settles = any(not op.uses and _writes_outer(tape, op) for tape in tapes[:2] if tape for op in tape.ops)
+        settles = any(not op.uses and _writes_captured(tape, op) for tape in tapes[:2] if tape for op in tape.ops)
         self._tolerance = _SETTLING if settles else max(_ROUNDING * torch.finfo(y0.dtype).eps, _NUDGE**2)
 
     def _at(self, t: Tensor, y: Tensor) -> Tensor | None:
@@ -85,7 +85,7 @@ class Baseline:
         return False
 
 
-def _writes_outer(tape: Tape, op: Op) -> bool:
+def _writes_captured(tape: Tape, op: Op) -> bool:
     return any(value.memory == captured.memory for value in op.writes for captured in tape.captured)
 
 

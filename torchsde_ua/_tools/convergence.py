@@ -1,6 +1,7 @@
 """Measures the errors of several methods and steps on shared Brownian paths."""
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -49,25 +50,10 @@ def convergence_study(
         options: Passed to the `ua_` methods.
         bm: The Brownian motion to share. By default a `BrownianInterval` with entropy `seed`.
     """
-    methods = [methods] if isinstance(methods, str) else list(methods)
-    dts = [positive_number("dts", dt, "Give a list of step sizes.") for dt in np.atleast_1d(dts).tolist()]
-    if not methods or not dts:
-        raise ValueError("`methods` and `dts` must each hold at least one entry.")
-    reference_method = reference_method or ("ua_stroboscopic" if "ua_stroboscopic" in methods else "ua_rk2")
-    if reference_dt is None:
-        reference_dt = min(dts) / 16
-    if positive_number("reference_dt", reference_dt, "Leave it out for the default.") >= min(dts):
-        raise ValueError(f"`reference_dt` must be well below the smallest of `dts`, {min(dts):.3g}.")
+    methods, dts = _read_cases(methods, dts)
+    reference_method, reference_dt = _read_reference(methods, dts, reference_method, reference_dt)
 
-    def phi(y: Tensor) -> Tensor:
-        values = torch.as_tensor(test_function(y)) if test_function else y
-        if values.shape[:1] != y.shape[:1]:
-            raise ValueError(
-                f"`test_function` must give a value or a row for each of the {len(y)} paths, but its result has shape "
-                f"{tuple(values.shape)}. Leave the mean over paths to the study."
-            )
-        return _real(values)
-
+    phi = functools.partial(_observe, test_function)
     with undisturbed(sde, y0.device), rewinding(y0.device):
         phi(y0)
         _, ts, channels = forward_sde(sde, y0, ts, bm)  # a tensor, so that every method ends at the same time
@@ -76,17 +62,7 @@ def convergence_study(
             _check_resolved(sde, y0, ts, bm, options or {}, reference_method, reference_dt)
         noise_for_timing = bm
         if bm is None:
-            used = {*methods, reference_method}
-            area = "foster" if "log_ode" in used else "space-time" if "srk" in used else "none"
-            bm = torchsde.BrownianInterval(
-                float(ts[0]),
-                float(ts[-1]),
-                (len(y0), channels),
-                y0.dtype.to_real(),
-                y0.device,
-                entropy=seed,
-                levy_area_approximation=area,
-            )
+            bm = _shared_noise({*methods, reference_method}, y0, ts, channels, seed)
             noise_for_timing = bm if y0.is_complex() else None  # torchsde's default would be complex
 
         def solve(method: str, dt: float, bm: Any) -> Tensor:
@@ -107,17 +83,62 @@ def convergence_study(
                 final = finals[method, dt]
                 rows.append(Row(method, dt, *_strong(final - reference), *_weak(phi(final) - expected), seconds))
 
+    _check_reference(reference, coarser, min(row.strong_error for row in rows), torch.finfo(y0.dtype).eps)
+    return ConvergenceStudy(tuple(rows), (reference_method, reference_dt), len(y0))
+
+
+def _read_cases(methods: Sequence[str], dts: Sequence[float]) -> tuple[list[str], list[float]]:
+    """Validate the methods and the steps, each of which may be a single value, and return them as lists."""
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    dts = [positive_number("dts", dt, "Give a list of step sizes.") for dt in np.atleast_1d(dts).tolist()]
+    if not methods or not dts:
+        raise ValueError("`methods` and `dts` must each hold at least one entry.")
+    return methods, dts
+
+
+def _read_reference(methods: list[str], dts: list[float], method: str | None, dt: float | None) -> tuple[str, float]:
+    """Return the method and the step of the reference solution, with the defaults filled in."""
+    dt = min(dts) / 16 if dt is None else dt
+    if positive_number("reference_dt", dt, "Leave it out for the default.") >= min(dts):
+        raise ValueError(f"`reference_dt` must be well below the smallest of `dts`, {min(dts):.3g}.")
+    return method or ("ua_stroboscopic" if "ua_stroboscopic" in methods else "ua_rk2"), dt
+
+
+def _observe(test_function: Callable[[Tensor], Tensor] | None, y: Tensor) -> Tensor:
+    """Return the test function of each path as real float64 numbers, after checking its shape."""
+    values = torch.as_tensor(test_function(y)) if test_function else y
+    if values.shape[:1] != y.shape[:1]:
+        raise ValueError(
+            f"`test_function` must give a value or a row for each of the {len(y)} paths, but its result has shape "
+            f"{tuple(values.shape)}. Leave the mean over paths to the study."
+        )
+    return _real(values)
+
+
+def _shared_noise(methods: set[str], y0: Tensor, ts: Tensor, channels: int, seed: int) -> Any:
+    """Build a Brownian motion with the Lévy area approximation that the most demanding of the methods needs."""
+    area = "foster" if "log_ode" in methods else "space-time" if "srk" in methods else "none"
+    return torchsde.BrownianInterval(
+        float(ts[0]),
+        float(ts[-1]),
+        (len(y0), channels),
+        y0.dtype.to_real(),
+        y0.device,
+        entropy=seed,
+        levy_area_approximation=area,
+    )
+
+
+def _check_reference(reference: Tensor, coarser: Tensor, smallest_error: float, precision: float) -> None:
+    """Warn if doubling the step moves the reference by more than rounding and half the smallest strong error."""
     report, doubt = Report(), _strong(coarser - reference)[0]
-    if doubt > max(
-        min(row.strong_error for row in rows) / 2, 1e3 * torch.finfo(y0.dtype).eps * float(reference.abs().max())
-    ):
+    if doubt > max(smallest_error / 2, 1e3 * precision * float(reference.abs().max())):
         report.add(
             "reference",
             f"The reference is uncertain by {doubt:.1g}, about as much as the smallest strong error. Lower "
             "`reference_dt`. If `g` oscillates within a step, paths are right in law only: read the weak errors alone.",
         )
     report.emit()
-    return ConvergenceStudy(tuple(rows), (reference_method, reference_dt), len(y0))
 
 
 def _check_resolved(sde: Any, y0: Tensor, ts: Any, bm: Any, options: Mapping[str, Any], method: str, dt: float) -> None:

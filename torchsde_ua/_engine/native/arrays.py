@@ -39,13 +39,9 @@ def _pointwise(call: Call, context: Context) -> list[Array]:
     def operand(x: Any) -> Any:
         if isinstance(x, Value):
             return context.symbols(x, place)
-        return (
-            number(np.float32(x) if single else x)
-            if isinstance(x, float)
-            else number(x)
-            if isinstance(x, (int, complex))
-            else x
-        )
+        if isinstance(x, float) and single:
+            return number(np.float32(x))
+        return number(x) if isinstance(x, (int, float, complex)) else x
 
     formula = FORMULAS.get(call.name) or functools.partial(TYPED_FORMULAS[call.name], dtype)
     with np.errstate(over="ignore"):
@@ -74,13 +70,20 @@ def _reduce(call: Call, context: Context) -> list[Array]:
     if call.name == "mean":
         symbols = mapped(lambda x: x / math.prod(source.shape[axis] for axis in axes), symbols)
     if place and place.axis in axes:
-        largest = call.name in ("amax", "max") and all(x.op == "abs" for x in symbols.flat)
-        if not largest and call.name not in ("sum", "mean"):
-            raise Unsupported(f"`{call.name}` across paths")
-        return [Array(symbols.reshape(result.shape), None, "max" if largest else "sum")]
+        total = _kind_of_total(call, symbols)
+        return [Array(symbols.reshape(result.shape), None, total)]
     if place and not named.get("keepdim"):
         place = Place(place.axis + sum(axis > place.axis for axis in axes), place.inner)
     return [Array(symbols.reshape(one_path(result.shape, place, context.paths)), place)]
+
+
+def _kind_of_total(call: Call, symbols: np.ndarray) -> str:
+    """Return "sum" or "max" for a reduction over the paths. The driver can take maxima of magnitudes only."""
+    if call.name in ("sum", "mean"):
+        return "sum"
+    if call.name in ("amax", "max") and all(x.op == "abs" for x in symbols.flat):
+        return "max"
+    raise Unsupported(f"`{call.name}` across paths")
 
 
 def _slices(symbols: np.ndarray, axis: int) -> list[np.ndarray]:

@@ -74,16 +74,7 @@ class _Divider:
         for value in graph.inputs:
             if value.kind == Kind.PATH:
                 self._arrays[value] = Array(self._stream(value, declared), declared)
-        late, after = dict[Value, str](), []  # why a value is not known inside the loop
-        for call in graph.calls:
-            if call.name in _REGROUPINGS and call.op.namespace == "aten" and call.results[0].kind < Kind.PATH:
-                self._regrouped[call.results[0]] = call
-            if call.results[0].kind == Kind.PATH and not self._inside(call, late):
-                after.append(call)
-        for value in graph.outputs[:count]:
-            if value in late or self.place(value) not in (None, declared):
-                raise Unsupported(late.get(value, "an operation that couples paths"))
-
+        after = self._evaluate(graph, count, declared)
         carried = [self._rows(value, self._rounded(value, declared), declared) for value in graph.outputs[:count]]
         needed = dict.fromkeys([*(value for call in after for value in call.operands), *graph.outputs[count:]])
         left = [(value, self._arrays[value]) for value in needed if value in self._arrays]
@@ -93,6 +84,23 @@ class _Divider:
         before = leading_to([call for call in graph.calls if call.results[0].kind < Kind.PATH], read)
         symbols = list(made.get().values())
         return Division(before, self._columns, self._width, self._streams, carried, sinks, totals, after, symbols)
+
+    def _evaluate(self, graph: Graph, count: int, declared: Place | None) -> list[Call]:
+        """Run on symbols every call that fits inside the loop, and return the calls that must follow the loop.
+
+        Raises `Unsupported` unless the first `count` outputs, the next state, are computed inside.
+        """
+        late, after = dict[Value, str](), []  # `late` gives the reason why a value is not known inside the loop
+        for call in graph.calls:
+            if call.results[0].kind == Kind.PATH:
+                if not self._inside(call, late):
+                    after.append(call)
+            elif call.name in _REGROUPINGS and call.op.namespace == "aten":
+                self._regrouped[call.results[0]] = call
+        for value in graph.outputs[:count]:
+            if value in late or self.place(value) not in (None, declared):
+                raise Unsupported(late.get(value, "an operation that couples paths"))
+        return after
 
     def _rounded(self, value: Value, place: Place | None) -> np.ndarray:
         """The loop works in float64, but a state must not depend on where a block ends."""

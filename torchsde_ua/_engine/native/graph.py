@@ -113,15 +113,15 @@ def record(
     if _mutates(graph):
         made = {value for call in graph.calls for value in call.results}
         used = [value for call in graph.calls for value in call.operands] + graph.outputs
-        outer = [value for value in dict.fromkeys(used) if value not in made and value not in graph.inputs]
+        captured = [value for value in dict.fromkeys(used) if value not in made and value not in graph.inputs]
 
         def again(*tensors: Tensor) -> list[Tensor]:
-            values = dict(zip(graph.inputs + outer, tensors))
-            values |= {value: values[value].clone() for value in outer}
+            values = dict(zip(graph.inputs + captured, tensors))
+            values |= {value: values[value].clone() for value in captured}
             replay(graph.calls, values)
             return [values[value] for value in graph.outputs]
 
-        constants = [value.constant for value in outer if value.constant is not None]
+        constants = [value.constant for value in captured if value.constant is not None]
         pure = torch.func.functionalize(again)
         graph = _Recording(rewriter).run(lambda *tensors: pure(*tensors, *constants), inputs, kinds, ())
         if _mutates(graph):

@@ -7,6 +7,7 @@ spread entry. A run of products that are summed is one instruction, whose sum st
 
 import collections
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,6 +24,7 @@ _WIDE = 64  # paths in one sum of products: enough vectors to hide the delay of 
 _NUMBERS = {op: i for i, op in enumerate((*INSTRUCTIONS, "weighted", "products"))}
 
 Terms = list[tuple[Real, Real]]
+Steps = dict[Real, tuple[str, Sequence[Real], Terms]]
 
 
 def as_data(
@@ -33,39 +35,58 @@ def as_data(
     steps = _with_runs(formulas, uses, columns)
     read = [*(arg for _, args, _ in steps.values() for arg in args), *outputs]
     spread, start = list(dict.fromkeys(x for x in read if x in columns)), (len(slots) + len(outputs)) * TILE
-    where = {x: (slot * TILE, -1) for x, slot in slots.items()} | {
-        x: (start + i * LANES, 0) for i, x in enumerate(spread)
-    }
+    where = {x: (slot * TILE, -1) for x, slot in slots.items()}
+    where |= {x: (start + i * LANES, 0) for i, x in enumerate(spread)}
     homes = {x: slot * TILE for slot, x in enumerate(outputs, len(slots))}
-    room, free = start + (len(spread) + 1) * LANES, list[int]()  # and one more, since a loop runs at least once
-    instructions, lists = list[int](), [*(columns[x] for x in spread), 0]
+    # The interpreter's loop over the spread entries runs at least once, so it needs room for one more.
+    offsets, room = _allocate(steps, uses, homes, start + (len(spread) + 1) * LANES)
+    where |= {x: (offset, -1) for x, offset in offsets.items()}
 
-    def add(op: str, target: int, args: Sequence[Real], *more: int) -> None:
-        fields = [_NUMBERS[op], target, *(n for arg in args for n in where[arg]), *more]
-        instructions.extend(fields + [0] * (_FIELDS - len(fields)))
-
-    for x, (op, args, terms) in steps.items():
-        for arg in (*args, *(factor for term in terms for factor in term)):
-            uses[arg] -= 1
-            if not uses[arg] and arg in steps:
-                free.append(where[arg][0])
-        if not free:
-            free, room = [room], room + TILE
-        where[x] = homes[x] if x in homes else free.pop(), -1
-        add(op, where[x][0], args, *((len(lists), 2 * len(terms)) if terms else ()))
-        lists += [columns[factor] if factor in columns else where[factor][0] for term in terms for factor in term]
+    lists = [*(columns[x] for x in spread), 0]
+    instructions = _encode(steps, where, columns, lists)
     for slot, x in enumerate(outputs, len(slots)):
         if where[x][0] != slot * TILE:
-            add("copy", slot * TILE, [x])
+            instructions += _instruction("copy", slot * TILE, *where[x])
     head = len(instructions), _HEAD + len(instructions), len(spread), start
     return np.array([*head, *instructions, *lists], np.int64), room
 
 
-def _with_runs(
-    formulas: list[Real], uses: collections.Counter[Real], columns: dict[Real, int]
-) -> dict[Real, tuple[str, Sequence[Real], Terms]]:
+def _allocate(
+    steps: Steps, uses: collections.Counter[Real], homes: dict[Real, int], room: int
+) -> tuple[dict[Real, int], int]:
+    """Assign a slot to each result by linear-scan register allocation. Return the offsets and the total room.
+
+    An output goes to its slot in `homes`. Other slots start at `room`, and are reused after their last read.
+    """
+    offsets, free = dict[Real, int](), list[int]()
+    for x, (_, args, terms) in steps.items():
+        for arg in itertools.chain(args, *terms):
+            uses[arg] -= 1
+            if not uses[arg] and arg in steps:
+                free.append(offsets[arg])
+        if not free:
+            free, room = [room], room + TILE
+        offsets[x] = homes[x] if x in homes else free.pop()
+    return offsets, room
+
+
+def _encode(steps: Steps, where: dict[Real, tuple[int, int]], columns: dict[Real, int], lists: list[int]) -> list[int]:
+    """Return the instructions, and append the factors of each sum of products to `lists`."""
+    instructions = list[int]()
+    for x, (op, args, terms) in steps.items():
+        operands = [n for arg in args for n in where[arg]]
+        instructions += _instruction(op, where[x][0], *operands, *((len(lists), 2 * len(terms)) if terms else ()))
+        lists += [columns[factor] if factor in columns else where[factor][0] for factor in itertools.chain(*terms)]
+    return instructions
+
+
+def _instruction(op: str, *fields: int) -> list[int]:
+    return [_NUMBERS[op], *fields] + [0] * (_FIELDS - 1 - len(fields))
+
+
+def _with_runs(formulas: list[Real], uses: collections.Counter[Real], columns: dict[Real, int]) -> Steps:
     """For each result that needs a slot: its instruction, its operands, and the products to add to the first."""
-    steps = dict[Real, tuple[str, Sequence[Real], Terms]]()
+    steps: Steps = {}
     for x in formulas:
         if x.op != "fma" or x.args[2] in columns or (x.args[0] in columns and x.args[1] in columns):
             steps[x] = x.op, x.args, []

@@ -1,6 +1,7 @@
 """The operations that only move entries about, on arrays of symbols."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,12 +61,18 @@ def _move(call: Call, context: Context) -> list[Array]:
     symbols, arrays = np.array(pool, dtype=object), []
     moved = list(leaves(call.op(**named), torch.Tensor))
     for result, numbers in zip(call.results, moved, strict=True):
-        grown = [axis for axis in range(-numbers.ndim, 0) if numbers.shape[axis] != result.shape[axis]]
-        new = place and Place(grown[0] if grown else 0, place.inner)
-        if numbers.shape != one_path(result.shape, new, context.paths) or (place and not grown):
-            raise Unsupported(f"`{call.name}` across paths")
+        new = _place_after_move(call, numbers.shape, result, place, context.paths)
         arrays.append(Array(np.asarray(symbols[numbers.numpy()], dtype=object), new))
     return arrays
+
+
+def _place_after_move(call: Call, shape: torch.Size, result: Value, place: Place | None, paths: int) -> Place | None:
+    """Find the path axis of a result: the axis in which it is longer than the `shape` that one path gave."""
+    grown = [axis for axis in range(-len(shape), 0) if shape[axis] != result.shape[axis]]
+    new = place and Place(grown[0] if grown else 0, place.inner)
+    if shape != one_path(result.shape, new, paths) or (place and not grown):
+        raise Unsupported(f"`{call.name}` across paths")
+    return new
 
 
 def along_paths(call: Call, named: dict[str, Any], axis: int) -> bool:
@@ -91,14 +98,8 @@ def along_paths(call: Call, named: dict[str, Any], axis: int) -> bool:
 def _strided(call: Call, context: Context) -> list[Array]:
     """autograd takes these views for the gradient of an assignment to a slice."""
     named, base, paths = call.named(), call.args[0], context.paths
-    size, strides, place = named["size"], named["stride"], context.place(base)
-    if not place and len(base.shape) == 1 and (given := context.place(call.operands[-1])):  # onto flat zeros
-        place = Place(-1, strides[given.axis])
-    apart = place.inner * math.prod(base.shape[place.axis :][1:]) if place else math.prod(base.shape)
-    axes = [axis for axis in range(-len(size), 0) if (size[axis], strides[axis]) == (paths, apart)]
-    if not base.plain or (paths > 1 and not (place and axes)) or math.prod(base.shape) % (paths * apart):
-        raise Unsupported("a strided view")
-    view = Place(axes[0]) if place else None
+    size, strides = named["size"], named["stride"]
+    place, view, apart = _strided_places(call, size, strides, context)
     offsets = np.tensordot(strides, np.indices(one_path(size, view, paths)), 1) + (named["storage_offset"] or 0)
     outer, inner = divmod(offsets, paths * apart)
     if np.any(inner >= apart) or (call.name != "as_strided" and context.place(call.args[1]) not in (None, view)):
@@ -108,6 +109,20 @@ def _strided(call: Call, context: Context) -> list[Array]:
         return [Array(np.asarray(symbols.reshape(-1)[outer * apart + inner], dtype=object), view)]
     symbols.reshape(-1)[outer * apart + inner] = context.symbols(call.args[1], view)
     return [Array(symbols, place)]
+
+
+def _strided_places(
+    call: Call, size: Sequence[int], strides: Sequence[int], context: Context
+) -> tuple[Place | None, Place | None, int]:
+    """Return where the paths lie in the base and in the view, and the distance in memory between two paths."""
+    base, paths, place = call.args[0], context.paths, context.place(call.args[0])
+    if not place and len(base.shape) == 1 and (given := context.place(call.operands[-1])):  # a scatter onto flat zeros
+        place = Place(-1, strides[given.axis])
+    apart = place.inner * math.prod(base.shape[place.axis :][1:]) if place else math.prod(base.shape)
+    axes = [axis for axis in range(-len(size), 0) if (size[axis], strides[axis]) == (paths, apart)]
+    if not base.plain or (paths > 1 and not (place and axes)) or math.prod(base.shape) % (paths * apart):
+        raise Unsupported("a strided view")
+    return place, Place(axes[0]) if place else None, apart
 
 
 _RESHAPES = "view _unsafe_view reshape squeeze unsqueeze alias detach clone lift_fresh view_as_real view_as_complex"

@@ -12,6 +12,7 @@ from . import fields, machine
 from .division import Rows, divide
 from .emitting import emit, normals_source
 from .graph import Graph, Kind, Value
+from .symbols import Real
 from .tables import Tables, as_doubles, tensor_of
 from .vectors import LANES, TILE
 
@@ -54,11 +55,9 @@ class Scan:
     def __init__(self, graph: Graph, paths: int, carried: int) -> None:
         self._inputs, self._paths = graph.inputs, paths
         parts = divide(graph, paths, carried)
-        totals = [rows for kind in ("sum", "max") for total, rows in parts.totals if total == kind]
-        inputs, outputs = (
-            [x for rows in group for x in rows.symbols]
-            for group in (parts.streams, parts.carried + parts.sinks + totals)
-        )
+        summed, maximised = ([rows for total, rows in parts.totals if total == kind] for kind in ("sum", "max"))
+        totals, sums, maxima = summed + maximised, len(_symbols(summed)), len(_symbols(maximised))
+        inputs, outputs = _symbols(parts.streams), _symbols(parts.carried + parts.sinks + totals)
         emitted = emit(parts.symbols, inputs, outputs, parts.width)
         self._step, self._normals = machine.load(emitted.source), machine.load(normals_source())
         machine.driver()
@@ -84,9 +83,6 @@ class Scan:
         tiles = -(-paths // TILE)
         per_chunk = -(-tiles // _MOST_CHUNKS)
         self._chunks = -(-tiles // per_chunk)
-        sums, maxima = (
-            sum(len(rows.symbols) for total, rows in parts.totals if total == kind) for kind in ("sum", "max")
-        )
         outside = [value for call in parts.before + parts.after for value in call.results if value.kind > Kind.FIXED]
         # How many numbers torch holds for each step.
         self.entries = sum(map(_entries, outside + self._sinks)) + self._tables.width + self._chunks * (sums + maxima)
@@ -102,7 +98,7 @@ class Scan:
             fields.READ_COUNT: len(reads),
             fields.WRITES: self._writes.ctypes.data,
             fields.WRITE_COUNT: len(self._writes),
-            fields.CARRIED: sum(len(rows.symbols) for rows in parts.carried),
+            fields.CARRIED: len(_symbols(parts.carried)),
             fields.FIRST_OUTPUT: len(inputs),
             fields.FIRST_TOTAL: len(inputs) + len(outputs) - sums - maxima,
             fields.SUM_COUNT: sums,
@@ -155,6 +151,10 @@ class Scan:
         machine.drive(job.ctypes.data, threads)
         with np.errstate(all="ignore"):
             return torch.from_numpy(np.concatenate((totals[..., :sums].sum(0), totals[..., sums:].max(0)), 1))
+
+
+def _symbols(group: Sequence[Rows]) -> list[Real]:
+    return [x for rows in group for x in rows.symbols]
 
 
 def _accesses(group: Sequence[Rows], first_port: int, first_slot: int, paths: int) -> np.ndarray:

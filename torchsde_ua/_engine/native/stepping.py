@@ -32,7 +32,7 @@ class Native:
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
     ) -> StepLog:
         self._check(state[0])
-        first, last, traces = int(block.numbers[0]), int(block.numbers[-1]) + 1, list[StepLog]()
+        first, last, logs = int(block.numbers[0]), int(block.numbers[-1]) + 1, list[StepLog]()
         while first < last:
             end, start = min(first + self._most, last), int(block.numbers[0])
             piece = block if end - first == len(block.numbers) else block.part(slice(first - start, end - start))
@@ -43,9 +43,9 @@ class Native:
                 kept, records, sampled_paths = scans.march(program, [n - first - 1 for n in points], self._every)
                 states = {first: state} | {n: tuple(kept[i :: len(points)]) for i, n in enumerate(points)}
                 seen = (torch.cat((x.detach()[None, :: self._every], later)) for x, later in zip(state, sampled_paths))
-                traces.append(StepLog(first, end, states, records, tuple(seen)))
+                logs.append(StepLog(first, end, states, records, tuple(seen)))
                 first, state = end, states[end]
-        return joined(traces)
+        return joined(logs)
 
     def partial_steps(
         self, equation: Equation, block: Block, increments: Sequence[Increment], states: Sequence[State]

@@ -140,10 +140,10 @@ def _accepted(sde: Any, y: Tensor, ts: Tensor | Sequence[float]) -> tuple[Any, T
 
 
 def _raised_by_torchsde(error: Exception) -> bool:
-    trace = error.__traceback__
-    while trace and trace.tb_next:
-        trace = trace.tb_next
-    return trace is not None and trace.tb_frame.f_globals.get("__name__", "").startswith("torchsde")
+    traceback = error.__traceback__
+    while traceback and traceback.tb_next:
+        traceback = traceback.tb_next
+    return traceback is not None and traceback.tb_frame.f_globals.get("__name__", "").startswith("torchsde")
 
 
 def _wrong_shape(paths: int, y: Tensor, values: Tensor) -> str:

@@ -27,31 +27,36 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
     if (error <= tolerance).all():
         return not doubted
     worst = int(torch.where(error <= tolerance, 0, error / tolerance).argmax())
-    parts = found.sampling[0], found.step, found.sure_step, found.hidden, found.rounding, found.unseen
-    sampling, step, sure_step, hidden, rounding, unseen = (float(x[shown].flatten()[worst]) for x in parts)
     allowed, time = float(tolerance[worst]), sampler.problem.functions.times[worst // found.mean.shape[1]]
     text = f"The error bar is {error[worst]:.2g} at t={time:.6g}, above the tolerance of {allowed:.2g}."
-    if unseen:
-        text += " Almost no path differed from the rest there, so a rare event cannot be ruled out."
-
-    if allowed == 0 or (unseen and goal.atol == 0):
-        text += " `rtol` alone cannot be met by a mean of 0: give `atol` too."
-    elif rounding > allowed / 2:
-        text += f" Rounding alone gives {rounding:.1g}: use float64, or raise the tolerance."
-    else:
-        share = (allowed - rounding) / 2
-        if search.levels[-1].scheme.method == STRONG:
-            step, sure_step = step + hidden, sure_step + hidden
-            text += f" Resolving the periods may cost {hidden:.1g}, which float64 can lower." * (hidden > share)
-        elif hidden > share:
-            text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` below the period."
-        short_of_paths = sampling > share and search.out_of_paths
-        if short_of_paths:
-            text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)
-        if (sure_step if short_of_paths else step) > share:
-            text += _shorter_steps(search, sampler, step / share, goal)
-    report.add("tolerance", text)
+    report.add("tolerance", text + _remedies(found, worst, allowed, search, sampler, goal))
     return False
+
+
+def _remedies(found: Estimate, worst: int, allowed: float, search: Search, sampler: Sampler, goal: Goal) -> str:
+    """Return sentences on what limits the entry `worst`, and on what would bring its error down to `allowed`."""
+    parts = found.sampling[0], found.step, found.sure_step, found.hidden, found.rounding, found.unseen
+    sampling, step, sure_step, hidden, rounding, unseen = (
+        float(x[sampler.problem.shown].flatten()[worst]) for x in parts
+    )
+    text = " Almost no path differed from the rest there, so a rare event cannot be ruled out." if unseen else ""
+    if allowed == 0 or (unseen and goal.atol == 0):
+        return text + " `rtol` alone cannot be met by a mean of 0: give `atol` too."
+    if rounding > allowed / 2:
+        return text + f" Rounding alone gives {rounding:.1g}: use float64, or raise the tolerance."
+
+    share = (allowed - rounding) / 2
+    if search.levels[-1].scheme.method == STRONG:
+        step, sure_step = step + hidden, sure_step + hidden
+        text += f" Resolving the periods may cost {hidden:.1g}, which float64 can lower." * (hidden > share)
+    elif hidden > share:
+        text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` below the period."
+    short_of_paths = sampling > share and search.out_of_paths
+    if short_of_paths:
+        text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)
+    if (sure_step if short_of_paths else step) > share:
+        text += _shorter_steps(search, sampler, step / share, goal)
+    return text
 
 
 def _more_paths(paths: int, excess: float, unseen: bool, goal: Goal) -> str:
