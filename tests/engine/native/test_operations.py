@@ -67,7 +67,7 @@ DRIFTS = {
     "folds": lambda t, y, k: (y * k).sum(1, True) + y.mean(-1)[:, None] + y.cumsum(1) + y.amax(1, True),
     "extremes": lambda t, y, k: (y * k).max(1, keepdim=True).values + y.min(1).values[:, None],
     "product": lambda t, y, k: (y * k).prod(1, True) + y,
-    "linear": lambda t, y, k: F.linear(y, k.captured(k + t), k) + (y @ k)[:, None] + (k.diag() @ y.T).T,
+    "linear": lambda t, y, k: F.linear(y, k.outer(k + t), k) + (y @ k)[:, None] + (k.diag() @ y.T).T,
     "einsum": lambda t, y, k: torch.einsum("bi,bj,j->bi", y, y, k) + (y[:, None] @ y[..., None])[:, 0],
     "pairs": lambda t, y, k: (y[:, None] - y[:, :, None]).sin().mean(2) * k + torch.diag_embed(y).tril().sum(1),
     "cross": lambda t, y, k: F.pad(torch.linalg.cross(y[:, :3], y[:, 1:] * k[1:]), (1, 0), value=0.5),
