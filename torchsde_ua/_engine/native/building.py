@@ -1,4 +1,4 @@
-"""Compiles a program's step and the step's gradient, each once, and tries them against torch."""
+"""Compiles a program's step and the step's gradient, each once, and checks them against eager torch."""
 
 import contextlib
 import gc
@@ -16,21 +16,25 @@ from .program import Marched, Program
 from .rewrites import rewriter
 from .scan import Laid, Scan, doubles
 
-# The symbolic rules raise these for an operation in a form that they do not cover, such as an unusual overload.
-_RULE_FAILURES = (TypeError, ValueError, LookupError, ArithmeticError, StopIteration)
+# The symbolic rules and torch's decompositions raise these for a form of an operation that they do not cover.
+_RULE_FAILURES = (TypeError, ValueError, LookupError, ArithmeticError, AttributeError, AssertionError, StopIteration)
 # LLVM and torch raise RuntimeError. A broken installation of numba raises ImportError or OSError.
 _COMPILER_FAILURES = (RuntimeError, ImportError, OSError)
 
 
 class Scans(NamedTuple):
+    """The compiled step, and its compiled gradient if one is wanted."""
+
     forward: Scan
     reverse: Scan | None
 
     @property
     def entries(self) -> int:
+        """The number of values that torch holds for each step of a run."""
         return max(scan.entries for scan in self if scan)
 
     def march(self, program: Program, kept: Sequence[int], every: int) -> Marched:
+        """Run the block, with a gradient if there is a reverse scan. The arguments are those of `Program.march`."""
         if self.reverse:
             return march_with_gradient(program, self.forward, self.reverse, kept, every)
         marched, dtype = program.march(self.forward, kept, every), program.inputs[0].dtype
@@ -38,7 +42,10 @@ class Scans(NamedTuple):
 
 
 def scans_of(program: Program, key: Hashable) -> Scans:
-    """Both passes are compiled now, while the SDE is as its tapes show it."""
+    """Return the program's scans, from the cache if possible.
+
+    The gradient is compiled together with the step, because the SDE may have changed by the time of the backward pass.
+    """
     function, kinds, inputs, size, _, closure, _ = program
     shapes = tuple((x.shape[program.stacked(i) :], x.dtype) for i, x in enumerate(inputs))
     constants = repr([x.tolist() for x, kind in zip(inputs, kinds) if isinstance(x, Tensor) and kind == Kind.CONSTANT])
@@ -55,7 +62,11 @@ def scans_of(program: Program, key: Hashable) -> Scans:
     wanted[:size] = [True] * size
 
     def reverse(*tensors: Tensor) -> list[Tensor]:
-        """Takes the gradients in the next state first: from later steps, and from its own use."""
+        """Return the gradient of one step.
+
+        The first arguments are two gradients in the next state: the one from later steps, and the one from its use as
+        an output. The step's own inputs follow.
+        """
         seeds = [a + b for a, b in zip(tensors[:size], tensors[size : 2 * size])]
         return pull_back(function, tensors[2 * size :], wanted, seeds, closure)
 
@@ -63,7 +74,11 @@ def scans_of(program: Program, key: Hashable) -> Scans:
 
 
 def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
-    """It is recorded on the first step's inputs, and tried on other ones."""
+    """Return the compiled function, or the exception that says why there is none.
+
+    The function is recorded on the first step's inputs, and compared with eager torch on different ones. It takes
+    `seeds` gradients before those inputs.
+    """
     function = guarded(function)
     try:
         with program.closure.tracing(), _uncollected():
@@ -83,7 +98,7 @@ def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
 
 @contextlib.contextmanager
 def _uncollected() -> Iterator[None]:
-    """Symbols form no cycles, but their number sets off Python's collector, which would take most of the time."""
+    """Pause the garbage collector. Symbols form no cycles, but their number would make it take most of the time."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -94,6 +109,7 @@ def _uncollected() -> Iterator[None]:
 
 
 def _one_step(scan: Scan, inputs: Sequence[Tensor], kinds: Sequence[Kind], size: int) -> list[Tensor]:
+    """Run the scan for a single step, and return its outputs as the eager function would."""
     states = [doubles(*x.shape) for x in inputs[:size]]
     inputs = [x[None] if kind == Kind.TIMED else x for x, kind in zip(inputs, kinds)]
     laid = [Laid.of(x, 1, False) if kind == Kind.PATH else x for x, kind in zip(inputs, kinds)]

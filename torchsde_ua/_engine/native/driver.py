@@ -1,7 +1,7 @@
 """The loop over paths and steps, in numba. It is the same for every SDE, and calls the step by its address.
 
-It works on addresses alone, so that its machine code needs nothing of numba or Python once it is compiled.
-This module is imported only to compile it. `fields` describes what it reads.
+It works on raw addresses alone, so its machine code needs neither numba nor Python once it is compiled. This module is
+imported only to compile it. The module `fields` describes the job that it reads.
 """
 
 import re
@@ -12,7 +12,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ..flat import summary
 from . import fields
+from .graph import Unsupported
 from .vectors import TILE
 
 _WHOLE, _REAL = types.CPointer(types.int64), types.CPointer(types.float64)
@@ -20,6 +22,8 @@ _inlined = numba.njit(error_model="numpy", fastmath={"reassoc"}, forceinline=Tru
 
 
 def _pointer_to(kind: Any) -> Any:
+    """Return an intrinsic that casts an integer address to a pointer of this type."""
+
     def typed(context: Any, address: Any) -> Any:
         return kind(types.int64), lambda context, builder, _, args: builder.inttoptr(
             args[0], context.get_value_type(kind)
@@ -33,6 +37,8 @@ _wholes, _reals = _pointer_to(_WHOLE), _pointer_to(_REAL)
 
 @intrinsic
 def _take_ticket(context: Any, address: Any) -> Any:
+    """Atomically increment the counter at the address, and return its previous value."""
+
     def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
         counter = builder.inttoptr(args[0], context.get_value_type(_WHOLE))
         return builder.atomic_rmw("add", counter, args[0].type(1), "monotonic")
@@ -42,6 +48,8 @@ def _take_ticket(context: Any, address: Any) -> Any:
 
 @intrinsic
 def _call(context: Any, address: Any, args: Any) -> Any:
+    """Call the function at the address, with a tuple of arguments and no result."""
+
     def lower(context: Any, builder: Any, _: Any, given: Any) -> Any:
         values = [builder.extract_value(given[1], i) for i in range(len(args))]
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
@@ -53,7 +61,11 @@ def _call(context: Any, address: Any, args: Any) -> Any:
 
 @_inlined
 def _read(job: Any, room: int, n: int, previous: int, first: int, count: int) -> None:
-    """Fills the inputs' slots. One whose address is that of the step before is still right, or holds the new state."""
+    """Fill the input slots for step n, for `count` paths from `first` on.
+
+    An input whose address is the same as in the previous step is skipped: its slot is still right, or already holds the
+    new state.
+    """
     rows, ports, steps = _wholes(job[fields.READS]), _wholes(job[fields.PORTS]), job[fields.STEPS]
     for i in range(job[fields.READ_COUNT]):
         number, offset, slot = rows[3 * i], rows[3 * i + 1], room + 8 * TILE * rows[3 * i + 2]
@@ -74,6 +86,7 @@ def _read(job: Any, room: int, n: int, previous: int, first: int, count: int) ->
 
 @_inlined
 def _write(job: Any, room: int, n: int, first: int, count: int) -> None:
+    """Copy the output slots of step n to every port that has an address for that step."""
     rows, ports = _wholes(job[fields.WRITES]), _wholes(job[fields.PORTS])
     for i in range(job[fields.WRITE_COUNT]):
         number, offset, source = rows[3 * i], rows[3 * i + 1], _reals(room + 8 * TILE * rows[3 * i + 2])
@@ -86,6 +99,7 @@ def _write(job: Any, room: int, n: int, first: int, count: int) -> None:
 
 @_inlined
 def _total(job: Any, room: int, chunk: int, n: int, count: int) -> None:
+    """Add the tile's paths to the sums and maxima of its chunk for step n."""
     sums, width = job[fields.SUM_COUNT], job[fields.SUM_COUNT] + job[fields.MAX_COUNT]
     totals = job[fields.TOTALS] + 8 * (chunk * job[fields.STEPS] + n) * width
     for i in range(width):
@@ -95,7 +109,7 @@ def _total(job: Any, room: int, chunk: int, n: int, count: int) -> None:
             for path in range(count):
                 total += _reals(slot)[path]
             _reals(totals)[i] += total
-        else:  # the bits of sizes are in their order, with NaN on top
+        else:  # non-negative floats are ordered like their bits, and NaN comes out largest
             largest = _wholes(totals)[i]
             for path in range(count):
                 largest = max(largest, _wholes(slot)[path])
@@ -104,6 +118,7 @@ def _total(job: Any, room: int, chunk: int, n: int, count: int) -> None:
 
 @_inlined
 def _tile(job: Any, room: int, chunk: int, first: int) -> None:
+    """Take one tile of paths through all the steps, forward or backward."""
     steps, count, previous = job[fields.STEPS], min(TILE, job[fields.PATHS] - first), -1
     state, following = _reals(room), _reals(room + 8 * TILE * job[fields.FIRST_OUTPUT])
     for i in range(steps):
@@ -118,7 +133,10 @@ def _tile(job: Any, room: int, chunk: int, first: int) -> None:
 
 
 def _drive(address: int) -> None:
-    """Every thread runs this. Each chunk of paths has its own totals, so it does not matter which thread takes it."""
+    """Take chunks of paths until none is left. Every thread runs this.
+
+    Each chunk has its own totals, so the result does not depend on which thread takes it.
+    """
     job = _wholes(address)
     room = job[fields.ROOMS] + 8 * job[fields.ROOM] * _take_ticket(address + 8 * fields.THREAD)
     while True:
@@ -131,8 +149,14 @@ def _drive(address: int) -> None:
 
 
 def source() -> str:
-    """numba's entry point would report exceptions through Python. There are none, so ours takes its place."""
-    compiled = numba.cfunc(types.void(types.int64), error_model="numpy")(_drive)
+    """Return the driver as LLVM IR.
+
+    Numba's entry point would report exceptions through Python. The driver raises none, so a plain one replaces it.
+    """
+    try:
+        compiled = numba.cfunc(types.void(types.int64), error_model="numpy")(_drive)
+    except numba.core.errors.NumbaError as error:
+        raise Unsupported(summary(error)) from error
     name = compiled.native_name.removeprefix("cfunc.")
     text = re.sub(r"^define [^@]*@\"?cfunc\..*?^}", "", compiled.inspect_llvm(), flags=re.M | re.S)
     return f"""{text}
