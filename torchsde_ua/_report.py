@@ -1,4 +1,4 @@
-"""The package's warning, raised at most once a solve."""
+"""Collects the causes for concern in a solve, and raises them as one `AccuracyWarning`."""
 
 import contextlib
 import inspect
@@ -18,17 +18,20 @@ class AccuracyWarning(UserWarning):
 
 
 class Report:
-    """Collects what a solve has to say, one message a topic."""
+    """Collects the warnings of a solve, with one message for each topic."""
 
     def __init__(self) -> None:
         self.messages: dict[str, str] = {}
-        self.steps: int | None = None  # that the last solve took, with those that planning added
-        # For each component of the state, the estimated error of stepping over whole periods, even if not worth a word.
+        self.steps: int | None = None  # the steps of the last solve, including those that planning added
+        # The estimated error of stepping over whole periods, for each component, even if it is too small to warn of.
         self.averaging_error: np.ndarray | None = None
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Report"]:
-        """Take over what this thread's solves have to say. `warnings.catch_warnings` would act on all threads."""
+        """Collect the reports of this thread's solves here, instead of warning.
+
+        `warnings.catch_warnings` cannot do this, because it acts on all threads.
+        """
         token = _listener.set(self)
         try:
             yield self
@@ -39,7 +42,7 @@ class Report:
         self.messages[topic] = message
 
     def emit(self) -> None:
-        """Warn once, at the first line of the call stack that is the user's."""
+        """Raise one warning at the user's line of the call stack, or hand the messages to a listening report."""
         if listener := _listener.get():
             listener.messages |= self.messages
             listener.steps = self.steps

@@ -5,13 +5,16 @@ from typing import Any
 
 from torch import Tensor
 
-MAX_HARMONICS = 1024  # the weights of `ua_rk2` take memory in its square
+MAX_HARMONICS = 1024  # the memory for the weights of `ua_rk2` grows with the square of this number
 
 
 @dataclass(frozen=True)
 class Settings:
+    """One field for each entry that the user may give in `options`."""
+
     period: Tensor | None = None  # 0-d, float64, on the CPU; keeps the gradient of a learnable period
-    frequencies: Tensor | None = None  # angular, (1 or paths, k), float64, on the CPU; a hint, which sampling tests
+    # Angular frequencies of shape (1 or paths, k), in float64 on the CPU. They are a hint, which planning verifies.
+    frequencies: Tensor | None = None
     jumps: tuple[float, ...] = ()
     scan_limit: float | None = None
     harmonics: int | None = None

@@ -1,1 +1,1 @@
-"""One solve: the mesh, the noise, the loop and its back ends, and gradients by replay."""
+"""Runs one solve: the Brownian increments, the time loop and its back ends, and gradients by replay."""

@@ -1,4 +1,4 @@
-"""Chooses steps by the caller's error control: one step against two halves."""
+"""Chooses adaptive steps by step doubling: the local error is the difference between one step and two half steps."""
 
 import math
 from collections.abc import Callable
@@ -17,19 +17,25 @@ from .._report import Report
 from .._rules.mesh import MAX_STEPS, ListedMesh
 from .brownian import GivenSource, noise_of
 
-_LOST = 1e3  # the error of a step whose state is not finite: enough for the controller to shrink it by the most
-_STRETCH = 1e-3  # of a step, by which it grows rather than leave a sliver
+_LOST = 1e3  # the error assigned to a non-finite step; it makes the controller shrink the step as far as it can
+_STRETCH = 1e-3  # a step may grow by this fraction to reach a breakpoint or the end, rather than leave a sliver
 
 
 class Controller(NamedTuple):
-    error: Callable[[Tensor, Tensor], float]  # of two results, relative to the tolerances
-    update: Callable[[float, float, float | None], tuple[float, float | None]]  # (error, h, memory) to (h, memory)
+    """torchsde's error norm and step-size controller, with the caller's tolerances."""
+
+    error: Callable[[Tensor, Tensor], float]  # the distance between two results, relative to the tolerances
+    # Maps (error, h, previous error ratio) to (next h, error ratio).
+    update: Callable[[float, float, float | None], tuple[float, float | None]]
     dt_min: float
 
 
 @torch.no_grad()
 def choose_mesh(plan: Plan, noise: GivenSource, state: State, controller: Controller, report: Report) -> Plan:
-    """Returns a plan whose mesh holds the accepted half steps."""
+    """Solve with error control and without a graph, and return a plan whose mesh holds the accepted half steps.
+
+    Steps end at the plan's breakpoints. The plan is widened when a step outgrows the length that it was made for.
+    """
     span = plan.model.span
 
     def step(t0: float, t1: float, state: State) -> State:
@@ -66,7 +72,8 @@ def choose_mesh(plan: Plan, noise: GivenSource, state: State, controller: Contro
         if error <= 1 or end - t <= 1.01 * dt_min:
             times += [middle, end]
             state = halved
-            if not finite.all():  # no step can mend that; run to the end so that the audit reports it
+            # No step size can repair a non-finite path, so the mesh runs on to the end and the monitor reports it.
+            if not finite.all():
                 count = math.ceil((span.end - end) / plan.step)
                 times += [span.end - (span.end - end) * k / count for k in reversed(range(count))]
     return replace(plan, mesh=ListedMesh(times))

@@ -1,4 +1,7 @@
-"""Chooses the back end. With `compile` it is the first that can run the steps: one loop, torch.compile, or eager."""
+"""Chooses how the steps are run.
+
+With the option `compile`, the first of these that can run them is used: the native loop, `torch.compile`, eager torch.
+"""
 
 import contextlib
 from collections.abc import Container, Iterable, Sequence
@@ -26,6 +29,7 @@ from .request import Request
 
 
 def choose_backend(plan: Plan, request: Request, report: Report) -> Backend:
+    """Return the back end for the plan, and add a warning if compilation was asked for but is impossible."""
     if not plan.settings.compile or plan.settings.plain:
         return Eager(plan)
     if request.controller:
@@ -40,12 +44,15 @@ def choose_backend(plan: Plan, request: Request, report: Report) -> Backend:
 
 
 def _eagerly(plan: Plan, reason: Exception, report: Report) -> Backend:
+    """Report why compilation failed, and return the eager back end."""
     message = f"The step could not be compiled, so it ran eagerly: {reason}. Drop `compile` to avoid the attempt."
     report.add("compile", message)
     return Eager(plan)
 
 
 class Compiled:
+    """A back end that starts with the native loop, and falls back to `torch.compile` and then to eager steps."""
+
     def __init__(self, plan: Plan, closure: Closure, has_inner_loops: bool, report: Report) -> None:
         self._has_inner_loops = has_inner_loops
         self._plan, self._closure, self._report = plan, closure, report
@@ -71,7 +78,10 @@ class Compiled:
         increments: Sequence[Increment],
         states: Sequence[State],
     ) -> Iterable[tuple[np.ndarray, Iterable[Tensor]]]:
-        """As `outputs.partial_steps`, in the loop if the steps ran in it."""
+        """Take the steps to outputs between mesh points, in the native loop if the whole steps ran in it.
+
+        The arguments and the result are those of `outputs.partial_steps`.
+        """
         if isinstance(self._chosen, Native):
             with contextlib.suppress(Unsupported, Uncompilable):
                 return [

@@ -12,7 +12,9 @@ from .brownian import Source
 
 
 class Backend(Protocol):
+    """A way to run the steps of a method."""
+
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
     ) -> StepLog:
-        """Take a block of consecutive steps. The trace holds the states at its ends and at the `wanted` points."""
+        """Take a block of consecutive steps. The log holds the states at both ends and at the `wanted` mesh points."""

@@ -1,4 +1,7 @@
-"""Brownian increments: from the user's Brownian object, or from torch's generator. Both can be asked again."""
+"""Brownian increments, from the user's Brownian object or from a seed.
+
+Both sources give the same values when they are asked again, as restarts and replayed gradients require.
+"""
 
 import itertools
 import math
@@ -15,36 +18,42 @@ from .._rules.times import Span
 from .normals import Normals
 
 _HALVES = np.array([0.5, 0.5])
-_DRAWN_AT_ONCE = 2**15  # numbers: in a small batch the calls cost more than they do, so steps are drawn together
+# Steps are drawn together up to this many numbers, because call overhead dominates in a small batch.
+_DRAWN_AT_ONCE = 2**15
 
 
 class Drawn(NamedTuple):
-    """The noise of a block, for a compiled loop. All its tensors have a first axis over the steps."""
+    """The noise of a block of steps, for the native loop. Every tensor has a first axis over the steps."""
 
-    noise: Callable[..., Noise]  # of one step's tensors
+    noise: Callable[..., Noise]  # builds one step's noise from that step's rows of `paths` and `times`
     paths: Sequence[Tensor | Normals]
     times: Sequence[Tensor] = ()
 
 
 class Increment(Protocol):
+    """The Brownian motion over one interval [t0, t1]."""
+
     def total(self) -> Tensor:
-        """W(t1) - W(t0), of shape (paths, channels)."""
+        """Return W(t1) - W(t0), of shape (paths, channels)."""
 
     def parts(self, shares: np.ndarray) -> Tensor:
-        """The increments over consecutive pieces of the interval, whose shares of it add up to 1."""
+        """Return the increments over consecutive pieces of the interval. `shares` are their relative lengths."""
 
 
 class Source(Protocol):
+    """Gives the Brownian increments along a mesh."""
+
     def step(self, mesh: Mesh, n: int) -> Increment: ...
 
     def partial_steps(self, mesh: Mesh, n: int, ends: Sequence[float]) -> list[Increment]:
-        """The increments from the start of step n to rising times inside it."""
+        """Return the increments from the start of step n to each of `ends`, which are increasing times inside it."""
 
     def block(self, mesh: Mesh, first: int, last: int, shares: np.ndarray | None, wants_halves: bool) -> Drawn:
-        """What `noise_of` gives for each of these steps."""
+        """Return the noise of steps `first` to `last - 1`, with the values that `noise_of` gives for each."""
 
 
 def noise_of(increment: Increment, shares: np.ndarray | None, wants_halves: bool) -> Noise:
+    """Return the noise of one step: dW, and its split by `shares` or into halves if the method needs one."""
     dw = increment.total()
     if shares is not None:
         return Noise(dw, increment.parts(shares))
@@ -52,6 +61,7 @@ def noise_of(increment: Increment, shares: np.ndarray | None, wants_halves: bool
 
 
 def stacked_noise(increments: Iterable[Increment], shares: np.ndarray | None, wants_halves: bool) -> Drawn:
+    """Return the noise of several steps, stacked along a first axis."""
     noises = [noise_of(x, None if shares is None else shares[i], wants_halves) for i, x in enumerate(increments)]
     stacks = [torch.stack(column) for column in zip(*noises) if column[0] is not None]
     return Drawn(Noise if noises[0].halves is None else _with_halves, stacks)
@@ -62,12 +72,13 @@ def _with_halves(dw: Tensor, halves: Tensor) -> Noise:
 
 
 class GivenSource:
-    """Reads a torchsde Brownian object."""
+    """A source that reads a torchsde Brownian object."""
 
     def __init__(self, bm: Callable[[float, float], Tensor], like: Tensor, span: Span, dt: float) -> None:
         self._bm, self._dtype, self._span, self._dt = bm, like.dtype, span, min(dt, span.length)
 
     def between(self, t0: float, t1: float) -> Tensor:
+        """Return W(t1) - W(t0). A tiny increment is taken as the difference of two longer ones."""
         # A BrownianInterval sizes its tree by the length of one query, and a tiny query can make it hang.
         if t1 - t0 >= 1e-4 * self._dt:
             return self._bm(t0, t1).to(self._dtype)
@@ -90,9 +101,12 @@ class GivenSource:
 
 
 class _Queried:
+    """An increment whose parts are further queries of the user's Brownian object."""
+
     def __init__(self, source: GivenSource, t0: float, t1: float) -> None:
         self._source, self._t0, self._t1 = source, t0, t1
-        self._total = source.between(t0, t1)  # at once: the values of a BrownianInterval depend on the order of queries
+        # The total is queried first, because the values of a BrownianInterval depend on the order of the queries.
+        self._total = source.between(t0, t1)
 
     def total(self) -> Tensor:
         return self._total
@@ -103,7 +117,11 @@ class _Queried:
 
 
 class SeededSource:
-    """Each step has a key of its own, derived from one draw of torch's global generator."""
+    """A source that derives a key for each step from one draw of torch's global generator.
+
+    The key (n, 0) gives the increment of step n, and (n, 1) gives its parts. The keys (n, 2) and (n, 3, i) serve
+    outputs inside the step. Values inside a step are drawn from the Brownian bridge, so all lie on one path.
+    """
 
     def __init__(self, like: Tensor, channels: int) -> None:
         self._seed = int(torch.randint(2**62, (), device="cpu"))
@@ -114,6 +132,7 @@ class SeededSource:
         return Normals([hash((self._seed, *key)) for key in keys], (len(keys), *stack, *self._shape), self._like.dtype)
 
     def normal(self, key: tuple[int, ...], *stack: int) -> Tensor:
+        """Return the standard normal numbers of this key, of shape (*stack, paths, channels)."""
         normals = self._normals([key], *stack)
         if self._like.is_cpu:
             return normals[0]
@@ -161,12 +180,20 @@ def _in_halves(*args: Tensor) -> Noise:
 
 
 def _bridge(total: Tensor, normals: Tensor, root: Tensor | float, shares: Tensor) -> Tensor:
+    """Split an increment dW over a step h into pieces, by sampling the Brownian bridge.
+
+    With shares s_i, `root` = sqrt(h) and independent standard normal numbers z_i, the pieces are
+
+        dW_i = B_i + s_i (dW - sum_j B_j),  where B_i = sqrt(s_i h) z_i.
+    """
     share = shares[:, None, None]
     free = normals * (root * share.sqrt())
     return free + share * (total - free.sum(0))
 
 
 class _Bridged:
+    """An increment whose parts are drawn from the Brownian bridge, given its total."""
+
     def __init__(self, source: SeededSource, key: tuple[int, ...], length: float, total: Tensor) -> None:
         self._source, self._key, self._length, self._total = source, key, length, total
 

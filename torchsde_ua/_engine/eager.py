@@ -16,12 +16,16 @@ from .brownian import Source, noise_of
 
 Kernel = Callable[[Equation, Step, Noise, State], tuple[State, Tensor]]
 
-_SAMPLE_BYTES = 2**22  # of one batch of drift samples, if the paths can be split: it then stays in the cache
-_FEWEST_PATHS = 256  # in one piece of a split batch, or the overhead of a call would dominate
+_SAMPLE_BYTES = 2**22  # the batch is split so that its drift samples take at most this many bytes and stay in the cache
+_FEWEST_PATHS = 256  # the smallest piece of a split batch; in a smaller one the overhead of a call would dominate
 
 
 def with_defect(method: Scheme) -> Kernel:
-    """The method's step, and for each component the largest miss at the witness time and the largest drift there."""
+    """Return a kernel that takes the method's step and also gives the record for the defect monitor.
+
+    The record has two rows, each a maximum over the paths for every component: the defect of the quadrature rule at the
+    check node, and the size of the drift there.
+    """
 
     def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         state, samples = method.advance(equation, step, noise, state)
@@ -31,7 +35,7 @@ def with_defect(method: Scheme) -> Kernel:
 
 
 def _largest(values: Tensor) -> Tensor:
-    """The maximum over paths. Folding paths into the short last dimension lets the reduction vectorise."""
+    """Return the maximum over paths. Folding paths into the short last dimension lets the reduction vectorise."""
     rows, paths, size = values.shape
     if paths >= 1000 and paths % 8 == 0 and size < 16:
         values = values.reshape(rows, -1, 8 * size).amax(1).view(rows, 8, size)
@@ -39,11 +43,11 @@ def _largest(values: Tensor) -> Tensor:
 
 
 class Eager:
-    """`compiled` replaces the kernel in the steps of the plan's own length."""
+    """Runs the steps in a Python loop. A `compiled` kernel, if given, takes the steps of the plan's own length."""
 
     def __init__(self, plan: Plan, compiled: Kernel | None = None) -> None:
         self._plan, self._compiled, self._kernel = plan, compiled, with_defect(plan.method)
-        self._splits: dict[int, bool] = {}  # for so many paths in a piece
+        self._splits: dict[int, bool] = {}  # the answers of `_may_split`
 
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
@@ -68,6 +72,7 @@ class Eager:
         return StepLog(first, last, states, torch.stack(records), tuple(map(torch.stack, zip(*sampled_paths))))
 
     def _step(self, kernel: Kernel, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
+        """Take one step, in pieces of the batch if it is large and no graph is being built."""
         y = state[0]
         paths, size = y.shape
         pieces = min(-(-paths * size * len(step.times) * y.element_size() // _SAMPLE_BYTES), paths // _FEWEST_PATHS)
@@ -79,6 +84,7 @@ class Eager:
         return tuple(torch.cat(column) for column in zip(*states)), torch.stack(records).amax(0)
 
     def _may_split(self, rows: int) -> bool:
+        """Return whether the SDE provably gives the same values on pieces of `rows` paths."""
         model = self._plan.model
         if rows not in self._splits:
             sizes, time = (rows, len(model.y) % rows or rows), as_double(model.span.start)
@@ -87,5 +93,6 @@ class Eager:
 
 
 def _some_paths(step: Step, noise: Noise, state: State, rows: slice) -> tuple[Step, Noise, State]:
+    """Restrict the inputs of a step to these paths."""
     step = each(step, lambda x: x[..., rows] if x.ndim > 1 and x.shape[-1] > 1 else x)
     return step, Noise._make(None if x is None else x[..., rows, :] for x in noise), tuple(x[rows] for x in state)

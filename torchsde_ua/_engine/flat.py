@@ -36,11 +36,11 @@ _building = threading.RLock()  # tracing is not safe in two threads at once
 
 
 class Uncompilable(RuntimeError):
-    """Only the eager step is known to be right. The message says why."""
+    """No back end can safely compile the step, so it must run eagerly. The message says why."""
 
 
 class Closure:
-    """What the plan's equation closes over, and a key that is equal only for the same arithmetic on those tensors."""
+    """The tensors that the plan's equation closes over, and a key that identifies the arithmetic done on them."""
 
     def __init__(self, plan: Plan) -> None:
         model, self._method = plan.model, plan.method
@@ -49,12 +49,13 @@ class Closure:
         drift = self.equation.tapes.drift if self.equation.f is model.user.f else self._record(self.equation.f)
         self._steered = STEERS in drift.side_effects | self.equation.tapes.diffusion.side_effects
         self.tensors, self.key = self._read(drift, self.equation.tapes.diffusion)
-        self.used = self.tensors  # the ones that the SDE has in their places now
+        self.used = self.tensors  # the tensors that the SDE now holds in those places; `refresh` updates them
 
     def _record(self, function: Function, *more: Tensor) -> Tape:
         return record(function, self.equation.clock(as_double(self._start)), self._y, *more)[0]
 
     def _read(self, drift: Tape, diffusion: Tape) -> tuple[list[Tensor], Any]:
+        """Return the distinct captured tensors and the key, given the tapes of f and g_prod."""
         if (drift.side_effects | diffusion.side_effects) - {STEERS, HIDDEN}:
             raise Uncompilable("the SDE branches on t or y, leaves torch, or keeps or changes a tensor")
         equation = self.equation
@@ -72,7 +73,7 @@ class Closure:
         )
 
     def refresh(self) -> None:
-        """By the time of a backward pass, the SDE may hold other tensors than in the solve."""
+        """Update `used`, since by the time of a backward pass the SDE may hold other tensors than in the solve."""
         ones = self._y.new_ones(len(self._y), self.equation.channels)
         with torch.no_grad(), own_graph():
             used, key = self._read(self._record(self.equation.f), self._record(self.equation.g_prod, ones))
@@ -83,13 +84,16 @@ class Closure:
 
     @contextlib.contextmanager
     def tracing(self) -> Iterator[None]:
-        """Apart from the graph that the caller is building."""
+        """Return a context for tracing a step, apart from the graph that the caller is building."""
         with torch.inference_mode(False), torch.no_grad(), own_graph():
             self.refresh()
             yield
 
     def held(self, equation: Equation) -> list[Tensor]:
-        """The tensors as this copy of the equation has them. Its hooks see no call of f."""
+        """Return the tensors after the swaps of this copy of the equation.
+
+        A compiled step never calls f, so the equation's hooks cannot make the swaps themselves.
+        """
         held = self.tensors
         for hook in reversed(equation.hooks[len(self.equation.hooks) :]):
             if isinstance(hook, Swap):
@@ -97,10 +101,15 @@ class Closure:
         return held
 
     def over(self, tensors: Sequence[Tensor]) -> Equation:
+        """Return the equation with these tensors in the places of the captured ones."""
         return replace(self.equation, looped=set(self.equation.looped)).swapped(Swap.of(self.used, tensors))
 
     def check_gradient(self, outputs: Sequence[Tensor]) -> None:
-        """No tape shows a hook or a `backward` that is written in Python, and no stand-in reaches into TorchScript."""
+        """Raise `Uncompilable` if a compiled gradient of the outputs could be wrong.
+
+        A tape shows neither autograd hooks nor a `backward` written in Python, and a swap does not reach into
+        TorchScript.
+        """
         if self._steered:
             raise Uncompilable("a gradient is wanted, and the SDE uses `torch.autograd` itself")
         originals = {x.grad_fn or x for x in self.used}
@@ -110,6 +119,7 @@ class Closure:
 
 
 def remembered(key: Hashable, build: Callable[[], T]) -> T:
+    """Return the value under the key in a least-recently-used cache, and build it if it is missing."""
     with _building:
         found = _kept.pop(key, None)
         _kept[key] = built = build() if found is None else found
@@ -125,9 +135,9 @@ def pull_back(
     seeds: Sequence[Tensor],
     closure: Closure | None = None,
 ) -> list[Tensor]:
-    """The vector-Jacobian product of the function's first outputs. It has a graph if gradients are on.
+    """Return the vector-Jacobian product of the function's first outputs with `seeds`, in the `wanted` inputs.
 
-    For a product that is to be compiled, give the SDE's closure.
+    The product has a graph if gradients are on. Pass the SDE's closure if the product is to be compiled.
     """
     again = torch.is_grad_enabled()
     with torch.enable_grad():
@@ -143,7 +153,10 @@ def pull_back(
 
 
 def agree(compiled: Sequence[Tensor], eager: Sequence[Tensor]) -> bool:
-    """To far more than rounding: this is a last guard against a fault in a compiler."""
+    """Return whether compiled results match the eager ones, and are finite in the same entries.
+
+    The tolerance is far above rounding, because this only guards against a fault in a compiler.
+    """
     precision = max(torch.finfo(x.dtype).eps for x in eager)
     sizes = [float(largest(x)) for x in eager]
     allowed = (precision**0.4 * size + 100 * precision * max(sizes) for size in sizes)

@@ -17,16 +17,19 @@ from .._planning.step import Noise, State, Step
 from .eager import Kernel, with_defect
 from .flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary
 
-_Functions = tuple[Callable[[], Flat], Flat, Flat | None]  # the eager step, the compiled one, and its gradient
+# A factory of the eager step, the compiled step, and the compiled gradient.
+_Functions = tuple[Callable[[], Flat], Flat, Flat | None]
 
 
 def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
+    """Return a kernel for `Eager` that compiles the step, once for each shape and set of wanted gradients."""
     eager, programs = with_defect(plan.method), dict[Any, _Functions]()
 
     def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         inputs = [*state, *step[:-1], *step.own, *(x for x in noise if x is not None), *closure.held(equation)]
         wanted = tuple(x.requires_grad and torch.is_grad_enabled() for x in inputs)
-        wanted = (any(wanted),) * len(state) + wanted[len(state) :]  # so that the first step is like the others
+        # The state is differentiated whenever anything is, so that the first step needs no program of its own.
+        wanted = (any(wanted),) * len(state) + wanted[len(state) :]
         if (kind := (state[0].shape, step.times.shape, wanted)) not in programs:
             programs[kind] = prepare((state, step, noise), inputs, wanted)
         *results, record = (
@@ -35,6 +38,7 @@ def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
         return tuple(results), record
 
     def prepare(example: Any, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> _Functions:
+        """Compile the step for inputs like these, and its gradient if one is wanted."""
         leaves, layout = pytree.tree_flatten(example)
         present, count = tuple(leaf is not None for leaf in leaves), len(inputs)
 
@@ -69,7 +73,7 @@ def _plain(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _build(function: Flat, inputs: Sequence[Tensor], closure: Closure) -> Flat | str:
-    """The compiled function, or why there is none."""
+    """Trace and compile the function and check it against the eager one. Return it, or the reason for failure."""
     from torch.fx.experimental.proxy_tensor import make_fx  # slow to import
 
     inputs = [x.clone() for x in _plain(inputs)]  # Dynamo compiles anew for tensors that alias, as X and X̄ do at first
@@ -91,12 +95,15 @@ def _build(function: Flat, inputs: Sequence[Tensor], closure: Closure) -> Flat |
 
 
 def _pin_waves(graph: torch.fx.Graph, paths: int) -> None:
-    """Have sin(t / eps) computed once for each time. Inductor would inline it, and compute it again for each path."""
+    """Make Inductor compute sin(t / eps) once for each time.
+
+    It would otherwise inline it, and repeat it for each path.
+    """
     waves = (torch.ops.aten.sin.default, torch.ops.aten.cos.default)
     for node in list(graph.nodes):
         if node.target in waves and 1 < (value := node.meta["val"]).numel() < paths:
             users = list(node.users)
-            with graph.inserting_after(node):  # a strided view needs its base in memory
+            with graph.inserting_after(node):  # a strided view forces its base into memory
                 pinned = graph.call_function(
                     torch.ops.aten.as_strided.default, (node, list(value.shape), value.stride())
                 )
@@ -105,6 +112,8 @@ def _pin_waves(graph: torch.fx.Graph, paths: int) -> None:
 
 
 class _Step(torch.autograd.Function):
+    """Joins a compiled step and its compiled gradient for autograd."""
+
     @staticmethod
     def forward(
         ctx: Any, eager: Any, forward: Flat, reverse: Flat, wanted: tuple[bool, ...], *inputs: Tensor
@@ -118,7 +127,7 @@ class _Step(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
         wanted = ctx.needs_input_grad[4:] if torch.is_grad_enabled() else ctx.wanted
-        if torch.is_grad_enabled():  # a second derivative is coming
+        if torch.is_grad_enabled():  # a second derivative is wanted, which needs an eager graph
             gradients = iter(pull_back(ctx.eager(), ctx.saved_tensors, wanted, seeds[:-1]))
         else:
             gradients = iter(ctx.reverse(*_plain([*ctx.saved_tensors, *seeds[:-1]])))

@@ -1,4 +1,4 @@
-"""The one time loop: steps along a mesh, and the outputs that hang off it."""
+"""The time loop, which steps along a mesh and computes the outputs from the states at its points."""
 
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
@@ -20,15 +20,16 @@ from .backend import Backend
 from .brownian import Source
 from .outputs import partial_steps
 
-_STRETCH_STEPS = 64  # between two readings of the audit: few enough that a restart wastes little
-_COMPILED_STEPS = 256  # the same where a reading costs more than the steps
-_STRETCH_BYTES = 2**26  # of the sampled_paths of one stretch
-_TICKS = 100  # of a progress bar
+_STRETCH_STEPS = 64  # steps between two reviews by the monitor; few enough that a restart wastes little
+_COMPILED_STEPS = 256  # steps between two reviews in a compiled solve, where a review costs more than the steps
+_STRETCH_BYTES = 2**26  # the most memory for the sampled paths between two reviews
+_TICKS = 100  # updates of the progress bar in one solve
 
 Stops = Mapping[int, Sequence[tuple[int, float | None]]]  # mesh point -> (output, its time if it is inside the step)
 
 
 def locate_outputs(mesh: Mesh, times: Sequence[float]) -> Stops:
+    """Group the output times by the mesh point at or before each."""
     stops = defaultdict(list)
     for index, time in enumerate(times):
         n, on_mesh = mesh.locate(time)
@@ -38,6 +39,8 @@ def locate_outputs(mesh: Mesh, times: Sequence[float]) -> Stops:
 
 @dataclass(frozen=True)
 class Loop:
+    """Holds all that is needed to step between any two mesh points, in the forward solve or in a replay."""
+
     schedule: Schedule
     backend: Backend
     noise: Source
@@ -53,17 +56,24 @@ class Loop:
         return self.schedule.mesh
 
     def hooked(self, *hooks: Hook) -> "Loop":
-        """A copy that builds its own weights: they may need a graph where the original's did not."""
+        """Return a copy with these hooks.
+
+        It builds its own weights, which may need a graph where the original's did not.
+        """
         model = replace(self.plan.model, equation=self.plan.model.equation.hooked(*hooks))
         return replace(self, schedule=Schedule(replace(self.plan, model=model)))
 
     def swapped(self, swap: Swap) -> "Loop":
+        """Return a copy in which the swap acts on the tensors of the SDE and of the plan."""
         return replace(self, schedule=Schedule(self.plan.swapped(swap)))
 
     def march(
         self, state: State, first: int, last: int, wanted: Container[int], tick: Callable[[int], object] | None = None
     ) -> Iterator[StepLog]:
-        """From mesh point `first` to `last`, a stretch at a time. `tick` is told of the steps as they are taken."""
+        """Step from mesh point `first` to `last`, and yield a log for each stretch of steps.
+
+        The logs hold the states at the `wanted` points. `tick` is called with the number of steps as they are taken.
+        """
         model = self.plan.model
         sampled_bytes = state[0].numel() * state[0].element_size() // sample_stride(model)
         stretch = min(
@@ -81,12 +91,14 @@ class Loop:
             yield joined(logs)
 
     def states(self, state: State, first: int, last: int, wanted: Container[int] = ()) -> dict[int, State]:
-        """At the mesh points `first` and `last`, and at the wanted ones between."""
+        """Return the states at the mesh points `first` and `last`, and at the wanted points between them."""
         logs = self.march(state, first, last, wanted)
         return {first: state} | {n: x for log in logs for n, x in log.states.items() if n in wanted or n == last}
 
     def outputs(self, states: Mapping[int, State]) -> dict[int, Tensor]:
-        """The outputs from each of these mesh points up to the next."""
+        """Return, by index, the outputs that lie from each of these mesh points up to the next, in original
+        coordinates.
+        """
         values, inside, increments = dict[int, Tensor](), [], []
         for n in sorted(states.keys() & self.stops.keys()):
             values |= {index: states[n][0] for index, time in self.stops[n] if time is None}

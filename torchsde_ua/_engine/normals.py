@@ -1,7 +1,10 @@
-"""Normal numbers that are a function of a key, a row and a path. The compiled loop computes the same ones.
+"""A counter-based generator of standard normal numbers. The native loop computes the same ones.
 
-So any of them can be had again, in any order and on any thread, and a path's noise does not depend on the batch's size.
-The bits are those of SplitMix64, a stream for each key and row. Box and Muller's transform serves two paths at a time.
+Each number is a function of a key, a row and a path. So it can be drawn again, in any order and on any thread, and a
+path's noise does not depend on the batch size. The bits come from SplitMix64, with a stream for each key and row. The
+Box-Muller transform turns two uniform numbers u and v into the normal numbers of two neighbouring paths:
+
+    sqrt(-2 log u) cos(2 pi v)  and  sqrt(-2 log u) sin(2 pi v).
 """
 
 import math
@@ -13,12 +16,14 @@ import torch
 from torch import Tensor
 
 GOLDEN = 0x9E3779B97F4A7C15
-MIXER = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))  # shifts and factors
-_AT_ONCE = 2**15  # numbers, whose temporaries then stay in the cache
-_FEWEST_PAIRS = 256  # at once, or numpy's inner loops would be short
+# The shifts and factors of SplitMix64's output function.
+MIXER = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+_AT_ONCE = 2**15  # numbers drawn together; few enough that the temporaries stay in the cache
+_FEWEST_PAIRS = 256  # the fewest pairs of paths drawn together, to keep numpy's inner loops long
 
 
 def _mixed(x: np.ndarray) -> np.ndarray:
+    """Apply SplitMix64's output function in place."""
     for shift, factor in MIXER:
         x ^= x >> np.uint64(shift)
         if factor > 1:
@@ -27,15 +32,16 @@ def _mixed(x: np.ndarray) -> np.ndarray:
 
 
 def _pairs(streams: np.ndarray, first: int, cos: np.ndarray, sin: np.ndarray) -> None:
-    """Fills in the numbers of the even and of the odd paths, from pair number `first` on."""
+    """Fill `cos` and `sin` with the Box-Muller numbers of the even and the odd paths, from pair `first` on."""
     even = np.arange(2 * first, 2 * (first + cos.shape[-1]), 2, dtype=np.uint64) * np.uint64(GOLDEN)
     bits = _mixed(streams[..., None] + even)
     bits >>= np.uint64(12)
-    bits |= np.uint64(0x3FF0000000000000)  # now those of a number in [1, 2)
+    bits |= np.uint64(0x3FF0000000000000)  # the bits are now those of a float64 in [1, 2)
     radius, tan = uniform = bits.view(np.float64)
     uniform -= 1 - 2.0**-53
     np.sqrt(np.log(radius, out=radius) * -2, out=radius)
-    np.tan(tan * math.pi, out=tan)  # of half the angle: one call in place of two, and a vectorised one
+    # The tangent of half the angle gives both the cosine and the sine from one vectorised call.
+    np.tan(tan * math.pi, out=tan)
     square = tan * tan
     radius /= 1 + square
     np.multiply(radius, 1 - square, out=cos)
@@ -44,7 +50,7 @@ def _pairs(streams: np.ndarray, first: int, cos: np.ndarray, sin: np.ndarray) ->
 
 @dataclass(frozen=True)
 class Normals:
-    """A tensor of normal numbers, not yet computed. Its first axis is over the keys, and its last but one the paths."""
+    """A tensor of normal numbers that is computed only when indexed. Its shape is (keys, ..., paths, channels)."""
 
     keys: Sequence[int]
     shape: tuple[int, ...]

@@ -1,4 +1,4 @@
-"""Outputs between steps. Each is a shorter step from the mesh point before it, and many are taken together."""
+"""Computes outputs between mesh points. Each is a shorter step from the point before it, and many are batched."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,13 +11,13 @@ from .._planning.plan import Block, Plan, each, row
 from .._planning.step import Noise, State
 from .brownian import Increment, noise_of
 
-_ENTRIES = 2**19  # of the largest tensor in one call of the drift: past this, it no longer stays in the cache
+_ENTRIES = 2**19  # the most entries in a tensor of one drift call; a larger one does not stay in the cache
 
 
 def partial_steps(
     plan: Plan, starts: np.ndarray, ends: np.ndarray, increments: Sequence[Increment], states: Sequence[State]
 ) -> Iterator[tuple[np.ndarray, Tensor]]:
-    """Groups of these steps, as indices, each with its results of shape (steps, paths, d)."""
+    """Step from `starts` to `ends`, and yield groups of indices with their results, of shape (steps, paths, d)."""
     tapes, y = plan.model.equation.tapes, plan.model.y
     made = [x.shape.numel() for op in (tapes.drift.ops if tapes else ()) if op.uses & STATE for x in op.results]
     width = max([y.numel(), *made])
@@ -30,7 +30,7 @@ def partial_steps(
 
 
 def _together(plan: Plan, block: Block, noises: Sequence[Noise], states: Sequence[State]) -> Tensor:
-    """As one step of a batch that holds a copy of the paths for each."""
+    """Take the block's steps as one step of a batch that holds a copy of the paths for each."""
     paths = len(states[0][0])
 
     def side_by_side(x: Tensor) -> Tensor:

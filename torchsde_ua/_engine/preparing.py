@@ -1,4 +1,4 @@
-"""The stages of a solve before its first step: wrap the equation and plan, or take both over from an earlier solve."""
+"""Makes the plan of a solve before its first step, or takes it over from an earlier solve."""
 
 from .._planning.cache import PlanCache
 from .._planning.plan import Stepping
@@ -10,6 +10,7 @@ from .request import Request
 
 
 def prepare(request: Request, report: Report) -> tuple[Schedule, PlanCache]:
+    """Return the schedule of the solve, and the cache entry that holds its plan. A cached plan repeats its warnings."""
     problem = Problem.recorded(request.user, request.settings, request.state[0], request.span, request.clock)
     user, adaptive = request.user, request.controller is not None
     kind = user.noise_type, user.stratonovich, user.padding, user.paired

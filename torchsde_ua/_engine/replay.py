@@ -1,7 +1,12 @@
-"""Gradients in little memory: solve without a graph, keep a few states, and replay the steps between them backward.
+"""Gradients in little memory, by checkpointing and by the discrete adjoint.
 
-The gradient is that of the steps taken, as with backpropagation. Checkpointing replays sqrt(steps) at a time. The
-adjoint replays one at a time, from a tree of kept states that takes O(log steps) memory.
+The solve runs without a graph and keeps a few states. The backward pass recomputes the steps y_{n+1} = S_n(y_n, p)
+between them, and applies the recursion
+
+    a_n = (dS_n/dy)^T a_{n+1} + dL/dy_n,    dL/dp = sum_n (dS_n/dp)^T a_{n+1}.
+
+This is the exact gradient of the steps taken, as with backpropagation. The option `checkpoint` replays sqrt(steps)
+steps at a time. `sdeint_adjoint` replays one at a time, with recursive checkpoints in O(log steps) memory.
 """
 
 import itertools
@@ -30,13 +35,13 @@ _BRANCHES = 32
 
 
 def is_wanted(request: Request) -> bool:
-    """Forward mode needs no replay to save memory, and `torch.func` allows none."""
+    """Return whether the gradient is to come from a replay. Forward mode needs none, and `torch.func` allows none."""
     asked = request.adjoint_parameters is not None or request.settings.checkpoint
     return asked and torch.is_grad_enabled() and not transformed()
 
 
 def strides(steps: int, adjoint: bool) -> tuple[int, int]:
-    """The steps between the states that the forward pass keeps, and the steps whose graph is built at once."""
+    """Return the number of steps between two checkpoints, and the number whose graph is built at once."""
     if adjoint:
         return math.ceil(steps / _BRANCHES), 1
     return (math.ceil(math.sqrt(steps)),) * 2
@@ -44,8 +49,10 @@ def strides(steps: int, adjoint: bool) -> tuple[int, int]:
 
 @dataclass
 class Replay:
+    """The backward pass of one solve. It builds the graph of `chunk` steps at a time."""
+
     loop: Loop
-    kept: dict[int, State]  # at the first mesh point, the last, and every stride between
+    kept: dict[int, State]  # the checkpoints, by mesh point; they include the first and the last
     chunk: int
 
     def attach(self, results: Sequence[Tensor], state: State, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
@@ -57,6 +64,7 @@ class Replay:
         return _Attach.apply(self, list(results), *state, *tensors)
 
     def gradients(self, of_ys: Tensor, of_state: State) -> list[Tensor | None]:
+        """Return the gradients in the initial state and the SDE's tensors, given those in ys and the final state."""
         with self._binding.again() as self._again:
             with torch.enable_grad():
                 loop = self.loop.hooked(*self._again.watchers)
@@ -65,6 +73,7 @@ class Replay:
             return [*self._reverse(self.kept, of_state), *self._again.totals]
 
     def _reverse(self, kept: dict[int, State], of_state: State) -> State:
+        """Carry the adjoint back across the checkpoints, and add finer ones where they are over `chunk` steps apart."""
         points = sorted(kept)
         for first, last in reversed(list(itertools.pairwise(points))):
             if last - first <= self.chunk:
@@ -77,6 +86,7 @@ class Replay:
         return of_state
 
     def _pull_back(self, first: int, last: int, kept: dict[int, State], of_state: State) -> State:
+        """Replay the steps from `first` to `last` with a graph, and return the adjoint at `first`."""
         loop = self._loop
         with torch.enable_grad():
             start = tuple(x.detach().requires_grad_() for x in kept[first])
@@ -90,6 +100,7 @@ class Replay:
 
 
 def _check_replay(start: Tensor, again: Tensor, original: Tensor) -> None:
+    """Raise if a replay from `start` did not reach the original state, which means that the SDE has changed."""
     precision = torch.finfo(original.dtype).eps
     allowed = precision**0.4 * largest(original - start) + precision**0.55 * largest(original)
     if mismatch(again, original, allowed).any():
@@ -97,7 +108,7 @@ def _check_replay(start: Tensor, again: Tensor, original: Tensor) -> None:
 
 
 def differentiable_inputs(plan: Plan, watcher: Watcher, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
-    """The tensors, besides the state, that a replayed solve is differentiable in."""
+    """Return the tensors, besides the state, that a replayed solve is differentiable in."""
     for tensor in (*plan.model.trained, *plan.tensors):
         watcher.note(tensor)
     watcher.read(*plan.model.equation.tapes or ())
@@ -108,6 +119,8 @@ def differentiable_inputs(plan: Plan, watcher: Watcher, adjoint: Sequence[Tensor
 
 
 class _Attach(torch.autograd.Function):
+    """Passes the results of a solve through unchanged, and runs the replay as their backward pass."""
+
     @staticmethod
     def forward(ctx: Any, replay: Replay, results: list[Tensor], *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.replay = replay

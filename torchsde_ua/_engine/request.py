@@ -18,6 +18,8 @@ from .adaptive import Controller
 
 @dataclass(frozen=True)
 class Request:
+    """The validated arguments of one solve, in terms of a real state and independent of torchsde."""
+
     method: type[Method]
     user: UserSDE
     settings: Settings
@@ -25,12 +27,12 @@ class Request:
     carried: Carried
     times: Sequence[float]
     clock: Clock
-    precision: float  # times within this of each other, relatively, are the same time
+    precision: float  # two times are equal if their relative difference is below this
     dt: float
     bm: Callable[[float, float], Tensor] | None  # None if the solver may draw the noise itself
-    controller: Controller | None  # for adaptive steps
-    adjoint_parameters: Sequence[Tensor] | None  # given for the discrete adjoint
-    foreign_adjoint: str | None  # the method of torchsde's that will take the backward pass
+    controller: Controller | None  # None for fixed steps
+    adjoint_parameters: Sequence[Tensor] | None  # not None if the discrete adjoint takes the backward pass
+    foreign_adjoint: str | None  # the name of torchsde's own method, if one will take the backward pass
 
     @property
     def span(self) -> Span:
@@ -38,6 +40,8 @@ class Request:
 
 
 class Solution(NamedTuple):
+    """The states at the output times, and what a later solve needs to continue from the last."""
+
     ys: Tensor
     carried: Carried
     paths: State  # the rest of the method's final state, in the original coordinates

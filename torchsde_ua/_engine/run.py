@@ -18,11 +18,11 @@ from .._report import Report
 from .loop import Loop
 from .request import Request
 
-_MAX_RESTARTS = 6  # each enlarges the plan severalfold; after the last, the monitor reports what is left
+_MAX_RESTARTS = 6  # each restart enlarges the plan severalfold; after the last, the monitor warns instead
 
 
 class Run(NamedTuple):
-    """The attempt that stands."""
+    """The results of the attempt that the monitor accepted."""
 
     loop: Loop
     monitor: Monitor
@@ -50,7 +50,7 @@ def run(
 def _attempt(
     request: Request, loop: Loop, stride: Callable[[int], int], may_restart: bool, report: Report
 ) -> Run | Plan:
-    """The finished run, or the plan with which to start again."""
+    """Run the loop once. Return the finished run, or the larger plan with which the monitor wants to start again."""
     steps, monitor = loop.mesh.steps, request.method.monitor(loop.schedule)
     checkpoints = {*range(0, steps, stride(steps)), steps}
     wanted: Container[int] = checkpoints | loop.stops.keys()
@@ -71,11 +71,13 @@ def _attempt(
 
 @torch.no_grad()
 def _state_at(loop: Loop, log: StepLog, point: int) -> Tensor:
+    """Recompute the solution at a mesh point inside the log's stretch."""
     return loop.states(log.states[log.first], log.first, point)[point][0].detach()
 
 
 @contextlib.contextmanager
 def _progress(plan: Plan, steps: int) -> Iterator[Callable[[int], object] | None]:
+    """Yield the function that advances a progress bar, or None if no bar is wanted."""
     if not plan.settings.progress:
         yield None
         return

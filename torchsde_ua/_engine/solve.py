@@ -23,6 +23,7 @@ from .run import Run, run
 
 
 def solve(request: Request, report: Report) -> Solution:
+    """Plan, take the steps, check the result, and attach the gradient. Warnings are added to `report`."""
     y0, *paths = request.state
     if len(request.times) == 1 or y0.numel() == 0:
         return Solution(torch.stack([y0] * len(request.times)), request.carried, tuple(paths))
@@ -30,7 +31,7 @@ def solve(request: Request, report: Report) -> Solution:
     with sheltered(request.user, y0.device) as user:
         request = request if user is request.user else replace(request, user=user)
         schedule, cache = prepare(request, report)
-        watcher = Watcher() if replay.is_wanted(request) else None  # with one, the steps run without a graph
+        watcher = Watcher() if replay.is_wanted(request) else None  # with a watcher, steps build no graph
         result = _run(request, schedule, watcher, report)
         _judge(request, result, cache.verdicts, report)
         if cache.inexact_hit and not result.loop.plan.takes_same_steps(schedule.plan):
@@ -39,6 +40,7 @@ def solve(request: Request, report: Report) -> Solution:
 
 
 def _run(request: Request, schedule: Schedule, watcher: Watcher | None, report: Report) -> Run:
+    """Choose the source of noise, the adaptive mesh if any, and the back end, and take the steps."""
     plan, y0 = schedule.plan, request.state[0]
     given = None if request.bm is None else GivenSource(request.bm, y0, request.span, plan.step)
     noise: Source = given or SeededSource(y0, request.user.channels)
@@ -60,7 +62,10 @@ def _run(request: Request, schedule: Schedule, watcher: Watcher | None, report: 
 
 
 def _judge(request: Request, result: Run, verdicts: dict[str, Any], report: Report) -> None:
-    """The checks that follow a run. What passed with the solver's own noise says nothing about a given `bm`."""
+    """Run the checks that follow a solve.
+
+    Cached verdicts hold only for the solver's own noise, not for a given `bm`.
+    """
     plan, report.steps = result.loop.plan, result.loop.mesh.steps
     result.monitor.conclude(result.course, verdicts if request.bm is None else {}, report)
     if request.controller:
@@ -72,7 +77,7 @@ def _judge(request: Request, result: Run, verdicts: dict[str, Any], report: Repo
 
 
 def _solution(request: Request, result: Run, watcher: Watcher | None) -> Solution:
-    """Attaches the gradient, if it is to come from replaying the steps."""
+    """Assemble the solution, and attach the gradient if it is to come from replaying the steps."""
     plan, mesh, ys, final = result.loop.plan, result.loop.mesh, result.ys, result.kept[result.loop.mesh.steps]
     if watcher:
         inputs = replay.differentiable_inputs(plan, watcher, request.adjoint_parameters)

@@ -1,1 +1,1 @@
-"""Samples of the drift and the diffusion, at many times in one call."""
+"""Evaluates the user's drift and diffusion at many times in one call, and records which operations they perform."""

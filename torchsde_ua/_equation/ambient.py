@@ -1,4 +1,8 @@
-"""What the caller has switched on around a solve: autocast, `torch.func`, forward-mode AD, hooks on saved tensors."""
+"""Handles the modes of torch that the caller may have switched on around a solve.
+
+These are autocast, the transforms of `torch.func`, forward-mode differentiation, and hooks on saved tensors. They must
+act on the user's functions and on the steps, but not on planning and the checks.
+"""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -21,13 +25,14 @@ _NO_VMAP = (
 
 
 def transformed() -> bool:
-    """Whether derivatives are being taken in a way that `requires_grad` does not show."""
+    """Return whether `torch.func` or forward mode is active, which `requires_grad` does not show."""
     dual = forward_ad._current_level >= 0 and forward_ad._is_fwd_grad_enabled()
     return dual or _functorch.peek_interpreter_stack() is not None
 
 
 @contextlib.contextmanager
 def untransformed() -> Iterator[None]:
+    """Suspend all `torch.func` transforms and forward-mode differentiation inside the block."""
     if not transformed():
         yield
         return
@@ -40,7 +45,10 @@ def untransformed() -> Iterator[None]:
 
 
 def _bare(tensor: Tensor) -> Tensor:
-    """vmap refuses the wrappers of a transform that was lifted. Those of one inside f must stay."""
+    """Remove the wrappers of a suspended transform, which vmap would refuse.
+
+    The wrappers stay while the user's function is running a differentiating transform of its own.
+    """
     if not _functorch.is_gradtrackingtensor(tensor):
         return tensor
     running = _functorch.get_interpreter_stack() or ()
@@ -48,32 +56,36 @@ def _bare(tensor: Tensor) -> Tensor:
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
-    """What the dispatcher sees of a tensor inside `torch.func.grad` and its kin."""
+    """Return the plain tensor under the wrappers of `torch.func`, which is what the dispatcher sees."""
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
 
 
 def is_varied(tensor: Tensor) -> bool:
-    """Whether any derivative is being taken in the tensor."""
+    """Return whether a derivative with respect to the tensor is being taken, in any mode."""
     if tensor.requires_grad or (forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None):
         return True
     return _functorch.is_functorch_wrapped_tensor(tensor) and is_varied(_functorch.get_unwrapped(tensor))
 
 
 def leaves_for(tensors: Iterable[Tensor]) -> list[Tensor]:
-    """Stand-ins in which to differentiate, in an `untransformed` block."""
+    """Return detached aliases that require a gradient, for differentiating inside an `untransformed` block."""
     with untransformed():
         return [tensor.detach().requires_grad_() for tensor in tensors]
 
 
 def saving_hooks() -> Any:
+    """Return the innermost pair of `saved_tensors_hooks`, or None if there is none."""
     return torch._C._autograd._top_saved_tensors_default_hooks(False)
 
 
 @contextlib.contextmanager
 def own_graph() -> Iterator[None]:
-    """For a graph that the solver differentiates itself. `torch.utils.checkpoint` would run the solve again for it."""
+    """Suspend the caller's hooks on saved tensors, for a graph that the solver differentiates itself.
+
+    Under the hooks of `torch.utils.checkpoint`, a backward pass through such a graph would run the whole solve again.
+    """
     lifted = []
     while hooks := saving_hooks():
         lifted.append(hooks)
@@ -87,7 +99,10 @@ def own_graph() -> Iterator[None]:
 
 @contextlib.contextmanager
 def sheltered(user: UserSDE, device: torch.device) -> Iterator[UserSDE]:
-    """The solver's own arithmetic runs inside. Yields the SDE with the caller's autocast around its functions."""
+    """Run the solver's own arithmetic without autocast, and let it read numbers under `torch.func`.
+
+    Yields the SDE with the caller's autocast restored around each of its functions.
+    """
     with contextlib.ExitStack() as stack:
         if _functorch.peek_interpreter_stack() is not None:
             stack.enter_context(_Readable())
@@ -106,6 +121,7 @@ def sheltered(user: UserSDE, device: torch.device) -> Iterator[UserSDE]:
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    """Return a context in which autocast is off for the device."""
     return torch.autocast(device.type, enabled=False) if _autocasts(device) else contextlib.nullcontext()
 
 
@@ -114,8 +130,10 @@ def _autocasts(device: torch.device) -> bool:
 
 
 def _autocast(function: Function, device: torch.device, dtype: torch.dtype) -> Any:
+    """Wrap the function so that it runs under autocast to `dtype`."""
+
     def call(*args: Tensor) -> Tensor:
-        # A cached cast of a weight would come from a probe, and have no graph.
+        # The cache is off because a weight that was cast during a probe has no autograd graph.
         with torch.autocast(device.type, dtype, cache_enabled=False):
             return function(*args)
 
@@ -123,7 +141,7 @@ def _autocast(function: Function, device: torch.device, dtype: torch.dtype) -> A
 
 
 class _Readable(TorchFunctionMode):
-    """Lets planning and the checks read numbers off the tensors that `torch.func` wraps."""
+    """A mode in which `numpy` and `tolist` work on the tensors that `torch.func` wraps, for planning and the checks."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") not in ("numpy", "tolist", "__array__"):

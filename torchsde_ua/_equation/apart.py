@@ -1,7 +1,7 @@
-"""Proves from two tapes that a function treats each path by itself, so that the batch may be split.
+"""Proves that a function treats each path independently, so that the batch may be split.
 
-The tapes are for two sizes of the batch. An axis whose length differs between them runs over the paths. Each operation
-must carry that axis through without mixing it, and nothing else may differ.
+The proof compares tapes of the function at two batch sizes. An axis whose length differs between them is the path axis.
+Each operation must carry that axis through without mixing its entries, and nothing else may differ.
 """
 
 import math
@@ -21,12 +21,13 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# These fill or repeat, so they may create the axis of the paths.
+# Operations that fill or repeat, and so may create the path axis.
 _FILLS = _names("""
     zeros ones full empty new_zeros new_ones new_full new_empty zeros_like ones_like full_like empty_like expand repeat
 """)
 _RESHAPES = _names("view _unsafe_view reshape _reshape_alias unsqueeze squeeze")
-# These could mix paths only by losing or doubling their axis, or by an argument that differs between the tapes.
+# Operations that can mix paths only by dropping or doubling the path axis, or through an argument that differs between
+# the tapes. Both cases are detected from the shapes and arguments.
 _HARMLESS = _names("""
     _to_copy to clone contiguous copy detach alias fill zero t transpose permute stack mm addmm mv addmv bmm baddbmm
     linear matmul native_layer_norm view_as_real view_as_complex complex polar _conj _neg_view masked_fill embedding
@@ -42,7 +43,7 @@ _SIZES = ("size", "shape", "repeats", "stride")
 
 
 def keeps_paths_apart(equation: Equation, time: Tensor, y: Tensor, counts: Iterable[int]) -> bool:
-    """Whether batches of so many paths, taken from anywhere, always get the same f and g as in the batch y."""
+    """Return whether every sub-batch of y whose size is in `counts` provably gets the same f and g as within y."""
 
     def tapes(y: Tensor) -> tuple[Tape, Tape]:
         v = y.new_ones(len(y), equation.channels)
@@ -55,17 +56,18 @@ def keeps_paths_apart(equation: Equation, time: Tensor, y: Tensor, counts: Itera
         with torch.no_grad():
             whole = tapes(y)
             return all(all(map(path_by_path, whole, tapes(y[:count]))) for count in set(counts) - {len(y)})
-    except UserCodeError:  # the batch size is built into the SDE
+    except UserCodeError:  # the SDE works for one batch size only
         return False
 
 
 def path_by_path(tape: Tape, other: Tape) -> bool:
-    """For tapes of one function at two sizes of the batch."""
+    """Return whether two tapes of one function, at two batch sizes, prove that it keeps paths apart."""
     if not _same_inputs(tape, other):
         return False
     counts, axes = (tape.arguments[1].shape[0], other.arguments[1].shape[0]), dict[Value, int]()
 
     def find_axis(value: Value, twin: Value) -> bool:
+        """Note the path axis of the value, and return whether the two shapes agree in every other axis."""
         differing = [i for i, (a, b) in enumerate(zip(value.shape, twin.shape)) if a != b]
         if differing:
             axes[value] = differing[0]
@@ -92,12 +94,13 @@ def _same_inputs(tape: Tape, other: Tape) -> bool:
 
 
 def _named(op: Op) -> dict[str, Any]:
+    """Return all arguments of the operation by name, with defaults filled in."""
     arguments = op.function._schema.arguments
     return {x.name: x.default_value for x in arguments} | dict(zip((x.name for x in arguments), op.args)) | op.kwargs
 
 
 def _fixed(op: Op) -> str:
-    """The arguments that may not depend on the size of the batch, as a division by `len(y)` does."""
+    """Return, as text, the arguments that must not depend on the batch size. A division by `len(y)` shows up here."""
     sized = op.name.rstrip("_") in _FILLS | _RESHAPES
     return repr([item for name, item in _named(op).items() if not (sized and name in _SIZES)])
 

@@ -1,6 +1,7 @@
-"""Differentiates later calls of the SDE in the tensors that it used during a solve.
+"""Makes a replayed solve differentiable in the tensors that the SDE used during the original solve.
 
-By then the user may have put other tensors in their place, as a module's `forward` does when it is called again.
+By the time of the backward pass the user may have put other tensors in their place, as a module's `forward` does when
+it is called again. Comparing tapes from then and now shows which tensor replaced which.
 """
 
 import contextlib
@@ -24,7 +25,11 @@ CHANGED = (
 
 
 class Binding:
-    """Made when the solve ends, at a state y that is valid at `time`. `own` are tensors of the solver's."""
+    """Remembers which tensors the SDE used at the end of a solve.
+
+    The SDE is recorded at `time` and at a state y that is valid then. `tensors` are the ones to differentiate in, and
+    `own` are those among them that belong to the solver.
+    """
 
     def __init__(
         self, equation: Equation, time: float, y: Tensor, tensors: Sequence[Tensor], own: Sequence[Tensor] = ()
@@ -45,6 +50,7 @@ class Binding:
 
     @contextlib.contextmanager
     def again(self) -> Iterator["Again"]:
+        """Set up one backward pass. Raises `RuntimeError` if the SDE has changed in a way that cannot be undone."""
         tapes = self._record()
         replaced = {id(new): (new, old) for pair in zip(self._tapes, tapes) for new, old in _successors(*pair)}
         unswappable = {id(tensor) for tape in tapes for tensor in tape.unswappable}
@@ -62,7 +68,7 @@ class Binding:
 
 
 def _successors(before: Tape, now: Tape) -> list[tuple[Tensor, Tensor]]:
-    """Pairs of a tensor that the function uses now, and another that it used in that place before."""
+    """Return pairs of a tensor that the function uses now and a different one that it used in that place before."""
     old, new = list(before.captured.values()), list(now.captured.values())
     if before.pure and now.pure:
         if before.fingerprint != now.fingerprint:
@@ -78,10 +84,13 @@ def _successors(before: Tape, now: Tape) -> list[tuple[Tensor, Tensor]]:
 
 
 class Again:
-    """Put `watchers` and then `swap` on the equation, build a graph, and call `pull_back` on it, any number of times.
+    """Accumulates the gradients of one backward pass in `totals`.
 
-    A tensor gets a stand-in if it has a history, which the gradient would follow twice; if it has hooks, which are
-    for the whole gradient; or if it was replaced. Where the stand-in does not reach, the tensor itself serves.
+    Hook `watchers` and then `swap` into the equation, build a graph, and call `pull_back` on it, any number of times.
+
+    A tensor is replaced by a detached stand-in in three cases: it has a history, which the gradient would follow twice;
+    it has hooks, which must see only the whole gradient; or the user has replaced it. Where the swap cannot reach, as
+    inside TorchScript, the gradient is taken in the tensor itself.
     """
 
     def __init__(self, tensors: Sequence[Tensor], replaced: Sequence[tuple[Tensor, Tensor]], watched: bool) -> None:
@@ -101,9 +110,12 @@ class Again:
         self._targets = [*uses.values(), *((x, numbers[key]) for key, x in stand_ins.items())]
 
     def pull_back(self, outputs: Sequence[Tensor], along: Sequence[Tensor], of: Sequence[Tensor]) -> tuple[Tensor, ...]:
-        """Adds to `totals`, and returns the gradient in `of`."""
+        """Take the vector-Jacobian product of `outputs` with `along`.
+
+        The gradients in the SDE's tensors are added to `totals`, and the gradients in `of` are returned.
+        """
         inputs = [*of, *(x for x, _ in self._targets)]
-        # The graph is retained since that of the weights serves every call.
+        # The graph is retained because the part that computes the quadrature weights is shared by all calls.
         gradients = torch.autograd.grad(outputs, inputs, along, retain_graph=True, allow_unused=True)
         for (_, i), gradient in zip(self._targets, gradients[len(of) :]):
             if gradient is not None:
@@ -111,7 +123,7 @@ class Again:
         return tuple(torch.zeros_like(x) if gradient is None else gradient for x, gradient in zip(of, gradients))
 
     def check(self) -> None:
-        """A tensor that only some branch uses may have been replaced unseen."""
+        """Raise if a tensor that only some branch of the SDE uses seems to have been replaced since the solve."""
         known = {id(x) for x, _ in self._targets}
         for watcher in self.watchers:
             new = [x.shape for x in watcher.tensors if id(x) not in known]
@@ -121,7 +133,7 @@ class Again:
 
 @contextlib.contextmanager
 def isolated(tensor: Tensor) -> Iterator[None]:
-    """A gradient that reaches the tensor itself neither runs its hooks nor goes on into its history."""
+    """Inside the block, a gradient that reaches the tensor neither runs its hooks nor flows on into its history."""
 
     def cut(gradients: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
         return tuple(None if i == tensor.output_nr else gradient for i, gradient in enumerate(gradients))

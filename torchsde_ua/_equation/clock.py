@@ -7,9 +7,15 @@ from torch import Tensor
 
 
 class Clock(NamedTuple):
+    """Casts times to the dtype and device in which torchsde would pass `t`.
+
+    With a `period`, times are first reduced to base + (t - base) mod period. A periodic drift has the same value there,
+    and a low-precision dtype resolves its phase far better.
+    """
+
     dtype: torch.dtype
     device: torch.device
-    period: Tensor | None = None  # if set, times fold into [base, base + period), where `dtype` is most precise
+    period: Tensor | None = None  # if set, times are reduced to the interval [base, base + period)
     base: float = 0.0
 
     def __call__(self, times: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 
 def _map(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """Apply the function to every tensor in nested lists, tuples and dicts."""
     if isinstance(value, Tensor):
         return function(value)
     if type(value) in (list, tuple):
@@ -21,14 +22,16 @@ def _map(function: Callable[[Tensor], Any], value: Any) -> Any:
 
 
 class Hook(TorchFunctionMode):
+    """A torch function mode that is active only during calls of the user's functions."""
+
     def call(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
         with self:
-            # The view shows the hook a tensor that the function returns untouched.
+            # Taking a view lets the hook see a tensor that the function returns without using it.
             return function(*args)[...]
 
 
 class Swap(Hook):
-    """Passes every tensor through `replace` before a torch call uses it."""
+    """A hook that passes every tensor through `replace` before a torch call uses it."""
 
     def __init__(self, replace: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
@@ -36,6 +39,7 @@ class Swap(Hook):
 
     @classmethod
     def of(cls, originals: Iterable[Tensor], replacements: Iterable[Tensor]) -> "Swap":
+        """Return the swap that puts each replacement in the place of its original."""
         pairs = {id(old): (old, new) for old, new in zip(originals, replacements)}  # holding `old` keeps its id unique
         return cls(lambda tensor: pairs[id(tensor)][1] if id(tensor) in pairs else tensor)
 
@@ -44,7 +48,7 @@ class Swap(Hook):
 
 
 def graph_nodes(*roots: Any) -> Iterator[Any]:
-    """These autograd nodes, and all that they lead back to."""
+    """Yield the given autograd nodes and all of their ancestors, once each."""
     seen, pending = set(), list(roots)
     while pending:
         node = pending.pop()

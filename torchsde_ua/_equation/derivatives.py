@@ -1,4 +1,8 @@
-"""Derivatives along vectors, from reverse passes alone: nested forward mode costs ten times as much."""
+"""Directional derivatives of the user's functions, computed with reverse mode alone.
+
+The vector-Jacobian product u -> F'(y)^T u is linear in u, so differentiating it in u along v gives the Jacobian-vector
+product F'(y) v. This is the double-backward trick. Nested forward mode costs ten times as much.
+"""
 
 import contextlib
 import re
@@ -23,16 +27,18 @@ _KINKS = re.compile(
 
 @contextlib.contextmanager
 def _recording() -> Iterator[None]:
+    """Let autograd record inside the block, whatever modes the caller has set."""
     with torch.inference_mode(False), torch.enable_grad(), own_graph():
         yield
 
 
 def _ordinary(tensor: Tensor) -> Tensor:
-    """Autograd cannot save a tensor that was made in inference mode, but it can save a copy."""
+    """Return a tensor that autograd can save: a copy if it was made in inference mode, and otherwise itself."""
     return tensor.clone() if tensor.is_inference() else tensor
 
 
 def _pull(outputs: Sequence[Tensor | None], along: Sequence[Tensor], wrt: Tensor, graph: bool) -> Tensor | None:
+    """Return the vector-Jacobian product of `outputs` with `along` in `wrt`, or None if no output depends on it."""
     live = [(out, _ordinary(v)) for out, v in zip(outputs, along) if out is not None and out.requires_grad]
     if not live:
         return None
@@ -41,10 +47,10 @@ def _pull(outputs: Sequence[Tensor | None], along: Sequence[Tensor], wrt: Tensor
 
 
 class Expansion:
-    """The Taylor expansion about y of `function(equation, y, *args)[0]`, which has the shape of y.
+    """The Taylor expansion about y of F(y) = `function(equation, y, *args)[0]`, which has the shape of y.
 
-    `values` holds all that the function returned. They and `terms` stay in the caller's autograd graph only
-    if `differentiable`, or inside a transform.
+    `values` holds everything that the function returned. The values and the result of `terms` stay in the caller's
+    autograd graph only if `differentiable` is set, or inside a transform of `torch.func`.
     """
 
     def __init__(
@@ -74,7 +80,7 @@ class Expansion:
             _release_buffers(equation)
 
     def terms(self, step: Tensor, spreads: Sequence[Tensor] = ()) -> Tensor:
-        """F' step + sum F''(a, a) / 2 over the spreads a."""
+        """Return F'(y) step + (1/2) sum_a F''(y)(a, a), where a runs over `spreads`."""
         if self._transformed:
             found: Any = torch.func.vjp(partial(self._in_own_level, step, spreads), self._point, has_aux=True)
             return found[-1]
@@ -82,12 +88,14 @@ class Expansion:
             return _terms(self.recorded[0], self._point, self._dual, step, spreads, self._differentiable)
 
     def _in_own_level(self, step: Tensor, spreads: Sequence[Tensor], y: Tensor) -> tuple[Tensor, Tensor]:
+        """Compute `terms` as the auxiliary output of `torch.func.vjp`, inside which autograd may track y."""
         point, dual = y.view_as(y), y.view_as(y)
         return y, _terms(self._function(point)[0], point, dual, step, spreads, True)
 
 
 def _terms(value: Tensor, point: Tensor, dual: Tensor, step: Tensor, spreads: Sequence[Tensor], graph: bool) -> Tensor:
-    # Both are linear in the dual vector, whose value is thus immaterial.
+    """Compute the Taylor terms of `value`, a function of `point`, by the double-backward trick."""
+    # The slope and its derivatives are linear in the dual vector, so the value of that vector does not matter.
     slope = _pull([value], [dual], point, True)
     bends = [_pull([slope], [a], point, True) for a in spreads]
     total = _pull([slope, *bends], [step, *(a / 2 for a in spreads)], dual, graph)
@@ -95,7 +103,7 @@ def _terms(value: Tensor, point: Tensor, dual: Tensor, step: Tensor, spreads: Se
 
 
 def _release_buffers(equation: Equation) -> None:
-    """A buffer that the function overwrote would tie every later result to the solver's graph."""
+    """Detach the buffers that the function overwrote, which would tie all later results to the solver's graph."""
     for tape in filter(None, equation.tapes or ()):
         for value, tensor in () if tape.pure else tape.captured.items():
             if tensor.grad_fn is not None and value.memory in tape.written and not tensor._is_view():
@@ -105,9 +113,11 @@ def _release_buffers(equation: Equation) -> None:
 def autograd_follows(
     function: Callable[[Equation, Tensor], Tensor], equation: Equation, y: Tensor, reach: Tensor, order: int
 ) -> bool:
-    """Whether autograd gives the function's first `order` derivatives, within a typical move `reach` of y.
+    """Return whether autograd gives the function's first `order` derivatives near y.
 
-    It does not through numpy or `detach`. At a kink (ReLU, abs) it gives the first but misses the second.
+    The first derivative along `reach`, a typical move of the state, is compared with central differences. Autograd
+    fails this test if the function goes through numpy or `detach`. At a kink, as of ReLU or abs, it gives the first
+    derivative but not the second, so for order 2 the graph must hold no kink.
     """
     precision, equation = torch.finfo(y.dtype).eps, equation.guarded
 
@@ -134,5 +144,5 @@ def autograd_follows(
 
 
 def kinks(value: Tensor) -> list[Any]:
-    """The nodes of the value's autograd graph whose derivative jumps."""
+    """Return the nodes of the value's autograd graph whose derivative is discontinuous."""
     return [node for node in graph_nodes(value.grad_fn) if _KINKS.match(node.name())]

@@ -1,4 +1,4 @@
-"""A mode of the dispatcher that is safe in threads, and does not load the compiler."""
+"""A mode of torch's dispatcher that is thread-safe and does not import `torch.compile`."""
 
 import contextlib
 import sys
@@ -9,12 +9,15 @@ from typing import Any
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-_stance = threading.RLock()  # the compiler's stance is the process's
+_stance = threading.RLock()  # `torch.compiler.set_stance` acts on the whole process
 
 
 @contextlib.contextmanager
 def uncompiled() -> Iterator[None]:
-    """A function of `torch.compile` that met a mode, or vmap, would never be compiled again."""
+    """Run functions made by `torch.compile` eagerly inside the block.
+
+    If such a function met a dispatch mode or vmap, torch would never compile it again.
+    """
     with contextlib.ExitStack() as stack:
         if "torch._dynamo" in sys.modules:
             stack.enter_context(_stance)
@@ -24,7 +27,7 @@ def uncompiled() -> Iterator[None]:
 
 
 def is_compiled(outermost: Callable[..., Any]) -> bool:
-    """Whether a function of `torch.compile` is running, inside the call of `outermost`."""
+    """Return whether a function made by `torch.compile` is running inside the call of `outermost`."""
     frame = sys._getframe(1) if "torch._dynamo" in sys.modules else None
     while frame and frame.f_code is not outermost.__code__:
         if frame.f_code.co_name == "compile_wrapper":
@@ -34,7 +37,10 @@ def is_compiled(outermost: Callable[..., Any]) -> bool:
 
 
 class DispatchMode(TorchDispatchMode):
+    """The base of the modes that watch ATen operations. Subclasses implement `dispatch`."""
+
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Run the operation `func` and return its result."""
         raise NotImplementedError
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The SDE as the methods see it: drift and noise, sampled at many times in one call."""
+"""The SDE as the methods see it: the drift and the diffusion, sampled at many times in one call."""
 
 import contextlib
 from dataclasses import dataclass, field, replace
@@ -20,15 +20,19 @@ from .user_errors import UserCodeError, guarded
 from .user_sde import Function
 from .vmap import vmap
 
-_WORTH_A_TAPE = 12  # calls: recording one and mapping it costs about as much
+_WORTH_A_TAPE = 12  # recording a call and mapping its tape costs about as much as this many plain calls
 
 
 @dataclass(frozen=True)
 class Equation:
-    """Times are float64 CPU tensors of shape (n,). Other arguments are (paths, k), or (n, paths, k) to vary with
-    the time. A single time goes with any number of states. Results are (n, paths, d).
+    """Evaluates f(t, y) and g(t, y) v at many times, with vmap where possible and in a loop otherwise.
+
+    Times are float64 CPU tensors of shape (n,). Other arguments have shape (paths, k), or (n, paths, k) if they vary
+    with the time. A single time goes with any number of states. Results have shape (n, paths, d).
 
     With times of shape (n, copies), the paths are that many copies of the batch, each at its own times.
+
+    With a `frame`, states and results are in the rotating coordinates of Lawson's transformation.
     """
 
     f: Function
@@ -38,30 +42,35 @@ class Equation:
     channels: int
     clock: Clock
     frame: Frame | None = None
-    tapes: Tapes | None = None  # of the user's own f and g_prod, at y0
-    baseline: Baseline | None = None  # if a tape is impure
+    tapes: Tapes | None = None  # the tapes of the user's own f and g_prod, recorded at y0
+    baseline: Baseline | None = None  # the first values of f and g, kept if a tape is impure
     hooks: tuple[Hook, ...] = ()
-    looped: set[object] = field(default_factory=set)  # what vmap must not map: "f", "g_prod", or calls that it refused
-    forgiving: bool = False  # for invented states: a sample for which the function raises is NaN
-    guards: bool = False  # for a trial: what the function raises becomes a `UserCodeError`
-    caches: bool = False  # whether the functions may keep results for later calls, which must then have their graph
+    # The calls that must run in a loop: "f", "g_prod", or a (name, mapped dimensions) pair on which vmap failed.
+    looped: set[object] = field(default_factory=set)
+    forgiving: bool = False  # if set, a sample at which the user's function raises is NaN
+    guards: bool = False  # if set, an exception from the user's function is raised as `UserCodeError`
+    caches: bool = False  # whether the functions may cache results for later calls; those results must have a graph
 
     def drift(self, times: Tensor, y: Tensor) -> Tensor:
+        """Return f(t, y) at each of the times."""
         return self._sample("f", times, y)
 
     def diffusion(self, times: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """g(t, y) v."""
+        """Return the product g(t, y) v at each of the times."""
         return self._sample("g_prod", times, y, v)
 
     def hooked(self, *hooks: Hook) -> "Equation":
+        """Return a copy that calls the user's functions under these hooks too."""
         return replace(self, hooks=self.hooks + hooks)
 
     @property
     def tolerant(self) -> "Equation":
+        """A copy that gives NaN where the user's code raises, for probing at invented states."""
         return replace(self, forgiving=True)
 
     @property
     def guarded(self) -> "Equation":
+        """A copy that raises `UserCodeError` where the user's code raises, for calls that may fail harmlessly."""
         return replace(self, guards=True)
 
     @property
@@ -70,16 +79,18 @@ class Equation:
         return [*(self.frame or ()), *([] if self.clock.period is None else [self.clock.period])]
 
     def swapped(self, swap: Swap) -> "Equation":
+        """Return a copy in which the swap acts on the user's functions, the clock and the frame."""
         clock = self.clock if self.clock.period is None else self.clock._replace(period=swap.replace(self.clock.period))
         frame = self.frame and type(self.frame)(*map(swap.replace, self.frame))
         return replace(self.hooked(swap), clock=clock, frame=frame)
 
     def to_original(self, times: Tensor, x: Tensor) -> Tensor:
-        """States of shape (n, paths, d), out of the frame."""
+        """Transform states of shape (n, paths, d) from the rotating frame to the original coordinates."""
         return x if self.frame is None else self.frame.at(times)[0](x)
 
     def _sample(self, name: str, times: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
-        if self.forgiving and transformed():  # the caller's derivatives of a probe are of no use, and dear
+        """Evaluate the function `name`, which is "f" or "g_prod", through the clock and the frame."""
+        if self.forgiving and transformed():  # the caller has no use for derivatives of a probe, and they are costly
             with untransformed():
                 return self._sample(name, times, y, *rest)
         if times.ndim == 2 and self._may_nest(name, times, y, *rest):
@@ -95,28 +106,31 @@ class Equation:
         return inward(self._map(name, self.clock(times), outward(y), *rest))
 
     def _may_nest(self, name: str, times: Tensor, y: Tensor, *rest: Tensor) -> bool:
+        """Return whether this is a drift at many times and one frozen state, which `_nested` can evaluate."""
         frozen = not rest and len(times) > 1 and (y.ndim == 2 or len(y) == 1)
         return frozen and self.frame is None and not self.looped
 
     def _nested(self, name: str, times: Tensor, y: Tensor) -> Tensor:
-        """A map over times inside one over copies, so that what depends on y alone is computed once for each copy."""
+        """Map over times inside a map over copies, so that what depends on y alone is computed once for each copy."""
         function, copies = self._hooked(getattr(self, name)), y.reshape(times.shape[1], -1, y.shape[-1])
         samples = guarded(vmap)(lambda t, y: vmap(function, (t, y), (0, None)), (self.clock(times.T), copies), (0, 0))
         return _cast(samples, y.dtype).transpose(0, 1).flatten(1, 2)
 
     def _hooked(self, function: Function) -> Function:
+        """Wrap the function in the hooks. A probe of a function that caches gets none, so no stand-in is cached."""
         for hook in () if self.caches and self.forgiving else reversed(self.hooks):
             function = partial(hook.call, function)
         compiled = self.tapes and (self.tapes.drift.compiled or self.tapes.diffusion.compiled)
         return uncompiled()(function) if compiled else function
 
     def _map(self, name: str, t: Tensor, *rest: Tensor) -> Tensor:
-        if self.forgiving:  # they may come from inside a transform that is now lifted
+        """Evaluate the user's function on a stack of arguments: by vmap, else by mapping its tape, else in a loop."""
+        if self.forgiving:  # the arguments may come from inside a transform that is now suspended
             t, rest = unwrapped(t), tuple(map(unwrapped, rest))
         args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
         function, dtype = self._hooked(getattr(self, name)), rest[0].dtype
         if name not in self.looped and (name, dims) not in self.looped:
-            with contextlib.suppress(UserCodeError):  # an operation that vmap lacks; a true fault comes up in the loop
+            with contextlib.suppress(UserCodeError):  # vmap lacks some operations; the loop raises a real error again
                 return _cast(guarded(_mapped)(function, args, dims), dtype)
         count = len(args[dims.index(0)]) if 0 in dims else 1
         if self.forgiving and count >= _WORTH_A_TAPE and (found := self._from_tape(name, args, dims)) is not None:
@@ -128,7 +142,10 @@ class Equation:
         return samples
 
     def _from_tape(self, name: str, args: tuple[Tensor, ...], dims: tuple[int | None, ...]) -> Tensor | None:
-        """For probing a function that vmap may not see: its operations can still be mapped, and leave no trace."""
+        """Probe a function that vmap must not call by mapping its recorded operations, which have no side effects.
+
+        Returns None if the tape does not hold for all of the mapped arguments.
+        """
         mapped = sum(bit for bit, dim in zip((TIME, STATE, NOISE), dims) if dim is not None)
         if (
             not self.caches
@@ -144,7 +161,10 @@ class Equation:
         return None
 
     def _call(self, function: Function, args: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:
-        """On copies, and giving a copy: the function may change or keep its arguments, and overwrite its result."""
+        """Call the function once, on copies of the arguments, and return a copy of its result.
+
+        The function may change or keep its arguments, and may later overwrite the tensor that it returned.
+        """
         copies = [arg.clone() for arg in args]
         try:
             with torch.set_grad_enabled(self.caches or torch.is_grad_enabled()):
@@ -161,7 +181,7 @@ def _mapped(function: Function, args: tuple[Tensor, ...], dims: tuple[int | None
 
 
 def _split(arg: Tensor, stacked_rank: int) -> tuple[Tensor, int | None]:
-    """The argument, and the dimension to map it over."""
+    """Return the argument and the dimension to map over, which is None if it is the same at all times."""
     if arg.ndim < stacked_rank:
         return arg, None
     return (arg[0], None) if arg.shape[0] == 1 else (arg, 0)
@@ -172,9 +192,10 @@ def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def combine(weights: Tensor, samples: Tensor) -> Tensor:
-    """Weighted sums of samples: (..., n, groups) and (n, paths, d) give (..., paths, d).
+    """Return weighted sums of samples.
 
-    The paths fall into equal groups, each with its own weights. Mostly there is one group, or one for each path.
+    Weights of shape (..., n, groups) and samples of shape (n, paths, d) give a result of shape (..., paths, d). The
+    paths fall into equal groups, each with its own weights. Usually there is one group, or one for each path.
     """
     count, paths, size = samples.shape
     *lead, _, groups = weights.shape

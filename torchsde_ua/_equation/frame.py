@@ -1,8 +1,14 @@
-"""The frame that rotates with a fast linear part: y = centre + exp((t - origin) L) (x - centre).
+"""Lawson's transformation: a frame that rotates with a fast linear part L of the drift.
 
-Its three forms differ only in cost. Each is a tuple of tensors, with `centre` empty if it is 0. `at(times)` does all
-that depends on t alone, and returns two functions: one takes states out of the frame, the other takes rates of change
-into it.
+The integrating factor E(t) = exp((t - origin) L) and the substitution y = c + E(t) (x - c), about a centre c, give
+
+    dx = E(t)^-1 (f(t, y) - L (y - c)) dt + E(t)^-1 g(t, y) dW.
+
+The fast rotation has become an oscillation in t, which the methods integrate. This module applies E and its inverse.
+
+The three forms of the frame differ only in cost. Each is a tuple of tensors, with `centre` empty if it is 0. The method
+`at(times)` does all the work that depends on t alone and returns two functions. The first maps x to y, and the second
+multiplies a rate of change by E(t)^-1.
 """
 
 from collections.abc import Callable
@@ -15,9 +21,10 @@ Turn = Callable[[Tensor], Tensor]  # takes rows of shape (paths, d) or (n, paths
 
 
 def multiply(linear: Tensor, y: Tensor) -> Tensor:
-    """L y for each row y. L is a matrix, or else couples only the components 2k and 2k + 1.
+    """Return L y for each row y.
 
-    It then has shape (2, ..., 1, d): the factor of each component itself, and that of its neighbour.
+    L is either a matrix, or an operator that couples only the components 2k and 2k + 1. The latter holds the factor
+    of each component itself and then the factor of its neighbour, in the shape (2, ..., 1, d).
     """
     if linear.ndim == 2:
         return y @ linear.T
@@ -27,7 +34,10 @@ def multiply(linear: Tensor, y: Tensor) -> Tensor:
 
 
 class MatrixFrame(NamedTuple):
-    """For a small state: sum_k cos(w_k (t - origin)) C_k + sin(w_k (t - origin)) S_k."""
+    """The frame for a small state, which forms the matrix E(t) at each time.
+
+    E(t) = sum_k cos(w_k (t - origin)) C_k + sin(w_k (t - origin)) S_k
+    """
 
     origin: Tensor
     frequencies: Tensor
@@ -42,13 +52,13 @@ class MatrixFrame(NamedTuple):
 
 
 class ModalFrame(NamedTuple):
-    """For a large state: it goes through the amplitudes of the modes, and forms no matrix for each time."""
+    """The frame for a large state, which rotates the amplitudes of the eigenmodes and forms no matrix E(t)."""
 
     origin: Tensor
     frequencies: Tensor
     centre: Tensor
-    duals: Tensor  # (d, 2 modes): from a state to the real and imaginary part of each amplitude
-    modes: Tensor  # (2 modes, d): and back
+    duals: Tensor  # (d, 2 modes): maps a state to the real and imaginary part of each amplitude
+    modes: Tensor  # (2 modes, d): maps the amplitudes to a state
 
     def at(self, times: Tensor) -> tuple[Turn, Turn]:
         cos, sin = _waves(self, times)
@@ -61,7 +71,7 @@ class ModalFrame(NamedTuple):
 
 
 class DiagonalFrame(NamedTuple):
-    """For a complex diagonal L. The frequencies of a real and an imaginary part have opposite signs."""
+    """The frame for a complex diagonal L. A real part and its imaginary part have frequencies of opposite sign."""
 
     origin: Tensor
     frequencies: Tensor
@@ -77,9 +87,11 @@ Frame = MatrixFrame | ModalFrame | DiagonalFrame
 
 
 def _waves(frame: Frame, times: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the cosine and the sine of w (t - origin), for each time and each frequency w."""
     angles = (times - frame.origin)[:, None] * frame.frequencies
     return angles.cos(), angles.sin()
 
 
 def _about(centre: Tensor, turn: Turn) -> Turn:
+    """Return the rotation `turn` about the centre instead of about 0."""
     return (lambda x: centre + turn(x - centre)) if len(centre) else turn

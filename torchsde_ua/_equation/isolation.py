@@ -1,4 +1,4 @@
-"""Calls the user's functions without a trace in their objects, or in the graph that they are building."""
+"""Lets the solver call the user's functions without changing their modules, or the graph that the caller builds."""
 
 import contextlib
 import random
@@ -12,13 +12,14 @@ from .ambient import own_graph
 
 
 def modules(owner: Any) -> list[torch.nn.Module]:
+    """Return all modules in the SDE, which is either a module or an object with modules as attributes."""
     held = [owner] if isinstance(owner, torch.nn.Module) else getattr(owner, "__dict__", {}).values()
     return [module for value in held if isinstance(value, torch.nn.Module) for module in value.modules()]
 
 
 @contextlib.contextmanager
 def undisturbed(owner: Any, device: torch.device) -> Iterator[Callable[[], None]]:
-    """Probe without a graph, and without a trace in the buffers of the user's modules.
+    """Turn autograd off inside the block, and restore the buffers of the user's modules after it.
 
     Yields the function that restores the buffers. The random generators are left alone: an SDE that draws from them
     is refused, and other threads share them.
@@ -46,7 +47,10 @@ def undisturbed(owner: Any, device: torch.device) -> Iterator[Callable[[], None]
 
 @contextlib.contextmanager
 def rewinding(device: torch.device) -> Iterator[None]:
-    """Undo all draws from the process's generators, those of other threads too. So no solve may do this."""
+    """Restore the global random generators of Python, numpy and torch after the block.
+
+    This also undoes the draws of other threads, so a solve must not use it.
+    """
     python_state, numpy_state = random.getstate(), np.random.get_state()
     try:
         with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):

@@ -1,7 +1,8 @@
-"""Spares recording a call again. Its outline, the calls from Python into torch, is several times cheaper to take.
+"""Caches tapes, so that a repeated solve need not record the user's functions again.
 
-Equal outlines over the same captured tensors give equal tapes, unless torch reads an entry to choose its operations.
-Whatever an outline cannot describe is recorded in full.
+The key is the outline of a call: the list of its calls from Python into torch, which is several times cheaper to take
+than a tape. Equal outlines over the same captured tensors give equal tapes, unless torch reads an entry to choose its
+operations. A call that an outline cannot describe is recorded in full.
 """
 
 import contextlib
@@ -23,8 +24,8 @@ from .tape import Tape
 from .user_errors import UserCodeError, guarded
 from .user_sde import Function
 
-_MOST_KEPT = 32  # three for each kept plan, and some to spare
-_MOST_INDICES = 4096  # in an captured tensor of whole numbers, whose entries are part of the outline
+_MOST_KEPT = 32  # tapes in the cache: three for each cached plan, and some to spare
+_MOST_INDICES = 4096  # the largest captured integer tensor whose entries may be part of an outline
 _PLAIN = {float, int, bool, complex, str, type(None), type(...), torch.dtype, torch.device, torch.Size}
 _PLAIN |= {torch.layout, torch.memory_format}
 _JOINERS = torch.stack, torch.cat
@@ -34,7 +35,7 @@ _kept: OrderedDict[Hashable, tuple[Tape, list[weakref.ref[Tensor]], list[int]]] 
 
 
 def tape_of(function: Function, *args: Tensor) -> Tape:
-    """What `record` would give."""
+    """Return the tape that `record` would give for this call, from the cache if possible."""
     if not (transformed() or torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack()):
         # Torch raises RuntimeError for a tensor that cannot be described, such as one wrapped by `torch.func`.
         # A real error in the user's code is raised again by the plain recording below.
@@ -71,7 +72,10 @@ def _record_and_cache(function: Function, args: tuple[Tensor, ...]) -> Tape:
 
 
 def _is_outlined(tape: Tape, outline: "_Outline") -> bool:
-    """Whether the outline decides the tape: no entry chose an operation, and no call hides a user's Python."""
+    """Return whether the outline determines the tape.
+
+    It does if no entry of a tensor chose an operation, and no call into torch hides Python code of the user's.
+    """
     reads = any(not op.results or torch.Tag.dynamic_output_shape in op.function.tags for op in tape.ops)
     functions = [word for word in outline.words if callable(word) and not isinstance(word, type)]
     homes = {(getattr(function, "__module__", None) or "torch").partition(".")[0] for function in functions}
@@ -79,19 +83,20 @@ def _is_outlined(tape: Tape, outline: "_Outline") -> bool:
 
 
 class _Outline(TorchFunctionMode):
-    """A flat list of words: functions, the numbers of tensors, and the text of other values."""
+    """A mode that notes a call as a flat list of words: functions, numbers for tensors, and other values as text."""
 
     def __init__(self) -> None:
         super().__init__()
         self.words: list[Any] = [torch.get_default_dtype(), torch.is_inference_mode_enabled()]
-        self.captured: list[weakref.ref[Tensor]] = []  # after the call, which must not seem to keep them
+        self.captured: list[weakref.ref[Tensor]] = []  # weak, or the function would appear to have kept the tensors
         self._captured_tensors: list[Tensor] = []
-        self._numbers: dict[int, int] = {}  # by id; holding the tensors keeps that unique
+        self._numbers: dict[int, int] = {}  # keyed by id, which stays unique while the tensors are held
         self._made: list[Tensor] = []
         self._left: list[weakref.ref[Tensor]] = []
         self._whole, self._hooks = True, saving_hooks()
 
     def run(self, function: Function, *args: Tensor) -> Tensor:
+        """Call the function, and note its outline."""
         try:
             with torch._C.DisableTorchFunction():
                 self.words += [(x.shape, x.stride(), x.dtype, x.device) for x in args]
@@ -100,7 +105,7 @@ class _Outline(TorchFunctionMode):
                 result = guarded(function)(*args)
             with torch._C.DisableTorchFunction():
                 self._note((result,), self._captured_tensors)
-                if not torch.is_inference_mode_enabled():  # TorchScript could write where no call shows it
+                if not torch.is_inference_mode_enabled():  # versions reveal in-place writes inside TorchScript
                     self.words += [x._version for x in self._made]
                 self.words += map(self._features, self._captured_tensors)
             return result
@@ -109,7 +114,9 @@ class _Outline(TorchFunctionMode):
             self._captured_tensors, self._made = [], []
 
     def key(self) -> Hashable:
-        """None if the call could not be described, kept a tensor, or made one out of our sight."""
+        """Return the cache key, or None if the call could not be described, kept a tensor, or made one outside the
+        mode.
+        """
         clean = all(x() is None for x in self._left) and all(x() is not None for x in self.captured)
         return tuple(self.words) if self._whole and clean else None
 
@@ -127,6 +134,7 @@ class _Outline(TorchFunctionMode):
         return result
 
     def _note(self, items: Iterable[Any], new: list[Tensor], reads_lists: bool = False) -> None:
+        """Append words for the items, and add each tensor that is seen for the first time to `new`."""
         words, numbers = self.words, self._numbers
         for item in items:
             if (number := numbers.get(id(item))) is not None:
@@ -140,13 +148,14 @@ class _Outline(TorchFunctionMode):
                 parts = (item.start, item.stop, item.step) if kind is slice else item
                 words += kind, len(parts)
                 self._note(parts, new, reads_lists)
-                if reads_lists:  # as `torch.tensor([k, 0])` does, without an operation
+                if reads_lists:  # `torch.tensor([k, 0])` reads the value of k without any operation
                     with torch._C.DisableTorchFunction():
                         words += [repr(x.tolist()) for x in parts if isinstance(x, Tensor) and x.numel() == 1]
             else:
                 self._whole = False
 
     def _features(self, x: Tensor) -> Hashable:
+        """Return the properties of a captured tensor that must be unchanged for a cached tape to hold."""
         counts = not (x.is_floating_point() or x.is_complex())
         if x.layout != torch.strided or (counts and x.numel() > _MOST_INDICES):
             self._whole = False

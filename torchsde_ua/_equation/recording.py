@@ -1,4 +1,8 @@
-"""Records a call on a tape: at the dispatcher, which sees into TorchScript, and above it for what leaves torch."""
+"""Records one call of a user's function on a tape.
+
+Operations are recorded at torch's dispatcher, which also sees into TorchScript. A second mode, above the dispatcher,
+notices values that leave torch for Python or numpy.
+"""
 
 import weakref
 from functools import cache
@@ -32,16 +36,22 @@ from .user_sde import Function
 from .vmap import vmap
 
 _EXPORTS = {"tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_", "map_"}
-_EXPORTS |= {"__float__", "__int__", "__index__"}  # `torch.Tensor([t])` takes these with the dispatcher's modes off
+# `torch.Tensor([t])` calls these while the dispatcher's modes are off.
+_EXPORTS |= {"__float__", "__int__", "__index__"}
 _STEERING = {"register_hook", "retain_grad", "requires_grad_"}
 _FLAGS = (Tensor.requires_grad, Tensor.grad_fn, Tensor.is_leaf)
 _UNSEEN_ANYWAY = ("detach", "empty", "view", "set_")  # autograd and old constructors dispatch these by themselves
-_BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}  # read the tensors in a list behind our back
-_SWITCHES = ("dropout_p", "dropout", "train", "training")  # an operation draws nothing if one of these is zero
+# These constructors read the tensors in a list without dispatching an operation.
+_BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
+# A random operation draws nothing if one of these arguments is zero or False.
+_SWITCHES = ("dropout_p", "dropout", "train", "training")
 
 
 def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
-    """The tape of function(t, y) or function(t, y, v), and its value without a graph."""
+    """Return the tape of function(t, y) or function(t, y, v), and the function's value without a graph.
+
+    A function that fails only while it is being recorded gets a tape with the side effect `UNKNOWN`.
+    """
     recorder = _Recorder()
     with untransformed():
         try:
@@ -66,7 +76,9 @@ def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
 
 
 class _Traits(NamedTuple):
-    names: tuple[str, ...]  # of the arguments
+    """What the schema and the tags of an ATen operation say about it."""
+
+    names: tuple[str, ...]  # the names of all arguments
     written: tuple[str, ...]
     shape_only: bool  # it reads no entry of its first argument
     random: bool
@@ -87,23 +99,26 @@ def _traits(function: Any) -> _Traits:
 
 
 class _Recorder(DispatchMode):
+    """A dispatch mode that lists the operations of a call, and tracks which of t, y and v each storage depends on."""
+
     def __init__(self) -> None:
         super().__init__()
         self.ops: list[Op] = []
-        self.values: dict[int, tuple[Value, Tensor]] = {}  # by id; holding the tensor keeps that unique
+        self.values: dict[int, tuple[Value, Tensor]] = {}  # keyed by id, which stays unique while the tensor is held
         self.memories: list[Any] = []
-        self.uses: list[int] = []  # for each memory
+        self.uses: list[int] = []  # for each storage in `memories`, the arguments that it depends on, as bits
         self.captured: dict[Value, Tensor] = {}
         self.literals: dict[Value, Tensor] = {}
         self.side_effects: set[str] = set()
         self.escaped, self.compiled = 0, False
         self.branches: list[Tap] = []
         self.leaks_time = False
-        self.depth = 0  # of the torch calls from Python that are under way
-        self._numbers: dict[int, int] = {}  # of the memories, by id
-        self._foreign: set[int] = set()  # the memories that are not the call's to write to
+        self.depth = 0  # how many calls from Python into torch are under way
+        self._numbers: dict[int, int] = {}  # the index of each storage in `memories`, keyed by its id
+        self._foreign: set[int] = set()  # the storages that the call did not create, so that a write is a side effect
 
     def run(self, function: Function, args: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Value, ...], Value]:
+        """Call the function on copies of `args`. Return its value, and the `Value`s of its arguments and its result."""
         copies = [x.detach().clone() for x in args]
         arguments = tuple(self._add(unwrapped(x), uses) for x, uses in zip(copies, (TIME, STATE, NOISE)))
         self._foreign.update(x.memory for x in arguments)
@@ -112,12 +127,13 @@ class _Recorder(DispatchMode):
         return result.detach().clone(), arguments, self._value(unwrapped(result))
 
     def uses_of(self, tensor: Tensor) -> int:
+        """Return the bits of the arguments that the tensor depends on."""
         with torch._C.DisableTorchFunction():
             number = self._numbers.get(id(_memory(unwrapped(tensor))))
         return 0 if number is None else self.uses[number]
 
     def escape(self, uses: int, value: Value | None = None) -> None:
-        """A value that depends on these arguments has reached Python."""
+        """Note that a value which depends on the arguments `uses` has reached Python."""
         if uses == TIME and value and not (value.dtype.is_floating_point or value.dtype.is_complex):
             self.branches.append(Tap(len(self.ops), value))
         elif uses == TIME:
@@ -127,10 +143,12 @@ class _Recorder(DispatchMode):
             self.side_effects.add(ESCAPES)
 
     def export(self, tensor: Tensor) -> None:
+        """Note that the entries of the tensor have reached Python."""
         known = self.values.get(id(unwrapped(tensor)))
         self.escape(self.uses_of(tensor), known[0] if known else None)
 
     def _add(self, tensor: Tensor, uses: int) -> Value:
+        """Give the tensor a new `Value`. It depends on `uses` unless it is a view of a known storage."""
         memory = _memory(tensor)
         number = self._numbers.setdefault(id(memory), len(self.memories))
         if number == len(self.memories):
@@ -141,15 +159,17 @@ class _Recorder(DispatchMode):
         return value
 
     def _value(self, tensor: Tensor) -> Value:
+        """Return the `Value` of the tensor. One that has not been seen before is captured from outside the call."""
         if known := self.values.get(id(tensor)):
             return known[0]
         value = self._add(tensor, 0)
-        self.escape(self.uses[value.memory])  # a view that was made out of our sight
+        self.escape(self.uses[value.memory])  # it may be a view of a known storage, made without the dispatcher
         self._foreign.add(value.memory)
         self.captured[value] = tensor
         return value
 
     def _describe(self, item: Any, seen: list[Value]) -> Any:
+        """Return the item with a `Value` in place of each tensor, and append those values to `seen`."""
         if isinstance(item, Tensor):
             seen.append(value := self._value(item))
             return value
@@ -158,7 +178,7 @@ class _Recorder(DispatchMode):
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if func is torch.ops.aten.lift_fresh.default and id(args[0]) not in self.values:
             self.literals[value := self._add(args[0], 0)] = args[0].clone()
-            if not args[0].untyped_storage().resizable():  # numpy's memory
+            if not args[0].untyped_storage().resizable():  # the storage belongs to a numpy array
                 self._foreign.add(value.memory)
             return args[0]
         traits, seen, uses = _traits(func), list[Value](), 0
@@ -211,7 +231,7 @@ def _memory(tensor: Tensor) -> Any:
 
 
 class _Exits(TorchFunctionMode):
-    """Watches what passes the dispatcher by: the ways out of torch, and the questions to autograd."""
+    """A mode that notices what bypasses the dispatcher: values that leave torch, and queries to autograd."""
 
     def __init__(self, recorder: _Recorder) -> None:
         super().__init__()
@@ -245,14 +265,18 @@ class _Exits(TorchFunctionMode):
             recorder.side_effects.add(STEERS)
 
     def _whole_part(self, tensor: Tensor) -> Tensor:
-        """All that `int(tensor)` lets Python see."""
+        """Truncate the tensor, so that the tape shows that `int(tensor)` reveals only a whole number."""
         self._recorder.depth += 1
         whole = tensor.long() if tensor.is_floating_point() else tensor
         self._recorder.depth -= 1
         return whole
 
     def _look_up(self, table: Tensor, index: Any) -> Tensor:
-        """Torch reads a 0-d index as a Python number, but not under vmap, where the function will run."""
+        """Return `table[index]` without reading a 0-d index into Python.
+
+        Plain torch would read it, and the tape would show an escape. Under vmap, where the function will run, it does
+        not.
+        """
         parts = list(index) if type(index) is tuple else [index]
         places = [
             i

@@ -1,4 +1,7 @@
-"""Notices an SDE whose value depends on its earlier calls. Ours come out of the order of time, and would corrupt it."""
+"""Detects an SDE whose value depends on its earlier calls.
+
+The solver calls f and g out of the order of time, which would corrupt such an SDE.
+"""
 
 import contextlib
 
@@ -13,17 +16,23 @@ from .user_errors import UserCodeError, guarded
 from .user_sde import UserSDE
 
 REMEDY = "Put what it remembers in the state `y`, compute it from `t`, or use one of torchsde's own methods."
-_NUDGE = 1e-3  # of the second point from the first, at which a term may vanish or the SDE may reset itself
-_SETTLING = 0.05  # how far a value may move through an iteration that ignores t and y, as spectral normalisation's
-_ROUNDING = 1e3  # in units of the precision: a warm-started inner solve does not repeat to the last digit
-_BLIND = ("copy", "fill", "zero", "index_put", "native_batch_norm")  # their results ignore what they overwrite
+# Its square is the relative offset of the second test state from y0, where a term may vanish or the SDE may reset
+# itself.
+_NUDGE = 1e-3
+# The relative change allowed to an inner iteration that ignores t and y, such as spectral normalisation.
+_SETTLING = 0.05
+# The relative change allowed otherwise, in units of the dtype's precision. A warm-started inner solve does not repeat
+# to the last digit.
+_ROUNDING = 1e3
+# In-place operations whose result does not depend on what they overwrite.
+_BLIND = ("copy", "fill", "zero", "index_put", "native_batch_norm")
 
 
 class Baseline:
-    """The values of f and g at the start, before any probe."""
+    """The values of f and g at and near the start, taken before any probe, for comparison with later calls."""
 
     def __init__(self, user: UserSDE, tapes: Tapes, times: Tensor, y0: Tensor) -> None:
-        """`times` are the first, and one just after it."""
+        """`times` holds the initial time and a time just after it."""
         self._user, self._tapes, y0 = user, tapes, y0.detach()
         self._v = y0.new_ones(len(y0), user.channels)
         self._points = [(times[0], y0), (times[1], y0 + _NUDGE**2 * (1 + y0.abs()))]
@@ -43,6 +52,7 @@ class Baseline:
         return torch.stack((drift, self._user.g_prod(t.clone(), y.clone(), self._v.clone()).detach().to(y.dtype)))
 
     def check(self) -> None:
+        """Raise `ValueError` if f or g no longer gives the values that it gave at first."""
         for point, before in reversed(list(zip(self._points, self._values))):
             if before is not None and ((now := self._at(*point)) is None or self._differ(before, now)):
                 raise ValueError(
@@ -51,9 +61,10 @@ class Baseline:
                 )
 
     def latches(self, visited: Tensor, extremes: Tensor) -> bool:
-        """Whether the value at a visited state depends on which extreme came before, as a thermostat's does.
+        """Return whether the SDE has hysteresis, as a thermostat does.
 
-        Each is a row of states. Only a value of y that reaches Python can set a variable there.
+        It has if its value at one of the `visited` states depends on which of the two `extremes` it saw just before.
+        Both arguments hold one state in each row. Only a function that reads y into Python can keep such a switch.
         """
         if not any(tape and tape.escaped & STATE for tape in self._tapes):
             return False
@@ -71,7 +82,7 @@ class Baseline:
         return now.shape != before.shape or bool(mismatch(now, before, allowed).any())
 
     def feeds_back(self) -> bool:
-        """Whether a tensor that one call leaves behind enters the value of the next, even if no change showed."""
+        """Return whether a tensor left by one call enters the value of the next, even if no change showed."""
         (t, y), old = self._points[0], (self._tapes.drift, self._tapes.diffusion)
         if any(map(_updates_in_place, old)):
             return True
@@ -86,11 +97,12 @@ class Baseline:
 
 
 def _writes_captured(tape: Tape, op: Op) -> bool:
+    """Return whether the operation writes to a tensor that the function closes over."""
     return any(value.memory == captured.memory for value in op.writes for captured in tape.captured)
 
 
 def _live(tape: Tape) -> set[int]:
-    """The memories that the result is computed from."""
+    """Return the storages that the result is computed from, by a backward liveness analysis."""
     live = {tape.result.memory}
     for op in reversed(tape.ops):
         if any(value.memory in live for value in (*op.results, *op.writes)):
@@ -99,7 +111,7 @@ def _live(tape: Tape) -> set[int]:
 
 
 def _updates_in_place(tape: Tape) -> bool:
-    """Whether an captured tensor behind the result is read, and then overwritten with something that depends on y."""
+    """Return whether a captured tensor that feeds the result is read, and then overwritten by a function of y."""
     changed = {value.memory for op in tape.ops if op.uses & STATE for value in op.writes}
     untouched = changed & _live(tape) & {value.memory for value in tape.captured}
     for op in tape.ops:

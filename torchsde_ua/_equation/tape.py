@@ -12,20 +12,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-TIME, STATE, NOISE = 1, 2, 4  # what a value depends on, as bits: the arguments t, y and v
+TIME, STATE, NOISE = 1, 2, 4  # bits that say which of the arguments t, y and v a value depends on
 
-# Why a call is not pure.
-ESCAPES = "escapes"  # a value that depends on an argument reached Python, so other arguments may take other operations
+# The side effects that make a call impure.
+ESCAPES = "escapes"  # a value that depends on an argument reached Python, which may branch on it
 RANDOM = "random"
-WRITES = "writes"  # to an argument, or to a tensor from outside
+WRITES = "writes"  # the call writes to an argument, or to a tensor that it closes over
 KEEPS = "keeps"  # a value that depends on an argument outlived the call
-STEERS = "steers"  # it asks autograd about such a value, or hooks into it, and vmap would give false answers
+# The call queries or hooks into autograd for a value that depends on an argument; under vmap it would get false
+# answers.
+STEERS = "steers"
 HIDDEN = "hidden"  # some operations bypass Python, as TorchScript's do: no `Hook` sees them, and vmap loses their graph
-UNKNOWN = "unknown"  # it could not be recorded, or the option `plain` forbids relying on the record
+UNKNOWN = "unknown"  # the call could not be recorded, or the option `plain` forbids relying on the record
 
 
 class Value:
-    """Stands for a tensor. Values with equal `memory` are views of one another."""
+    """Stands for a tensor on a tape. Values with equal `memory` are views of one storage."""
 
     __slots__ = ("dtype", "memory", "number", "shape")
 
@@ -37,23 +39,26 @@ class Value:
 
 
 class Op(NamedTuple):
+    """One ATen operation on a tape."""
+
     function: Any  # an overload, such as `torch.ops.aten.add.Tensor`
-    args: tuple[Any, ...]  # with a `Value` for each tensor
+    args: tuple[Any, ...]  # the positional arguments, with a `Value` in place of each tensor
     kwargs: dict[str, Any]
-    reads: tuple[tuple[Value, int], ...]  # the arguments whose entries it reads, each with what it then depended on
+    # The tensors whose entries it reads, each with its dependence bits at that moment.
+    reads: tuple[tuple[Value, int], ...]
     writes: tuple[Value, ...]  # the arguments that it changes in place
     results: tuple[Value, ...]
-    uses: int  # what its results depend on
+    uses: int  # the dependence bits of its results
     tracked: bool  # whether autograd was on: it is off inside `no_grad` and inside a custom `Function`
 
     @property
     def name(self) -> str:
-        """As in `torch.ops.aten`, without the overload."""
+        """The operation's name in `torch.ops.aten`, without the overload."""
         return self.function.overloadpacket.__name__
 
 
 class Tap(NamedTuple):
-    """A value as an operation found it. The tape's result is found by the one after the last."""
+    """A value as it stood just before the operation at `position`. The tape's result has position `len(ops)`."""
 
     position: int
     value: Value
@@ -61,14 +66,16 @@ class Tap(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tape:
+    """The operations of one call of f(t, y) or g_prod(t, y, v), and what is known about their side effects."""
+
     arguments: tuple[Value, ...]  # t, y, and perhaps v
     ops: list[Op]
     result: Value
-    uses: int  # what the result depends on, if nothing escapes
+    uses: int  # the dependence bits of the result; they are complete only if nothing escapes
     captured: dict[Value, Tensor]  # the tensors that the function closes over, in the order of their first use
-    literals: dict[Value, Tensor]  # copies of those that it builds from Python's or numpy's numbers
+    literals: dict[Value, Tensor]  # copies of the tensors that it builds from Python or numpy numbers
     side_effects: frozenset[str]
-    escaped: int  # what the values that reached Python depend on
+    escaped: int  # the dependence bits of the values that reached Python
     branches: tuple[Tap, ...]  # the booleans and whole numbers that depend on t alone and reached Python
     leaks_time: bool  # whether a real number that depends on t alone reached Python: the tape then hides what t does
     device: torch.device
@@ -77,11 +84,14 @@ class Tape:
 
     @property
     def pure(self) -> bool:
-        """If so, the call is these operations and nothing else, whatever its arguments hold."""
+        """Whether the call consists of these operations and nothing else, for any values of its arguments."""
         return not self.side_effects
 
     def may_use(self, arguments: int) -> bool:
-        """False is a proof that the result does not depend on these. A branch that was not taken may use anything."""
+        """Return False only if the result provably does not depend on these arguments.
+
+        A branch that was not taken may use anything, so a call in which a value escapes always gives True.
+        """
         return bool(self.side_effects & {ESCAPES, UNKNOWN} or self.uses & arguments)
 
     @property
@@ -89,7 +99,7 @@ class Tape:
         return self.may_use(TIME)
 
     def holds_for_other(self, arguments: int) -> bool:
-        """Whether the operations would give the call's value if these arguments changed."""
+        """Return whether the recorded operations would still give the call's value if these arguments changed."""
         captured = (
             [value.memory for value in self.captured if value.memory in self.written]
             if WRITES in self.side_effects
@@ -101,39 +111,42 @@ class Tape:
 
     @cached_property
     def written(self) -> set[int]:
-        """The memories that the call changes in place."""
+        """The storages that the call changes in place."""
         return {value.memory for op in self.ops for value in op.writes}
 
     @property
     def unswappable(self) -> list[Tensor]:
-        """Those that TorchScript or a custom `Function` may use, where no `Swap` reaches their gradient."""
+        """The captured tensors that TorchScript or a custom `Function` may use, where a `Swap` cannot reach them."""
         untracked = {value for op in self.ops if not op.tracked for value, _ in op.reads}
         return [tensor for value, tensor in self.captured.items() if HIDDEN in self.side_effects or value in untracked]
 
     @cached_property
     def fingerprint(self) -> tuple[Any, ...]:
-        """Equal for two pure calls only if they are the same function of their arguments and of `captured`."""
+        """A key that two pure calls share only if they are the same function of their arguments and of `captured`."""
         steps = [(op.function, op.args, op.kwargs, op.tracked) for op in self.ops]
         inputs = [(x.number, x.memory, x.shape, x.dtype) for x in (*self.arguments, *self.captured, *self.literals)]
         layouts = [(x.requires_grad, x.layout, x.device) for x in self.captured.values()]
         numbers = [x.cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes() for x in self.literals.values()]
-        return repr((steps, inputs, layouts, self.result.number, self.device)), *numbers  # these keep their hashes
+        # Strings and bytes cache their hashes.
+        return repr((steps, inputs, layouts, self.result.number, self.device)), *numbers
 
     def over(self, captured: Sequence[Any]) -> "Tape":
-        """With these in the places of the closed-over tensors, which they must be or stand for."""
+        """Return a copy of the tape with these tensors in the places of the captured ones."""
         other, placed = object.__new__(Tape), dict(zip(self.captured, captured, strict=True))
         vars(other).update(vars(self), fingerprint=self.fingerprint, written=self.written, captured=placed)
         return other
 
 
 class Tapes(NamedTuple):
+    """The tapes of the functions of one SDE."""
+
     drift: Tape  # of f(t, y)
     diffusion: Tape  # of g_prod(t, y, v)
     slow: Tape | None = None  # of f_slow(t, y), which may stand in for f
 
 
 def substitute(function: Callable[[Value], Any], item: Any) -> Any:
-    """An operation's arguments, with each `Value` passed through the function."""
+    """Return an operation's arguments with each `Value` passed through the function."""
     kind = type(item)
     if kind is Value:
         return function(item)
@@ -143,6 +156,7 @@ def substitute(function: Callable[[Value], Any], item: Any) -> Any:
 
 
 def tensors_in(item: Any) -> Iterator[Tensor]:
+    """Yield the tensors in nested lists and tuples."""
     if isinstance(item, Tensor):
         yield item
     elif isinstance(item, list | tuple):

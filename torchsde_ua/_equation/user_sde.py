@@ -9,12 +9,14 @@ Function = Callable[..., Tensor]
 
 
 class UserSDE(NamedTuple):
+    """The drift f(t, y), the product g_prod(t, y, v) = g(t, y) v, and the SDE's declared properties."""
+
     owner: Any  # the object that the user passed
     f: Function
     g_prod: Function
     f_slow: Function | None
-    inner_f: Function  # without the column that logqp adds
-    padding: int  # 1 with logqp
+    inner_f: Function  # the drift without the column that logqp adds
+    padding: int  # the number of columns that logqp adds to the state: 0 or 1
     noise_type: str
     stratonovich: bool
     channels: int

@@ -20,12 +20,13 @@ except (ImportError, KeyError):
 
 
 def vmap(function: Callable[..., Tensor], args: Sequence[Tensor], dims: tuple[int | None, ...]) -> Tensor:
+    """Return `torch.vmap(function, in_dims=dims)(*args)`, where each of `dims` is 0 or None."""
     if not _HAS_PRIMITIVES:
         return torch.vmap(function, in_dims=dims)(*args)
     lazy_load_decompositions()
     count = args[dims.index(0)].shape[0]
     level = _vmap_increment_nesting(count, "error")
-    _warn_of_loops(False)  # torch loops by itself; the user wrote no vmap
+    _warn_of_loops(False)  # the user wrote no vmap, so torch's warning that it falls back to a loop would only confuse
     try:
         result = function(*[arg if dim is None else _add_batch_dim(arg, 0, level) for arg, dim in zip(args, dims)])
         return _remove_batch_dim(result, level, count, 0)

@@ -1,4 +1,4 @@
-"""Lists the trained tensors of a function that may take another branch in each call, so that no one tape shows all."""
+"""Finds the trainable tensors of a function that may take another branch in each call, so that no tape shows all."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,12 +11,15 @@ from .tape import Tape, tensors_in
 
 
 class Watcher(Hook):
-    """Finds the tensors that require a gradient, and that a function uses but neither receives nor makes."""
+    """A hook that collects the tensors that require a gradient, and that a function uses but neither receives nor
+    makes.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self._found: dict[int, Tensor] = {}
-        self._overwritten: dict[int, Tensor] = {}  # such a buffer requires a gradient only through the last call
+        # Buffers that the function writes to; these require a gradient only as a result of an earlier call.
+        self._overwritten: dict[int, Tensor] = {}
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -27,6 +30,7 @@ class Watcher(Hook):
             self._found[id(tensor)] = tensor
 
     def read(self, *tapes: Tape | None) -> None:
+        """Collect the captured tensors of these tapes."""
         for tape in filter(None, tapes):
             written = tape.written
             for value, tensor in tape.captured.items():
@@ -36,10 +40,12 @@ class Watcher(Hook):
 
     def call(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:
         with uncompiled(), _Uses(self, args):
-            return function(*args)[...]  # the view shows a tensor that the function returns untouched
+            return function(*args)[...]  # the view reveals a tensor that the function returns without using it
 
 
 class _Uses(DispatchMode):
+    """A dispatch mode that tells the watcher of every operand that comes from outside the call."""
+
     def __init__(self, watcher: Watcher, args: tuple[Tensor, ...]) -> None:
         super().__init__()
         self._watcher, self._local = watcher, {id(x): x for x in args}  # holding a tensor keeps its id unique

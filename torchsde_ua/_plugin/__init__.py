@@ -1,1 +1,1 @@
-"""All that the package knows of torchsde."""
+"""Connects the package to torchsde. Only this folder uses torchsde's private modules."""

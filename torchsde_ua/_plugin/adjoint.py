@@ -10,6 +10,11 @@ from .options import Options
 
 
 class _AdjointCall(NamedTuple):
+    """The leading arguments that `sdeint_adjoint` passes to its autograd function.
+
+    `adaptive`, the tolerances and `options` are those of the backward pass. `extras` counts the solver's extra states.
+    """
+
     sde: Any
     ts: Tensor
     dt: Any
@@ -33,6 +38,11 @@ class AdjointRouter:
         self.original, self._solvers = original, solvers
 
     def apply(self, *args: Any) -> Any:
+        """Solve, and arrange the backward pass.
+
+        If the adjoint method is torchsde's, its own function does the work. If it is the forward method with the same
+        steps, one solve serves both passes. Otherwise a second solve carries the gradient.
+        """
         call, rest = _AdjointCall(*args[: len(_AdjointCall._fields)]), args[len(_AdjointCall._fields) :]
         forward, ours = call.solver, call.method in self._solvers
         if call.adjoint_method not in self._solvers:

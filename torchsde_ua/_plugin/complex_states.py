@@ -14,18 +14,20 @@ from . import internals
 
 
 def to_real(z: Tensor, padding: int) -> Tensor:
-    """A real z has imaginary part 0."""
+    """Interleave the real and imaginary parts along the last axis. A real z has imaginary part 0."""
     pairs = torch.view_as_real(z.resolve_conj()) if z.is_complex() else torch.stack((z, torch.zeros_like(z)), -1)
     return pairs.flatten(-2)[..., :-1] if padding else pairs.flatten(-2)
 
 
 def to_complex(y: Tensor, padding: int) -> Tensor:
-    """A copy: `view_as_complex` refuses the strides and offsets that slices and vmap bring."""
+    """Invert `to_real`. The result is a copy, since `view_as_complex` refuses the strides of slices and of vmap."""
     y = pad(y, (0, 1)) if padding else y
     return torch.complex(y[..., 0::2], y[..., 1::2])
 
 
 def realified(user: UserSDE) -> UserSDE:
+    """Return the complex SDE as one for the interleaved real state."""
+
     def of_pairs(function: Function, padding: int) -> Function:
         return lambda t, y, *v: to_real(function(t, to_complex(y, padding), *v), padding)
 
@@ -39,7 +41,10 @@ def realified(user: UserSDE) -> UserSDE:
 
 
 def kept_real(user: UserSDE) -> UserSDE:
-    """For a real state. A complex result passes if it is real but for rounding, as that of an inverse FFT."""
+    """Return the SDE of a real state, with a check that its values are real.
+
+    A complex value passes if its imaginary part is only rounding error, as after an inverse FFT.
+    """
 
     def checked(function: Function) -> Function:
         def call(*args: Tensor) -> Tensor:
@@ -69,7 +74,7 @@ def check_contract(
     names: Any,
     logqp: bool,
 ) -> tuple[Any, ...]:
-    """torchsde's `check_contract`, which by itself would make the times, the noise and the log-ratio complex."""
+    """Run torchsde's `check_contract` for a complex state, but keep the times, the noise and the log-ratio real."""
     real = y0.dtype.to_real()
     if isinstance(ts, list | tuple) and all(isinstance(t, float | int) for t in ts):
         ts = torch.tensor(ts, dtype=real, device=y0.device)
@@ -89,12 +94,13 @@ def check_contract(
 
 
 def parse_return(original: Any, y0: Tensor, *rest: Any, **named: Any) -> Any:
-    """torchsde's `parse_return`, with a real log-ratio."""
+    """Run torchsde's `parse_return`, and make the log-ratio real."""
     parsed = original(y0, *rest, **named)
     return (parsed[0], parsed[1].real, *parsed[2:]) if hasattr(y0, _HOLDS_COST) else parsed
 
 
 def refuse_complex_noise(bm: Any) -> None:
+    """Raise `ValueError` if the Brownian motion is complex."""
     if getattr(getattr(bm, "dtype", None), "is_complex", False):
         raise ValueError(
             f"`bm` has dtype {bm.dtype}, but the Brownian motion must be real, also for a complex state. Give it "
@@ -104,12 +110,13 @@ def refuse_complex_noise(bm: Any) -> None:
 
 
 _RENAMABLE = ("drift", "diffusion", "prior_drift", "drift_and_diffusion", "drift_and_diffusion_prod")
-_HOLDS_COST = "_last_column_is_real"  # marks our own padded copy of y0: all that `parse_return` learns of a solve
+# An attribute of the padded copy of y0, which is all that tells `parse_return` that the solve was ours.
+_HOLDS_COST = "_last_column_is_real"
 _LEAST_NOISE = 1e-7  # what torchsde divides by in place of a smaller diagonal g
 
 
 class _RealNoise:
-    """The SDE, for torchsde's checks of shape. They draw the vector that g multiplies in the dtype of y0."""
+    """Wraps the SDE for torchsde's shape checks, which would multiply g by a complex vector."""
 
     def __init__(self, sde: Any) -> None:
         self._sde = sde
@@ -123,7 +130,10 @@ _RealLogqp: Any = internals.base_sde.SDELogqp
 
 
 class _Logqp(_RealLogqp):
-    """The cost is |u|² / 2 for the real u that brings g u nearest to f - h."""
+    """Adds the integrand of the KL divergence, by Girsanov's theorem, as a last column of a complex SDE.
+
+    It is |u|² / 2, where u is the real least-squares solution of g u = f - h, and h is the prior drift.
+    """
 
     def __init__(self, sde: Any) -> None:
         super().__init__(sde)

@@ -17,6 +17,7 @@ _deferring = ContextVar("deferring", default=False)
 
 @contextlib.contextmanager
 def deferred() -> Iterator[None]:
+    """Inside the block, torchsde's default Brownian motion is built lazily."""
     token = _deferring.set(True)
     try:
         yield
@@ -25,11 +26,16 @@ def deferred() -> Iterator[None]:
 
 
 def brownian_interval(original: Callable[..., Any], *args: Any, **named: Any) -> Any:
-    """Stands in for the class, where `sdeint` calls it. A solve inside the user's f gets a deferred one too."""
+    """Replace the `BrownianInterval` constructor in `sdeint`.
+
+    Inside `deferred` it returns a lazy one. That includes a solve nested in the user's f.
+    """
     return _Deferred(original, named) if _deferring.get() and not args else original(*args, **named)
 
 
 class _Deferred(torchsde.BaseBrownian):
+    """A Brownian motion that knows its shape, and builds the real one on the first query."""
+
     shape = dtype = device = levy_area_approximation = None
 
     def __init__(self, build: Callable[..., Any], named: dict[str, Any]) -> None:

@@ -15,18 +15,19 @@ from .._settings import MAX_HARMONICS, Settings
 
 
 class Options(dict[str, Any]):
-    """`options`, carrying to the solver what `sdeint` would have forgotten by then."""
+    """The user's `options`, with facts about the call that `sdeint` does not pass on to its solver."""
 
-    times: list[float] | None = None  # `ts` as a list gave them, before any rounding to the dtype of y0
+    times: list[float] | None = None  # the values of `ts` if it was a list, before rounding to the dtype of y0
     own_noise = False  # the user passed no `bm`, so the solver may draw the noise itself
 
     def share_brownian_path(self) -> None:
-        """Use torchsde's default `bm` after all, on the times that it was built for: another solver reads it too."""
+        """Use torchsde's default `bm` and its rounded times after all, since another solver reads it too."""
         if self.own_noise:
             self.own_noise, self.times = False, None
 
 
 def read_settings(options: Mapping[str, Any], sde: Any, paths: int) -> Settings:
+    """Validate the options. A period for each path is turned into a frequency for each path."""
     known = list(Settings.__dataclass_fields__)
     for name in options:
         if name not in known:
@@ -63,6 +64,7 @@ def read_settings(options: Mapping[str, Any], sde: Any, paths: int) -> Settings:
 
 
 def positive_number(name: str, value: Any, remedy: str) -> float:
+    """Return the value as a positive, finite float, or raise a `ValueError` that ends with `remedy`."""
     if isinstance(value, Tensor):
         is_number = value.numel() == 1 and not value.is_complex() and value.dtype != torch.bool
     else:
@@ -74,6 +76,7 @@ def positive_number(name: str, value: Any, remedy: str) -> float:
 
 
 def _declared(name: str, options: Mapping[str, Any], sde: Any) -> Any:
+    """Return the option, or else the SDE's attribute of the same name, or else None."""
     if options.get(name) is not None:
         return options[name]
     if isinstance(attribute := getattr(type(sde), name, None), property):
@@ -82,6 +85,7 @@ def _declared(name: str, options: Mapping[str, Any], sde: Any) -> Any:
 
 
 def _period(value: Any) -> Tensor | None:
+    """Validate the period, and return it as a 0-d float64 tensor that keeps its gradient."""
     if value is None:
         return None
     number = positive_number(
@@ -96,7 +100,7 @@ def _period(value: Any) -> Tensor | None:
 
 
 def _numbers(value: Any) -> Tensor | None:
-    """As float64 on the CPU, if they are real and finite."""
+    """Return the value as a float64 tensor on the CPU, or None unless it holds real, finite numbers."""
     if value is None:
         return None
     try:
@@ -110,7 +114,10 @@ def _numbers(value: Any) -> Tensor | None:
 
 
 def _frequencies(options: Mapping[str, Any], sde: Any, paths: int) -> Tensor | None:
-    """An attribute of that name may mean something else, so only the option can be at fault."""
+    """Return the declared frequencies, of shape (1 or paths, k), or None.
+
+    An invalid option raises. An invalid attribute of the SDE is ignored, since its name may mean something else.
+    """
     given = options.get("frequencies")
     try:
         rates = _numbers(guarded(getattr)(sde, "frequencies", None) if given is None else given)

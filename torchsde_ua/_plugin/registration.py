@@ -40,7 +40,7 @@ def register(solvers: Mapping[str, Any]) -> None:
         ours = Options(options)
         ours.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
         ours.own_noise = bm is None and not adaptive
-        if bm is None and adaptive:  # torchsde's follows numpy's seed, and ends at the rounded times
+        if bm is None and adaptive:  # torchsde's default would follow numpy's seed, and end at the rounded times
             entropy, ends = int(torch.randint(2**31, (), device="cpu")), (float(ts[0]), float(ts[-1]))
             checked_bm = torchsde.BrownianInterval(*ends, checked_bm.shape, checked_bm.dtype, y0.device, entropy)
         return sde, y0, rounded, checked_bm, method, ours
@@ -57,6 +57,8 @@ def register(solvers: Mapping[str, Any]) -> None:
 
 
 def _wraps(module: Any, name: str) -> Callable[[Callable[..., Any]], None]:
+    """Return a decorator that replaces `module.name` by a wrapper, which gets the original as its first argument."""
+
     def install(wrapper: Callable[..., Any]) -> None:
         current = getattr(module, name)
         original = getattr(current, "original", current)  # on a reload, replace our wrapper instead of stacking

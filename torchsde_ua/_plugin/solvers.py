@@ -20,6 +20,8 @@ _Base: Any = internals.base_solver.BaseSDESolver
 
 
 class Solver(_Base):
+    """The solver that torchsde builds for one of our methods. It turns torchsde's arguments into a `Request`."""
+
     method: type[Method]
     levy_area_approximations = ("none", "space-time", "davie", "foster")
 
@@ -44,6 +46,7 @@ class Solver(_Base):
         self.foreign_adjoint: str | None = None
 
     def integrate(self, y0: Tensor, ts: Tensor, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """Return the states at `ts`, and the solver state from which a later solve can continue."""
         return self._solve(y0, ts, self.options.times, extra0)
 
     def step(self, t0: Any, t1: Any, y0: Tensor, extra0: Sequence[Tensor]) -> tuple[Tensor, tuple[Tensor, ...]]:
@@ -55,6 +58,7 @@ class Solver(_Base):
     def _solve(
         self, y0: Tensor, ts: Tensor, listed: Sequence[float] | None, extra: Sequence[Tensor]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
+        """Solve in real terms and convert back. `listed` holds the unrounded times, if the user gave a list."""
         times, clock = read_times(ts, listed, y0)
         carried, paths = stored_state.unpack(extra, y0, self.method.state_size - 1, times[0])
         user, start = in_real_terms(self.user, y0)

@@ -16,10 +16,12 @@ _FORMAT = 1
 
 
 def pack(carried: Carried, paths: State) -> tuple[Tensor, ...]:
+    """Return the solver state in the current format."""
     return as_double([_FORMAT, *carried]), *paths
 
 
 def unpack(extra: Sequence[Tensor], y0: Tensor, paths: int, start: float) -> tuple[Carried, State]:
+    """Read a stored state with `paths` extra paths. An empty one gives the state of a new solve from y0 at `start`."""
     if len(extra) == 0:
         return Carried(start), (y0,) * paths
     header, *rest = extra

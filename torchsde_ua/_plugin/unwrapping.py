@@ -13,6 +13,10 @@ from . import complex_states, internals
 
 
 def unwrap(sde: Any, channels: int) -> UserSDE:
+    """Return f and g_prod, built from whichever of torchsde's method names the SDE defines.
+
+    A method that the user renamed through `names` takes precedence over one that merely has a standard name.
+    """
     outer = sde._base_sde if isinstance(sde, internals.base_sde.ForwardSDE) else sde
     logqp = isinstance(outer, internals.base_sde.SDELogqp)
     named = outer._base_sde if logqp else outer
@@ -60,19 +64,21 @@ def unwrap(sde: Any, channels: int) -> UserSDE:
 
 
 def in_real_terms(user: UserSDE, y0: Tensor) -> tuple[UserSDE, Tensor]:
-    """The SDE and the state as the rest of the package takes them."""
+    """Return the SDE and the initial state in real numbers, as the rest of the package takes them."""
     if y0.is_complex():
         return complex_states.realified(user), complex_states.to_real(y0, user.padding)
     return complex_states.kept_real(user), y0
 
 
 def _matrix_vector(g: Tensor, v: Tensor) -> Tensor:
+    """Return g v for each path. With few channels, elementwise products are used in place of a batched matmul."""
     if g.shape[-1] == 1:
         return g.squeeze(-1) * v
     return (g * v.unsqueeze(-2)).sum(-1) if g.shape[-1] <= 4 else (g @ v.unsqueeze(-1).to(g.dtype)).squeeze(-1)
 
 
 def checked_arguments(check_contract: Any, sde: Any, y0: Any, *rest: Any, **named: Any) -> Any:
+    """Run torchsde's `check_contract`, adapted if the state is complex."""
     if isinstance(y0, Tensor) and y0.is_complex():
         return complex_states.check_contract(check_contract, sde, y0, *rest, **named)
     return check_contract(sde, y0, *rest, **named)
@@ -86,7 +92,7 @@ def forward_sde(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
 
 
 def read_times(ts: Tensor, listed: Sequence[float] | None, y0: Tensor) -> tuple[list[float], Clock]:
-    """The output times, and the clock that gives `t` as torchsde would."""
+    """Return the output times, and the clock that gives `t` as torchsde would."""
     times = list(listed) if listed is not None else [float(t) for t in ts.tolist()]
     if not all(map(math.isfinite, times)):
         raise ValueError(f"`ts` must be finite, but it runs from {times[0]} to {times[-1]}.")

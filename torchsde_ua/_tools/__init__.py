@@ -1,1 +1,1 @@
-"""The public functions beside `sdeint`."""
+"""The public functions that are built on `sdeint`."""

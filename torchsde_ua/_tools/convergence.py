@@ -35,7 +35,7 @@ def convergence_study(
     bm: Any = None,
     seed: int = 0,
 ) -> ConvergenceStudy:
-    """Strong and weak errors at `ts[-1]`, against a finer solve on the same Brownian paths.
+    """Measure strong and weak errors at `ts[-1]`, against a finer solve on the same Brownian paths.
 
     The strong error is the root mean square distance from the reference. The weak error is the difference in the mean
     of `test_function`; of several components, the largest. Times are those of a solve with its default noise.
@@ -142,6 +142,7 @@ def _check_reference(reference: Tensor, coarser: Tensor, smallest_error: float, 
 
 
 def _check_resolved(sde: Any, y0: Tensor, ts: Any, bm: Any, options: Mapping[str, Any], method: str, dt: float) -> None:
+    """Raise if the reference, a method of torchsde's own, would take fewer than eight steps a period."""
     period: Any = read_settings(options, sde, len(y0)).period
     if period is None:
         with contextlib.suppress(ValueError):
@@ -158,11 +159,13 @@ def _real(values: Tensor) -> Tensor:
 
 
 def _strong(difference: Tensor) -> tuple[float, float]:
+    """Return the root mean square norm of the difference, and its standard error by the delta method."""
     mean, stderr = _weak(_real(difference).square().flatten(1).sum(1))
     return math.sqrt(mean), stderr / (2 * math.sqrt(mean)) if mean else 0.0
 
 
 def _weak(difference: Tensor) -> tuple[float, float]:
+    """Return the largest absolute mean among the components of the difference, and its standard error."""
     columns = difference.double().reshape(len(difference), -1)
     worst = columns[:, columns.mean(0).abs().argmax()]
     return abs(float(worst.mean())), float(worst.std()) / math.sqrt(len(worst)) if len(worst) > 1 else 0.0

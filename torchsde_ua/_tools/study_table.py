@@ -11,6 +11,8 @@ _HEADER = ("method", "dt", "strong error", "weak error", "seconds")
 
 
 class Row(NamedTuple):
+    """The errors and the run time of one method at one step."""
+
     method: str
     dt: float
     strong_error: float
@@ -42,7 +44,7 @@ class ConvergenceStudy:
 
     @property
     def weak_orders(self) -> dict[str, float]:
-        """As `strong_orders`."""
+        """The fitted weak order of each method. Errors within two standard errors of 0 are left out."""
         return self._orders("weak")
 
     def plot(self, axes: Any = None) -> Any:
@@ -75,10 +77,12 @@ class ConvergenceStudy:
         return f"<table><caption>{html.escape(self._caption())}</caption>{line('th', _HEADER)}{body}</table>"
 
     def _series(self, method: str, kind: str) -> np.ndarray:
+        """Return the steps, errors and standard errors of the method, for the kind "strong" or "weak"."""
         fields = ("dt", f"{kind}_error", f"{kind}_stderr")
         return np.array([[getattr(row, field) for field in fields] for row in self.rows if row.method == method]).T
 
     def _orders(self, kind: str) -> dict[str, float]:
+        """Fit the slope of log(error) against log(dt) for each method, by least squares."""
         orders = {}
         for method in dict.fromkeys(row.method for row in self.rows):
             dts, errors, stderrs = self._series(method, kind)

@@ -1,6 +1,6 @@
-"""torch's operations on arrays of symbols, which hold one path for all.
+"""Evaluates torch's operations on arrays of symbols, in which one path stands for all.
 
-An operation that would mix paths raises `Unsupported`. So a step that gets through treats each path by itself.
+An operation that would mix paths raises `Unsupported`. So a step that gets through treats each path independently.
 """
 
 import functools
@@ -17,22 +17,27 @@ from .places import Array, Context, Place, common, mapped, one_path
 from .pointwise import FORMULAS, TYPED_FORMULAS, convert, maximum, minimum, truth
 from .symbols import number
 
-_WIDE = 64  # rows and columns of a layer, from which torch's kernels are faster
+_WIDE = 64  # from this many rows and columns in a weight matrix, torch's kernels are faster than the loop
 
 
 def has_rule(op: Any) -> bool:
-    """torch's decompositions may end in `prims`, which equal their namesakes only where they are pointwise."""
+    """Return whether the operation can be evaluated on symbols.
+
+    Torch's decompositions may end in `prims` operations, which equal their ATen namesakes only if they are pointwise.
+    """
     rule = RULES.get(op.overloadpacket.__name__)
     return rule is not None and (op.namespace == "aten" or (op.namespace == "prims" and rule in (_pointwise, _convert)))
 
 
 def evaluate(call: Call, context: Context) -> list[Array]:
+    """Return an array of symbols for each result of the call."""
     if not has_rule(call.op):
         raise Unsupported(f"the operation `{call.name}`")
     return RULES[call.name](call, context)
 
 
 def _pointwise(call: Call, context: Context) -> list[Array]:
+    """Evaluate an elementwise operation. Python floats are rounded to float32 where torch would round them."""
     dtype, place = call.results[0].dtype, common(list(map(context.place, call.operands)))
     single = all(value.dtype in (torch.float32, torch.bool) for value in call.operands)
 
@@ -50,6 +55,7 @@ def _pointwise(call: Call, context: Context) -> list[Array]:
 
 
 def _convert(call: Call, context: Context) -> list[Array]:
+    """Evaluate a copy or a change of dtype."""
     source, result = call.operands[-1], call.results[0]
     place = common(list(map(context.place, call.operands)))
     symbols = mapped(lambda x: convert(x, source.dtype, result.dtype), context.symbols(source, place))
@@ -57,6 +63,7 @@ def _convert(call: Call, context: Context) -> list[Array]:
 
 
 def _reduce(call: Call, context: Context) -> list[Array]:
+    """Evaluate a reduction. One over the paths gives each path's contribution, for the driver to total."""
     named, (source,), result = call.named(), call.operands, call.results[0]
     if len(call.results) > 1:
         raise Unsupported(f"`{call.name}` with indices")
@@ -91,6 +98,7 @@ def _slices(symbols: np.ndarray, axis: int) -> list[np.ndarray]:
 
 
 def _accumulate(call: Call, context: Context) -> list[Array]:
+    """Evaluate a cumulative sum or product along an axis other than that of the paths."""
     source, dim = call.args[:2]
     place = context.place(source)
     if place and along_paths(call, {"dim": dim}, place.axis):
@@ -99,7 +107,11 @@ def _accumulate(call: Call, context: Context) -> list[Array]:
 
 
 def _product(call: Call, context: Context) -> list[Array]:
-    """Of matrices, or batches of them. Its axes are batch, row, term and column."""
+    """Evaluate a product of matrices, or of batches of them.
+
+    The path axis is located among the four axes (batch, row, term, column). If it is the term, the result is a sum over
+    the paths.
+    """
     axes = ({-3: -4, -2: -3, -1: -2}, {-3: -4, -2: -2, -1: -1})
     places = [context.place(value) for value in call.args]
     place = common([p and Place(to[p.axis], p.inner) for p, to in zip(places, axes)])

@@ -1,7 +1,8 @@
-"""Divides a recorded step in three: before the loop, inside it, and after it.
+"""Divides a recorded step into three parts: before the loop, inside it, and after it.
 
-What depends on t and the parameters alone is computed by torch before the loop, for all steps at once: as a table, or
-as a stream where it has a row for each path. The loop leaves sums and maxima over the paths, for torch to go on with.
+What depends only on t and the parameters is hoisted out of the loop, and torch computes it for all steps at once. It
+enters the loop as a table, or as a stream if it has a row for each path. The loop produces sums and maxima over the
+paths, from which torch computes the remaining outputs.
 """
 
 import math
@@ -20,11 +21,11 @@ from .symbols import Complex, Real, made, number, symbol
 
 _DTYPES = (torch.float64, torch.float32, torch.complex128, torch.complex64, torch.bool, torch.int64, torch.int32)
 _REGROUPINGS = ("reshape", "squeeze", "unsqueeze", "permute", "t", "transpose", "detach", "alias", "clone")
-_LARGEST_ARRAY = 2**18  # of symbols; it stops an array over pairs of paths before it is built
+_LARGEST_ARRAY = 2**18  # the most symbols in one array; this rejects an array over pairs of paths before it is built
 
 
 class Rows(NamedTuple):
-    """A tensor with a row for each path, as (outer, paths, inner), with a complex number as two of `inner`."""
+    """A tensor with a row for each path, viewed as (outer, paths, inner). A complex number takes two of `inner`."""
 
     value: Value
     outer: int
@@ -33,25 +34,36 @@ class Rows(NamedTuple):
 
 
 class Column(NamedTuple):
+    """A tensor that is the same for all paths, and so goes into the table."""
+
     value: Value
     part: tuple[Any, ...]  # the index of what goes into the table
 
 
 @dataclass(frozen=True)
 class Division:
+    """The three parts of a step, and the tensors that pass between them.
+
+    `before` and `after` are the calls that torch runs. The loop writes `sinks` for each path, and reduces `totals` over
+    the paths.
+    """
+
     before: list[Call]
     columns: list[Column]
-    width: int  # of the table
-    streams: list[Rows]  # what the loop reads; first the inputs that were declared to have paths
+    width: int  # the number of entries in one step's row of the table
+    streams: list[Rows]  # the per-path tensors that the loop reads, starting with the inputs of the kind PATH
     carried: list[Rows]  # the next values of the first streams
     sinks: list[Rows]
     totals: list[tuple[str, Rows]]
     after: list[Call]
-    symbols: list[Real]  # all, each after those that it is made from
+    symbols: list[Real]  # all symbols, in topological order
 
 
 def divide(graph: Graph, paths: int, carried: int) -> Division:
-    """Inputs of the kind PATH have the paths in their last axis but one. The first outputs are the next state."""
+    """Divide the graph of a step, whose first `carried` outputs are the next state.
+
+    Inputs of the kind PATH have the paths in their second to last axis.
+    """
     token = made.set({})
     try:
         return _Divider(paths).divide(graph, carried)
@@ -60,6 +72,8 @@ def divide(graph: Graph, paths: int, carried: int) -> Division:
 
 
 class _Divider:
+    """Evaluates a graph on symbols, and collects the columns and streams that the symbols read."""
+
     def __init__(self, paths: int) -> None:
         self.paths = paths
         self._arrays: dict[Value, Array] = {}
@@ -103,11 +117,15 @@ class _Divider:
         return after
 
     def _rounded(self, value: Value, place: Place | None) -> np.ndarray:
-        """The loop works in float64, but a state must not depend on where a block ends."""
+        """Round the symbols to the value's dtype.
+
+        The loop works in float64, and without this a state would depend on where a block ends.
+        """
         return mapped(lambda x: convert(x, torch.float64, value.dtype), self.symbols(value, place))
 
     def _inside(self, call: Call, late: dict[Value, str]) -> bool:
-        # Sums over the paths are added up inside, so that fewer leave the loop.
+        """Try to evaluate the call on symbols, and return whether that worked. Notes in `late` why it did not."""
+        # Linear operations on sums over the paths stay inside the loop, so that fewer totals have to leave it.
         linear = call.name in _REGROUPINGS or (call.name, len(call.operands)) in (("add", 2), ("mul", 1))
         summed = linear and all(x in self._arrays and self._arrays[x].total == "sum" for x in call.operands)
         try:
@@ -141,6 +159,7 @@ class _Divider:
         return self._shared[value, place]
 
     def _from_outside(self, value: Value, place: Place | None) -> np.ndarray:
+        """Return symbols for a value that torch computes: a stream if it differs by path, else numbers or a column."""
         shape, index = one_path(value.shape, place, self.paths), [slice(None)] * len(value.shape)
         if place:
             index[place.axis] = slice(1)
@@ -157,6 +176,7 @@ class _Divider:
         return np.broadcast_to(_shaped(entries, value, stored), shape)
 
     def _stream(self, value: Value, place: Place | None) -> np.ndarray:
+        """Register the value as a stream, and return the symbols that read it."""
         shape = one_path(value.shape, place, self.paths)
         entries = [symbol("stream", len(self._streams), i) for i in range(math.prod(shape) * _parts(value))]
         symbols = _shaped(entries, value, shape)
@@ -164,10 +184,11 @@ class _Divider:
         return symbols
 
     def _rows(self, value: Value, symbols: np.ndarray, place: Place | None) -> Rows:
+        """Describe how the value's symbols are laid out in memory."""
         flat = [part for x in symbols.flat for part in ((x.real, x.imag) if value.dtype.is_complex else (x,))]
         if place:
             inner = place.inner * math.prod(value.shape[place.axis :][1:]) * _parts(value)
-        else:  # as if the paths were where they mostly are
+        else:  # without a path axis, assume the usual one, the second to last
             inner = math.prod(value.shape[-1:]) * _parts(value)
         return Rows(value, len(flat) // max(inner, 1), inner, flat)
 
@@ -177,5 +198,6 @@ def _parts(value: Value) -> int:
 
 
 def _shaped(entries: Sequence[Real], value: Value, shape: Sequence[int]) -> np.ndarray:
+    """Arrange real symbols in an array of this shape, in pairs if the value is complex."""
     numbers = list(map(Complex, entries[::2], entries[1::2])) if value.dtype.is_complex else entries
     return np.array(numbers, dtype=object).reshape(shape)

@@ -1,7 +1,8 @@
-"""Turns the symbols of one step into a function on a tile of paths. Its text holds only indices and our own names.
+"""Turns the symbols of one step into LLVM IR for a function on a tile of paths.
 
-The function reads and writes slots, each one number for every path of the tile, and reads the step's row of the table.
-Most steps become straight code. A long one would take LLVM minutes, so it is left to `interpreting`.
+The function reads and writes slots, each of which holds one number for every path of the tile, and it reads the step's
+row of the table. Its text holds only indices and our own names. Most steps become straight-line code. LLVM would take
+minutes over a long step, so that is left to `interpreting`.
 """
 
 import math
@@ -16,20 +17,25 @@ from .interpreting import PARAMETERS, as_data, interpreter
 from .symbols import Real
 from .vectors import LANES, TILE, WHOLE, Code, Vector
 
-_LONGEST_STRAIGHT = 8000  # instructions, which LLVM compiles in a second or two; far longer code outgrows the cache
+# The most instructions in straight-line code. LLVM compiles that many in a second or two, and far longer code outgrows
+# the cache.
+_LONGEST_STRAIGHT = 8000
 _DEAR_COST = 60  # instructions in an elementary function
 
 
 class Emitted(NamedTuple):
+    """The code of a step, and what the driver needs to run it."""
+
     source: str
     tape: np.ndarray  # the instructions of a long step
-    numbers: list[float]  # the table's last columns. Being no part of the text, they may change without a new one
+    numbers: list[float]  # constants, passed as the table's last columns so that changing one needs no new code
     read: set[Real]  # the inputs that it uses
-    room: int  # the float64 that it needs: a slot for each input and then each output, and its own
+    room: int  # how many float64 it needs: a slot for each input, one for each output, and its temporaries
     cost: int
 
 
 def emit(symbols: Sequence[Real], inputs: Sequence[Real], outputs: Sequence[Real], width: int) -> Emitted:
+    """Emit the formulas that the outputs depend on. `width` is the table's width without the constants."""
     live = set(outputs)
     for x in reversed(symbols):
         if x in live and x.op in INSTRUCTIONS:
@@ -50,6 +56,7 @@ def emit(symbols: Sequence[Real], inputs: Sequence[Real], outputs: Sequence[Real
 
 
 def _straight(formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, int], columns: dict[Real, int]) -> str:
+    """Return straight-line code for the formulas, in a loop over the vectors of a tile."""
     code, values = Code(), dict[Real, Vector]()
 
     def body(lane: str) -> None:
@@ -70,7 +77,7 @@ def _straight(formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, i
 
 
 def normals_source() -> str:
-    """The generator of `normals`, for one row and the paths of a tile."""
+    """Return LLVM IR for the SplitMix64 and Box-Muller generator of `normals`, for one row and one tile of paths."""
     code = Code()
 
     def mix(x: Vector) -> Vector:

@@ -1,4 +1,7 @@
-"""Joins a block's two scans for autograd. It keeps the state after every step, and computes the rest again."""
+"""Joins the forward and the reverse scan of a block for autograd, as a discrete adjoint.
+
+The state after every step is kept, and all else within a step is recomputed in the backward pass.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,15 +15,18 @@ from .program import Marched, Program
 from .scan import Laid, Scan, doubles
 from .tables import as_doubles
 
-Seeds = Sequence[dict[int, Tensor]]  # for each part of the state: the gradients in it after some of the steps
+Seeds = Sequence[dict[int, Tensor]]  # for each part of the state, the incoming gradients by step number
 
 
 def march_with_gradient(program: Program, forward: Scan, reverse: Scan, kept: Sequence[int], every: int) -> Marched:
+    """Run the block as `Program.march` does, with the kept states differentiable in the inputs."""
     records, *results = _Block.apply((program, forward, reverse, kept, every), *program.inputs)
     return Marched(results[program.size :], records, results[: program.size])
 
 
 class _Block(torch.autograd.Function):
+    """One block of steps as one node of the autograd graph."""
+
     @staticmethod
     def forward(ctx: Any, task: Any, *inputs: Any) -> tuple[Tensor, ...]:
         program, forward, ctx.reverse, ctx.kept, every = task
@@ -47,6 +53,7 @@ class _Block(torch.autograd.Function):
 def _in_the_loop(
     program: Program, scan: Scan, wanted: Sequence[bool], states: Sequence[Tensor], seeds: Seeds
 ) -> list[Tensor]:
+    """Run the reverse scan from the last step to the first, and return the gradients in the wanted inputs."""
     steps, size, laid = program.steps, program.size, program.laid()
     seeds = [{n: as_doubles(x).contiguous() for n, x in some.items()} for some in seeds]
     own = [Laid.at({n: x.data_ptr() for n, x in some.items()}, steps) for some in seeds]
@@ -64,7 +71,7 @@ def _in_the_loop(
 
 
 def _eagerly(program: Program, wanted: Sequence[bool], seeds: Seeds) -> list[Tensor]:
-    """For a second derivative, or for many seeds at once."""
+    """Return the gradients from eager steps, which a second derivative or a batch of seeds needs."""
 
     def block(*inputs: Tensor) -> list[Tensor]:
         states = list[Sequence[Tensor]]()

@@ -17,7 +17,7 @@ from ..flat import Flat
 
 Rewriter = Callable[[Any], Callable[..., Any] | None]  # from an operation to its decomposition, if it needs one
 
-_BLIND = frozenset(  # they read the shape of their tensor, not its values
+_BLIND = frozenset(  # operations that read the shape of their tensor, not its values
     f"{prefix}{kind}{suffix}"
     for kind in ("zeros", "ones", "full", "empty")
     for prefix, suffix in (("new_", ""), ("", "_like"))
@@ -29,7 +29,7 @@ class Unsupported(Exception):
 
 
 class Kind(enum.IntEnum):
-    """The most that a value depends on."""
+    """What a value depends on. A result has the highest kind among its operands."""
 
     CONSTANT = 0
     FIXED = 1  # parameters
@@ -39,7 +39,7 @@ class Kind(enum.IntEnum):
 
 @dataclass(eq=False)
 class Value:
-    """Stands for a tensor."""
+    """Stands for a tensor in a graph. A value of the kind CONSTANT holds the tensor too."""
 
     shape: tuple[int, ...]
     strides: tuple[int, ...]
@@ -59,6 +59,8 @@ class Value:
 
 
 class Call(NamedTuple):
+    """One operation, with a `Value` in place of each tensor."""
+
     op: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
@@ -73,18 +75,21 @@ class Call(NamedTuple):
         return list(leaves((self.args, list(self.kwargs.values())), Value))
 
     def named(self) -> dict[str, Any]:
-        """All arguments, in the order of the operation's schema."""
+        """Return all arguments by name, in the order of the operation's schema."""
         schema = self.op._schema.arguments
         return {a.name: a.default_value for a in schema} | dict(zip((a.name for a in schema), self.args)) | self.kwargs
 
 
 class Graph(NamedTuple):
+    """A function as a list of calls, in the order of their execution."""
+
     inputs: list[Value]
     calls: list[Call]
     outputs: list[Value]
 
 
 def leaves(tree: Any, kind: type) -> Iterator[Any]:
+    """Yield the instances of `kind` in nested lists and tuples."""
     if isinstance(tree, kind):
         yield tree
     elif isinstance(tree, (list, tuple)):
@@ -93,6 +98,7 @@ def leaves(tree: Any, kind: type) -> Iterator[Any]:
 
 
 def substitute(tree: Any, kind: type, function: Callable[[Any], Any]) -> Any:
+    """Apply the function to each instance of `kind` in nested containers. Lists become tuples."""
     if isinstance(tree, kind):
         return function(tree)
     if isinstance(tree, (list, tuple)):
@@ -105,9 +111,10 @@ def substitute(tree: Any, kind: type, function: Callable[[Any], Any]) -> Any:
 def record(
     function: Flat, inputs: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor], rewriter: Rewriter
 ) -> Graph:
-    """Operations on paths go through the rewriter. None in the result works in place.
+    """Record the function as a graph without in-place operations.
 
-    The twins count as the last inputs, wherever the function uses them instead.
+    Operations on paths are decomposed by the rewriter. `twins` are tensors that the function may use in place of its
+    last inputs, and they are recorded as those inputs.
     """
     graph = _Recording(rewriter).run(function, inputs, kinds, twins)
     if _mutates(graph):
@@ -130,6 +137,8 @@ def record(
 
 
 def replay(calls: Iterable[Call], values: dict[Value, Tensor]) -> None:
+    """Run the calls in torch, reading operands from `values` and adding the results to it."""
+
     def fetch(value: Value) -> Tensor | None:
         return values.get(value, value.constant)
 
@@ -140,6 +149,7 @@ def replay(calls: Iterable[Call], values: dict[Value, Tensor]) -> None:
 
 
 def leading_to(calls: Sequence[Call], targets: Iterable[Value]) -> list[Call]:
+    """Return the calls that the targets depend on."""
     needed, kept = set(targets), []
     for call in reversed(calls):
         if not needed.isdisjoint(call.results):
@@ -153,7 +163,7 @@ def _mutates(graph: Graph) -> bool:
 
 
 def _simplified(graph: Graph) -> Graph:
-    """Without what is constant, repeated or unused."""
+    """Fold constants, merge common subexpressions, and remove dead code."""
     same: dict[Value, Value] = {}
     calls: dict[tuple[Any, str], Call] = {}
     for op, args, kwargs, results in graph.calls:
@@ -168,10 +178,12 @@ def _simplified(graph: Graph) -> Graph:
 
 
 class _Recording(DispatchMode):
+    """A dispatch mode that builds a graph, and gives each value its kind."""
+
     def __init__(self, rewriter: Rewriter) -> None:
         super().__init__()
         self._rewriter, self._values, self._calls = rewriter, WeakIdKeyDictionary(), list[Call]()
-        self._fault: str | None = None  # kept for the end, since the function may catch an exception
+        self._fault: str | None = None  # raised only at the end, since the function might catch an exception
 
     def run(self, function: Flat, tensors: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor]) -> Graph:
         tensors = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
@@ -214,6 +226,7 @@ class _Recording(DispatchMode):
 
 
 def _sized_by_values(op: Any, args: Any) -> bool:
+    """Return whether the shape of the result depends on the entries of the arguments."""
     if op is torch.ops.aten.index.Tensor:
         return any(index is not None and index.dtype == torch.bool for index in args[1])
     return torch.Tag.dynamic_output_shape in op.tags

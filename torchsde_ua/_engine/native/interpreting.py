@@ -1,8 +1,9 @@
-"""A long step as data, for one fixed function. That needs no compiling, and runs up to three times slower.
+"""Encodes a long step as bytecode for one fixed interpreter. That needs no compiling, but is up to 3 times slower.
 
-The data are a head, the instructions, a list of the table's entries that are to be spread into vectors, and lists of
-factors. An instruction is its number, its result's offset, and for each operand an offset and a mask, which is 0 for a
-spread entry. A run of products that are summed is one instruction, whose sum stays in the registers.
+The bytecode has four parts: a head, the instructions, a list of the table entries that are to be spread (broadcast)
+into vectors, and lists of factors. An instruction holds its opcode, its result's offset, and an offset and a lane mask
+for each operand. The mask is 0 for a spread entry. A sum of products is one instruction, whose running total stays in
+the registers.
 """
 
 import collections
@@ -18,9 +19,10 @@ from .vectors import LANES, REAL, TILE, Code, Vector
 
 PARAMETERS = "ptr noalias %slots, ptr noalias %table, ptr noalias %tape, i64 %count"
 
-_HEAD = 4  # the length of the instructions, where the lists start, and the number and offset of the spread entries
+# The head holds the length of the instructions, the start of the lists, and the count and offset of the spread entries.
+_HEAD = 4
 _FIELDS = 8
-_WIDE = 64  # paths in one sum of products: enough vectors to hide the delay of each addition
+_WIDE = 64  # paths in one sum of products; enough vectors to hide the latency of each addition
 _NUMBERS = {op: i for i, op in enumerate((*INSTRUCTIONS, "weighted", "products"))}
 
 Terms = list[tuple[Real, Real]]
@@ -30,7 +32,10 @@ Steps = dict[Real, tuple[str, Sequence[Real], Terms]]
 def as_data(
     formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, int], columns: dict[Real, int]
 ) -> tuple[np.ndarray, int]:
-    """And the room that it needs. After the outputs' slots come the spread entries, and slots that are used again."""
+    """Return the bytecode of the formulas, and the number of float64 that it needs as room.
+
+    The room holds the input slots, the output slots, the spread entries, and then the temporaries.
+    """
     uses = collections.Counter([*(arg for x in formulas for arg in x.args), *outputs])
     steps = _with_runs(formulas, uses, columns)
     read = [*(arg for _, args, _ in steps.values() for arg in args), *outputs]
@@ -85,7 +90,10 @@ def _instruction(op: str, *fields: int) -> list[int]:
 
 
 def _with_runs(formulas: list[Real], uses: collections.Counter[Real], columns: dict[Real, int]) -> Steps:
-    """For each result that needs a slot: its instruction, its operands, and the products to add to the first."""
+    """Merge chains of fused multiply-adds into sums of products.
+
+    For each result that needs a slot, returns its opcode, its operands, and the products to add to the first operand.
+    """
     steps: Steps = {}
     for x in formulas:
         if x.op != "fma" or x.args[2] in columns or (x.args[0] in columns and x.args[1] in columns):
@@ -101,6 +109,7 @@ def _with_runs(formulas: list[Real], uses: collections.Counter[Real], columns: d
 
 @functools.cache
 def interpreter() -> str:
+    """Return LLVM IR for the function that runs bytecode on a tile of paths."""
     code = Code()
 
     def field(base: str, index: object) -> str:

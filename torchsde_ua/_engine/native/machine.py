@@ -1,4 +1,4 @@
-"""From LLVM's text to a function in this process, by numba's code generator; and the threads that run it."""
+"""Compiles LLVM IR to a function in this process, with llvmlite, and runs the driver on several threads."""
 
 import ctypes
 import functools
@@ -19,8 +19,10 @@ _FUNCTIONS_KEPT = 256
 
 
 class Function(NamedTuple):
+    """Machine code that is loaded in this process."""
+
     address: int
-    owner: Any  # of its memory
+    owner: Any  # keeps the code's memory alive
 
 
 @functools.cache
@@ -30,11 +32,14 @@ def available() -> bool:
 
 @functools.lru_cache(_FUNCTIONS_KEPT)
 def load(source: str) -> Function:
+    """Return the function `entry_point` of this LLVM IR."""
     return _load(source, lambda: source)
 
 
 @functools.cache
 def driver() -> Function:
+    """Return the compiled driver."""
+
     def source() -> str:
         from . import driver  # numba is slow to import, and not needed once its result is stored
 
@@ -45,6 +50,7 @@ def driver() -> Function:
 
 
 def _load(recipe: str, source: Callable[[], str]) -> Function:
+    """Load the code that is stored under `recipe` for this CPU, and compile `source()` if there is none."""
     import llvmlite
     from llvmlite import binding as llvm
 
@@ -57,7 +63,7 @@ def _load(recipe: str, source: Callable[[], str]) -> Function:
     def build() -> bytes:
         text = source()
         for name in set(re.findall(r"call [^@\n]*@(?!llvm\.|each\.)(\w+)", text)):
-            if not llvm.address_of_symbol(name):  # LLVM would end the process
+            if not llvm.address_of_symbol(name):  # LLVM would abort the process on an unknown symbol
                 raise Unsupported(f"the C library has no `{name}`")
         module = llvm.parse_assembly(text)
         module.triple, module.data_layout = triple, str(target.target_data)
@@ -71,7 +77,7 @@ def _load(recipe: str, source: Callable[[], str]) -> Function:
 
 
 def drive(job: int, threads: int) -> None:
-    """Runs the driver on the job at this address. ctypes lets other Python threads run meanwhile."""
+    """Run the driver on the job at this address. The call releases the GIL."""
     address = driver().address
     if threads > 1 and (parallel := _torch_threads()):
         parallel(address, job, threads, 0)
@@ -86,7 +92,10 @@ def drive(job: int, threads: int) -> None:
 
 @functools.cache
 def _torch_threads() -> Any:
-    """torch's own OpenMP team, if it can be reached. It is awake, and would compete with any threads of ours."""
+    """Return `GOMP_parallel` of torch's OpenMP runtime, or None if it cannot be found.
+
+    Torch's threads spin while they wait, so they would compete with a separate pool.
+    """
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):

@@ -1,4 +1,4 @@
-"""The operations that only move entries about, on arrays of symbols."""
+"""Evaluates the operations that only rearrange entries, on arrays of symbols."""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from .symbols import Complex, number
 
 
 def _reshape(call: Call, context: Context) -> list[Array]:
+    """Evaluate a change of shape, and find where the paths lie in the new one."""
     source, shape = call.args[0], call.results[0].shape
     place = context.place(source)
     symbols = context.symbols(source, place)
@@ -33,7 +34,7 @@ def _reshape(call: Call, context: Context) -> list[Array]:
 
 
 def _move(call: Call, context: Context) -> list[Array]:
-    """An operation that only moves entries, or adds zeros, is run on the entries' numbers."""
+    """Evaluate an operation that only moves entries or pads, by running it in torch on the entries' indices."""
     named, pool = call.named(), [number(0)]
     place = common(list(map(context.place, call.operands)))
     if place and along_paths(call, named, place.axis):
@@ -76,6 +77,7 @@ def _place_after_move(call: Call, shape: torch.Size, result: Value, place: Place
 
 
 def along_paths(call: Call, named: dict[str, Any], axis: int) -> bool:
+    """Return whether the operation acts along `axis`, the path axis counted from the end."""
     source, result = call.operands[0].shape, call.results[0].shape
     if call.name in ("expand", "permute", "t", "transpose", "stack"):
         return False
@@ -96,7 +98,7 @@ def along_paths(call: Call, named: dict[str, Any], axis: int) -> bool:
 
 
 def _strided(call: Call, context: Context) -> list[Array]:
-    """autograd takes these views for the gradient of an assignment to a slice."""
+    """Evaluate `as_strided` or its scatter, which autograd uses for the gradient of an assignment to a slice."""
     named, base, paths = call.named(), call.args[0], context.paths
     size, strides = named["size"], named["stride"]
     place, view, apart = _strided_places(call, size, strides, context)

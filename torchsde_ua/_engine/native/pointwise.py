@@ -1,6 +1,6 @@
-"""torch's elementwise operations, on symbols. Each takes its arguments in the order of torch's schema.
+"""Torch's elementwise operations, on symbols. Each takes its arguments in the order of torch's schema.
 
-torch decomposes most others (activations, their derivatives, ...) into these.
+Torch decomposes most other elementwise operations, such as activations and their derivatives, into these.
 """
 
 import functools
@@ -14,7 +14,7 @@ from .elementary import OF_LIBRARY
 from .graph import Unsupported
 from .symbols import Complex, Real, apply, equal, number, where
 
-_LARGEST_UNROLLED = 64  # power, by repeated squaring; its rounding grows with the power
+_LARGEST_UNROLLED = 64  # the largest power computed by repeated squaring, whose rounding error grows with the power
 
 
 def _real(op: str) -> Callable[..., Real]:
@@ -41,6 +41,7 @@ def _angle(x: Any) -> Any:
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    """Raise to a power, by repeated squaring if the exponent is a small known multiple of 1/2."""
     known = exponent.value if isinstance(exponent, Real) else None
     if known is None or abs(known) > _LARGEST_UNROLLED or known % 0.5:
         return apply("pow", base, exponent)
@@ -61,6 +62,7 @@ def _truncate(x: Any) -> Any:
 
 
 def _remainder(a: Any, b: Any) -> Any:
+    """Return the remainder that has the sign of b, as Python's does."""
     rest = apply("fmod", a, b)
     return where(_sign(rest) * _sign(b) < 0, rest + b, rest)
 
@@ -72,10 +74,12 @@ def _divide(a: Any, b: Any, rounding: str | None = None) -> Any:
 
 
 def maximum(a: Any, b: Any) -> Any:
+    """Return the larger of a and b, or NaN if either is NaN."""
     return where(a > b, a, where(equal(a, a), b, a))
 
 
 def minimum(a: Any, b: Any) -> Any:
+    """Return the smaller of a and b, or NaN if either is NaN."""
     return where(a < b, a, where(equal(a, a), b, a))
 
 
@@ -93,6 +97,7 @@ def _is_infinite(x: Any) -> Any:
 
 
 def _nan_to_num(dtype: torch.dtype, x: Any, *given: Any) -> Any:
+    """Implement `torch.nan_to_num`, for an SDE that calls it."""
     if isinstance(x, Complex):
         return Complex(_nan_to_num(dtype, x.real, *given), _nan_to_num(dtype, x.imag, *given))
     largest = torch.finfo(dtype).max
@@ -101,6 +106,7 @@ def _nan_to_num(dtype: torch.dtype, x: Any, *given: Any) -> Any:
 
 
 def convert(x: Any, source: torch.dtype, target: torch.dtype) -> Any:
+    """Return the float64 symbol for the value that x has after a cast from `source` to `target`."""
     if source == target:
         return x
     if target == torch.bool:
@@ -113,6 +119,8 @@ def convert(x: Any, source: torch.dtype, target: torch.dtype) -> Any:
 
 
 def _bitwise(formula: Callable[..., Any]) -> Callable[..., Any]:
+    """Restrict a logical formula to booleans, where the bitwise operation equals it."""
+
     def on_truths(dtype: torch.dtype, *args: Any) -> Any:
         if dtype != torch.bool:
             raise Unsupported("bitwise arithmetic")
@@ -190,7 +198,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "threshold_backward": lambda seed, x, threshold: where(x <= threshold, 0, seed),
 }
 
-TYPED_FORMULAS: dict[str, Callable[..., Any]] = {  # they take the result's dtype first
+TYPED_FORMULAS: dict[str, Callable[..., Any]] = {  # these take the result's dtype first
     **{f"bitwise_{op}": _bitwise(formula) for op, formula in _LOGIC.items()},
     "nan_to_num": _nan_to_num,
 }

@@ -1,4 +1,4 @@
-"""A flat step with the inputs of a block of steps."""
+"""A step as a function of flat tensors, together with its inputs for a block of steps."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,28 +15,35 @@ Input = Tensor | Normals
 
 
 class Marched(NamedTuple):
-    states: Sequence[Tensor]  # after the steps that were to be kept: the first part of each, then the second
+    """The results of a block of steps."""
+
+    states: Sequence[Tensor]  # the first part of the state after each kept step, then the second part, and so on
     records: Tensor
     sampled_paths: Sequence[Tensor]  # some of the paths after every step, for each part of the state
 
 
 class Program(NamedTuple):
-    function: Flat  # from one step's inputs, the state first, to the next state and the audit's record
+    """A step function, and its inputs for each of `steps` steps."""
+
+    function: Flat  # maps one step's inputs, state first, to the next state and the defect monitor's record
     kinds: Sequence[Kind]
     inputs: Sequence[Input]
-    size: int  # the parts of a state
+    size: int  # the number of tensors in a state
     steps: int
     closure: Closure  # its tensors are the last inputs
     chained: bool = True  # whether a step starts where the last one ended; if not, the state is given for each
 
     def stacked(self, i: int) -> bool:
-        """Whether this input has a first axis over the steps."""
+        """Return whether input i has a first axis over the steps."""
         return self.kinds[i] > Kind.FIXED and not (self.chained and i < self.size)
 
     def row(self, n: int) -> list[Tensor]:
+        """Return the inputs of step n. In a chained program the state among them is that of the first step."""
         return [x[n] if isinstance(x, Normals) or self.stacked(i) else x for i, x in enumerate(self.inputs)]
 
     def laid(self) -> list[Tensor | Laid]:
+        """Return the inputs in the form that `Scan.run` takes."""
+
         def lay(i: int, x: Input) -> Tensor | Laid:
             if isinstance(x, Normals):
                 return Laid.normals(x.keys)
@@ -45,7 +52,10 @@ class Program(NamedTuple):
         return [lay(i, x) for i, x in enumerate(self.inputs)]
 
     def march(self, scan: Scan, kept: Sequence[int], every: int) -> Marched:
-        """Without a graph. Each part of the states is one float64 tensor. One path in `every` is glimpsed."""
+        """Run the steps without a graph, and keep the state after those in `kept`.
+
+        Each part of the kept states is one float64 tensor. One path in `every` is also sampled after each step.
+        """
         *_, paths, width = self.inputs[0].shape
         states = [doubles(len(kept), paths, width) for _ in range(self.size)]
         sampled_paths = [doubles(self.steps, -(-paths // every), width) for _ in range(self.size)]

@@ -1,6 +1,6 @@
-"""Operations in terms of those that `arrays` knows, where torch has no such decomposition.
+"""Decomposes operations into those that `arrays` knows, where torch has no suitable decomposition.
 
-Indexing becomes a choice among all entries. With indices that are constant, the choice is made while compiling.
+Indexing becomes a chain of `where` over all entries. With constant indices, the choice is made while compiling.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +16,7 @@ aten = torch.ops.aten
 
 
 def rewriter(op: Any) -> Callable[..., Any] | None:
+    """Return the decomposition of the operation, or None if it needs none or has none."""
     if op in _OWN or has_rule(op):
         return _OWN.get(op)
     composite = op.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
@@ -23,6 +24,7 @@ def rewriter(op: Any) -> Callable[..., Any] | None:
 
 
 def _positions(x: Tensor, dim: int) -> Tensor:
+    """Return the indices along `dim`, shaped to broadcast against x."""
     return torch.arange(x.shape[dim], device=x.device).view(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
 
 
@@ -31,6 +33,8 @@ def _select_scatter(x: Tensor, source: Tensor, dim: int, index: int) -> Tensor:
 
 
 def _with_index(reduce: Callable[..., Tensor]) -> Callable[..., tuple[Tensor, Tensor]]:
+    """Return `max` or `min` along a dimension, with the first index at which it is reached."""
+
     def both(x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
         best = reduce(x, dim, True)
         index = torch.where((x == best) | (x != x), _positions(x, dim), x.shape[dim]).amin(dim, keepdim)
@@ -57,6 +61,7 @@ def _scatter(x: Tensor, dim: int, index: Tensor, source: Tensor, add: bool = Fal
 
 
 def _index_put(x: Tensor, indices: Sequence[Tensor | None], source: Tensor, add: bool = False) -> Any:
+    """Assign through one index tensor, or assign one number under a mask."""
     given = [(dim, index) for dim, index in enumerate(indices) if index is not None]
     (dim, index), *others = given
     if others:
@@ -73,6 +78,7 @@ def _index_add(x: Tensor, dim: int, index: Tensor, source: Tensor, alpha: float 
 
 
 def _fourier(x: Tensor, dims: Sequence[int], normalization: int, forward: bool) -> Tensor:
+    """Compute the discrete Fourier transform as a product with the DFT matrix."""
     for dim in dims:
         matrix = aten._fft_c2c(torch.eye(x.shape[dim], dtype=x.dtype, device=x.device), [1], normalization, forward)
         x = (x.movedim(dim, -1) @ matrix).movedim(-1, dim)
@@ -80,7 +86,7 @@ def _fourier(x: Tensor, dims: Sequence[int], normalization: int, forward: bool) 
 
 
 def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
-    """torch's own decomposition imports sympy."""
+    """Compute the Euclidean norm directly, because torch's own decomposition imports sympy, which is slow."""
     if order != 2 or dtype is not None:
         return decomposition_table[aten.linalg_vector_norm.default](x, order, dim, keepdim, dtype=dtype)
     return (x * x.conj()).real.sum(dim, keepdim).sqrt()

@@ -1,4 +1,4 @@
-"""A function of one step, compiled, and run over many steps. The steps and their reverse pass are both such scans."""
+"""Compiles the function of one step and runs it over many. The forward and the reverse pass are both such scans."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,41 +16,49 @@ from .symbols import Real
 from .tables import Tables, as_doubles, tensor_of
 from .vectors import LANES, TILE
 
-_MOST_CHUNKS = 32  # of paths. It must not depend on the threads, since the order of a sum over paths follows from it
-_THREAD_WORK = 1_000_000  # instructions times paths, about 30 microseconds: less is not worth waking a thread for
+# The most chunks into which the paths are divided. It fixes the order of sums over paths, so it must not depend on the
+# number of threads.
+_MOST_CHUNKS = 32
+_THREAD_WORK = 1_000_000  # the least work that is worth a thread, in instructions times paths; about 30 microseconds
 
 
 class Laid(NamedTuple):
-    """A contiguous float64 tensor with a row for each path, at an address for each step. 0 is zeros, or nowhere."""
+    """The address, for each step, of a contiguous float64 tensor with a row for each path.
+
+    The address 0 reads as zeros, and discards what is written. `owner` keeps the memory alive.
+    """
 
     addresses: np.ndarray
     owner: object = None
-    every: int = 1  # of the paths, one in so many is written
+    every: int = 1  # one path in this many is written
 
     @classmethod
     def of(cls, tensor: Tensor, steps: int, stacked: bool) -> "Laid":
+        """Lay out a tensor that has a first axis over the steps if `stacked`, and otherwise serves every step."""
         tensor = as_doubles(tensor).contiguous()
         stride = 8 * tensor.stride(0) if stacked else 0
         return cls(tensor.data_ptr() + stride * np.arange(steps), tensor)
 
     @classmethod
     def at(cls, places: Mapping[int, int], steps: int) -> "Laid":
+        """Use the given addresses for some steps, and 0 for the others."""
         addresses = np.zeros(steps, np.int64)
         addresses[list(places)] = list(places.values())
         return cls(addresses)
 
     @classmethod
     def normals(cls, keys: Sequence[int]) -> "Laid":
+        """Have the loop draw normal numbers itself, with one key for each step."""
         return cls(np.array(keys, np.int64), None, fields.DRAWN)
 
 
 def doubles(*shape: int) -> Tensor:
-    """numpy asks for huge pages, which makes the first writes to a large tensor several times cheaper."""
+    """Allocate a float64 tensor through numpy, whose huge pages make the first writes several times cheaper."""
     return torch.from_numpy(np.empty(shape))
 
 
 class Scan:
-    """The graph's first outputs are carried to the next step, as its first inputs."""
+    """A compiled step. The graph's first `carried` outputs become the first inputs of the next step."""
 
     def __init__(self, graph: Graph, paths: int, carried: int) -> None:
         self._inputs, self._paths = graph.inputs, paths
@@ -114,10 +122,10 @@ class Scan:
         backward: bool = False,
         chained: bool = True,
     ) -> list[Tensor]:
-        """The outputs that are not carried, with a first axis over the steps, as the TIMED inputs have.
+        """Run the steps, and return the outputs that are not carried, with a first axis over the steps.
 
-        Inputs with paths are `Laid`. Each carried tensor is written to two places: `kept` lists the first of each,
-        then the second.
+        Inputs of the kind TIMED have such an axis too, and inputs with paths are `Laid`. Each carried tensor is written
+        to two destinations: `kept` lists the first destination of each, and then the second.
         """
         laid = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Laid)}
         values = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Tensor)}
@@ -133,6 +141,7 @@ class Scan:
         return self._tables.outputs(values, steps)
 
     def _drive(self, ports: Sequence[Laid], table: Tensor, backward: bool, chained: bool) -> Tensor:
+        """Fill in the job, run the driver, and return the totals over all paths, with a row for each step."""
         job, steps, sums = self._job.copy(), len(table), self._job[fields.SUM_COUNT]
         threads = max(1, min(torch.get_num_threads(), self._chunks, self._cost * steps * self._paths // _THREAD_WORK))
         rooms = np.zeros(threads * job[fields.ROOM] + LANES)
@@ -158,6 +167,7 @@ def _symbols(group: Sequence[Rows]) -> list[Real]:
 
 
 def _accesses(group: Sequence[Rows], first_port: int, first_slot: int, paths: int) -> np.ndarray:
+    """Return a row (port, offset, slot) for each real number that one path has in these tensors."""
     found = [
         (port, outer * paths * rows.inner + inner)
         for port, rows in enumerate(group, first_port)

@@ -18,15 +18,19 @@ from .building import Scans, scans_of
 from .graph import Kind, Unsupported
 from .program import Program
 
-_KINDS = Kind.PATH, Kind.TIMED, Kind.TIMED, Kind.PATH, Kind.TIMED  # of the state, the step and the noise
-_MOST_INDICES = 4096  # in a tensor of whole numbers that is compiled in, as the neighbours of each component must be
-_MOST_ENTRIES = 2**24  # in what torch holds for one run of the loop, which takes some tens of milliseconds by then
+# The kinds of the state, the step's common and own weights, and the noise's per-path and per-step tensors.
+_KINDS = Kind.PATH, Kind.TIMED, Kind.TIMED, Kind.PATH, Kind.TIMED
+_MOST_INDICES = 4096  # the most entries of an integer tensor that is compiled in as a constant, as indices must be
+# The most values that torch holds for one run of the loop, which then takes some tens of milliseconds.
+_MOST_ENTRIES = 2**24
 
 
 class Native:
+    """Runs blocks of steps in machine code on the CPU. Raises `Unsupported` for a step that it cannot compile."""
+
     def __init__(self, plan: Plan, closure: Closure) -> None:
         self._method, self._closure, self._every = plan.method, closure, sample_stride(plan.model)
-        self._most = max(1, _MOST_ENTRIES // plan.model.y.numel())  # steps in one run
+        self._most = max(1, _MOST_ENTRIES // plan.model.y.numel())  # the most steps in one run
 
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
@@ -38,7 +42,7 @@ class Native:
             piece = block if end - first == len(block.numbers) else block.part(slice(first - start, end - start))
             drawn = noise.block(mesh, first, end, piece.shares, self._method.wants_halves)
             program, scans = self._compile(equation, piece, drawn, state, True)
-            if program.steps <= self._most:  # or it has proved too large
+            if program.steps <= self._most:  # otherwise compiling has lowered the limit, and a shorter piece is tried
                 points = [n for n in range(first + 1, end + 1) if n in wanted or n == end]
                 kept, records, sampled_paths = scans.march(program, [n - first - 1 for n in points], self._every)
                 states = {first: state} | {n: tuple(kept[i :: len(points)]) for i, n in enumerate(points)}
@@ -50,7 +54,7 @@ class Native:
     def partial_steps(
         self, equation: Equation, block: Block, increments: Sequence[Increment], states: Sequence[State]
     ) -> list[Tensor]:
-        """The block's steps, each from the state that its number picks."""
+        """Take the block's steps independently, each from the state and increment that its number selects."""
         results = list[Tensor]()
         while len(results) < len(block.numbers):
             piece = block.part(slice(len(results), len(results) + self._most))
@@ -69,6 +73,10 @@ class Native:
     def _compile(
         self, equation: Equation, block: Block, drawn: Drawn, state: State, chained: bool
     ) -> tuple[Program, Scans]:
+        """Flatten the block into a program, and return it with its scans.
+
+        This may lower the limit on steps in a run.
+        """
         method, closure, (*plain, own) = self._method, self._closure, block.steps
         held = closure.held(equation)
         groups = state, plain, own, drawn.paths, drawn.times, held

@@ -1,4 +1,7 @@
-"""Numbers that record the arithmetic done on them. Each stands for one float64 on every path; truth is 1 or 0."""
+"""Symbolic numbers that record the arithmetic done on them.
+
+Each stands for one float64 on every path. A truth value is 1 or 0. Sums with a product become fused multiply-adds.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,13 +10,14 @@ from typing import Any
 
 from .graph import Unsupported
 
-_MOST_SYMBOLS = 400_000  # about two seconds of Python; torch's matrix kernels are level with the loop by then
+# Building this many takes about two seconds, and torch's matrix kernels are then as fast as the loop.
+_MOST_SYMBOLS = 400_000
 
 made: ContextVar[dict[tuple[Any, ...], "Real"]] = ContextVar("made")  # the symbols of one step, in order
 
 
 def symbol(op: str, *args: Any) -> "Real":
-    """Equal formulas give the same object."""
+    """Return the symbol for op(*args). Equal formulas give the same object, which merges common subexpressions."""
     known, key = made.get(), (op, *args)
     if (found := known.get(key)) is None:
         found = known[key] = Real(op, args)
@@ -23,6 +27,7 @@ def symbol(op: str, *args: Any) -> "Real":
 
 
 def number(value: Any) -> Any:
+    """Return the symbol for a Python number. A symbol is returned unchanged."""
     if isinstance(value, (Real, Complex)):
         return value
     if isinstance(value, complex):
@@ -31,12 +36,15 @@ def number(value: Any) -> Any:
 
 
 def apply(op: str, *args: Any) -> "Real":
+    """Return the symbol for an instruction on real symbols or numbers."""
     if any(isinstance(arg, Complex) for arg in args):
         raise Unsupported(f"`{op}` of a complex number")
     return symbol(op, *map(number, args))
 
 
 def _mixed(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """Let an operator of `Real` take a Python number, and defer to `Complex` for a complex operand."""
+
     @functools.wraps(method)
     def wrapped(self: Any, other: Any) -> Any:
         if type(other) is Real:
@@ -48,6 +56,8 @@ def _mixed(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 class _Arithmetic:
+    """The reflected operators, for a Python number on the left."""
+
     __slots__ = ()
 
     def __radd__(self: Any, other: Any) -> Any:
@@ -64,6 +74,8 @@ class _Arithmetic:
 
 
 class Real(_Arithmetic):
+    """A node of the expression graph. `value` is its number if it is a constant, and otherwise None."""
+
     __slots__ = ("args", "op", "value")
 
     def __init__(self, op: str, args: tuple[Any, ...]) -> None:
@@ -128,6 +140,8 @@ class Real(_Arithmetic):
 
 
 class Complex(_Arithmetic):
+    """A complex number as a pair of real symbols."""
+
     def __init__(self, real: Any, imag: Any) -> None:
         self.real: Real = number(real)
         self.imag: Real = number(imag)
@@ -168,6 +182,7 @@ class Complex(_Arithmetic):
 
 
 def where(condition: Any, yes: Any, no: Any) -> Any:
+    """Return `yes` where the condition is not 0, and `no` elsewhere. A constant condition is decided at once."""
     yes, no = number(yes), number(no)
     if isinstance(yes, Complex) or isinstance(no, Complex):
         return Complex(where(condition, yes.real, no.real), where(condition, yes.imag, no.imag))

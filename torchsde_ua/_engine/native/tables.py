@@ -8,11 +8,13 @@ from torch import Tensor
 from .division import Division
 from .graph import Call, Kind, Value, replay
 
-_KEPT_TABLES = 32  # a solve needs one for each stretch of steps
-_SMALL = 2**15  # entries in a table, or in what it is made from, for it to be kept
+_KEPT_TABLES = 32  # tables in the cache; a solve needs one for each stretch of steps
+_SMALL = 2**15  # a table is cached only if it and its inputs have at most this many entries
 
 
 class Tables:
+    """Computes the table that the loop reads, and the outputs that follow from what the loop writes."""
+
     def __init__(self, parts: Division, numbers: Sequence[float], outputs: Sequence[Value]) -> None:
         self._columns, self._outputs = parts.columns, outputs
         self._numbers = torch.tensor(numbers or [0.0], dtype=torch.float64, device="cpu")
@@ -24,7 +26,10 @@ class Tables:
         self._kept: dict[object, Tensor] = {}
 
     def table(self, values: dict[Value, Tensor], steps: int) -> Tensor:
-        """Of shape (steps, width). `values` holds the inputs without paths, and gains what else is made from them."""
+        """Return the table, of shape (steps, width).
+
+        `values` holds the inputs that have no paths. The intermediate results are added to it.
+        """
         key = None
         if self._whole and max(steps * self.width, sum(x.numel() for x in values.values())) <= _SMALL:
             key = steps, *(x.numpy(force=True).tobytes() for x in values.values())
@@ -38,13 +43,13 @@ class Tables:
         return table
 
     def outputs(self, values: dict[Value, Tensor], steps: int) -> list[Tensor]:
-        """Once `values` also holds what the loop left."""
+        """Return the outputs that are not carried. `values` must by now hold the loop's sinks and totals too."""
         self._after.run(values)
         return [stacked(value, values, steps) for value in self._outputs]
 
 
 class _Replay:
-    """Values that differ between steps have a first axis over them."""
+    """Runs calls in torch for all steps at once, with vmap over the values that differ between steps."""
 
     def __init__(self, calls: Sequence[Call], needed: Iterable[Value]) -> None:
         self._fixed = [call for call in calls if call.results[0].kind == Kind.FIXED]
@@ -66,6 +71,7 @@ class _Replay:
 
 
 def as_doubles(x: Tensor) -> Tensor:
+    """Return the tensor as real float64, with a last axis of length 2 if it was complex."""
     x = (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).resolve_neg()
     return x if x.dtype == torch.float64 else x.double()
 
@@ -75,5 +81,6 @@ def tensor_of(value: Value, values: dict[Value, Tensor]) -> Tensor:
 
 
 def stacked(value: Value, values: dict[Value, Tensor], steps: int) -> Tensor:
+    """Return the value's tensor with a first axis over the steps."""
     x = tensor_of(value, values)
     return x if value.kind > Kind.FIXED else x.expand(steps, *x.shape)

@@ -1,17 +1,17 @@
-"""Writes LLVM's text for arithmetic on vectors. Being explicit, it does not hang on what an optimiser recognises."""
+"""Writes LLVM IR for arithmetic on vectors. The vectors are explicit, so speed does not rely on an auto-vectoriser."""
 
 import struct
 from collections.abc import Callable
 from typing import Any
 
-LANES = 8  # float64 in the widest registers; on narrower machines LLVM uses several
-TILE = 128  # paths that go through all steps together: their numbers stay in the first cache
+LANES = 8  # the float64 in one 512-bit register; on narrower machines LLVM uses several registers
+TILE = 128  # the paths that go through all steps together, so that their numbers stay in the L1 cache
 
 REAL, WHOLE, TRUTH = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
 
 
 class Code:
-    """The body of one function."""
+    """Builds the body of one LLVM function."""
 
     def __init__(self) -> None:
         self.lines: list[str] = ["entry:"]
@@ -20,12 +20,16 @@ class Code:
         self._known: dict[str, str] = {}
 
     def function(self, parameters: str, name: str = "void @entry_point", result: str = "void") -> str:
+        """Return the complete text of the function, after the declarations that it needs."""
         attributes = 'nounwind "min-legal-vector-width"="512"'
         head = f"define {name}({parameters}) {attributes} {{"
         return "\n".join([*self.preamble.values(), head, *self.lines, f"ret {result}", "}"])
 
     def name(self, instruction: str) -> str:
-        """An instruction is written once, so each must come after the same ones on every way through the code."""
+        """Append the instruction unless it was already written, and return the name of its result.
+
+        An earlier copy is reused, so it must dominate this point: it must be run on every way through the code to here.
+        """
         if instruction not in self._known:
             self._known[instruction] = f"%v{len(self.lines)}"
             self.lines.append(f"{self._known[instruction]} = {instruction}")
@@ -49,12 +53,16 @@ class Code:
         self.lines.append(f"store {x}, ptr {address}, align 8")
 
     def spread(self, scalar: str, kind: str = REAL) -> "Vector":
+        """Broadcast a scalar to every lane."""
         one = self.name(f"insertelement {kind} poison, {kind.split()[-1][:-1]} {scalar}, i32 0")
         order = f"{kind.split()[0]} x i32> zeroinitializer"
         return Vector(self, kind, self.name(f"shufflevector {kind} {one}, {kind} poison, {order}"))
 
     def repeat(self, count: str, stride: int, body: Callable[..., Any], *carried: "Vector") -> list["Vector"]:
-        """Runs the body for 0, stride, ... below count, and at least once. It may carry a vector along."""
+        """Emit a loop that runs the body for 0, stride, ... below count, and at least once.
+
+        The body may take and return one `carried` vector, whose final value is returned.
+        """
         loop, outer, known = f"loop{len(self.lines)}", self.block, dict(self._known)
         self.lines.append(f"br label %{loop}")
         self.start(loop)
@@ -70,7 +78,7 @@ class Code:
         return [Vector(self, x.kind, f"%{loop}.y") for x in carried]
 
     def rarely(self, lanes: "Vector", special: Callable[[], "Vector"], usual: "Vector") -> "Vector":
-        """`special` in these lanes. It is computed only if there is one."""
+        """Select `special()` in the true lanes and `usual` elsewhere. `special` runs only if some lane is true."""
         branch, outer = f"rare{len(self.lines)}", self.block
         some = self.name(f"icmp ne i{LANES} {self.name(f'bitcast {lanes} to i{LANES}')}, 0")
         some = self.call("llvm.expect.i1", "i1", ("i1", some), ("i1", "false"))
@@ -85,6 +93,8 @@ class Code:
 
 
 def _binary(real: str, whole: str, result: str | None = None) -> Callable[["Vector", Any], "Vector"]:
+    """Return an operator that emits the instruction `real` for float vectors and `whole` for others."""
+
     def operation(a: "Vector", b: Any) -> "Vector":
         text = a.code.name(f"{real if a.kind == REAL else whole} {a}, {a.like(b).text}")
         return Vector(a.code, result or a.kind, text)
@@ -93,6 +103,8 @@ def _binary(real: str, whole: str, result: str | None = None) -> Callable[["Vect
 
 
 class Vector:
+    """An LLVM vector value. Its operators append instructions to `code`."""
+
     def __init__(self, code: Code, kind: str, text: str) -> None:
         self.code, self.kind, self.text = code, kind, text
 
@@ -109,7 +121,7 @@ class Vector:
         return Vector(self.code, REAL, self.code.name(f"fneg {self}"))
 
     def like(self, x: Any) -> "Vector":
-        """A number, or one for each lane, as a vector of this kind."""
+        """Return a number, or a list with one for each lane, as a constant vector of this type."""
         if isinstance(x, Vector):
             return x
         numbers = x if isinstance(x, list) else [x] * LANES
@@ -124,14 +136,16 @@ class Vector:
 
     @property
     def bits(self) -> "Vector":
-        """From real numbers to their bits, and back."""
+        """The same bits, read as integers if they were floats and as floats if they were integers."""
         return self.cast("bitcast", WHOLE if self.kind == REAL else REAL)
 
     def choose(self, yes: Any, no: Any) -> "Vector":
+        """Select `yes` in the lanes where this mask is true, and `no` in the others."""
         model = yes if isinstance(yes, Vector) else no
         return Vector(self.code, model.kind, self.code.name(f"select {self}, {model.like(yes)}, {model.like(no)}"))
 
     def builtin(self, name: str, *others: Any) -> "Vector":
+        """Call the LLVM intrinsic of this name."""
         args, lanes = [(self.kind, self.like(x).text) for x in (self, *others)], self.kind[1:].split()[0]
         return Vector(self.code, self.kind, self.code.call(f"llvm.{name}.v{lanes}f64", self.kind, *args))
 
@@ -139,7 +153,7 @@ class Vector:
         return self.builtin("fmuladd", factor, term)
 
     def lane_by_lane(self, function: str, *others: "Vector") -> "Vector":
-        """Through the C library, in a function of its own, which keeps the step short."""
+        """Call a function of the C library on each lane, through a helper function that keeps the step's code short."""
         args, name = (self, *others), f"each.{function}"
         if name not in self.code.preamble:
             code, result, given = Code(), "poison", [f"{REAL} %x{i}" for i in range(len(args))]

@@ -1,1 +1,1 @@
-"""`expectation`: a mean to a stated tolerance. Start at `call.py`."""
+"""Computes a mean to a stated tolerance, by multilevel randomised quasi-Monte Carlo. The entry point is in `call`."""

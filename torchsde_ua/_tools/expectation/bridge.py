@@ -1,4 +1,4 @@
-"""A Brownian motion whose coarsest features take the first coordinates, and which can be asked about any time."""
+"""The Brownian bridge construction of a path, which gives its coarsest features the first quasi-random coordinates."""
 
 import bisect
 import math
@@ -13,18 +13,20 @@ from torch import Tensor
 from ..._rules.times import Span
 
 _CACHE_BYTES = 2**25
-FEWEST_CACHED = 48  # a value is remade from its ancestors, so those of the current time must fit
-_SAME_TIME = 16  # units in the last place: two ways to compute one time differ by less
+FEWEST_CACHED = 48  # a value is recomputed from its ancestors, so the cache must hold all those of the current time
+_SAME_TIME = 16  # times within this many units in the last place are one time, computed in two ways
 
 
 class _Knot(NamedTuple):
+    """A time at which the path has been drawn."""
+
     number: int  # in the order of insertion
-    left: float  # its neighbours then
+    left: float  # the neighbouring times when it was inserted
     right: float
 
 
 def coarse_first(times: Sequence[float]) -> Iterator[float]:
-    """The middle one, then the middles of the two halves, and so on."""
+    """Yield the middle time, then the middles of the two halves, and so on."""
     pending = [range(len(times))]
     for part in pending:
         if part:
@@ -34,11 +36,15 @@ def coarse_first(times: Sequence[float]) -> Iterator[float]:
 
 
 class Bridge(torchsde.BaseBrownian):
-    """Lévy's construction: each new time is drawn given its two neighbours, from the next of the `normal`s.
+    """A Brownian motion by Lévy's construction, which can be queried at any time.
+
+    A new time t between known times a and b is drawn from the Brownian bridge, with the next standard normal z:
+
+        W(t) = W(a) + s (W(b) - W(a)) + sqrt(s (b - t)) z,  where s = (t - a) / (b - a).
 
     The end of the span comes first, then `knots` in their order, then other times as they are asked for. Two bridges
-    are the same path on the knots that both begin with. PlanCache does not grow with paths times steps, since a value
-    that left the cache is made again.
+    are the same path on the knots that both begin with. Memory does not grow with paths times steps, since a value that
+    has left the cache is recomputed.
     """
 
     levy_area_approximation = "none"
@@ -65,7 +71,7 @@ class Bridge(torchsde.BaseBrownian):
         return f"Bridge({self._span.start}, {self._span.end}, {self.shape})"
 
     def _insert(self, time: float) -> float:
-        """Returns the known time that stands for this one."""
+        """Make the time a knot, unless it is within rounding of one. Return the knot's time."""
         place = bisect.bisect(self._times, time, 1, len(self._times) - 1)
         left, right = self._times[place - 1 : place + 1]
         if min(time - left, right - time) <= self._slack:
@@ -80,7 +86,8 @@ class Bridge(torchsde.BaseBrownian):
         return self._cache.get(time, self._ends.get(time))
 
     def _value(self, time: float) -> Tensor:
-        pending = [time]  # no recursion: the pieces of one step can hang on each other by the thousand
+        """Return W at a knot, recomputing any ancestors that have left the cache."""
+        pending = [time]  # an explicit stack, because the chain of ancestors can be thousands long
         while (value := self._known(time)) is None:
             now = pending[-1]
             number, left, right = self._knots[now]

@@ -103,6 +103,7 @@ def expectation(
 
 
 def _read_goal(atol: Any, rtol: Any, method: Any, dt: Any, max_paths: Any, max_steps: Any) -> Goal:
+    """Validate the tolerances, the method, the step and the limits."""
     tolerances = [x.item() if isinstance(x, Tensor) and x.numel() == 1 else x for x in (atol, rtol)]
     numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in tolerances)
     if not (numeric and all(0 <= x < math.inf for x in tolerances) and any(tolerances)):
@@ -126,7 +127,7 @@ def _read_goal(atol: Any, rtol: Any, method: Any, dt: Any, max_paths: Any, max_s
 
 
 def _check_same_call(ranks: Ranks, goal: Goal, problem: Problem) -> None:
-    """Networks that were made under different seeds would give the mean of neither."""
+    """Raise unless all ranks have the same problem. Networks built under different seeds would give a mixed mean."""
     (*first, values), *others = ranks.each(lambda: (goal, problem.times, problem.fingerprint().detach()))
     for rank, (*other, other_values) in enumerate(others, 1):
         if other != first or not same(values, other_values):
@@ -143,7 +144,7 @@ def _limit(name: str, value: Any, least: int) -> int:
 
 
 def _bar(shown: bool) -> contextlib.AbstractContextManager[Any]:
-    """Its total grows as the search learns what it needs."""
+    """Return a progress bar, or an empty context. The bar's total grows as the search learns what it needs."""
     if not shown:
         return contextlib.nullcontext()
     from tqdm.auto import tqdm  # slow to import, and it may warn about notebook widgets

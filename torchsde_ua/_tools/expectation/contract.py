@@ -1,4 +1,4 @@
-"""What `expectation` needs of the user's functions: any number of paths, each of them on its own."""
+"""Checks what `expectation` needs of the user's functions: that they take any number of paths, independently."""
 
 import itertools
 import re
@@ -20,10 +20,12 @@ from ..._rules.times import Span, scattered
 
 _SWITCH = re.compile(r"([gl][te]|sign|sgn|heaviside|floor|ceil|round)_?")
 _BATCHES = (19, 23)  # two unlikely sizes, so that a size built into a function cannot fit by chance
-_FEW = [11, 2, 7]  # rows of a batch, out of order; the least batch has 16
+_FEW = [11, 2, 7]  # the rows that are evaluated apart from their batch, out of order; every batch has at least 16
 _OUTPUTS_CHECKED = 4
-_TIMES_CHECKED = 16  # in each solve, others every time: coupling may act in a part of the span only
-_ROUNDING_POWER = 2 / 3  # of the dtype's precision: kernels may sum a small batch in another order
+# Times checked in each solve; they differ between solves, since coupling may act in only part of the span.
+_TIMES_CHECKED = 16
+# The tolerance is the dtype's precision to this power, since kernels may sum a small batch in another order.
+_ROUNDING_POWER = 2 / 3
 
 
 class Functions:
@@ -31,8 +33,8 @@ class Functions:
 
     Attributes:
         times: `ts` as numbers.
-        channels: Of the noise.
-        shape: Of one path's value of `fn`.
+        channels: The number of independent Brownian motions.
+        shape: The shape of one path's value of `fn`.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Functions:
         self.switches = any(map(_switches, tapes[0]))  # whether f or g may jump with the state
 
     def observe(self, y: Tensor) -> Tensor:
+        """Return `fn(y)` as a tensor, after checking that it has a row for each path."""
         if self._fn is None:
             return y
         result = self._fn(y)
@@ -71,11 +74,12 @@ class Functions:
         return values
 
     def evaluate(self, time: float, y: Tensor) -> dict[str, Tensor]:
+        """Return the drift and a product with the diffusion, under the names that error messages use."""
         t, y, v = self._arguments(time, y)
         return {"The drift": self._user.f(t, y).clone(), "The diffusion": self._user.g_prod(t, y, v).clone()}
 
     def check_independent(self, ys: Tensor) -> None:
-        """That a few paths get the same values alone as in their batch, at the states that a solve reached."""
+        """Raise unless a few paths get the same values alone as in their batch, at the states that a solve reached."""
         states = ys[sorted({round((len(ys) - 1) * (1 - i / _OUTPUTS_CHECKED)) for i in range(_OUTPUTS_CHECKED)})]
         span, count = Span(self.times[0], self.times[-1]), 0 if self._proved_apart else _TIMES_CHECKED
         times, self._checks = span.places(scattered(count, self._checks)), self._checks + count
@@ -97,6 +101,7 @@ class Functions:
 
 
 def _switches(tape: Tape) -> bool:
+    """Return whether the tape applies a discontinuous operation to a value that depends on the state."""
     return any(op.uses & STATE and _SWITCH.fullmatch(op.name) for op in tape.ops)
 
 
@@ -115,7 +120,7 @@ def _check_same(name: str, whole: Tensor, alone: Tensor) -> None:
 
 
 def same(whole: Tensor, part: Tensor, rows: Any = slice(None)) -> bool:
-    """Whether these rows of `whole` are `part`, up to rounding."""
+    """Return whether these rows of `whole` equal `part` up to rounding, and are finite in the same entries."""
     if whole[rows].shape != part.shape:
         return False
     if not (whole.is_floating_point() or whole.is_complex()):
@@ -126,6 +131,7 @@ def same(whole: Tensor, part: Tensor, rows: Any = slice(None)) -> bool:
 
 
 def _accepted(sde: Any, y: Tensor, ts: Tensor | Sequence[float]) -> tuple[Any, Tensor, int]:
+    """Validate the SDE on the batch y, and explain a failure that a fixed batch size may have caused."""
     channels = {"scalar": 1, "diagonal": y.shape[1]}.get(getattr(sde, "noise_type", ""))
     try:
         return forward_sde(sde, y, ts, SimpleNamespace(shape=(len(y), channels)) if channels else None)

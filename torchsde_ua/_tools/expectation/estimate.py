@@ -1,7 +1,11 @@
-"""The mean and its error, from levels whose steps halve. docs/expectations.md gives the reasoning.
+"""The multilevel Monte Carlo estimate of the mean, and its error bar. docs/expectations.md gives the reasoning.
 
-A finer level solves a leading part of the paths of the one before it. The mean is the coarsest level's, plus the
-change from each level to the next on the paths that they share, plus a part of the last change once more.
+Level l solves a leading part of the paths of level l - 1, with at most half its step. With P_l the value of `fn` on
+level l, L the finest level and p the weak order, the estimate is
+
+    E[P_0] + sum_l E[P_l - P_{l-1}] + E[P_L - P_{L-1}] / (2^p - 1).
+
+Each difference is averaged over the paths that its two levels share. The last term is Richardson extrapolation.
 """
 
 import bisect
@@ -19,16 +23,19 @@ from .points import REPLICATES
 from .problem import STRONG, Problem
 from .tally import FEW_STRAYS
 
-# Student's 99% quantile. A search that stops when the spread looks small covers the truth less often than the level.
+# Student's 99% quantile serves a 95% bound, because stopping when the spread looks small costs coverage.
 _QUANTILE = float(stdtrit(REPLICATES - 1, 0.995))
-_UNSEEN = 4.0  # an event that n paths missed has a probability below 4 / n, with 98% confidence
-_LIGHT_TAIL = 2.0  # an outlier's distance over the usual one, for an exponential tail; it is 1 for an indicator
-_SWITCHED_DECAY = 0.75  # where f or g jumps with the state, as at a barrier, the order is about 1/2 and slow to show
-_DECAY = (0.5, 0.8)  # of the error when dt halves: trusted to be no better than order 1, taken as no worse than 1/3
+_UNSEEN = 4.0  # an event that none of n paths reached has a probability below 4 / n, with 98% confidence
+# The ratio of an outlier's distance to the usual one, for an exponential tail; it is 1 for an indicator.
+_LIGHT_TAIL = 2.0
+# The least error ratio per halving if f or g jumps with the state, as at a barrier, where the order is about 1/2 and
+# slow to show.
+_SWITCHED_DECAY = 0.75
+_DECAY = (0.5, 0.8)  # bounds on the error ratio when dt halves: no better than order 1, and no worse than order 1/3
 
 
 class Estimate(NamedTuple):
-    """Tensors have the shape (times, entries)."""
+    """The mean and the parts of its error bar. Tensors have the shape (times, entries)."""
 
     mean: Tensor
     sampling: list[Tensor]  # for each level: the sampling error of its term and all finer ones together
@@ -45,24 +52,30 @@ class Estimate(NamedTuple):
 
 
 def _spread(replicates: Tensor) -> Tensor:
+    """Return the half-width of Student's confidence interval for the mean of the replicates."""
     return _QUANTILE / math.sqrt(REPLICATES) * (replicates - replicates[0]).std(0)
 
 
 def _terms(levels: Sequence[Level]) -> list[Tensor]:
-    """For each replicate: the mean of the first level, then the change to each further one."""
+    """Return the terms of the telescoping sum for each replicate: the first level's mean, then each change."""
     changes = [b.tally.means(b.count) - a.tally.means(b.count) for a, b in itertools.pairwise(levels)]
     return [levels[0].tally.means(levels[0].count), *changes]
 
 
 def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step: bool) -> Estimate:
-    """With `fixed_step`, the mean is the first level's alone, and the others only measure its error."""
+    """Combine the levels into a mean and its error bar, for a method of this weak order.
+
+    With `fixed_step`, the mean is the first level's alone, and the other levels only measure its error.
+    """
     parts, finest = _terms(levels), levels[-1]
-    # Near a resonant step the error is erratic, and the last change may be small by chance. Then it is a surprise.
+    # Near a resonant step the error is erratic, and the last change may be small by chance. So its departure from what
+    # the change before it predicts counts as error too.
     changes = parts[-1], parts[-1] - parts[-2] / 2**order, parts[-2]
     sizes, noises = torch.stack([x.mean(0).abs() for x in changes]), torch.stack([_spread(x) for x in changes])
     sure = (sizes - noises).clamp(min=0)
 
-    # What further halvings would add lies between 0 and `rest` times the last change. Extrapolation adds `gain` times.
+    # Further halvings would add between 0 and `rest` times the last change, by the geometric series. Extrapolation adds
+    # `gain` times the last change, so `doubt` times it may remain.
     decay = torch.where(sure[0] > 0, sure[0] / (sizes[2] + noises[2]), 0).clamp(*_DECAY)
     decay = decay.clamp(min=_SWITCHED_DECAY) if problem.functions.switches else decay
     rest, gain = decay / (1 - decay), 1 / (2**order - 1)
@@ -83,26 +96,29 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
         gap = (limit - mean).abs()
         step, sure_step = step + gap, sure_step + (gap - sampling[1]).clamp(min=0)
 
-    # Each step rounds. Where the paths differ, that averages out like the noise.
+    # Rounding errors add up as the root of the steps. Where the paths differ, they average out with the noise.
     roundings = 1 + math.sqrt(problem.steps(finest.scheme.dt)) * (finest.tally.strays == 0)
     rounding = roundings * torch.finfo(problem.initial.like.dtype).eps * mean.abs()
     hidden = torch.zeros_like(step) + finest.hidden
-    if finest.scheme.method == STRONG:  # a shorter step resolves a period no worse, but its estimate sums more rounding
+    # A shorter step resolves a period no worse, but its error estimate gathers more rounding, so the least estimate is
+    # used.
+    if finest.scheme.method == STRONG:
         hidden = torch.stack([torch.zeros_like(step) + level.hidden for level in levels]).amin(0)
     hidden[0] = rounding[0] = 0
     return Estimate(mean, sampling, step, sure_step, hidden, rounding, unseen, weights)
 
 
 def _average(replicates: Tensor) -> Tensor:
-    """Exact where all are equal."""
+    """Return the mean of the replicates, without rounding error where all are equal."""
     return replicates[0] + (replicates - replicates[0]).mean(0)
 
 
 def _rare_paths(level: Level, change: Tensor) -> tuple[Tensor, Tensor]:
-    """What the replicates' spread cannot show: a few paths in n, not met so far, that lie far from the rest.
+    """Estimate the effect of rare paths far from the rest, which have not been sampled and so are not in the spread.
 
-    The third moment over the second is how far. It is the jump of an indicator, and nothing for a symmetric law.
-    Returns their effect on the mean with one point a replicate, and whether too few paths stood out to tell.
+    Their distance is taken as the third moment over the second. That is the jump for an indicator, and 0 for a
+    symmetric law. Returns their effect on a mean with one point in each replicate, and a mask of the entries where too
+    few paths differed from the rest to tell.
     """
     tally = level.tally
     skewed = tally.cube.isfinite() & (tally.cube != 0)  # the third moment is neither zero nor lost to overflow
@@ -110,14 +126,14 @@ def _rare_paths(level: Level, change: Tensor) -> tuple[Tensor, Tensor]:
     # In a heavy tail, the paths that have not been sampled lie farther out than those that have.
     heaviness = (distance / (tally.square / tally.strays).sqrt() / _LIGHT_TAIL).clamp(min=1)
     distance = torch.where(skewed, distance * heaviness, 0)
-    smooth = (tally.strays == 0) & (change > 0)  # the noise does not reach it, but the step does
+    smooth = (tally.strays == 0) & (change > 0)  # the entry depends on the step but not on the noise
     unseen = tally.random & (tally.strays < FEW_STRAYS) & ~smooth
     distance = torch.where(unseen, torch.maximum(distance, tally.reach).clamp(min=1), distance)
     return _UNSEEN * distance / REPLICATES, unseen
 
 
 def _for_early_outputs(problem: Problem, finest: Level, error: Tensor) -> Tensor:
-    """Before two of the finest steps the levels barely differ, so those outputs take the error of the next."""
+    """Give the outputs within the first two finest steps at least the error of the next, as the levels agree there."""
     reach = problem.span.start + 2 * finest.scheme.dt * (1 - 1e-6)
     if (first := bisect.bisect_left(problem.times, reach)) < len(error):
         error[1:first] = torch.maximum(error[1:first], error[first])

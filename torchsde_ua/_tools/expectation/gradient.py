@@ -21,13 +21,15 @@ from .points import REPLICATES
 from .problem import Batch, Problem, Scheme
 from .ranks import Ranks
 
-_GRAPH_BYTES = 2**28  # held at once
-_MEASURED_POINTS = 4  # enough paths to outweigh the weights of a network, which a graph holds too
-_PLAIN_PATHS, _PLAIN_STEPS = 2048, 256  # with fewer paths in a graph, or more steps, checkpointing is the cheaper
+_GRAPH_BYTES = 2**28  # the most memory in one autograd graph
+# A graph's size is measured on this many points, enough to outweigh the network weights that it also holds.
+_MEASURED_POINTS = 4
+# Checkpointing is cheaper if fewer paths than this fit in one graph, or if there are more steps than this.
+_PLAIN_PATHS, _PLAIN_STEPS = 2048, 256
 
 
 class _Term(NamedTuple):
-    """Points whose values enter the mean with one weight."""
+    """A range of points whose values, solved with one scheme, enter the mean with one weight."""
 
     scheme: Scheme
     points: range
@@ -35,6 +37,7 @@ class _Term(NamedTuple):
 
 
 def with_gradient(found: Estimate, levels: Sequence[Level], problem: Problem, ranks: Ranks, report: Report) -> Tensor:
+    """Return the mean, made differentiable in the tensors that the SDE, `y0` and `fn` use."""
     replay = _Replay(problem, ranks, list(_terms(levels, found.weights)))
     if transformed():
         again = replay.plainly()
@@ -55,7 +58,10 @@ def with_gradient(found: Estimate, levels: Sequence[Level], problem: Problem, ra
 
 
 def _terms(levels: Sequence[Level], weights: Sequence[float]) -> Iterator[_Term]:
-    """A level is added with its own weight, and its leading points are subtracted with the next level's."""
+    """Write the multilevel estimate as a weighted sum over paths.
+
+    Each level is added with its own weight, and its leading points are subtracted with the next level's weight.
+    """
     counts = [level.count for level in levels]
     shares = [weight / (count * REPLICATES) for weight, count in zip(weights, counts)]
     for level, share, shared, next_share in zip(levels, shares, [*counts[1:], 0], [*shares[1:], 0.0]):
@@ -65,12 +71,14 @@ def _terms(levels: Sequence[Level], weights: Sequence[float]) -> Iterator[_Term]
 
 
 class _Replay(NamedTuple):
+    """Solves the paths of the estimate again, for its pathwise derivative."""
+
     problem: Problem
     ranks: Ranks
     terms: list[_Term]
 
     def plainly(self) -> Tensor:
-        """The mean by ordinary operations, for `torch.func` and forward mode. Every rank solves all paths."""
+        """Return the mean by ordinary operations, for `torch.func` and forward mode. Every rank solves all paths."""
         parts = (
             weight * self.problem.solve(scheme, batch).values.sum((0, 1))
             for scheme, points, weight in self.terms
@@ -79,18 +87,20 @@ class _Replay(NamedTuple):
         return sum(parts, next(parts))
 
     def inputs(self) -> tuple[list[Tensor], Batch | None]:
-        """The tensors that the mean depends on, and the few paths that showed them."""
+        """Return the tensors that the mean depends on, and the small pilot solve whose graph revealed them."""
         problem, sde, watcher = self.problem, self.problem.functions.sde, Watcher()
         with undisturbed(sde, problem.initial.like.device), torch.enable_grad():
             seen = [problem.fingerprint(), *(x for module in modules(sde) for x in module.parameters(False))]
             if not any(x.requires_grad for x in seen):
                 return [], None
-            watcher.call(problem.fingerprint)  # the second call, when a distribution has cached what it derives
+            # By this second call, a distribution has cached the tensors that it derives.
+            watcher.call(problem.fingerprint)
             pilot = problem.solve(self.terms[-1].scheme, range(1), checkpoint=True)
         return _sources(pilot.values, watcher.tensors), pilot
 
     def gradients(self, inputs: Sequence[Tensor], of_mean: Tensor) -> list[Tensor | None]:
-        # Each rank has the whole mean, so each may have another loss. Then there is nothing to share.
+        """Return the gradients in `inputs`, given the gradient in the mean."""
+        # Each rank has the whole mean and may apply its own loss. The work is shared only if all losses agree.
         alike = all(torch.equal(of_mean, other) for other in self.ranks.each(lambda: of_mean))
         ranks = self.ranks if alike else Ranks(False)
         with contextlib.ExitStack() as stack:
@@ -100,6 +110,7 @@ class _Replay(NamedTuple):
         return [_total(column, x.device) for x, column in zip(inputs, zip(*shares))]
 
     def _share(self, inputs: Sequence[Tensor], of_mean: Tensor, ranks: Ranks) -> list[Tensor | None]:
+        """Return the gradients from this rank's paths, in batches whose graphs fit in memory."""
         totals: list[Tensor | None] = [None] * len(inputs)
         step_bytes = self._step_bytes()
         for scheme, points, weight in self.terms:
@@ -113,11 +124,11 @@ class _Replay(NamedTuple):
                     part = weight * self.problem.solve(scheme, batch, checkpoint=checkpoint).values.sum((0, 1))
                 found = torch.autograd.grad(part, inputs, of_mean, retain_graph=True, allow_unused=True)
                 totals = [_total(pair, torch.device("cpu")) for pair in zip(totals, found)]
-                del part  # or two graphs would be alive during the next solve
+                del part  # otherwise two graphs would be alive during the next solve
         return totals
 
     def _step_bytes(self) -> int:
-        """What the graph of one step holds for each path."""
+        """Measure the bytes that the graph of one step holds for each path."""
         sizes: dict[int, int] = {}
 
         def note(tensor: Tensor) -> Tensor:
@@ -131,12 +142,13 @@ class _Replay(NamedTuple):
 
 
 def _total(parts: Sequence[Tensor | None], device: torch.device) -> Tensor | None:
+    """Add the parts that are not None, on the device. Return None if there are none."""
     present = [part.to(device) for part in parts if part is not None]
     return sum(present[1:], present[0]) if present else None
 
 
 def _sources(value: Tensor, known: Sequence[Tensor]) -> list[Tensor]:
-    """Those of the known tensors that the value's graph ends in, and the leaves that it reaches past them."""
+    """Walk back through the value's graph, and return the known tensors and the other leaves at which it ends."""
     edges = {tuple(get_gradient_edge(tensor)[:2]): tensor for tensor in known}
     sources, seen, pending = [], set(), [(value.grad_fn, value.output_nr)]
     for edge in pending:
@@ -151,6 +163,8 @@ def _sources(value: Tensor, known: Sequence[Tensor]) -> list[Tensor]:
 
 
 class _Mean(torch.autograd.Function):
+    """Passes the mean through unchanged, and solves the paths again as its backward pass."""
+
     @staticmethod
     def forward(ctx: Any, replay: _Replay, results: list[Tensor], *inputs: Tensor) -> Tensor:
         ctx.replay, (mean, ctx.pilot) = replay, results
@@ -161,7 +175,8 @@ class _Mean(torch.autograd.Function):
     def backward(ctx: Any, of_mean: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise RuntimeError("`expectation` gives first derivatives only. For `create_graph=True`, use `sdeint`.")
-        # A module may have made its derived tensors anew since, with the same values. Those stand for the old ones.
+        # A module may have rebuilt its derived tensors since the solve. If their values are equal, they stand for the
+        # old.
         before, (now, pilot) = ctx.saved_tensors, ctx.replay.inputs()
         if len(before) != len(now) or not all(map(torch.equal, before, now)) or not same(ctx.pilot, pilot.values):
             raise RuntimeError(

@@ -1,6 +1,6 @@
-"""The error that stays when the step is halved: that of passing over a period, or of resolving one.
+"""Estimates the error that halving the step does not reveal: that of averaging over a period, or of resolving one.
 
-A solve estimates it for each component of the state. This carries it over to `fn`.
+A solve estimates it for each component of the state. This module carries it over to `fn` by finite differences.
 """
 
 import torch
@@ -13,14 +13,14 @@ from .points import REPLICATES
 from .problem import STRONG, Batch, Problem
 
 _PATHS = 32 * REPLICATES
-_GROUPS = 8  # of components that are shifted together: each group costs a call of `fn`
-_SAFETY = 4  # the estimates are no bounds: on a weak ion trap they are a third of the error
-_NARROW = 0.01  # of the widest range: a component may have a narrower one only at the output times
-_LEAST_SHIFT = 0.1  # of a component's spread, so that some paths cross the edge of an indicator
+_GROUPS = 8  # components are shifted in this many groups, each of which costs a call of `fn`
+_SAFETY = 4  # the solver's estimates are not bounds: on a weak ion trap they are a third of the error
+_NARROW = 0.01  # ranges count as at least this fraction of the widest, since one may be narrow only at the output times
+_LEAST_SHIFT = 0.1  # the least shift, relative to a component's spread, so that some paths cross an indicator's edge
 
 
 def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
-    """Of shape (times, entries): the mean size of the change in `fn` when the states shift by their error."""
+    """Return the mean size of the change in `fn` when the states shift by their error, of shape (times, entries)."""
     if batch.report.averaging_error is None:
         return 0.0
     ys, values = batch.ys[:, :_PATHS], batch.values[: _PATHS // REPLICATES]
@@ -39,7 +39,7 @@ def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
                 problem, ys + (to_complex(gain * shift, 0) if ys.is_complex() else gain * shift), values
             )
             total = total + torch.where(change.isnan(), shift.max().cpu(), change / gain)
-    return total if method == STRONG else _SAFETY * total  # its estimate is of the worst path already
+    return total if method == STRONG else _SAFETY * total  # the stroboscopic estimate is for the worst path already
 
 
 def _mean_change(problem: Problem, shifted: Tensor, values: Tensor) -> Tensor:

@@ -14,9 +14,11 @@ _sampling = threading.Lock()  # distributions draw from the process's generator
 
 
 class Initial:
-    """Attributes:
-    like: A state of shape (1, d), for its size, dtype and device.
-    coordinates: How many of the points' first coordinates it uses up.
+    """Gives the initial states of any range of points, the same ones every time.
+
+    Attributes:
+        like: A state of shape (1, d), for its size, dtype and device.
+        coordinates: How many of each point's first coordinates the initial state uses.
     """
 
     def __init__(self, y0: Any, points: Points) -> None:
@@ -39,6 +41,7 @@ class Initial:
             self.coordinates = one.numel()
 
     def draw(self, points: range) -> Tensor:
+        """Return the initial states of these points, with a row for each point and replicate."""
         if isinstance(self._y0, Tensor):
             return self._y0.reshape(1, -1).repeat(len(points) * REPLICATES, 1)
         if self.coordinates and (states := self._from_points(points)) is not None:
@@ -48,7 +51,10 @@ class Initial:
         return drawn[points.start % _BLOCK :][: len(points)].reshape(len(points) * REPLICATES, -1)
 
     def score(self, states: Tensor) -> Tensor | None:
-        """Ones whose gradient is that of the log-density, for a distribution whose draws carry no gradient."""
+        """Return the factor of the score-function (likelihood-ratio) gradient, for a law without `rsample`, or None.
+
+        The factor is 1 for every path, and its gradient is that of the log-density.
+        """
         law = self._y0
         if isinstance(law, Tensor) or law.has_rsample or not torch.is_grad_enabled():
             return None
@@ -57,7 +63,7 @@ class Initial:
         return (density - density.detach()).exp()
 
     def _from_points(self, points: range) -> Tensor | None:
-        """By the inverse of the distribution function, where torch has it."""
+        """Draw from the quasi-random points by inverse transform sampling. Return None if torch lacks the inverse."""
         law, size = self._y0, self.like.shape[1]
         while isinstance(law, distributions.Independent):
             law = law.base_dist
@@ -74,6 +80,7 @@ class Initial:
             return None
 
     def _seeded(self, block: int, shape: tuple[int, ...]) -> Tensor:
+        """Draw from the distribution under the seed of this block, and leave the global generator as it was."""
         law = self._y0
         with _sampling, torch.random.fork_rng():
             torch.manual_seed(int(np.random.default_rng((self._points.seed, block)).integers(2**62)))

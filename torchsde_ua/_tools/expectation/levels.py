@@ -1,4 +1,4 @@
-"""Adds paths to the solves at one step, a batch at a time and a share on each rank."""
+"""The levels of the multilevel estimate, and the sampler that adds paths to them in batches and across ranks."""
 
 import functools
 from dataclasses import dataclass, field
@@ -20,14 +20,16 @@ class Level:
 
     scheme: Scheme
     count: int = 0  # a power of two, where Sobol points are balanced
-    steps: int = 0  # that a path took: a solve adds some where the SDE jumps in t
+    steps: int = 0  # the steps that a path took; a solve adds some where the SDE jumps in t
     tally: Tally = field(init=False)
     messages: dict[str, str] = field(default_factory=dict)  # the solves' warnings, by topic
-    lost: str | None = None  # what stopped being finite; then the tally is incomplete
+    lost: str | None = None  # says what stopped being finite, if anything did; the tally is then incomplete
     hidden: Tensor | float = 0.0  # the solves' own estimate of the error that stays when the step is halved
 
 
 class _Share(NamedTuple):
+    """What one rank found on its part of a level's new points."""
+
     tally: Tally | None
     messages: dict[str, str]
     lost: str | None
@@ -37,14 +39,17 @@ class _Share(NamedTuple):
 
 
 class Sampler:
-    """Attributes:
-    paths: All that were solved, on all ranks.
+    """Solves the paths of the levels.
+
+    Attributes:
+        paths: The number of paths solved so far, on all levels and ranks.
     """
 
     def __init__(self, problem: Problem, ranks: Ranks, bar: Any) -> None:
         self.problem, self.paths, self._ranks, self._bar = problem, 0, ranks, bar
 
     def extend(self, level: Level, count: int) -> None:
+        """Grow the level to `count` points in each replicate. If a path is not finite, only `level.lost` says so."""
         if self._bar is not None:
             self._bar.n, self._bar.total = self.paths, self.paths + (count - level.count) * REPLICATES
             self._bar.set_postfix_str(f"{level.scheme.method}, dt={level.scheme.dt:.3g}")
@@ -59,6 +64,7 @@ class Sampler:
             level.tally, level.count = functools.reduce(Tally.joined, tallies), count
 
     def _solve_share(self, level: Level, count: int) -> _Share:
+        """Solve this rank's part of the new points. The first batch is also checked for independent paths."""
         counts = [2**k for k in range(level.count.bit_length(), count.bit_length())]
         share, mine = _Share(None, {}, None, 0.0, 0, 0), self._ranks.share(range(level.count, count))
         for points in self.problem.batches(mine):
@@ -82,6 +88,7 @@ class Sampler:
         return share
 
     def _lost(self, batch: Batch) -> str | None:
+        """Return a message if a path or a value of `fn` is not finite, and otherwise None."""
         for name, by_time in (("A path", batch.ys), ("The value of `fn`", batch.values.movedim(2, 0))):
             if not by_time.sum().isfinite():
                 finite = [bool(x.isfinite().all()) for x in by_time]

@@ -19,29 +19,35 @@ from .contract import Functions
 from .initial import Initial
 from .points import REPLICATES, Points
 
-_BATCH_PATHS = 2**15  # past this a solve is no faster for each path
-_BATCH_ENTRIES = 2**22  # in the outputs of one solve, and in the Brownian values that it keeps
-_KNOTS_BEFORE_OUTPUTS = 2  # halvings of the span: these shape every output, so they take the best coordinates
+_BATCH_PATHS = 2**15  # the largest batch; a larger one is no faster for each path
+_BATCH_ENTRIES = 2**22  # the most entries in the outputs of one solve, and in the Brownian values that it keeps
+_KNOTS_BEFORE_OUTPUTS = 2  # this many halvings of the span affect every output, so they take the best coordinates
 _TIMES_SAMPLED = 8
 
 STRONG = "ua_stroboscopic"  # the method for strong drives
 
 
 class Scheme(NamedTuple):
+    """A method and its step."""
+
     method: str
     dt: float
 
 
 class Batch(NamedTuple):
+    """The results of one solve."""
+
     ys: Tensor  # (times, paths, d)
     values: Tensor  # (points, replicates, times, entries)
     report: Report
 
 
 class Problem:
-    """Attributes:
-    times: `ts`, and a few more times if its second is very early.
-    shown: The places of `ts` among them.
+    """The SDE, its initial law and its noise, as a deterministic function of the points.
+
+    Attributes:
+        times: `ts`, and a few more times if its second entry is very early.
+        shown: The indices of `ts` in `times`.
     """
 
     def __init__(
@@ -66,19 +72,21 @@ class Problem:
 
     @functools.cached_property
     def period(self) -> float | None:
+        """The period of the SDE in t, or None if none is found."""
         sde, y0 = self.functions.sde, self.initial.draw(range(1)).detach()
         with contextlib.suppress(ValueError), Report().listening():
             return find_period(sde, y0, self._given_ts, SimpleNamespace(shape=(len(y0), self.functions.channels)))
         return None
 
     def batches(self, points: range, most_paths: int = _BATCH_PATHS) -> Iterator[range]:
+        """Split the points into ranges that are small enough for one solve."""
         width = len(self.times) * max(self.initial.like.numel(), self.functions.shape.numel())
         width = max(width, FEWEST_CACHED * self.functions.channels)
         size = max(min(most_paths, _BATCH_PATHS, _BATCH_ENTRIES // width) // REPLICATES, 1)
         return (points[i : i + size] for i in range(0, len(points), size))
 
     def solve(self, scheme: Scheme, points: range, **defaults: Any) -> Batch:
-        """The user's options override `defaults`."""
+        """Solve the paths of these points. `defaults` are options that the user's own options override."""
         y0 = self.initial.draw(points)
         with Report().listening() as report:
             ys = self._sdeint(scheme, points, y0, self.times, defaults)
@@ -88,19 +96,19 @@ class Problem:
         return Batch(ys, values, report)
 
     def first_step(self, scheme: Scheme, points: range) -> None:
-        """Take one step, with its graph."""
+        """Take one step with a graph, so that the caller can measure what autograd saves."""
         times = sorted({self.span.start, min(self.span.start + scheme.dt, self.span.end)})
         with Report().listening():
             self._sdeint(scheme, points, self.initial.draw(points).detach().requires_grad_(), times, {})
 
     def observe(self, ys: Tensor) -> Tensor:
-        """`fn` of each state, in double precision on the CPU, laid out as `Batch.values`."""
+        """Return `fn` of each state, in double precision on the CPU, laid out as `Batch.values`."""
         values = self.functions.observe(ys.flatten(0, 1)).cpu()
         values = values.to(torch.complex128 if values.is_complex() else torch.float64)
         return values.reshape(len(ys), ys.shape[1] // REPLICATES, REPLICATES, -1).permute(1, 2, 0, 3)
 
     def fingerprint(self) -> Tensor:
-        """A row of the values of `fn`, the drift and the diffusion, at a few first states and across the span."""
+        """Return one row of values of `fn`, f and g, at a few initial states and times across the span."""
         y = self.initial.draw(range(1))
         seen = [y, self.functions.observe(y), self.initial.score(y)]
         for time in self.span.places(scattered(_TIMES_SAMPLED)).tolist():
@@ -121,12 +129,15 @@ class Problem:
         return torchsde.sdeint(self.functions.sde, y0, self._as_ts(times), bm, *scheme, options=options)
 
     def _as_ts(self, times: list[float]) -> Any:
-        """In the form that the user gave, which decides the dtype of `t`."""
+        """Return the times in the form in which the user gave `ts`, since that decides the dtype of `t`."""
         given = self._given_ts
         return given.new_tensor(times) if isinstance(given, Tensor) and given.is_floating_point() else times
 
     def _knots(self, dt: float) -> Iterator[float]:
-        """The mesh and the outputs, coarsest first. Those of `dt` begin those of `dt / 2`, which couples the solves."""
+        """Yield the mesh points and the output times, coarsest first.
+
+        The knots of `dt` are the first knots of `dt / 2`, so the levels share their Brownian paths.
+        """
         halvings = max(math.ceil(math.log2(self.steps(dt))), 0)
         for depth in range(1, halvings + 1):
             cell = dt * 2 ** (halvings - depth)
@@ -136,7 +147,10 @@ class Problem:
 
 
 def _early_times(times: Sequence[float], longest_step: float) -> Iterator[float]:
-    """An output within the first step is the same at dt and dt / 2, so its error must be read a little later."""
+    """Yield extra output times at which to measure the error of very early outputs.
+
+    An output within the first step is the same at dt and dt / 2, so its error must be read a little later.
+    """
     offset = longest_step / 2
     while len(times) > 1 and offset > times[1] - times[0]:
         if not any(offset <= time - times[0] < 1.5 * offset for time in times):

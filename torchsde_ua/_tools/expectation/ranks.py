@@ -9,6 +9,11 @@ Result = TypeVar("Result")
 
 
 class Ranks:
+    """The processes that share a call.
+
+    As a context manager it makes every rank raise if one fails inside the block, so that none is left waiting.
+    """
+
     def __init__(self, distributed: bool) -> None:
         if distributed and not (dist.is_available() and dist.is_initialized()):
             raise ValueError(
@@ -17,10 +22,11 @@ class Ranks:
         self.rank, self.count = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
 
     def share(self, whole: range) -> range:
+        """Return this rank's part of the range."""
         return whole[len(whole) * self.rank // self.count : len(whole) * (self.rank + 1) // self.count]
 
     def each(self, work: Callable[[], Result]) -> list[Result]:
-        """The results of all ranks, in their order."""
+        """Do the work on every rank, and return all results in the order of the ranks."""
         with self:
             result = work()
         return self._gather(result)

@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 _MOST_ROWS, _MOST_COLUMNS = 11, 4  # what fits a terminal
-_MOST_LABELS = 10  # matplotlib's colours repeat after these
+_MOST_LABELS = 10  # matplotlib's colours repeat after this many lines
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,6 +62,7 @@ class Expectation:
         return "\n".join([*lines, f"{self._caption()}; ± a 95% bound"])
 
     def _columns(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """Return the name, mean and error of each entry. A complex entry gives two columns."""
         mean, error = (x.detach().cpu().reshape(len(self.ts), -1).numpy().T for x in (self.mean, self.error))
         names = [f"mean{list(index) if index else ''}" for index in np.ndindex(*self.mean.shape[1:])]
         parts = {".real": np.real, ".imag": np.imag} if self.mean.is_complex() else {"": np.real}
@@ -73,7 +74,7 @@ class Expectation:
 
 
 def _cell(mean: float, error: float) -> str:
-    """The mean down to the second digit of its error."""
+    """Format the mean down to the second digit of its error."""
     if not (error > 0 and math.isfinite(mean) and math.isfinite(error)):
         return f"{mean: .7g}" + (f" ± {error}" if error else "")
     digits = math.floor(math.log10(max(abs(mean), error))) - math.floor(math.log10(error)) + 2

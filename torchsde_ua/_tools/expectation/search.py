@@ -1,4 +1,4 @@
-"""Chooses the method, the steps and the paths: it adds whichever the estimate lacks until the tolerance is met."""
+"""Chooses the method, the steps and the numbers of paths, adding levels or paths until the tolerance is met."""
 
 import math
 from dataclasses import dataclass
@@ -12,23 +12,28 @@ from .levels import Level, Sampler
 from .points import MOST_POINTS, REPLICATES
 from .problem import STRONG, Scheme
 
-LEVELS = 3  # the fewest: two changes, so that one can be small by chance
-_FIRST_STEPS = 4  # fewer are seldom in the range where the error falls steadily
+LEVELS = 3  # the fewest levels; they give two changes, in case one is small by chance
+_FIRST_STEPS = 4  # steps of the coarsest level; with fewer, the error seldom falls steadily
 _FIRST_POINTS = 64  # about a thousand paths, which cost little more than a solve's overhead
-_REFINEMENT = 1.4  # more steps than the last level took, at least: a mesh that is nearly the same shows no error
-_STEP_SHARE = 0.5  # of the tolerance: a step error that is surely above it calls for a shorter step
-_DOUBTFUL_SHARE = 0.75  # and one that may be sampling noise gets this much, while more paths settle it
-_MOST_GROWTH = 16  # of a level in one round: a spread from few points is no ground for a longer leap
-_NEGLIGIBLE = 1 / 8  # of an error that must stay: more paths are pointless once their error is this small
-_RESOLVED = 8  # steps a period at which no method passes over one
-_EVEN_RESOLUTION = 32  # steps up to which the method for strong drives may resolve a period equally finely
-_STRONG_COST = 8  # a step of the method for strong drives, in usual steps
+# A new level takes at least this many times the steps of the last, since a similar mesh shows no error.
+_REFINEMENT = 1.4
+_STEP_SHARE = 0.5  # a step error that is surely above this share of the tolerance calls for a shorter step
+# The share of the tolerance allowed to a step error that may be sampling noise, while more paths settle it.
+_DOUBTFUL_SHARE = 0.75
+_MOST_GROWTH = 16  # the most that a level grows in one round, since a spread from few points is unreliable
+_NEGLIGIBLE = 1 / 8  # more paths are pointless once the sampling error is this share of an error that cannot be reduced
+_RESOLVED = 8  # with this many steps in a period, no method averages over it
+# Up to this many steps, the stroboscopic method may resolve a period equally finely on every level.
+_EVEN_RESOLUTION = 32
+_STRONG_COST = 8  # the cost of a stroboscopic step, in steps of the usual method
 _USUAL = "ua_rk2"
-_TOO_LONG = {"stiff", "macro", "long_leap"}  # the warnings that a shorter step ends
+_TOO_LONG = {"stiff", "macro", "long_leap"}  # the topics of the warnings that a shorter step cures
 
 
 @dataclass(frozen=True)
 class Goal:
+    """The tolerances, choices and limits that the user gave to `expectation`."""
+
     atol: float
     rtol: float
     method: str | None
@@ -45,9 +50,11 @@ class Goal:
 
 
 class Search:
-    """Attributes:
-    levels: From coarse to fine. Each has half the step of the one before, or less, and no more paths.
-    out_of_paths: Whether `max_paths` cut a round short.
+    """The adaptive loop of multilevel Monte Carlo.
+
+    Attributes:
+        levels: From coarse to fine. Each has at most half the step of the one before, and no more paths.
+        out_of_paths: Whether `max_paths` cut a round short.
     """
 
     def __init__(self, sampler: Sampler, goal: Goal, first_step: float) -> None:
@@ -63,6 +70,7 @@ class Search:
         return SOLVERS[self._method].method.weak_order
 
     def run(self) -> Estimate:
+        """Improve the estimate until it meets the tolerance or a limit is reached, and return it."""
         self._add_level(self._first_step)
         while True:
             while len(self.levels) < LEVELS:
@@ -83,7 +91,10 @@ class Search:
         return dt
 
     def _improve(self, found: Estimate, tolerance: Tensor) -> bool:
-        """Returns whether anything could be done."""
+        """Add a finer level, add paths or change the method, whichever the error calls for.
+
+        Return False if none can.
+        """
         finer, matters = self._next_step(), bool((found.hidden > _STEP_SHARE * tolerance).any())
         curable = found.hidden * (
             matters and (self._resolution_improves() if self._method == STRONG else self._may_resolve())
@@ -104,10 +115,15 @@ class Search:
         return True
 
     def _add_paths(self, sampling: list[Tensor], allowed: Tensor) -> bool:
+        """Grow the levels towards a sampling error of `allowed`, within `max_paths`.
+
+        Return whether anything changed.
+        """
         # An entry needs no paths if it has no sampling error, or if its time is not an output and has no tolerance.
         ratios = [torch.where((error > 0) & allowed.isfinite(), error / allowed, 0) for error in sampling]
         wanted = _allot([level.count for level in self.levels], ratios)
-        if len(wanted) > LEVELS and wanted[0] == wanted[1]:  # it would cancel from the mean
+        # A coarsest level with no more paths than the next cancels from the mean.
+        if len(wanted) > LEVELS and wanted[0] == wanted[1]:
             del self.levels[0]
             return True
         wanted = [min(count, _MOST_GROWTH * level.count) for count, level in zip(wanted, self.levels)]
@@ -121,29 +137,30 @@ class Search:
         return True
 
     def _resolution_improves(self) -> bool:
-        """Once rounding dominates the error of resolving a period, shorter steps only add to it."""
+        """Return whether shorter steps may still resolve a period better. Once rounding dominates, they do not."""
         before, last = (torch.as_tensor(level.hidden).max() for level in self.levels[-2:])
         return self.levels[-1].steps <= _EVEN_RESOLUTION or bool(last < before)
 
     def _may_resolve(self) -> bool:
-        """Whether steps below the period are allowed, and cheaper than a change of method."""
+        """Return whether steps below the period are allowed, and cheaper than a change of method."""
         if self._problem.period is None or not self.may_refine(dt := self._problem.period / _RESOLVED):
             return False
         return not self._may_switch or _STRONG_COST * dt >= self.levels[-1].scheme.dt
 
     def _switch(self) -> bool:
-        """Start again with the method for strong drives, if that is open to us. Returns whether it did."""
+        """Start again with the stroboscopic method, unless the method is fixed. Return whether that happened."""
         if not self._may_switch:
             return False
         before = self._method, self.levels
         self._method, self.levels, self._may_switch = STRONG, [], False
         try:
             self._add_level(self._first_step)
-        except ValueError:  # it refuses this SDE or these options
+        except ValueError:  # the method refuses this SDE or these options
             self._method, self.levels = before
         return self._method == STRONG
 
     def _affords(self, points: int) -> bool:
+        """Return whether this many more points fit within `max_paths`, and remember if they do not."""
         fits = self._sampler.paths + points * REPLICATES <= self._goal.max_paths
         self.out_of_paths |= not fits
         return fits
@@ -174,9 +191,10 @@ class Search:
 
 
 def _allot(counts: list[int], errors: list[Tensor]) -> list[int]:
-    """The counts that bring the sampling errors, as in `Estimate`, down to 1, if they fall as 1 / paths.
+    """Return the number of points for each level that brings the sampling error down to 1.
 
-    Each level may add an equal part of the variance, and what the finer ones leave of theirs.
+    `errors` are those of `Estimate.sampling`, relative to what is allowed, and are assumed to fall as 1 / paths. Each
+    level may add an equal part of the variance, plus what the finer levels leave unused.
     """
     wanted, excess = list[int](), torch.zeros_like(errors[0])
     for finer, (count, error) in enumerate(zip(counts[::-1], errors[::-1])):

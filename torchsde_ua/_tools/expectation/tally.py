@@ -1,4 +1,4 @@
-"""What is kept of the paths solved at one step: sums, whose size does not depend on how many they are."""
+"""Running sums over the paths of one level, whose memory does not depend on the number of paths."""
 
 import contextlib
 from collections.abc import Callable
@@ -10,17 +10,17 @@ from torch import Tensor
 from ..._equation.finite import largest
 from ..._equation.user_errors import UserCodeError, guarded
 
-FEW_STRAYS = 10  # fewer say too little about the size of a rare value
-_CENTRE_PATHS = 255  # enough to find a value that most paths share
+FEW_STRAYS = 10  # with fewer paths off the median than this, the size of a rare value is unknown
+_CENTRE_PATHS = 255  # the median is taken over this many paths, enough to find a value that most paths share
 
 
 class Tally(NamedTuple):
-    """Tensors end in the axes (times, entries). The moments are taken around a median."""
+    """Sums and moments of `fn`. Tensors end in the axes (times, entries), and moments are taken about a median."""
 
-    sums: dict[int, Tensor]  # for a number of points: each replicate's sum over the points below it
+    sums: dict[int, Tensor]  # for each count n, every replicate's sum over its first n points
     square: Tensor
     cube: Tensor
-    strays: Tensor  # the paths whose value is not the median
+    strays: Tensor  # the number of paths whose value is not the median
     flat: Tensor  # whether paths share values, as they do where `fn` is constant in places
     reach: Tensor  # how far from the median `fn` gets at states twice as far out, if it hardly varies on the paths
     random: Tensor  # for each time, whether the states differ among the paths
@@ -29,6 +29,7 @@ class Tally(NamedTuple):
     def of(
         cls, ys: Tensor, values: Tensor, points: range, counts: list[int], observe: Callable[[Tensor], Tensor]
     ) -> "Tally":
+        """Tally one batch, with partial sums at each of `counts`. `observe` evaluates `fn` at other states."""
         some = values[: _CENTRE_PATHS // values.shape[1] + 1].flatten(0, 1)
         centre = some.real.median(0).values
         if values.is_complex():
@@ -52,7 +53,7 @@ class Tally(NamedTuple):
         )
 
     def joined(self, other: "Tally") -> "Tally":
-        """With later points. Those lie below none of the counts that only this tally has."""
+        """Merge with a tally of later points, which lie beyond every count that only this tally has."""
         whole = self.sums[max(self.sums)]
         return Tally(
             self.sums | {count: self.sums.get(count, whole) + part for count, part in other.sums.items()},
@@ -65,5 +66,5 @@ class Tally(NamedTuple):
         )
 
     def means(self, count: int) -> Tensor:
-        """Each replicate's mean over its first `count` points."""
+        """Return each replicate's mean over its first `count` points."""
         return self.sums[count] / count

@@ -1,4 +1,4 @@
-"""Whether a search met its tolerance, and if not, what would."""
+"""Decides whether a search met its tolerance, and if not, tells the user what would."""
 
 import math
 
@@ -14,7 +14,7 @@ _HARMLESS = {"compile", "cost", "frequency"}  # the solves' warnings that say no
 
 
 def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report: Report) -> bool:
-    """Returns whether the mean can be trusted to the tolerance. Passes on the solves' warnings, once each."""
+    """Return whether the mean can be trusted to the tolerance, and pass on the solves' warnings, once each."""
     # Coarser levels cancel from the mean, and their faults with them.
     for level in search.levels if goal.dt else search.levels[-1:]:
         report.messages = level.messages | report.messages
@@ -60,13 +60,14 @@ def _remedies(found: Estimate, worst: int, allowed: float, search: Search, sampl
 
 
 def _more_paths(paths: int, excess: float, unseen: bool, goal: Goal) -> str:
-    """The error falls as 1 / paths at best, and as its square root at worst."""
+    """Advise on the number of paths. The error falls as 1 / paths at best, and as 1 / sqrt(paths) at worst."""
     fewest, most = paths * excess, paths * excess**2
     amount = f"{fewest:.1e}" if unseen else f"{fewest:.1e} to {most:.1e}"
     return f" It would take about {amount} paths: raise `max_paths` from {goal.max_paths}, or the tolerance."
 
 
 def _shorter_steps(search: Search, sampler: Sampler, excess: float, goal: Goal) -> str:
+    """Advise on the step that would divide the step error by `excess`, given the method's weak order."""
     dt = search.levels[0 if goal.dt else -1].scheme.dt / 2 ** math.ceil(math.log2(excess) / search.order)
     if goal.dt:
         remedy = "lower `dt`, or leave it out"
