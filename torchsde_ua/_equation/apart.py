@@ -1,7 +1,7 @@
-"""Proves from two tapes that a function treats each path by itself, so that the batch may be split.
+"""Proves that a function treats each path independently, so that the batch may be split.
 
-The tapes are for two sizes of the batch. An axis whose length differs between them runs over the paths. Each operation
-must carry that axis through without mixing it, and nothing else may differ.
+The proof compares tapes of the function at two batch sizes. An axis whose length differs between them is the path axis.
+Each operation must carry that axis through without mixing its entries, and nothing else may differ.
 """
 
 import math
@@ -14,18 +14,20 @@ from torch import Tensor
 from .equation import Equation
 from .recording import record
 from .tape import Op, Tape, Value
+from .user_errors import UserCodeError, guarded
 
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# These fill or repeat, so they may create the axis of the paths.
+# Operations that fill or repeat, and so may create the path axis.
 _FILLS = _names("""
     zeros ones full empty new_zeros new_ones new_full new_empty zeros_like ones_like full_like empty_like expand repeat
 """)
 _RESHAPES = _names("view _unsafe_view reshape _reshape_alias unsqueeze squeeze")
-# These could mix paths only by losing or doubling their axis, or by an argument that differs between the tapes.
+# Operations that can mix paths only by dropping or doubling the path axis, or through an argument that differs between
+# the tapes. Both cases are detected from the shapes and arguments.
 _HARMLESS = _names("""
     _to_copy to clone contiguous copy detach alias fill zero t transpose permute stack mm addmm mv addmv bmm baddbmm
     linear matmul native_layer_norm view_as_real view_as_complex complex polar _conj _neg_view masked_fill embedding
@@ -41,10 +43,11 @@ _SIZES = ("size", "shape", "repeats", "stride")
 
 
 def keeps_paths_apart(equation: Equation, time: Tensor, y: Tensor, counts: Iterable[int]) -> bool:
-    """Whether batches of so many paths, taken from anywhere, always get the same f and g as in the batch y."""
+    """Return whether every sub-batch of y whose size is in `counts` provably gets the same f and g as within y."""
 
     def tapes(y: Tensor) -> tuple[Tape, Tape]:
-        return record(equation.f, t, y)[0], record(equation.g_prod, t, y, y.new_ones(len(y), equation.channels))[0]
+        v = y.new_ones(len(y), equation.channels)
+        return record(guarded(equation.f), t, y)[0], record(guarded(equation.g_prod), t, y, v)[0]
 
     if not all(tape.pure for tape in equation.tapes or () if tape):
         return False
@@ -53,23 +56,18 @@ def keeps_paths_apart(equation: Equation, time: Tensor, y: Tensor, counts: Itera
         with torch.no_grad():
             whole = tapes(y)
             return all(all(map(path_by_path, whole, tapes(y[:count]))) for count in set(counts) - {len(y)})
-    except Exception:  # the batch size is built into the SDE
+    except UserCodeError:  # the SDE works for one batch size only
         return False
 
 
 def path_by_path(tape: Tape, other: Tape) -> bool:
-    """For tapes of one function at two sizes of the batch."""
-    if not (tape.pure and other.pure and len(tape.ops) == len(other.ops)):
-        return False
-    if list(map(id, tape.captured.values())) != list(map(id, other.captured.values())):
-        return False
-    if len(tape.literals) != len(other.literals) or not all(
-        map(torch.equal, *(x.literals.values() for x in (tape, other)))
-    ):
+    """Return whether two tapes of one function, at two batch sizes, prove that it keeps paths apart."""
+    if not _same_inputs(tape, other):
         return False
     counts, axes = (tape.arguments[1].shape[0], other.arguments[1].shape[0]), dict[Value, int]()
 
     def find_axis(value: Value, twin: Value) -> bool:
+        """Note the path axis of the value, and return whether the two shapes agree in every other axis."""
         differing = [i for i, (a, b) in enumerate(zip(value.shape, twin.shape)) if a != b]
         if differing:
             axes[value] = differing[0]
@@ -85,26 +83,41 @@ def path_by_path(tape: Tape, other: Tape) -> bool:
     return tape.result.number == other.result.number and axes.get(tape.result) == 0
 
 
+def _same_inputs(tape: Tape, other: Tape) -> bool:
+    """Return whether both tapes are pure, equally long, and read the same captured tensors and literals."""
+    if not (tape.pure and other.pure and len(tape.ops) == len(other.ops)):
+        return False
+    if list(map(id, tape.captured.values())) != list(map(id, other.captured.values())):
+        return False
+    literals = tape.literals.values(), other.literals.values()
+    return len(tape.literals) == len(other.literals) and all(map(torch.equal, *literals))
+
+
 def _named(op: Op) -> dict[str, Any]:
+    """Return all arguments of the operation by name, with defaults filled in."""
     arguments = op.function._schema.arguments
     return {x.name: x.default_value for x in arguments} | dict(zip((x.name for x in arguments), op.args)) | op.kwargs
 
 
 def _fixed(op: Op) -> str:
-    """The arguments that may not depend on the size of the batch, as a division by `len(y)` does."""
+    """Return, as text, the arguments that must not depend on the batch size. A division by `len(y)` shows up here."""
     sized = op.name.rstrip("_") in _FILLS | _RESHAPES
     return repr([item for name, item in _named(op).items() if not (sized and name in _SIZES)])
 
 
 def _carries(op: Op, axes: dict[Value, int], paths: int) -> bool:
+    """Return whether the operation keeps paths apart. `axes` gives the path axis of each value that has one."""
     name, named = op.name.rstrip("_"), _named(op)
     inputs, kept = [value for value, _ in op.reads if value in axes], [value in axes for value in op.results]
     if not inputs:
         tiles = name == "repeat" and any(kept) and named["repeats"][axes[op.results[0]]] != paths
         return not any(kept) or (name in _FILLS and not tiles)
-    if not all(kept):
-        return False
-    source, result = inputs[0], op.results[0]
+    return bool(kept) and all(kept) and _leaves_axis_alone(op, inputs, axes)
+
+
+def _leaves_axis_alone(op: Op, inputs: list[Value], axes: dict[Value, int]) -> bool:
+    """Return whether an operation, whose `inputs` and results all have a path axis, acts on other axes only."""
+    name, named, source, result = op.name.rstrip("_"), _named(op), inputs[0], op.results[0]
     axis, rank = axes[source], len(source.shape)
     if name in _RESHAPES:
         return math.prod(source.shape[:axis]) == math.prod(result.shape[: axes[result]])
@@ -114,12 +127,17 @@ def _carries(op: Op, axes: dict[Value, int], paths: int) -> bool:
         whole = name == "slice" and result.shape == source.shape
         return whole or bool(dims and all(axes[x] != dim % len(x.shape) for x in inputs for dim in dims))
     if name in ("index", "index_put"):
-        indices, (target, _) = named["indices"], op.reads[0]
-        if any(x is not None and x.dtype in (torch.bool, torch.uint8) for x in indices):  # as in y[y < 0] = 0
-            return name == "index_put" and indices[0] in axes and len(indices) == 1 and not named["values"].shape
-        return target not in axes or axes[target] >= len(indices) or indices[axes[target]] is None
+        return _indexes_within_paths(op, named, axes)
     if name == "constant_pad_nd":
         return not any(named["pad"][2 * (rank - 1 - axis) : 2 * (rank - axis)])
     if name == "convolution":
         return axis == 0 and inputs == [op.reads[0][0]]
-    return name in _HARMLESS or name in _FILLS or torch.Tag.pointwise in op.function.tags
+    return name in _HARMLESS | _FILLS or torch.Tag.pointwise in op.function.tags
+
+
+def _indexes_within_paths(op: Op, named: dict[str, Any], axes: dict[Value, int]) -> bool:
+    """Return whether an indexing operation skips the path axis, or assigns one number under a mask."""
+    indices, (target, _) = named["indices"], op.reads[0]
+    if any(x is not None and x.dtype in (torch.bool, torch.uint8) for x in indices):  # as in y[y < 0] = 0
+        return "values" in named and indices[0] in axes and len(indices) == 1 and not named["values"].shape
+    return target not in axes or axes[target] >= len(indices) or indices[axes[target]] is None

@@ -1,4 +1,4 @@
-"""Compiles a program's step and the step's gradient, each once, and tries them against torch."""
+"""Compiles a program's step and the step's gradient, each once, and checks them against eager torch."""
 
 import contextlib
 import gc
@@ -8,23 +8,33 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..flat import Flat, Uncompilable, agree, pull_back, remembered, summary
+from ..._equation.user_errors import UserCodeError, guarded
+from ..flat import Flat, Uncompilable, agree, cause_of, pull_back, remembered, summary
 from .gradient import march_with_gradient
 from .graph import Kind, Unsupported, record
 from .program import Marched, Program
 from .rewrites import rewriter
 from .scan import Laid, Scan, doubles
 
+# The symbolic rules and torch's decompositions raise these for a form of an operation that they do not cover.
+_RULE_FAILURES = (TypeError, ValueError, LookupError, ArithmeticError, AttributeError, AssertionError, StopIteration)
+# LLVM and torch raise RuntimeError. A broken installation of numba raises ImportError or OSError.
+_COMPILER_FAILURES = (RuntimeError, ImportError, OSError)
+
 
 class Scans(NamedTuple):
+    """The compiled step, and its compiled gradient if one is wanted."""
+
     forward: Scan
     reverse: Scan | None
 
     @property
     def entries(self) -> int:
+        """The number of values that torch holds for each step of a run."""
         return max(scan.entries for scan in self if scan)
 
     def march(self, program: Program, kept: Sequence[int], every: int) -> Marched:
+        """Run the block, with a gradient if there is a reverse scan. The arguments are those of `Program.march`."""
         if self.reverse:
             return march_with_gradient(program, self.forward, self.reverse, kept, every)
         marched, dtype = program.march(self.forward, kept, every), program.inputs[0].dtype
@@ -32,7 +42,10 @@ class Scans(NamedTuple):
 
 
 def scans_of(program: Program, key: Hashable) -> Scans:
-    """Both passes are compiled now, while the SDE is as its tapes show it."""
+    """Return the program's scans, from the cache if possible.
+
+    The gradient is compiled together with the step, because the SDE may have changed by the time of the backward pass.
+    """
     function, kinds, inputs, size, _, closure, _ = program
     shapes = tuple((x.shape[program.stacked(i) :], x.dtype) for i, x in enumerate(inputs))
     constants = repr([x.tolist() for x, kind in zip(inputs, kinds) if isinstance(x, Tensor) and kind == Kind.CONSTANT])
@@ -49,7 +62,11 @@ def scans_of(program: Program, key: Hashable) -> Scans:
     wanted[:size] = [True] * size
 
     def reverse(*tensors: Tensor) -> list[Tensor]:
-        """Takes the gradients in the next state first: from later steps, and from its own use."""
+        """Return the gradient of one step.
+
+        The first arguments are two gradients in the next state: the one from later steps, and the one from its use as
+        an output. The step's own inputs follow.
+        """
         seeds = [a + b for a, b in zip(tensors[:size], tensors[size : 2 * size])]
         return pull_back(function, tensors[2 * size :], wanted, seeds, closure)
 
@@ -57,26 +74,31 @@ def scans_of(program: Program, key: Hashable) -> Scans:
 
 
 def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
-    """It is recorded on the first step's inputs, and tried on other ones."""
+    """Return the compiled function, or the exception that says why there is none.
+
+    The function is recorded on the first step's inputs, and compared with eager torch on different ones. It takes
+    `seeds` gradients before those inputs.
+    """
+    function = guarded(function)
     try:
         with program.closure.tracing(), _uncollected():
             first, other = ([x.detach().clone() for x in program.row(n)] for n in (0, program.steps - 1))
-            other[: program.size] = program.function(*first)[: program.size]
+            other[: program.size] = guarded(program.function)(*first)[: program.size]
             y, kinds = first[0], [*[Kind.PATH] * seeds, *program.kinds]
             waves = [(torch.arange(y.numel(), device="cpu").view(y.shape) + i).to(y.dtype).sin() for i in range(seeds)]
             scan = Scan(record(function, waves + first, kinds, program.closure.used, rewriter), len(y), program.size)
             if agree(_one_step(scan, waves + other, kinds, program.size), function(*waves, *other)):
                 return scan
             return Unsupported("the loop disagrees with the eager step")
-    except (Unsupported, Uncompilable) as error:
-        return type(error)(str(error))  # without the traceback, which holds the tensors
-    except Exception as error:  # an operation in a form that was not foreseen
+    except (Unsupported, UserCodeError, *_RULE_FAILURES, *_COMPILER_FAILURES) as error:
+        if isinstance(cause := cause_of(error), (Unsupported, Uncompilable)):
+            return type(cause)(str(cause))  # a copy drops the traceback, which holds the tensors
         return Unsupported(summary(error))
 
 
 @contextlib.contextmanager
 def _uncollected() -> Iterator[None]:
-    """Symbols form no cycles, but their number sets off Python's collector, which would take most of the time."""
+    """Pause the garbage collector. Symbols form no cycles, but their number would make it take most of the time."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -87,6 +109,7 @@ def _uncollected() -> Iterator[None]:
 
 
 def _one_step(scan: Scan, inputs: Sequence[Tensor], kinds: Sequence[Kind], size: int) -> list[Tensor]:
+    """Run the scan for a single step, and return its outputs as the eager function would."""
     states = [doubles(*x.shape) for x in inputs[:size]]
     inputs = [x[None] if kind == Kind.TIMED else x for x, kind in zip(inputs, kinds)]
     laid = [Laid.of(x, 1, False) if kind == Kind.PATH else x for x, kind in zip(inputs, kinds)]

@@ -1,6 +1,8 @@
-"""Whether a search met its tolerance, and if not, what would."""
+"""Decides whether a search met its tolerance, and if not, tells the user what would."""
 
 import math
+
+import torch
 
 from ..._report import Report
 from .estimate import Estimate
@@ -12,7 +14,7 @@ _HARMLESS = {"compile", "cost", "frequency"}  # the solves' warnings that say no
 
 
 def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report: Report) -> bool:
-    """Returns whether the mean can be trusted to the tolerance. Passes on the solves' warnings, once each."""
+    """Return whether the mean can be trusted to the tolerance, and pass on the solves' warnings, once each."""
     # Coarser levels cancel from the mean, and their faults with them.
     for level in search.levels if goal.dt else search.levels[-1:]:
         report.messages = level.messages | report.messages
@@ -24,42 +26,48 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
     tolerance, error = goal.tolerance(found.mean[shown]).flatten(), found.error[shown].flatten()
     if (error <= tolerance).all():
         return not doubted
-    worst = int((error / tolerance).nan_to_num(0).argmax())
-    parts = found.sampling[0], found.step, found.sure_step, found.hidden, found.rounding, found.unseen
-    sampling, step, sure_step, hidden, rounding, unseen = (float(x[shown].flatten()[worst]) for x in parts)
+    worst = int(torch.where(error <= tolerance, 0, error / tolerance).argmax())
     allowed, time = float(tolerance[worst]), sampler.problem.functions.times[worst // found.mean.shape[1]]
     text = f"The error bar is {error[worst]:.2g} at t={time:.6g}, above the tolerance of {allowed:.2g}."
-    if unseen:
-        text += " Almost no path differed from the rest there, so a rare event cannot be ruled out."
-
-    if allowed == 0 or (unseen and goal.atol == 0):
-        text += " `rtol` alone cannot be met by a mean of 0: give `atol` too."
-    elif rounding > allowed / 2:
-        text += f" Rounding alone gives {rounding:.1g}: use float64, or raise the tolerance."
-    else:
-        share = (allowed - rounding) / 2
-        if search.levels[-1].scheme.method == STRONG:
-            step, sure_step = step + hidden, sure_step + hidden
-            text += f" Resolving the periods may cost {hidden:.1g}, which float64 can lower." * (hidden > share)
-        elif hidden > share:
-            text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` below the period."
-        short_of_paths = sampling > share and search.out_of_paths
-        if short_of_paths:
-            text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)
-        if (sure_step if short_of_paths else step) > share:
-            text += _shorter_steps(search, sampler, step / share, goal)
-    report.add("tolerance", text)
+    report.add("tolerance", text + _remedies(found, worst, allowed, search, sampler, goal))
     return False
 
 
+def _remedies(found: Estimate, worst: int, allowed: float, search: Search, sampler: Sampler, goal: Goal) -> str:
+    """Return sentences on what limits the entry `worst`, and on what would bring its error down to `allowed`."""
+    parts = found.sampling[0], found.step, found.sure_step, found.hidden, found.rounding, found.unseen
+    sampling, step, sure_step, hidden, rounding, unseen = (
+        float(x[sampler.problem.shown].flatten()[worst]) for x in parts
+    )
+    text = " Almost no path differed from the rest there, so a rare event cannot be ruled out." if unseen else ""
+    if allowed == 0 or (unseen and goal.atol == 0):
+        return text + " `rtol` alone cannot be met by a mean of 0: give `atol` too."
+    if rounding > allowed / 2:
+        return text + f" Rounding alone gives {rounding:.1g}: use float64, or raise the tolerance."
+
+    share = (allowed - rounding) / 2
+    if search.levels[-1].scheme.method == STRONG:
+        step, sure_step = step + hidden, sure_step + hidden
+        text += f" Resolving the periods may cost {hidden:.1g}, which float64 can lower." * (hidden > share)
+    elif hidden > share:
+        text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` below the period."
+    short_of_paths = sampling > share and search.out_of_paths
+    if short_of_paths:
+        text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)
+    if (sure_step if short_of_paths else step) > share:
+        text += _shorter_steps(search, sampler, step / share, goal)
+    return text
+
+
 def _more_paths(paths: int, excess: float, unseen: bool, goal: Goal) -> str:
-    """The error falls as 1 / paths at best, and as its square root at worst."""
+    """Advise on the number of paths. The error falls as 1 / paths at best, and as 1 / sqrt(paths) at worst."""
     fewest, most = paths * excess, paths * excess**2
     amount = f"{fewest:.1e}" if unseen else f"{fewest:.1e} to {most:.1e}"
     return f" It would take about {amount} paths: raise `max_paths` from {goal.max_paths}, or the tolerance."
 
 
 def _shorter_steps(search: Search, sampler: Sampler, excess: float, goal: Goal) -> str:
+    """Advise on the step that would divide the step error by `excess`, given the method's weak order."""
     dt = search.levels[0 if goal.dt else -1].scheme.dt / 2 ** math.ceil(math.log2(excess) / search.order)
     if goal.dt:
         remedy = "lower `dt`, or leave it out"
