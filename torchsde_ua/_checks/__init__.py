@@ -1,1 +1,1 @@
-"""What a solve checks while it runs and afterwards, with the warnings that follow."""
+"""The checks that run during a solve and after it, and the warnings that follow from them."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._planning.plan import Plan
 from .._report import Report
-from .course import Course
+from .statistics import SolveStats
 from .step_log import StepLog
 
 
@@ -18,7 +18,7 @@ class Monitor(Protocol):
         """Read a stretch of steps. `state_at` computes all paths again at one of its mesh points."""
 
     def finish(self, may_restart: bool) -> Plan | None:
-        """Look back at the whole attempt."""
+        """Review the whole attempt, after its last step."""
 
-    def conclude(self, course: Course, verdicts: dict[str, Any], report: Report) -> None:
+    def conclude(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:
         """Report on the attempt that stands. `verdicts` holds what earlier solves on the same plan found."""

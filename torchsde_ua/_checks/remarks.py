@@ -1,4 +1,4 @@
-"""Warnings that follow from the plan, the settings and the habits of the SDE."""
+"""Warnings that follow from the plan, from the settings and from the side effects of the user's functions."""
 
 import math
 
@@ -11,15 +11,19 @@ from .._equation.statefulness import REMEDY
 from .._planning.plan import Plan
 from .._probing.precision import FLOAT64_REMEDY
 from .._report import Report
-from .course import Course
+from .statistics import SolveStats
 
-_CANCELLATION_GAIN = 1 / 16  # the measured share of rounding times radians that reaches a frequency's gradient
-_GRADIENT_WORTH_SAYING = 0.03  # an optimiser hardly feels less
-_BEYOND = 0.1  # of the range of a solve: a stage may have crossed a threshold that no step did
+_CANCELLATION_GAIN = 1 / 16  # measured: the relative error of a frequency's gradient, over rounding times radians
+# The relative error of a gradient that is worth a warning; an optimiser hardly feels less.
+_GRADIENT_WORTH_SAYING = 0.03
+# The share of its range by which a solve is extended in the test for hysteresis, because a stage may have crossed a
+# threshold that no step did.
+_BEYOND = 0.1
 _FOREIGN_CYCLES = 0.1  # a step of torchsde's methods resolves about this much of a cycle
 
 
 def judge_adaptive_steps(plan: Plan, report: Report) -> None:
+    """Warn if steps are adaptive where the strong order is below 1, so that they may converge to a wrong limit."""
     method, noise, fast = plan.method, plan.model.user.noise_type, plan.quadrature.fast_diffusion
     fast = fast or any(patch.recipe.fast_diffusion for patch in plan.quadrature.patches)
     strong = noise in method.first_order_noises
@@ -34,6 +38,7 @@ def judge_adaptive_steps(plan: Plan, report: Report) -> None:
 
 
 def judge_foreign_adjoint(plan: Plan, name: str, report: Report) -> None:
+    """Warn if one of torchsde's own methods solves the adjoint equation at a step that does not resolve the drift."""
     found = plan.quadrature
     cycles = found.harmonics * found.step / found.length if found.length else (found.nodes - 4) / math.pi**2
     if cycles > _FOREIGN_CYCLES or found.patches or plan.model.equation.frame is not None:
@@ -45,7 +50,10 @@ def judge_foreign_adjoint(plan: Plan, name: str, report: Report) -> None:
 
 
 def judge_frequency_gradient(plan: Plan, report: Report) -> None:
-    """That gradient is what is left when terms ωT times as large cancel, so it feels rounding far sooner than y."""
+    """Warn if rounding spoils the gradient in a trained frequency ω.
+
+    That gradient is what remains when terms ωT times as large cancel, so it feels rounding far sooner than y does.
+    """
     model, found, dtype = plan.model, plan.quadrature, plan.model.equation.clock.dtype
     if found.period is None or not torch.is_grad_enabled() or dtype == torch.float64:
         return
@@ -61,14 +69,15 @@ def judge_frequency_gradient(plan: Plan, report: Report) -> None:
         )
 
 
-def _ends(course: Course) -> tuple[torch.Tensor, torch.Tensor]:
-    """A few states of the solve, and one beyond each end of its range."""
-    visited = torch.stack([course.states[n][0][0] for n in sorted(course.states)[::-2]])
-    low, high = course.low.min(0), course.high.max(0)
+def _ends(stats: SolveStats) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return a few states that the solve visited, and a state beyond each end of its range."""
+    visited = torch.stack([stats.states[n][0][0] for n in sorted(stats.states)[::-2]])
+    low, high = stats.low.min(0), stats.high.max(0)
     return visited, visited.new_tensor(np.stack((low, high)) + np.outer([-_BEYOND, _BEYOND], high - low))
 
 
-def judge_changed_state(plan: Plan, course: Course, report: Report) -> None:
+def judge_changed_state(plan: Plan, stats: SolveStats, report: Report) -> None:
+    """Warn if f or g remembers its earlier calls, or writes into its argument y."""
     if baseline := plan.model.equation.baseline:
         with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed():
             baseline.check()
@@ -78,7 +87,7 @@ def judge_changed_state(plan: Plan, course: Course, report: Report) -> None:
                     "A tensor that one call of `f` or `g` leaves behind enters the value of the next. They are called "
                     f"out of the order of time, so the result is right only if that does not matter. {REMEDY}",
                 )
-            elif course.states and plan.model.equation.frame is None and baseline.latches(*_ends(course)):
+            elif stats.states and plan.model.equation.frame is None and baseline.latches(*_ends(stats)):
                 report.add(
                     "memory",
                     "The value of `f` or `g` depends on the states of earlier calls, as with hysteresis. They are "

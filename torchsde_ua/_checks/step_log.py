@@ -1,4 +1,4 @@
-"""What a stretch of steps leaves for the checks."""
+"""The log that the time loop keeps of a stretch of steps, for the checks to read."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,33 +11,39 @@ from .._planning.step import State
 from .._probing.model import Model
 from .._probing.rounding import to_numpy
 
-_GLIMPSED_PATHS = 64  # copying so many costs nothing beside a step
+_SAMPLED_PATHS = 64  # copying so many costs nothing beside a step
 
 
 class StepLog(NamedTuple):
-    first: int  # the mesh points between which it ran
-    last: int
-    states: dict[int, State]  # at both ends, and at the points that were wanted
-    records: Tensor  # (steps, 2, d): over all paths, the largest miss at the witness time and the largest drift there
+    """The states and the records of consecutive steps."""
+
+    first: int  # the mesh point at which the stretch starts
+    last: int  # the mesh point at which it ends
+    states: dict[int, State]  # all paths, at both ends and at the mesh points that the caller asked for
+    # Shape (steps, rows, d): the method's error indicators, each the largest over all paths. With a quadrature rule,
+    # the two rows are the defect and the drift at the check node.
+    records: Tensor
     sampled_paths: State  # each (steps + 1, rows, d): every `sample_stride`-th path at every point, without a graph
 
     def some_paths(self, count: int) -> list[np.ndarray]:
-        """About so many of the glimpsed paths."""
+        """Return about `count` of the sampled paths, as one array for each tensor of the state."""
         stride = max(1, self.sampled_paths[0].shape[1] // count)
         return [to_numpy(x if stride == 1 else x[:, ::stride]) for x in self.sampled_paths]
 
 
 def sample_stride(model: Model) -> int:
-    """The checks call the SDE on what they glimpse, so they see all paths unless those are separable."""
-    return max(1, len(model.y) // _GLIMPSED_PATHS) if model.separable else 1
+    """Return the stride of the paths that are logged.
+
+    The checks call the SDE on the logged paths, so all are logged unless the SDE accepts a part of the batch.
+    """
+    return max(1, len(model.y) // _SAMPLED_PATHS) if model.separable else 1
 
 
-def joined(traces: Sequence[StepLog]) -> StepLog:
-    if len(traces) == 1:
-        return traces[0]
-    states = {n: state for trace in traces for n, state in trace.states.items()}
-    columns = zip(*(trace.sampled_paths for trace in traces))
+def joined(logs: Sequence[StepLog]) -> StepLog:
+    """Return one log for consecutive stretches."""
+    if len(logs) == 1:
+        return logs[0]
+    states = {n: state for log in logs for n, state in log.states.items()}
+    columns = zip(*(log.sampled_paths for log in logs))
     sampled_paths = tuple(torch.cat([head, *(x[1:] for x in rest)]) for head, *rest in columns)
-    return StepLog(
-        traces[0].first, traces[-1].last, states, torch.cat([trace.records for trace in traces]), sampled_paths
-    )
+    return StepLog(logs[0].first, logs[-1].last, states, torch.cat([log.records for log in logs]), sampled_paths)

@@ -11,9 +11,9 @@ from .._planning.schedule import Schedule
 from .._report import Report
 from .averaged_path import judge_averaged_path
 from .averaging_error import judge_averaging_error
-from .course import Course
 from .defect import DefectMonitor
 from .stability import judge_stiffness
+from .statistics import SolveStats
 from .step_log import StepLog
 
 _ALIKE = 1.25  # the averaging error is measured again if the drift has grown, or the range shrunk, by this factor
@@ -27,6 +27,7 @@ class StepMonitor:
         self._defects = DefectMonitor(schedule)
 
     def review(self, log: StepLog, state_at: Callable[[int], Tensor], may_restart: bool, report: Report) -> Plan | None:
+        """Return a larger plan if a rule's defect was too large in this stretch, and a new plan has other steps."""
         fault = self._defects.review(log)
         if fault is None or not may_restart:
             return None
@@ -37,33 +38,35 @@ class StepMonitor:
         return self._changed_plan()
 
     def finish(self, may_restart: bool) -> Plan | None:
-        peak = self._defects.strain.strongest
+        """Return a larger plan if the micromotion at the largest drift of the solve needs one."""
+        peak = self._defects.extremes.drift
         if not self._defects.finite or peak is None:
             return None
         self._plan = for_peak(self._plan, self._schedule.mesh.time(peak.step), peak.state[0], peak.size)
         return self._changed_plan() if may_restart else None
 
-    def conclude(self, course: Course, verdicts: dict[str, Any], report: Report) -> None:
-        strain, finite = self._defects.strain, self._defects.finite
-        judge_stiffness(self._schedule, strain, finite, report)
+    def conclude(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:
+        """Report on stability, on the defects that remain, and on the error of averaging."""
+        extremes, finite = self._defects.extremes, self._defects.finite
+        judge_stiffness(self._schedule, extremes, finite, report)
         self._defects.conclude(report)
         if finite:
-            self._judge_averaging(course, verdicts, report)
-        if strain.farthest:
-            judge_averaged_path(self._schedule, strain.farthest, report)
+            self._judge_averaging(stats, verdicts, report)
+        if extremes.gap:
+            judge_averaged_path(self._schedule, extremes.gap, report)
 
     def _changed_plan(self) -> Plan | None:
         return None if self._plan.takes_same_steps(self._schedule.plan) else self._plan
 
-    def _judge_averaging(self, course: Course, verdicts: dict[str, Any], report: Report) -> None:
-        """Measuring can cost more than a solve. So it is left out if a solve like this one passed on the same plan."""
+    def _judge_averaging(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:
+        """Check the averaging error, unless a similar solve passed on the same plan: it can cost more than a solve."""
         sampling = self._plan.quadrature.sampling
         passed = verdicts.get("averaging")
         if passed and passed[0] == sampling:
             _, drift, extent, error = passed
-            if (course.drift <= _ALIKE * drift).all() and (extent <= _ALIKE * course.extent).all():
+            if (stats.drift <= _ALIKE * drift).all() and (extent <= _ALIKE * stats.extent).all():
                 report.averaging_error = error
                 return
-        judge_averaging_error(self._schedule, course, self._defects.strain.strongest, report)
+        judge_averaging_error(self._schedule, stats, self._defects.extremes.drift, report)
         if "amplitude" not in report.messages:
-            verdicts["averaging"] = sampling, course.drift, course.extent, report.averaging_error
+            verdicts["averaging"] = sampling, stats.drift, stats.extent, report.averaging_error

@@ -1,1 +1,1 @@
-"""Finds a fast linear part, and moves the equation into its frame."""
+"""Finds a fast linear part of the drift, and removes it by Lawson's transformation."""

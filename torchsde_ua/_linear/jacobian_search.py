@@ -1,10 +1,11 @@
-"""Finds a fast linear part that nobody declared: what the Jacobian of the drift has at every state and time.
+"""Finds a fast linear part that was not declared: the part of the drift's Jacobian that all states and times share.
 
-Any L near it will do, since the difference stays in the remainder.
+The Jacobian is taken by finite differences. Any matrix near it serves, since the difference stays in the remainder.
 """
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._equation.frame import multiply
+from .._equation.user_errors import UserCodeError
 from .._probing.model import Model
 from .._probing.power_iteration import evened, small_nudge, stiffness
 from .._probing.rounding import applied, to_numpy
@@ -19,24 +21,30 @@ from .._probing.states import PROBE_PATHS, few_states, typical_rows
 from .._rules.times import as_double, scattered
 from .linear_part import FastPart
 from .remainder import is_fast_part
-from .spectrum import decompose, diagonal_map
+from .spectrum import Defective, decompose, diagonal_map
 
-_SLOW = 0.25  # radians a step: the remainder takes this much well
-_UNSTABLE = 2.0  # radians a step, from which every method blows up; and radians lost over the span, for a shorter step
-_NEAR = 1.0  # radians a step: the remainder takes this much of a nonlinear term, which partly averages out
-_TRACE = 1e-3  # radians a step: a smaller entry would only couple modes that are better left apart
-_MAX_COLUMNS = 512  # each takes a sample of the drift; of a larger complex state only the diagonal is looked at
-_WINDOW = 64  # samples a radian apart: ten cycles, over which a weighted mean leaves 3e-4 of a drive
+_SLOW = 0.25  # a mode that turns by fewer radians than this in a step is left in the remainder
+# The radians in a step from which every method blows up, and the loss of phase over the span at which a rotation counts
+# as lost.
+_UNSTABLE = 2.0
+_NEAR = 1.0  # an entry of the Jacobian at 0 is preferred if it differs from the mean by fewer radians a step than this
+_NEGLIGIBLE = 1e-3  # an entry below this many radians a step is dropped: it would couple modes that are better apart
+# The most columns of a dense Jacobian, each of which costs a sample of the drift. Of a larger complex state only the
+# diagonal is measured.
+_MAX_COLUMNS = 512
+_WINDOW = 64  # the samples, a radian apart, of the Hann window that averages a drive; it leaves 3e-4 of the drive
 _ENTRIES_A_CALL = 2**20  # bounds the memory
 _OFF_CENTRE = 0.5  # a constant force is fast if it moves a mode by this share of its amplitude in a step
 
 
 def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None:
-    """None if a method of this order can do without, or if the fast part is not a linear rotation.
+    """Return the fast linear part, or None if a method of this order can do without or if it is not a rotation.
 
-    An ordinary SDE costs it two calls of the drift.
+    Power iteration first estimates the Jacobian's spectral radius. For an ordinary SDE the search ends there, after two
+    calls of the drift.
     """
-    y, time = few_states(model, y0), as_double(model.span.places(scattered(1)))
+    model = replace(model, equation=model.equation.guarded)
+    y, time = few_states(model, y0), model.span.scattered_times(1)
     sizes = y.abs().amax(0)
     sizes = sizes if sizes.all() else torch.where(sizes > 0, sizes, model.y.abs().amax(0))
     sizes = evened(sizes) if model.user.paired else sizes
@@ -51,16 +59,24 @@ def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None
             return None
         # A velocity that is now small gets the size that it will reach.
         return _steady_part(model, y, torch.maximum(sizes, drift(y).abs().amax(0) / rate), rate, dt, too_fast)
-    except Exception:  # a nudged state left the SDE's domain, or the matrix is defective: the solve will say so
+    except (UserCodeError, Defective, np.linalg.LinAlgError):
+        # A perturbed state left the SDE's domain, or the matrix has no eigenbasis. The check of stability remains.
         return None
 
 
 def _too_fast(steps: float, order: float) -> float:
-    """The radians a step from which a rotation is wholly lost."""
+    """Return the radians per step θ from which a method of order p loses a rotation over so many steps.
+
+    The accumulated error is steps * θ^(p + 1) / (p + 1)!.
+    """
     return float(np.clip((_UNSTABLE * math.gamma(order + 2) / steps) ** (1 / (order + 1)), _SLOW, _UNSTABLE))
 
 
 def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float, too_fast: float) -> FastPart | None:
+    """Return the rotating modes of the mean Jacobian, if they are too fast for the step and leave a slow remainder.
+
+    If a constant force moves the centre of the rotation noticeably away from 0, the centre is returned with them.
+    """
     size, padding = y.shape[1], model.user.padding
     dense = size - padding <= _MAX_COLUMNS
     if not dense and not model.user.paired:
@@ -68,14 +84,14 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
     nudge = small_nudge(sizes if dense else sizes.max().expand(size))
     times, weights = _window(model, y, rate)
     linear, largest = _jacobian(model, y, nudge, times, weights, dense)
-    linear = torch.where(linear.abs() > largest / 2, linear, 0)  # the other entries come and go
+    linear = torch.where(linear.abs() > largest / 2, linear, 0)  # keep the entries that hardly vary with state and time
     units = y.new_tensor(decompose(to_numpy(linear), _SLOW / dt, whole=False)[0].units)
     per_step = dt * (units / units[:, None] if dense else 1)
-    with contextlib.suppress(Exception):  # 0 may be outside the SDE's domain
-        # There the nonlinear terms mostly vanish, so that equal frequencies come out equal.
+    with contextlib.suppress(UserCodeError):  # 0 may be outside the SDE's domain
+        # At 0 the nonlinear terms mostly vanish, so that equal frequencies come out equal.
         exact, _ = _jacobian(model, torch.zeros_like(y[:1] if model.separable else y), nudge, times, weights, dense)
         linear = torch.where(((exact - linear).abs() * per_step < _NEAR) & (linear != 0), exact, linear)
-    linear = torch.where(linear.abs() * per_step > _TRACE, linear, 0)
+    linear = torch.where(linear.abs() * per_step > _NEGLIGIBLE, linear, 0)
 
     spectrum, _ = decompose(to_numpy(linear), _SLOW / dt, whole=False)
     fast = FastPart(spectrum)
@@ -90,7 +106,10 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
 
 
 def _window(model: Model, y: Tensor, rate: float) -> tuple[Tensor, Tensor]:
-    """Times, and weights that average a fast drive out. A few far times, with no weight, show slow change."""
+    """Return times, and the weights of a Hann window that averages a fast drive out.
+
+    A few distant times with weight 0 are added, so that slow change shows in the largest entries.
+    """
     span, far = model.span, model.span.places(scattered(3))
     values = model.equation.drift(as_double(far), y)
     if (values == values[0]).all():
@@ -103,7 +122,10 @@ def _window(model: Model, y: Tensor, rate: float) -> tuple[Tensor, Tensor]:
 def _jacobian(
     model: Model, y: Tensor, nudge: Tensor, times: Tensor, weights: Tensor, dense: bool
 ) -> tuple[Tensor, Tensor]:
-    """Its mean over the times and the states, and the largest size of each entry. Without logqp's row and column."""
+    """Return the Jacobian's mean over times and states, and the largest magnitude of each entry.
+
+    The row and the column that `logqp` adds are 0. Unless `dense`, only the complex diagonal is measured.
+    """
     size, padding = y.shape[1] - model.user.padding, model.user.padding
     moves = nudge.diag()[:size] if dense else (nudge * (torch.arange(len(nudge), device=y.device) % 2 == 0))[None]
     rows = typical_rows(y, PROBE_PATHS)
@@ -120,7 +142,7 @@ def _jacobian(
 
 
 def _samples(model: Model, states: Tensor, rows: np.ndarray, times: Tensor) -> Tensor:
-    """The drift of these rows, at each time in each batch of states: (times, batches, paths, d)."""
+    """Return the drift of these rows at each time and batch of states, with shape (times, batches, rows, d)."""
     pairs = torch.cartesian_prod(torch.arange(len(times), device="cpu"), torch.arange(len(states), device="cpu"))
     chunks = pairs.split(max(1, _ENTRIES_A_CALL // states[0].numel()))
     values = [model.equation.drift(times[chunk[:, 0]], states[chunk[:, 1]])[:, rows] for chunk in chunks]

@@ -1,4 +1,12 @@
-"""Moves dY = (L Y + n) dt + g dW into the frame that rotates with exp(tL)."""
+"""Lawson's transformation, which moves an SDE with a fast linear part into the frame that rotates with it.
+
+With Y = exp(tL) X, the equation dY = (L Y + n(t, Y)) dt + g(t, Y) dW becomes
+
+    dX = exp(-tL) n(t, exp(tL) X) dt + exp(-tL) g(t, exp(tL) X) dW.
+
+Its coefficients oscillate fast in t but stay bounded, which is the form that the methods solve. Only the rotating modes
+of L enter the frame. The function n is called the remainder.
+"""
 
 import math
 from dataclasses import replace
@@ -13,32 +21,32 @@ from .._equation.frame import multiply
 from .._equation.tape import STATE
 from .._equation.user_sde import UserSDE
 from .._probing.model import Model
-from .._probing.rounding import applied, largest, to_numpy
+from .._probing.rounding import applied, peak_in_units, to_numpy
 from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
 from .spectrum import SMALL_STATE, Spectrum, decompose, diagonal_map
 
-_SLOW_DAMPING = 1.0  # its rate times dt, up to which a step of the remainder decays without changing sign
-_STILL = 1e-2  # radians a step: a slower mode is left to the remainder, as it may be only the rounding of a zero
-_CLOSE = 1e-6  # frequencies this close, relatively, to whole multiples of one are commensurate
-_SLIP = 0.05  # radians a step by which they may then drift apart: the rules take that as slow change
-_SAME = 1e-6  # radians a step: frequencies this close count as one
+_SLOW_DAMPING = 1.0  # the largest damping rate times dt at which a step decays without changing sign
+_STILL = 1e-2  # a mode below this many radians a step stays in the remainder, as it may be the rounding of a zero
+_CLOSE = 1e-6  # frequencies are commensurate if they are this close, relatively, to multiples of one frequency
+_SLIP = 0.05  # commensurate frequencies may drift apart by this many radians a step, which counts as slow change
+_SAME = 1e-6  # frequencies that differ by fewer radians a step than this count as one
 _MAX_DENOMINATOR = 64
-_FEW_MODES = 16  # real components: a model of separate oscillators, each in its own units, seldom has more
-_SLOW_PERIOD = 4  # steps: a longer period is slow change
-_SPREADING = 16  # how much faster than the state's modes those of its remainder may be: a cube triples k
-_PHASE_LOST = 0.01  # radians
+_FEW_MODES = 16  # a state with this many real components is a spectrum; separate oscillators seldom have more
+_SLOW_PERIOD = 4  # a period of more steps than this counts as slow change
+_SPREADING = 16  # how much faster the remainder's modes may be than the state's; a cubic term triples the wave number
+_PHASE_LOST = 0.01  # the rounding of the frame's phase, in radians, from which the solve is refused
 
 
 class FastPart(NamedTuple):
-    """Plain values, with no graph."""
+    """The rotating modes of a linear part, as plain values without an autograd graph."""
 
     spectrum: Spectrum
     centre: np.ndarray | None = None  # the state that it turns about, if not 0
 
     @property
     def generator(self) -> np.ndarray:
-        """L as the frame has it. Damping, slow modes and rounding stay in the remainder."""
+        """The matrix L of the frame. Damping, slow modes and rounding stay in the remainder."""
         return self.spectrum.map(1j * self.spectrum.eigenvalues.imag)
 
     @property
@@ -47,7 +55,7 @@ class FastPart(NamedTuple):
 
 
 def read(fast_linear: Any, user: UserSDE, y0: Tensor) -> Tensor:
-    """The declared L as a real map of the whole state, with its gradient."""
+    """Validate the option `fast_linear`, and return it as a real map of the whole state that keeps its gradient."""
     size = (y0.shape[1] - user.padding) // (2 if user.paired else 1)
     try:
         given = fast_linear if isinstance(fast_linear, Tensor) else torch.as_tensor(np.array(fast_linear))
@@ -75,7 +83,7 @@ def read(fast_linear: Any, user: UserSDE, y0: Tensor) -> Tensor:
 
 
 def analyse(linear: Tensor, dt: float) -> FastPart | None:
-    """None if nothing in it rotates."""
+    """Return the rotating modes of a declared L, or None if it has none. Refuse fast damping or growth."""
     values = to_numpy(linear)
     spectrum, eigenvalues = decompose(values, min(_STILL / dt, _CLOSE * np.abs(values).max()), whole=True)
     rates = eigenvalues.real if values.ndim == 2 else values[0, 0]
@@ -89,7 +97,10 @@ def analyse(linear: Tensor, dt: float) -> FastPart | None:
 
 
 def subtract(model: Model, fast: FastPart, declared: Tensor | None, wants_gradient: bool) -> Model:
-    """The frame is a constant. A gradient in L travels through the remainder, where any change of L is allowed."""
+    """Return the model with the remainder n(t, y) = f(t, y) - L y as its drift.
+
+    The frame is a constant. A gradient in a declared L passes through the remainder, which allows any change of L.
+    """
     generator, f_slow = as_double(fast.generator), None if declared is None else model.user.f_slow
     if declared is None or f_slow is None:
         whole, correction = model.equation.f, -generator.to(model.y)
@@ -112,13 +123,14 @@ def subtract(model: Model, fast: FastPart, declared: Tensor | None, wants_gradie
 
 
 def drift_dtype(model: Model) -> torch.dtype:
-    """The coarsest in which f computes with the state, as under autocast."""
+    """Return the coarsest dtype in which f computes with the state, as under autocast."""
     ops = model.equation.tapes.drift.ops if model.equation.tapes else []
     dtypes = {value.dtype.to_real() for op in ops if op.uses & STATE for value in op.results} | {model.y.dtype}
     return max((dtype for dtype in dtypes if dtype.is_floating_point), key=lambda dtype: torch.finfo(dtype).eps)
 
 
 def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
+    """Return the model in the rotating frame, with the period, the frequencies and the rounding that it has there."""
     span, old, units = model.span, model.rounding, _spectral_units(model, fast)
     phase_noise = 8 * math.ulp(span.magnitude) * fast.frequencies[-1]
     if phase_noise > _PHASE_LOST:
@@ -131,7 +143,7 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
     )
     if units is not None:  # the phase of a nearly empty mode matters to nothing
         sizes = to_numpy(model.y.abs().amax(0))
-        turned, held = (largest(x, units).max() for x in (applied(np.abs(fast.generator), sizes), sizes))
+        turned, held = (peak_in_units(x, units).max() for x in (applied(np.abs(fast.generator), sizes), sizes))
         phase_noise *= min(1, _SPREADING * turned / (held or 1) / fast.frequencies[-1]) or 1
     jitter = old.jitter[0] + phase_noise, old.jitter[1] + phase_noise
     reach = fast.spectrum.reach
@@ -149,14 +161,17 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
 
 
 def _spectral_units(model: Model, fast: FastPart) -> np.ndarray | None:
-    """If there are so many modes that they must be a spectrum. logqp's column is no part of it."""
+    """Return the units of the components if the modes are so many that they form a spectrum, and otherwise None.
+
+    The column that `logqp` adds gets the unit 0, which excludes it.
+    """
     size = model.y.shape[1] - model.user.padding
     many = size >= _FEW_MODES if model.user.paired else size > SMALL_STATE
     return np.pad(fast.spectrum.units[:size], (0, model.user.padding)) if many else None
 
 
 def _with_drive(model: Model, own: np.ndarray, dt: float) -> tuple[float | None, Tensor]:
-    """The period of the equation in the frame, if it has one, and its frequencies."""
+    """Return the period of the equation in the frame, if any, and its frequencies: its `own` and the drive's."""
     drive = model.frequencies
     if drive is None:
         drive = as_double([[]]) if model.period is None else 2 * math.pi / model.period.reshape(-1, 1)
@@ -171,16 +186,17 @@ def _with_drive(model: Model, own: np.ndarray, dt: float) -> tuple[float | None,
 
 
 def _distinct(frequencies: np.ndarray, dt: float) -> np.ndarray:
+    """Return the frequencies in rising order, without 0 and without repetitions."""
     ordered = np.sort(frequencies)
     return ordered[np.diff(ordered, prepend=0) * dt > np.minimum(_SAME, _CLOSE * ordered * dt)]
 
 
 def _common_period(frequencies: np.ndarray, dt: float) -> float | None:
-    """Of rising frequencies."""
+    """Return the shortest period that these rising frequencies share, or None if they are not commensurate."""
     highest = frequencies[-1]
     for multiple in range(1, _MAX_DENOMINATOR + 1):
         harmonics = np.round(multiple * frequencies / frequencies[0])
-        # Of a spectrum, only the lower modes may be filled.
+        # Only the lower modes count towards the limit, as the higher ones of a spectrum may be empty.
         if harmonics[:_FEW_MODES][-1] > MAX_HARMONICS:
             break
         if np.abs(harmonics * highest / harmonics[-1] - frequencies).max() <= min(

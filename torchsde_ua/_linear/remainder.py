@@ -1,4 +1,4 @@
-"""Checks what is left of the drift when its fast linear part is taken out."""
+"""Checks the remainder n(t, y) = f(t, y) - L y of Lawson's transformation: that it is slow, and survives rounding."""
 
 from dataclasses import replace
 
@@ -9,25 +9,28 @@ from torch import Tensor
 from .._equation.frame import multiply
 from .._probing.model import Model
 from .._probing.rounding import to_numpy
-from .._probing.states import few_states, random_like
+from .._probing.states import few_states, random_like, random_noise
 from .._report import Report
-from .._rules.times import as_double, scattered
 from .linear_part import FastPart, drift_dtype
 
-_AS_STIFF = 0.3  # a remainder this share of the linear part shows that L is wrong, not that the rest is lively
-_STIFF_STEP = 3  # radians a step: a slower remainder is for the check of stability to judge
-_LONG_STEP = 10  # radians a step: in a shorter one, a wrong L gets a warning and is not refused
-_QUIET = 0.1  # of the state: a wrong L shows there too, and a strong nonlinearity does not
-_CANCELLATION_GAIN = 1 / 4  # the measured share of rounding times radians that reaches the state, at worst
-_WORTH_SAYING = 1e-3  # of the state's size
+_AS_STIFF = 0.3  # a remainder that changes by this share of what L does shows that L is wrong
+_STIFF_STEP = 3  # a remainder below this many radians a step is left to the check of stability
+_LONG_STEP = 10  # a wrong L is refused from this many radians a step; below that, the solve warns
+_QUIET = 0.1  # the state is also tried at this scale, where a wrong L still shows and a strong nonlinearity does not
+_CANCELLATION_GAIN = 1 / 4  # measured: the state's relative error at worst, over rounding times radians
+_WORTH_SAYING = 1e-3  # the error that is worth a warning, relative to the state
 
 
 def is_fast_part(
     model: Model, fast: FastPart, y: Tensor, nudge: Tensor, dt: float, linear: Tensor | None = None
 ) -> bool:
-    """Whether the drift, less a `linear` map that it still holds, is slow, or changes much less than the rotation."""
-    equation, times, spectrum = model.equation.tolerant, _times(model), fast.spectrum
-    # Along the rotating modes alone: if they are empty, what the others pass to them would outweigh their own motion.
+    """Return whether the remainder is slow, or at least changes much less with y than the rotation does.
+
+    If the model's drift still contains the linear part, that part is given as `linear` and subtracted here.
+    """
+    equation, times, spectrum = model.equation.tolerant, model.span.scattered_times(2), fast.spectrum
+    # Perturb only the rotating modes. If they are empty, what the other modes pass to them would outweigh their own
+    # motion.
     nudge = multiply(y.new_tensor(spectrum.map(np.ones(len(spectrum.eigenvalues)))), nudge * random_like(y, 7))
     change = equation.drift(times, y + nudge) - equation.drift(times, y)
     change = change if linear is None else change - multiply(linear, nudge)
@@ -40,9 +43,9 @@ def is_fast_part(
 
 
 def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Report) -> None:
-    """That a declared L is the fast part of f, that `f_slow` is the rest, and that the rest survives rounding."""
+    """Refuse a declared L or `f_slow` that does not match f, and warn if subtracting L y cancels too many digits."""
     equation, dtype, rate = model.equation.tolerant, drift_dtype(model), fast.frequencies[-1]
-    times, y, precision = _times(model), few_states(model), torch.finfo(dtype).eps
+    times, y, precision = model.span.scattered_times(2), few_states(model), torch.finfo(dtype).eps
     generator = y.new_tensor(fast.generator)
     fast_drift = multiply(generator.abs(), y.abs())
 
@@ -74,13 +77,12 @@ def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Repor
         )
 
 
-def _times(model: Model) -> Tensor:
-    return as_double(model.span.places(scattered(2)))
-
-
 def _check_logqp(model: Model, times: Tensor, y: Tensor, fast_drift: Tensor, report: Report) -> None:
-    """The cost is |u|² / 2 with g u = f - h, and that difference cancels the fast part whatever `f_slow` is."""
-    noise = model.equation.diffusion(times, y, random_like(y.new_empty(len(y), model.equation.channels), 0))
+    """Warn if rounding spoils the log-ratio of `logqp`.
+
+    Its rate is |u|² / 2 with g u = f - h. The fast part cancels in that difference, even if `f_slow` is given.
+    """
+    noise = model.equation.diffusion(times, y, random_noise(y, model.equation.channels))
     blur = float(torch.finfo(y.dtype).eps * fast_drift.mean() / noise.abs().mean().clamp(min=1e-7))
     u = float((2 * model.equation.drift(times, y)[..., -1]).sqrt().mean())
     if blur > 0.01 * u and (lost := model.span.length * blur * (u + blur)) > 1e-6:

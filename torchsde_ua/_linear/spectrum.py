@@ -1,4 +1,7 @@
-"""Splits a linear part into the modes that rotate. Linear maps are arrays as `frame.multiply` takes them."""
+"""The eigendecomposition of a linear part, from which the frame of Lawson's transformation takes exp(tL).
+
+Linear maps are arrays in one of the two forms that `frame.multiply` takes: a matrix, or a complex diagonal.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,8 +16,8 @@ from .._equation.frame import DiagonalFrame, Frame, MatrixFrame, ModalFrame
 from .._rules.times import as_double
 
 SMALL_STATE = 32  # up to this many components, a matrix for each time is the quickest way to turn them
-_EQUAL = 1e-11  # relative to the matrix: eigenvalues this close differ by rounding alone
-_PARALLEL = 1e-6  # rounding splits a Jordan block into eigenvectors at an angle of about 1e-8
+_EQUAL = 1e-11  # eigenvalues this close, relative to the norm of the matrix, differ by rounding alone
+_PARALLEL = 1e-6  # eigenvectors at a smaller angle come from a Jordan block, which rounding splits by about 1e-8
 
 
 class Defective(ValueError):
@@ -22,11 +25,15 @@ class Defective(ValueError):
 
 
 class Modes(NamedTuple):
-    """One of each conjugate pair. What lies outside their span stands still in the frame."""
+    """The rotating eigenmodes of a real matrix, one of each conjugate pair.
+
+    A function φ of the matrix on these modes is 2 Re(modes diag(φ(λ)) duals). What lies outside their span stands still
+    in the frame.
+    """
 
     eigenvalues: np.ndarray  # with positive imaginary parts
-    modes: np.ndarray  # (d, k)
-    duals: np.ndarray  # (k, d)
+    modes: np.ndarray  # (d, k): the right eigenvectors
+    duals: np.ndarray  # (k, d): the left eigenvectors, scaled so that duals @ modes is the identity
 
     def map(self, factors: np.ndarray) -> np.ndarray:
         """The real matrix that multiplies each mode by its factor."""
@@ -34,20 +41,22 @@ class Modes(NamedTuple):
 
     @property
     def still(self) -> np.ndarray:
+        """The projection on the part of the state that does not rotate."""
         return np.eye(len(self.modes)) - self.map(np.ones(len(self.duals)))
 
     @property
     def reach(self) -> np.ndarray:
-        """A bound on each entry of the rotation."""
+        """A bound on each entry of exp(tL) that holds at all times."""
         return np.abs(self.still) + 2 * np.abs(self.modes) @ np.abs(self.duals)
 
     @property
     def units(self) -> np.ndarray:
-        """Sizes of the components that are worth the same, as those of a position and its velocity."""
+        """The sizes at which the components count as equal, such as 1 and ω for a position and its velocity."""
         reach = self.reach
         return np.sqrt(reach.sum(1) / reach.sum(0))
 
     def frame(self, origin: Tensor, centre: Tensor) -> Frame:
+        """Return the frame that turns about `centre` from the time `origin`, in its cheapest form for this size."""
         rates = self.eigenvalues.imag
         if len(self.modes) > SMALL_STATE:
             duals, modes = _in_turn(self.duals.real.T, self.duals.imag.T), _in_turn(self.modes.real, -self.modes.imag)
@@ -60,11 +69,11 @@ class Modes(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """The same for a complex diagonal L, whose modes are the components."""
+    """The rotating modes of a complex diagonal L, which are its components. It has the interface of `Modes`."""
 
-    eigenvalues: np.ndarray  # of the components that rotate, either way
-    places: np.ndarray  # which of the complex components those are
-    size: int  # of the real state
+    eigenvalues: np.ndarray  # those of the components that rotate, in either direction
+    places: np.ndarray  # the indices of the rotating components in the complex state
+    size: int  # the number of real components
 
     def map(self, factors: np.ndarray) -> np.ndarray:
         every = np.zeros((self.size + 1) // 2, complex)
@@ -87,13 +96,16 @@ Spectrum = Modes | Diagonal
 
 
 def diagonal_map(entries: Tensor) -> Tensor:
-    """What multiplies each complex component by its entry."""
+    """Return the real map that multiplies each complex component by its entry."""
     real, imaginary = entries.real, entries.imag
     return torch.stack((torch.stack((real, real), 1), torch.stack((-imaginary, imaginary), 1))).flatten(1)[:, None]
 
 
 def decompose(linear: np.ndarray, slowest: float, whole: bool) -> tuple[Spectrum, np.ndarray]:
-    """The modes with frequencies above `slowest`, and all the eigenvalues. If `whole`, none may be defective."""
+    """Return the modes with frequencies above `slowest`, and the eigenvalues that were examined.
+
+    `Defective` is raised if one of those modes lacks eigenvectors. With `whole`, the slower modes are examined too.
+    """
     size = linear.shape[-1]
     if linear.ndim == 3:
         values = linear[0, 0, 1::2] + 1j * linear[1, 0, 1::2]
@@ -115,7 +127,7 @@ def decompose(linear: np.ndarray, slowest: float, whole: bool) -> tuple[Spectrum
 
 
 def _eigenspaces(matrix: np.ndarray, slowest: float, whole: bool) -> Iterator[tuple[complex, np.ndarray, np.ndarray]]:
-    """Each eigenvalue of the upper half plane, with its eigenvectors as columns and their duals as rows."""
+    """Yield each eigenvalue of the upper half plane, with its eigenvectors as columns and their duals as rows."""
     balanced, (scaling, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
     values, lefts, rights = scipy.linalg.eig(balanced, left=True)
     rounding = _EQUAL * np.abs(balanced).sum(1).max()
@@ -138,4 +150,5 @@ def _eigenspaces(matrix: np.ndarray, slowest: float, whole: bool) -> Iterator[tu
 
 
 def _in_turn(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Interleave two arrays along their last axis."""
     return np.stack((first, second), -1).reshape(*first.shape[:-1], -1)

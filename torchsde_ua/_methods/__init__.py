@@ -1,4 +1,4 @@
-"""One formula a file. A method in `METHODS` is registered with torchsde under its name."""
+"""The methods, one to a module. Each class in `METHODS` is registered with torchsde under its name."""
 
 from .integral import Integral
 from .method import Method

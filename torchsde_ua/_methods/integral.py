@@ -1,3 +1,5 @@
+"""The method `ua_integral`."""
+
 from torch import Tensor
 
 from .._equation.equation import Equation, combine
@@ -9,9 +11,11 @@ from .noise import euler_noise
 class Integral(Method):
     """The integral scheme: Euler-Maruyama, with the drift at the frozen state integrated exactly over the step.
 
-    Uniform weak order 1 and strong order 1/2 (1 with additive noise). The cheapest step: one batch of drift samples.
-    From Almuslimani, Chartier, Lemou and Méhats, "Uniformly accurate schemes for drift-oscillatory stochastic
-    differential equations", section 2.
+        X_{n+1} = X_n + ∫ f(t, X_n) dt + g(t_n + h/2, X_n) ΔW
+
+    It has uniform weak order 1 and strong order 1/2, or 1 with additive noise. Its step is the cheapest: one batch of
+    drift samples. It is from Almuslimani, Chartier, Lemou and Méhats, "Uniformly accurate schemes for drift-oscillatory
+    stochastic differential equations", section 2.
     """
 
     name = "ua_integral"

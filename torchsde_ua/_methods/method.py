@@ -1,4 +1,4 @@
-"""A method is a scheme, with the way in which it is planned and watched."""
+"""The base class of the methods: a scheme, together with the way in which it is planned and monitored."""
 
 from dataclasses import replace
 from typing import ClassVar
@@ -14,20 +14,21 @@ from .._report import Report
 
 
 class Method(Scheme):
-    """By default a step integrates the drift by a quadrature rule, in the frame of a fast linear part if there is one.
+    """A scheme with its planner and its monitor.
 
-    A method that works otherwise overrides `plan` and `monitor`. The engine knows no more of it than this class.
+    By default a step integrates the drift by a quadrature rule, in the frame of a fast linear part if there is one. A
+    method that works otherwise overrides `plan` and `monitor`. The engine knows no more of it than this class.
     """
 
     has_inner_loops: ClassVar[bool] = False  # torch.compile would unroll them, which takes minutes
 
     @classmethod
     def plan(cls, problem: Problem, stepping: Stepping, report: Report) -> Plan:
-        """Everything about the steps that is known before the first is taken."""
+        """Return everything about the steps that is known before the first is taken."""
         model, fast = wrap_equation(problem, stepping.step, report, cls.weak_order)
         return replace(make_plan(model, cls, problem.settings, stepping, report), fast=fast)
 
     @classmethod
     def monitor(cls, schedule: Schedule) -> Monitor:
-        """What watches an attempt at the solve, and reports on it."""
+        """Return the object that watches one attempt at the solve and reports on it."""
         return StepMonitor(schedule)

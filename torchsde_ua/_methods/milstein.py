@@ -1,3 +1,5 @@
+"""The method `ua_milstein`."""
+
 from torch import Tensor
 
 from .._equation.equation import Equation, combine
@@ -8,9 +10,11 @@ from .noise import milstein_noise
 
 
 class Milstein(Method):
-    """The integral scheme with Milstein's term.
+    """The integral scheme with Milstein's term. For an Itô SDE, with g at the middle of the step:
 
-    Uniform weak order 1 and strong order 1, for additive, scalar and diagonal noise. It differentiates g with autograd.
+        X_{n+1} = X_n + ∫ f(t, X_n) dt + g ΔW + g' g (ΔW² - h) / 2
+
+    It has uniform weak order 1 and strong order 1, for additive, scalar and diagonal noise. Autograd gives g'.
     """
 
     name = "ua_milstein"

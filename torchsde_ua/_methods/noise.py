@@ -1,4 +1,4 @@
-"""The noise's share of a step, at three orders."""
+"""The stochastic increment of a step, by the schemes of Euler-Maruyama, of Milstein and of Platen."""
 
 import math
 
@@ -8,53 +8,67 @@ from torch import Tensor
 from .._equation.derivatives import Expansion
 from .._equation.equation import Equation, combine
 from .._planning.step import Noise, Step
+from .corrections import add_where_defined
 
 
-def node_kicks(equation: Equation, step: Step, noise: Noise, y: Tensor) -> Tensor:
-    """g dW: one term, or one for each node of the rule if g oscillates. The sum then has covariance ∫ g gᵀ dt."""
+def diffusion_terms(equation: Equation, step: Step, noise: Noise, y: Tensor) -> Tensor:
+    """Return g ΔW as one term, or as a term g(t_j) ΔW_j for each node of the rule if g oscillates.
+
+    The variance of ΔW_j is the weight of node j, so the sum of the terms has the covariance ∫ g gᵀ dt.
+    """
     if noise.parts is None:
         return equation.diffusion(step.middle, y, noise.dw)
     return equation.diffusion(step.times[:-1], y, noise.parts)
 
 
-def total(kicks: Tensor) -> Tensor:
-    return kicks.squeeze(0) if kicks.shape[0] == 1 else kicks.sum(0)
+def total(terms: Tensor) -> Tensor:
+    """Sum the terms of the noise. A single term is returned as a view, which saves an operation."""
+    return terms.squeeze(0) if terms.shape[0] == 1 else terms.sum(0)
 
 
-def euler_noise(equation: Equation, step: Step, noise: Noise, y: Tensor, kicks: Tensor | None = None) -> Tensor:
-    """Weak order 1. For a Stratonovich SDE, Heun's average supplies the drift correction without derivatives."""
-    kick = total(node_kicks(equation, step, noise, y) if kicks is None else kicks)
+def euler_noise(equation: Equation, step: Step, noise: Noise, y: Tensor, terms: Tensor | None = None) -> Tensor:
+    """Return the increment of weak order 1: g(y) ΔW, or Heun's (g(y) + g(y + g ΔW)) ΔW / 2 for a Stratonovich SDE.
+
+    `terms` is the result of `diffusion_terms` at y, if the caller has it already.
+    """
+    g_dw = total(diffusion_terms(equation, step, noise, y) if terms is None else terms)
     if equation.stratonovich and equation.noise_type != "additive":
-        return (kick + total(node_kicks(equation, step, noise, y + kick))) / 2
-    return kick
+        return (g_dw + total(diffusion_terms(equation, step, noise, y + g_dw))) / 2
+    return g_dw
 
 
 def milstein_noise(equation: Equation, step: Step, noise: Noise, y: Tensor) -> Tensor:
-    """Strong order 1 for scalar and commuting diagonal noise.
+    """Return Milstein's increment g ΔW + g' g (ΔW² - h) / 2, without the h for a Stratonovich SDE.
 
-    If g_i depends on other components than y_i, the added term still has the right mean, so the limit is right.
+    It has strong order 1 for scalar and commuting diagonal noise. If g_i depends on other components than y_i, the
+    added term still has the right mean, so the limit is right. An oscillating g gets Euler's increment.
     """
     if equation.noise_type == "additive" or noise.parts is not None:
         return euler_noise(equation, step, noise, y)
     dw = noise.dw
-    kick = equation.diffusion(step.middle, y, dw)[0]
+    g_dw = equation.diffusion(step.middle, y, dw)[0]
     if equation.stratonovich:
-        direction, factor = kick, dw / 2
+        direction, factor = g_dw, dw / 2
     else:
         direction, factor = equation.diffusion(step.middle, y, torch.ones_like(dw))[0], (dw * dw - step.h) / 2
-    expansion = Expansion(_kick_at, equation, y, (step.middle, factor), kick.requires_grad)
-    return kick + expansion.terms(direction).nan_to_num(0, 0, 0)  # g' is infinite at the edge of a domain, as sqrt(0)
+    expansion = Expansion(_g_prod, equation, y, (step.middle, factor), g_dw.requires_grad)
+    return add_where_defined(g_dw, expansion.terms(direction))
 
 
-def _kick_at(equation: Equation, y: Tensor, time: Tensor, v: Tensor) -> list[Tensor]:
+def _g_prod(equation: Equation, y: Tensor, time: Tensor, v: Tensor) -> list[Tensor]:
     return [equation.diffusion(time, y, v)[0]]
 
 
 def platen_noise(equation: Equation, step: Step, noise: Noise, centre: Tensor) -> Tensor:
-    """Weak order 2 without derivatives, after Kloeden and Platen, section 15.1.
+    """Return the increment of Platen's explicit scheme of weak order 2 (Kloeden and Platen, section 15.1).
 
-    `centre` is the mean over the step of the state as the drift alone moves it. With `noise.halves`, each channel
-    gets its own pair of supporting values and a stand-in for the Lévy areas. Without, one pair serves all.
+    For one channel, with y = `centre` and the supporting values y± = y ± g(y) √h, it is
+
+        (g(y+) + g(y-) + 2 g(y)) ΔW / 4 + (g(y+) - g(y-)) (ΔW² - h) / (4 √h).
+
+    `centre` is the mean over the step of the state as the drift alone moves it. With `noise.halves`, each channel gets
+    its own supporting values and a stand-in for the Lévy areas. Without, one pair serves all channels. A Stratonovich
+    SDE adds its Itô correction by Heun's rule.
     """
     h, dw, root = step.h, noise.dw, step.h.sqrt()
     if equation.noise_type == "additive":
@@ -64,7 +78,7 @@ def platen_noise(equation: Equation, step: Step, noise: Noise, centre: Tensor) -
     else:
         channels = unit_vectors(dw)
         early, late = noise.halves
-        # Antisymmetric, uncorrelated with dw dw, and of variance h^2: all that weak order 2 asks of the areas.
+        # Weak order 2 only needs areas that are antisymmetric, uncorrelated with ΔW_i ΔW_j, and of variance h².
         areas = math.sqrt(2) * (early.T[..., None] * late - late.T[..., None] * early)
         iterated = (dw.T[..., None] * dw - h * channels + areas) / 2
 
@@ -73,20 +87,20 @@ def platen_noise(equation: Equation, step: Step, noise: Noise, centre: Tensor) -
         start, centre = centre, centre + h / 2 * correction
 
     products = equation.diffusion(step.middle, centre, torch.cat((dw[None], channels)))
-    kick, spread = products[0], root * products[1:]
+    g_dw, spread = products[0], root * products[1:]
     supports = torch.cat((centre + spread, centre - spread))
     factors = torch.cat((dw / 4 + iterated / (2 * root), dw / 4 - iterated / (2 * root)))
-    spreading = (1 - len(channels) / 2) * kick + equation.diffusion(step.middle, supports, factors).sum(0)
+    spreading = (1 - len(channels) / 2) * g_dw + equation.diffusion(step.middle, supports, factors).sum(0)
 
     if equation.stratonovich:
         return spreading + h / 2 * (
-            correction + _ito_correction(equation, step, noise, start + h * correction + kick, channels)
+            correction + _ito_correction(equation, step, noise, start + h * correction + g_dw, channels)
         )
     return spreading
 
 
 def _ito_correction(equation: Equation, step: Step, noise: Noise, y: Tensor, channels: Tensor) -> Tensor:
-    """sum_j g_j' g_j / 2, to O(h^2) by differences."""
+    """Return sum_j g_j' g_j / 2, by central differences of fourth order, whose error is O(h²)."""
     channels = channels * signs(noise.dw)
     reach = step.h.sqrt() / 4
     spread = reach * equation.diffusion(step.middle, y, channels)
@@ -101,6 +115,9 @@ def unit_vectors(dw: Tensor) -> Tensor:
 
 
 def signs(dw: Tensor) -> Tensor:
-    """Random signs. They leave a term that is quadratic in one channel of one path as it is, and give zero mean to
-    the cross terms that arise if g couples channels or the SDE couples paths."""
+    """Return the signs of the increments, as random factors for the channels.
+
+    They leave a term that is quadratic in one channel of one path as it is. They give zero mean to the cross terms that
+    arise if g couples channels or the SDE couples paths.
+    """
     return torch.ones_like(dw).copysign(dw)

@@ -1,3 +1,5 @@
+"""The method `ua_rk2`."""
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -7,16 +9,24 @@ from .._planning.step import Facts, Noise, State, Step
 from .._rules.rule import Averaging, Rule
 from .._settings import Settings
 from .method import Method
-from .noise import euler_noise, node_kicks, platen_noise, total
+from .noise import diffusion_terms, euler_noise, platen_noise, total
 
-_LEAST_SHARE = 0.1  # of an even share of the step: dividing by less would move a stage by many steps' worth
+_LEAST_SHARE = 0.1  # the least weight by which a stage is divided, over h / nodes; less would move it by many steps
 
 
 class RK2(Method):
     """A three-stage scheme of uniform weak order 2, with strong order 1 for additive, scalar and diagonal noise.
 
-    Three batches of drift samples a step, and no derivatives. The fastest way to an accurate answer. Its orders are
-    measured, not proved: docs/mathematics.md derives it.
+    Let w_j, m_j and B_ji be the rule's `Moments`, k_i = f(t_i, X_n), D = sum_i w_i k_i, and M Platen's increment. The
+    early stages U, the late stages V and the step are
+
+        U_j = X_n + (sum_i B_ji k_i - c m_j D) / w_j
+        V_j = U_j + c D + M + κ sum_i w_i (f(t_i, U_i) - k_i)
+        X_{n+1} = X_n + M + sum_j (w_j - m_j) f(t_j, U_j) + m_j f(t_j, V_j).
+
+    The part that is linear in the stages' offsets is the exact double integral of f' f, however fast f oscillates. A
+    step takes three batches of drift samples and no derivatives, and is the fastest way to an accurate answer. The
+    orders are measured, not proved. docs/mathematics.md derives the scheme, and its form for weights near 0.
     """
 
     name = "ua_rk2"
@@ -31,19 +41,24 @@ class RK2(Method):
         return cls(wants_halves=coupled)
 
     def weigh(self, rule: Rule, averaging: Averaging | None) -> tuple[Tensor, ...]:
+        """Return the weights of the samples at the frozen state, at the early stages and at the late stages.
+
+        For an oscillating diffusion a fourth tensor follows, which weighs the noise's terms in the late stages.
+        """
         zeroth, first, nested = rule.moments()
         count, nodes, mean_path = zeroth.shape[1], rule.weights.shape[1], zeroth - first
-        # Order 2 leaves these two numbers free. They give order 3 when there is neither noise nor oscillation:
-        # the share of the step's drift between a node's two states, and how much the early drift corrects the late.
+        # Order 2 leaves c (`separation`) and κ (in `correction`) free. These values give order 3 when there is neither
+        # noise nor oscillation.
         separation = 0.0 if rule.ordered else 3**-0.5
         correction = 2 / (3 * (1 - separation)) * zeroth
 
-        # With these offsets, the part of the later stages that is linear in them is the exact double integral.
         if rule.positive:
             shares, divisor = mean_path, torch.where(zeroth > 0, zeroth, 1)
             early = (nested - separation * first[:, :, None] * zeroth[:, None]) / divisor[:, :, None]
             late = early + separation * zeroth[:, None]
-        else:  # one late state serves all nodes, and the frozen samples make up for an early share that was raised
+        else:
+            # A weight may be near 0. One late stage then serves all nodes, the early stages' weights are kept away
+            # from 0, and the samples at the frozen state make up the difference.
             least = _LEAST_SHARE * rule.lengths[:, None, None] / count
             shares, late = (
                 torch.where(mean_path.abs() > least, mean_path, least),
@@ -77,9 +92,9 @@ class RK2(Method):
             moved = y + platen_noise(equation, step, noise, centre)
             late = (moved + correction) + late
         else:
-            kicks = node_kicks(equation, step, noise, centre)
-            moved = y + euler_noise(equation, step, noise, centre, kicks)
-            halfway, lean = early + total(kicks) / 2, combine(departure[0], kicks)
+            terms = diffusion_terms(equation, step, noise, centre)
+            moved = y + euler_noise(equation, step, noise, centre, terms)
+            halfway, lean = early + total(terms) / 2, combine(departure[0], terms)
             late = torch.cat(((moved + correction) + late, halfway + lean, halfway - lean))
             times = torch.cat([times] * 3)
 

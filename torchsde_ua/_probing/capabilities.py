@@ -1,4 +1,4 @@
-"""Learns how the user's functions behave, which allows a shortcut or rules out a solve."""
+"""Finds out, by trial calls, which shortcuts the user's functions allow, and which of their tensors are trained."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -14,15 +14,17 @@ from .._equation.clock import Clock
 from .._equation.closure import Swap, graph_nodes
 from .._equation.derivatives import kinks
 from .._equation.equation import Equation
+from .._equation.finite import largest
 from .._equation.recording import record
 from .._equation.statefulness import REMEDY, Baseline
 from .._equation.tape import KEEPS, TIME, WRITES, Tapes
+from .._equation.user_errors import UserCodeError, guarded
 from .._equation.user_sde import UserSDE
 from .._equation.watcher import Watcher
 from .._rules.times import Span, as_double, scattered
 from .model import Model
 from .rounding import Rounding, to_numpy
-from .states import FEW_PATHS, PROBE_PATHS, few_states, nearby, random_like, typical_rows
+from .states import FEW_PATHS, PROBE_PATHS, few_states, nearby, random_noise, typical_rows
 
 
 def inspect(
@@ -34,7 +36,11 @@ def inspect(
     restore_buffers: Callable[[], None],
     plain: bool = False,
 ) -> Model:
-    """Refuse a random SDE. Learn whether vmap is safe, whether it takes fewer paths, and what is only rounding."""
+    """Return the model of an SDE, and refuse one whose drift or diffusion is random.
+
+    The model says whether vmap is safe, whether the functions accept a part of the batch, and which components are only
+    rounding. With `plain`, they are only ever called with the whole batch.
+    """
     named = zip(("f", "g_prod", "f"), tapes)
     equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock, tapes=tapes)
     equation.looped.update(name for name, tape in named if tape and not tape.pure)
@@ -43,8 +49,8 @@ def inspect(
         equation = replace(equation, baseline=Baseline(user, tapes, first, y0))
     equation = replace(equation, caches=_fills_a_cache(equation, tapes, y0, span))
 
-    y, times = nearby(equation, y0, span), as_double(span.places(scattered(3)))
-    v = random_like(y.new_empty(len(y), equation.channels), 0)
+    y, times = nearby(equation, y0, span), span.scattered_times(3)
+    v = random_noise(y, equation.channels)
 
     def evaluate(equation: Equation, rows: Any) -> tuple[Tensor, Tensor]:
         restore_buffers()
@@ -55,16 +61,15 @@ def inspect(
     if coarse := _coarsest_precision(tapes):
         residue = np.full((2, y.shape[1]), coarse)
     model = Model(user, equation, span, y, rounding=Rounding(residue=residue))
-    # What a function keeps may take the shape of another batch.
+    # A tensor that a function keeps between calls would take the shape of the trial batch.
     if not plain and not any(tape and tape.side_effects & {KEEPS, WRITES} for tape in tapes):
-        # Fewer rows, or more of a small batch: learned rules are found from the states of several batches at once.
+        # Try fewer rows of a large batch, and more rows of a small one, since learned rules sample several batches at
+        # once.
         rows = typical_rows(y, PROBE_PATHS) if len(y) > FEW_PATHS else np.append(np.arange(len(y))[::-1], 0)
         looped = set(equation.looped)
-        try:
-            if all(agree(full[:, rows], part) for full, part in zip(whole, evaluate(equation, rows))):
+        with contextlib.suppress(UserCodeError):  # the batch size is built into the SDE
+            if all(agree(full[:, rows], part) for full, part in zip(whole, evaluate(equation.guarded, rows))):
                 return replace(model, separable=True)
-        except Exception:  # the batch size is built into the SDE
-            pass
         equation.looped.intersection_update(looped)
 
     for name, first, second in zip(("drift", "diffusion"), whole, evaluate(equation.tolerant, slice(None))):
@@ -77,50 +82,59 @@ def inspect(
 
 
 def _fills_a_cache(equation: Equation, tapes: Tapes, y: Tensor, span: Span) -> bool:
-    """Whether a branch on t stores what it computes. Filled by a probe without a graph, it would lose the gradient."""
+    """Return whether a branch on t stores a trained value for later calls.
+
+    If a probe without a graph filled such a cache, the solve would lose the gradient.
+    """
     for tape, function in zip(tapes, (equation.f, equation.g_prod)):
         if tape and tape.escaped & TIME and any(op.tracked for op in tape.ops):
             args = (y, y.new_ones(len(y), equation.channels))[: len(tape.arguments) - 1]
             for t in equation.clock(as_double(span.places(np.array([0.43, 0.99])))):
-                with contextlib.suppress(Exception), torch.enable_grad():  # y0 may be out of range by then
-                    if record(function, t, *args)[0].stores:
+                with contextlib.suppress(UserCodeError), torch.enable_grad():  # y0 may be outside the domain at t
+                    if record(guarded(function), t, *args)[0].stores:
                         return True
     return False
 
 
 def _coarsest_precision(tapes: Tapes) -> float:
-    """Of the values in half precision that depend on t, as under autocast. Their rounding looks like variation."""
+    """Return the machine epsilon of the half-precision values that depend on t, as under autocast, or 0 if none does.
+
+    Their rounding would otherwise look like variation in t.
+    """
     dtypes = {value.dtype for tape in tapes if tape for op in tape.ops if op.uses & TIME for value in op.results}
     return max((torch.finfo(dtype).eps for dtype in dtypes & {torch.float16, torch.bfloat16}), default=0.0)
 
 
 def _residue(equation: Equation, y: Tensor, v: Tensor, span: Span, values: tuple[Tensor, Tensor]) -> np.ndarray | None:
-    """A cancelled zero, such as cos² + sin² - 1, is tiny and changes wholly with the last digits of t and y.
+    """Return the relative rounding noise of the components of f and g that are zero up to cancellation.
 
-    A component that is merely small does not, and must be resolved like any other.
+    Such a component, as cos² + sin² - 1, is tiny and changes wholly with the last digits of t and y. A component that
+    is merely small does not change so, and must be resolved like any other.
     """
     precision = torch.finfo(y.dtype).eps
-    sizes = np.stack([to_numpy(x[:, :: max(1, len(y) // 64)].nan_to_num(0, 0, 0).abs().amax((0, 1))) for x in values])
+    sizes = np.stack([to_numpy(largest(x[:, :: max(1, len(y) // 64)], (0, 1))) for x in values])
     tiny = sizes < 8 * precision * sizes.max(1, keepdims=True)
     tiny[1] &= sizes[1] > 0  # zeros are common in g, and exact
     if not tiny.any():
         return None
     times = as_double(span.places(scattered(8) / 100))
     before, after = (
-        torch.stack((equation.drift(t, x), equation.diffusion(t, x, v))).nan_to_num(0, 0, 0)
+        torch.stack((equation.drift(t, x), equation.diffusion(t, x, v)))
         for t, x in (
             (times, y),
             (times + 16 * precision * times.abs().clamp(max=span.length), y * (1 + 64 * precision)),
         )
     )
-    return 32 * precision * (tiny & (to_numpy((after - before).abs().amax((1, 2)) - before.abs().amax((1, 2)) / 4) > 0))
+    return 32 * precision * (tiny & (to_numpy(largest(after - before, (1, 2)) - largest(before, (1, 2)) / 4) > 0))
 
 
 def agree(a: Tensor, b: Tensor) -> bool:
-    """Whether two evaluations of the same thing differ by no more than rounding."""
-    a, b = a.nan_to_num(0, 0, 0), b.nan_to_num(0, 0, 0)
-    size = a.abs().flatten(0, -2).amax(0)
-    return a.shape == b.shape and bool(((a - b).abs() <= torch.finfo(a.dtype).eps * (64 * size + 4 * size.max())).all())
+    """Return whether two evaluations are finite in the same entries, and differ there by no more than rounding."""
+    if a.shape != b.shape:
+        return False
+    size = largest(a.flatten(0, -2), 0)
+    close = (a - b).abs() <= torch.finfo(a.dtype).eps * (64 * size + 4 * size.max())
+    return bool(torch.where(a.isfinite(), close, ~b.isfinite()).all())
 
 
 def _trained_tensors(equation: Equation, tapes: Tapes, y: Tensor, span: Span) -> list[Tensor]:
@@ -128,13 +142,14 @@ def _trained_tensors(equation: Equation, tapes: Tapes, y: Tensor, span: Span) ->
     watcher = Watcher()
     watcher.read(*tapes)
     if equation.looped:  # another time may take another branch
-        times, watched = as_double(span.places(scattered(3))), equation.tolerant.hooked(watcher)
+        times, watched = span.scattered_times(3), equation.tolerant.hooked(watcher)
         watched.drift(times, y)
         watched.diffusion(times, y, y.new_ones(len(y), equation.channels))
     return watcher.tensors
 
 
 def _not_behind(nodes: Sequence[Any], parameters: Sequence[Tensor]) -> list[Tensor]:
+    """Return the parameters whose gradient passes through none of these nodes of the autograd graph."""
     behind = set(graph_nodes(*nodes))
     return [p for p in parameters if torch.autograd.graph.get_gradient_edge(p).node not in behind]
 
@@ -154,12 +169,13 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
     resolved = trained
     with torch.enable_grad():
         if exact_period is not None and exact_period.requires_grad:
-            # The weights follow these exactly, so their growing derivative need not be resolved as slow change.
+            # The weights are differentiable in the period, so the derivative in its parameters, which grows with t,
+            # need not be resolved.
             resolved = _not_behind([exact_period.clone().grad_fn], trained)
         # The derivative in a parameter that acts through a ReLU jumps in t, and no rule would resolve it.
         drift = model.without_logqp.drift(time, y[:, : y.shape[1] - model.user.padding])
-        kick = equation.diffusion(time, y, y.new_ones(len(y), equation.channels))
-        smooth = _not_behind([*kinks(drift), *kinks(kick)], resolved)
+        diffusion = equation.diffusion(time, y, y.new_ones(len(y), equation.channels))
+        smooth = _not_behind([*kinks(drift), *kinks(diffusion)], resolved)
     unseen = {id(tensor) for tape in tapes if tape for tensor in tape.unswappable}
     smooth = [tensor for tensor in smooth if id(tensor) not in unseen and not equation.caches]
     return replace(
@@ -168,7 +184,11 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
 
 
 def _under_transform(model: Model, tapes: Tapes, y: Tensor) -> Model:
-    """The same where `torch.func` or forward mode hides the graph: by the calls from Python, and with stand-ins."""
+    """Do the work of `with_parameters` where `torch.func` or forward mode hides the autograd graph.
+
+    The trained tensors are found among the arguments of torch calls, and ordinary leaves stand in for them in the
+    search for kinks.
+    """
     seen: dict[int, Tensor] = {}
     time, v = as_double([model.span.start]), y.new_ones(len(y), model.equation.channels)
 
@@ -187,5 +207,5 @@ def _under_transform(model: Model, tapes: Tapes, y: Tensor) -> Model:
         rough = [node for value in call(Swap.of(trained, leaves)) for node in kinks(value)]
         smooth = set(map(id, _not_behind(rough, leaves)))
     parameters = tuple(x for x, leaf in zip(trained, leaves) if id(leaf) in smooth)
-    blind = len(parameters) < len(trained) or not all(tape.pure for tape in tapes if tape)
-    return replace(model, trained=tuple(trained), parameters=parameters, nonsmooth_tangents=blind)
+    nonsmooth = len(parameters) < len(trained) or not all(tape.pure for tape in tapes if tape)
+    return replace(model, trained=tuple(trained), parameters=parameters, nonsmooth_tangents=nonsmooth)

@@ -1,4 +1,4 @@
-"""Answers what a method asks about the SDE."""
+"""Answers a method's questions about the structure of the SDE, on which its formula depends."""
 
 from functools import cached_property
 
@@ -9,14 +9,17 @@ from torch import Tensor
 from .._equation.derivatives import autograd_follows
 from .._equation.equation import Equation
 from .._equation.tape import KEEPS, STATE, WRITES
-from .._rules.times import as_double, scattered
+from .._rules.times import as_double
 from .capabilities import agree
 from .model import Model
-from .states import few_states, nearby, random_like
+from .states import few_states, nearby, random_noise
 
 
 class ProbedFacts:
-    """The tape answers where it can. A wrong guess from probing costs an order of accuracy, and never the limit."""
+    """Implements `Facts` from the recorded operations where they decide, and otherwise by trial calls.
+
+    A wrong answer from a trial can cost an order of accuracy, but the method still converges to the right limit.
+    """
 
     def __init__(self, model: Model) -> None:
         assert model.equation.tapes is not None
@@ -33,39 +36,49 @@ class ProbedFacts:
         return nearby(self._model.unrotated, self._y, self._model.span, seed=5)
 
     def _times(self, count: int) -> Tensor:
-        return as_double(self._model.span.places(scattered(count)))
+        return self._model.span.scattered_times(count)
 
     def has_own_noise(self) -> bool:
+        """Return whether each g_i of a diagonal diffusion depends on y_i alone.
+
+        Each trial moves the channels whose index has a given bit set, or clear, and checks that the others keep their
+        value. So 2 log2(channels) trials separate every pair.
+        """
         tape = self._tapes.diffusion
         if tape.pure and all(torch.Tag.pointwise in op.function.tags for op in tape.ops if op.uses & STATE):
             return True
         equation, y = self._model.unrotated.tolerant, self._y
-        channel = np.arange(y.shape[1]) // -(-y.shape[1] // self.channels)  # neighbours may share one
+        # Neighbouring components may share a channel.
+        channel = np.arange(y.shape[1]) // -(-y.shape[1] // self.channels)
         bits = (channel >> np.arange(max(self.channels - 1, 1).bit_length())[:, None]) & 1
-        moved = torch.as_tensor(np.concatenate((bits, 1 - bits)) == 1, device=y.device)[:, None]  # splits every pair
+        moved = torch.as_tensor(np.concatenate((bits, 1 - bits)) == 1, device=y.device)[:, None]
         times, ones = self._times(len(moved)), y.new_ones(len(y), self.channels)
         unmoved = equation.diffusion(times, y, ones)
         values = equation.diffusion(times, torch.where(moved, self._other, y), ones)
         return agree(unmoved, torch.where(moved, unmoved, values))
 
     def has_additive_noise(self) -> bool:
-        """Whatever its declared type."""
+        """Return whether g is independent of the state, whatever its declared noise type."""
         if not self._tapes.diffusion.may_use(STATE):
             return True
         equation, y, times = self._model.unrotated.tolerant, self._y, self._times(2)
-        v = random_like(y.new_empty(len(y), self.channels), 0)
+        v = random_noise(y, self.channels)
         return agree(equation.diffusion(times, y, v), equation.diffusion(times, self._other, v))
 
     def has_smooth_drift(self) -> bool:
+        """Return whether autograd gives the first two derivatives of f."""
+
         def drift(equation: Equation, y: Tensor) -> Tensor:
             return equation.drift(self._times(2), y).sum(0)
 
         if any(tape and tape.side_effects & {KEEPS, WRITES} for tape in (self._tapes.drift, self._tapes.slow)):
-            return False  # it would be left holding the solver's graph
+            return False  # a function that keeps tensors would be left holding the solver's graph
         y, other = self._y[:, : self.size], self._other[:, : self.size]
         return autograd_follows(drift, self._model.without_logqp.tolerant, y, other - y, 2)
 
     def has_differentiable_noise(self) -> bool:
+        """Return whether autograd gives the first derivative of g."""
+
         def column(equation: Equation, y: Tensor) -> Tensor:
             return equation.diffusion(as_double([self._model.span.start]), y, y.new_ones(len(y), self.channels))[0]
 

@@ -1,4 +1,4 @@
-"""Probes a few paths of an SDE that has its batch built in, such as by a damping for each, if all share its signals."""
+"""Lets a probe use a few paths of an SDE whose batch size is built in, such as by a damping for each path."""
 
 from dataclasses import replace
 
@@ -7,16 +7,20 @@ from torch import Tensor
 
 from .._equation.closure import Swap
 from .._equation.signals import timing_tensors
-from .._rules.times import as_double, scattered
+from .._equation.user_errors import UserCodeError
 from .capabilities import agree
 from .model import Model
-from .states import FEW_PATHS, PROBE_PATHS, random_like, typical_rows
+from .states import FEW_PATHS, PROBE_PATHS, random_noise, typical_rows
 
 _FEWEST_PATHS = 4 * FEW_PATHS  # a smaller batch is cheap as it is, and its size is often that of another axis too
 
 
 def thinned(model: Model) -> Model:
-    """With a few rows of every tensor that has an axis of the batch's size, if that gives those rows of f and g."""
+    """Return the model on a few rows of every tensor that has an axis of the batch's size.
+
+    The model is returned unchanged if that does not reproduce those rows of f and g, or if the paths have different
+    signals in t.
+    """
     paths, equation = len(model.y), model.equation
     tapes = [tape for tape in equation.tapes or () if tape]
     if model.separable or paths <= _FEWEST_PATHS or equation.looped or not tapes:
@@ -29,11 +33,11 @@ def thinned(model: Model) -> Model:
         return x.index_select(x.shape.index(paths), rows) if paths in x.shape else x
 
     thin = replace(equation.hooked(Swap(some)), looped=set())
-    times, v = as_double(model.span.places(scattered(3))), random_like(model.y.new_empty(paths, equation.channels), 0)
+    times, v = model.span.scattered_times(3), random_noise(model.y, equation.channels)
     try:
-        drift, kick = equation.drift(times, model.y), equation.diffusion(times, model.y, v)
-        y = model.y[rows]
-        same = agree(drift[:, rows], thin.drift(times, y)) and agree(kick[:, rows], thin.diffusion(times, y, v[rows]))
-    except Exception:  # the batch's size is a number in the code, or its paths are coupled
+        whole, part, y = equation.guarded, thin.guarded, model.y[rows]
+        drift, diffusion = whole.drift(times, model.y)[:, rows], whole.diffusion(times, model.y, v)[:, rows]
+        same = agree(drift, part.drift(times, y)) and agree(diffusion, part.diffusion(times, y, v[rows]))
+    except UserCodeError:  # the batch's size is a number in the code, or its paths are coupled
         return model
     return replace(model, equation=thin, y=y) if same else model

@@ -1,4 +1,10 @@
-"""For a step of many periods: the drift is a Fourier series. The weights are differentiable in the period."""
+"""Filon quadrature for a step of many periods, over which the drift is a Fourier series with slow coefficients.
+
+    f(t + s) = sum_{|k| <= K} c_k(s) exp(2πi k s / P), with polynomials c_k
+
+The series is interpolated from a few samples and integrated in closed form, so the cost does not depend on the number
+of periods. The weights are differentiable in the period P.
+"""
 
 import numpy as np
 import torch
@@ -8,12 +14,16 @@ from .gauss import gauss_nodes
 from .rule import Moments
 from .times import as_double
 
-# Both keep a switch or a tie away from steps of a whole number of periods, which users do pick.
+# Users pick steps of a whole number of periods. So the change from Gauss's rule to this one, and the ties in placing a
+# window, are moved away from whole numbers by these fractions of a period.
 _SWITCH_MARGIN, _TIE_MARGIN = 0.03, 0.013
 
 
 class Cycle:
-    """2K+1 equally spaced phases of one period. Phases are in turns, counted from the start of the step."""
+    """Trigonometric interpolation of degree K on 2K + 1 equally spaced phases of one period.
+
+    Phases are in turns, counted from the start of the step.
+    """
 
     def __init__(self, harmonics: int) -> None:
         self.count = 2 * harmonics + 1
@@ -25,14 +35,21 @@ class Cycle:
         return torch.exp(1j * turns.frac()[..., None] * self._rates)
 
     def cardinal(self, turns: Tensor) -> Tensor:
+        """Return the cardinal functions l_j(u) = (1 + 2 sum_k cos 2πk(u - phase_j)) / (2K + 1) at these phases."""
         return 1 / self.count + (self._waves(turns) @ self._analysis).real
 
     def swing(self, turns: Tensor) -> Tensor:
-        """Weights for the integral of the drift less its mean, from phase 0 to `turns`, in periods."""
+        """Return the weights for the micromotion: the integral of the drift less its mean from 0 to `turns`.
+
+        The variable of integration is the phase, so the result must be multiplied by the period.
+        """
         return (((self._waves(turns) - 1) / self._rates) @ self._analysis).imag
 
     def power_integrals(self, lengths: Tensor, powers: int) -> Tensor:
-        """[step, q, j]: the integral of l_j(u) x^q over so many turns, where x = 2 (u - phase_j) / length - 1."""
+        """Return Filon's moments ∫ l_j(u) x^q du over `lengths` turns, indexed [step, q, j].
+
+        Here x = 2 (u - phase_j) / length - 1. Integration by parts gives each power from the one before.
+        """
         length = lengths[:, None]
         x0 = -2 * self.phases / length - 1
         x1 = x0 + 2
@@ -48,14 +65,15 @@ class Cycle:
 
 
 def spans_periods(turns: np.ndarray | float, windows: int) -> np.ndarray:
-    """Whether a `PeriodicRule` fits a step of so many periods."""
+    """Return whether a step of so many periods is long enough for a `PeriodicRule` with these windows."""
     return np.asarray(turns >= max(windows, 2) + _SWITCH_MARGIN)
 
 
 class PeriodicRule:
-    """The Fourier coefficients are polynomials in time.
+    """The `Rule` whose cardinal functions are those of a `Cycle` times Lagrange polynomials in time.
 
-    It samples `windows` whole periods, near the Gauss nodes of the step. One window serves a periodic drift.
+    It samples `windows` whole periods, near the Gauss nodes of the step, so the Fourier coefficients are polynomials of
+    degree `windows - 1`. One window serves a drift that is exactly periodic.
     """
 
     positive, ordered = True, False

@@ -1,8 +1,10 @@
-"""What every quadrature rule offers.
+"""The interface of the quadrature rules.
 
-A rule serves several steps at once. Each node j has a cardinal function l_j(s), so that the drift at time s into the
-step is sum_j l_j(s) f_j. Its tensors are float64 on the CPU. Their first axis is the step, or has size 1 if all steps
-are alike. The last axis of a weight is the path, or has size 1 if all paths share it.
+A rule is interpolatory. Each node j has a cardinal function l_j(s), so that the drift at the time s into the step is
+sum_j l_j(s) f_j, and its weights are exact integrals of the l_j.
+
+One rule serves several steps at once. Its tensors are float64 on the CPU. Their first axis is the step, or has size 1
+if all steps are alike. The last axis of a weight is the path, or has size 1 if all paths share it.
 """
 
 from typing import NamedTuple, Protocol
@@ -11,31 +13,37 @@ from torch import Tensor
 
 
 class Moments(NamedTuple):
-    """Integrals over the step, for the rule's leading nodes: all of them, or one period's worth."""
+    """The integrals over a step that a scheme of order 2 needs, for all the rule's nodes or those of one period."""
 
-    zeroth: Tensor  # (steps, j, paths): of l_j(s)
-    first: Tensor  # of l_j(s) s / h
-    nested: Tensor  # (steps, j, i, paths): of l_j(s) times the integral of l_i from 0 to s
+    zeroth: Tensor  # (steps, j, paths): w_j = ∫ l_j(s) ds
+    first: Tensor  # (steps, j, paths): m_j = ∫ l_j(s) s / h ds
+    nested: Tensor  # (steps, j, i, paths): B_ji = ∫ l_j(s) ∫_0^s l_i(r) dr ds
 
 
 class Rule(Protocol):
-    lengths: Tensor  # (steps,)
-    offsets: Tensor  # (steps, nodes), from the start of the step
+    """Nodes and weights that integrate the drift at a frozen state over each of some steps."""
+
+    lengths: Tensor  # (steps,): the lengths of the steps
+    offsets: Tensor  # (steps, nodes): the nodes, from the start of their step
     weights: Tensor  # (steps, nodes, paths)
-    positive: bool  # whether the weights are lengths of time; if not, one may be near 0
-    ordered: bool  # whether the state at a node is the state at that time, and not at that phase
+    positive: bool  # whether the weights are lengths of time; if not, a weight may be negative or near 0
+    ordered: bool  # whether a node stands for its own time, and not for its phase in every period
     fast_diffusion: bool  # whether it resolves g gᵀ, and each node gets a piece of the noise
 
     def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        """Offsets at which to test the rule, s of shape (steps, times) if it can, and l_j there, with j and paths."""
+        """Return the offsets at which to measure the rule's defect, and the cardinal functions there.
+
+        The offsets are `s`, of shape (steps, times), if the rule can interpolate there. The cardinal functions have the
+        shape (steps, times, nodes, paths).
+        """
 
     def moments(self) -> Moments: ...
 
 
 class Averaging(NamedTuple):
-    """Samples over one whole period, for the mean drift and for the integral of the rest."""
+    """A rule over one whole period, for the mean drift and for the micromotion."""
 
     times: Tensor  # (steps, nodes + 1): the nodes, then the start of the step
     mean: Tensor  # weights, of shape (steps, nodes, paths)
-    swing: Tensor  # weights for the integral of the drift less its mean, from the origin to the start of the step
+    micromotion: Tensor  # weights for the integral of the drift less its mean, from the origin to the step's start
     leading: bool  # whether these are the first nodes of the step's own rule

@@ -1,6 +1,10 @@
-"""Finds the few shapes in t that a sampled signal is made of, and times from which they can all be told.
+"""Empirical interpolation: finds a small basis for a sampled signal, and nodes that determine its coefficients.
 
-Values have the shape (times, groups of paths, columns). They are of size 1, and column 0 is the constant.
+A drift mostly has the form f(t, x) = sum_k s_k(t) φ_k(x) with few terms. The functions s_k, called shapes here, come
+from a singular value decomposition of samples. Nodes are then picked greedily, so that samples there give the signal at
+all other times.
+
+Samples have the axes (times, groups of paths, columns). They are scaled to size 1, and column 0 is the constant.
 """
 
 from typing import NamedTuple
@@ -8,29 +12,36 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-MAX_SHAPES = 48  # past this a plain quadrature costs about as many samples
-_FINEST, _COARSEST = 1e-7, 3e-6  # the size below which the third shape is dropped, and the seventh and later ones
-_UNSEEN = 1e-6  # the weight of a shape that no node has seen yet, against 1 for a node
-_POSITIVE_TOLERANCE = 1e-5
-_PIVOT_SHARES = (0.5, 0.1, 1e-2, 1e-4, 0.0)  # of a positive rule's weight, for the nodes that keep it well conditioned
+MAX_SHAPES = 48  # with more shapes than this, a plain quadrature costs about as many samples
+_FINEST, _COARSEST = 1e-7, 3e-6  # the singular values below which the first shapes, and the last ones, are dropped
+_UNSEEN = 1e-6  # the Tikhonov regularisation of the least-squares problem, against a weight of 1 for each node
+_POSITIVE_TOLERANCE = 1e-5  # the relative residual that a rule with positive weights may leave
+# The shares of a positive rule's weight to try reserving for the nodes that keep it well conditioned.
+_PIVOT_SHARES = (0.5, 0.1, 1e-2, 1e-4, 0.0)
 
 
 class Shapes(NamedTuple):
-    basis: np.ndarray  # (groups, columns, shapes): to shapes that are orthonormal over the times; zero where unused
-    sizes: np.ndarray  # (groups, shapes)
+    """A basis of the signal that is orthonormal over the sampled times, for each group of paths."""
+
+    basis: np.ndarray  # (groups, columns, shapes): takes columns to shapes; 0 for a shape that a group lacks
+    sizes: np.ndarray  # (groups, shapes): the singular values
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """(groups, times, shapes)."""
+        """Return the shapes at the times of these samples, as (groups, times, shapes)."""
         return values.swapaxes(0, 1) @ self.basis
 
 
 def leading_shapes(values: np.ndarray, fitted: int, noise: float) -> Shapes:
-    """Those of the first `fitted` columns. The constant is one of them, exactly."""
+    """Return the constant, and the leading singular vectors of the first `fitted` columns less their means.
+
+    Singular values below `noise` are dropped. Each shape costs a sample in every step, so the tolerance rises with the
+    number of shapes.
+    """
     count, groups, columns = values.shape
     mean = values[..., 1:fitted].mean(0)
     _, sizes, rows = np.linalg.svd((values[..., 1:fitted] - mean).swapaxes(0, 1) / count**0.5, full_matrices=False)
     order = np.arange(sizes.shape[1])
-    tolerance = np.maximum(np.clip(_FINEST * (order / 3) ** 5, _FINEST, _COARSEST), noise)  # each has a price
+    tolerance = np.maximum(np.clip(_FINEST * (order / 3) ** 5, _FINEST, _COARSEST), noise)
     kept = (sizes > tolerance) & (order < MAX_SHAPES - 1)
     rank = int(kept.sum(1).max())
     scaled = (rows * (kept / np.maximum(sizes, _FINEST))[..., None])[:, :rank].swapaxes(1, 2)
@@ -40,15 +51,18 @@ def leading_shapes(values: np.ndarray, fitted: int, noise: float) -> Shapes:
 
 
 def unexplained(values: np.ndarray, shapes: Shapes, others: np.ndarray) -> np.ndarray:
-    """What is left of other rows of the signal, when each column is fitted by the shapes on `values`."""
+    """Return the residual of the samples `others`, when each column is fitted by the shapes on `values`."""
     loadings = shapes.of(values).swapaxes(1, 2) @ values.swapaxes(0, 1) / len(values)
     return others - (shapes.of(others) @ loadings).swapaxes(0, 1)
 
 
 def pick_nodes(shapes: np.ndarray) -> np.ndarray:
-    """Indices of times, shared by the groups, from which least squares gives the shapes at all other times stably.
+    """Return the indices of times, shared by the groups, from which least squares recovers the shapes stably.
 
-    Each is the time that those before it say least about. The choice depends on the span of the shapes alone.
+    Each node is the time of the largest leverage uᵀ (UᵀU + δI)⁻¹ u, where u holds the shapes at that time and U those
+    at the nodes so far. This is a greedy D-optimal design, and depends on the span of the shapes alone. A square root
+    of the inverse is updated by rank one for each node. It stops when every leverage is at most the number of shapes
+    plus 1, which bounds the cardinal functions.
     """
     unknown, picked = shapes / _UNSEEN**0.5, list[int]()
     for _ in range(shapes.shape[1] - 1):
@@ -63,7 +77,10 @@ def pick_nodes(shapes: np.ndarray) -> np.ndarray:
 
 
 def positive_weights(shapes: np.ndarray, sizes: np.ndarray, mean: np.ndarray) -> np.ndarray | None:
-    """Weights on the times, few of them above 0 and none below, that give the shapes of one group this mean."""
+    """Return sparse non-negative weights on the times that give the shapes of one group this mean, or None.
+
+    The weights sum to 1, and come from non-negative least squares.
+    """
     pivots, matrix = pick_nodes(shapes[None]), (shapes * sizes).T
     for share in _PIVOT_SHARES:
         weights = np.zeros(len(shapes))

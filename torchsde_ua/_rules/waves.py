@@ -1,4 +1,8 @@
-"""Integrates a sum of known waves with slow envelopes, from a few scattered samples, however many cycles they make."""
+"""Filon quadrature for a sum of waves of known frequencies with polynomial envelopes.
+
+The signal is fitted at a few scattered times, and the fit is integrated in closed form. The cost does not depend on how
+many cycles the waves make.
+"""
 
 import math
 from functools import cached_property
@@ -9,10 +13,11 @@ from .gauss import gauss_nodes, running_integrals
 from .integrals import Integrals
 from .times import irregular
 
-_RIDGE = 1e-8  # waves that an interval cannot tell apart get small coefficients, not huge ones that cancel
-_SPARE_SAMPLES = 16  # beyond twice the unknowns: enough for the residual to show a wave that is missing
-_QUICK_ANGLE = 12.0  # from here integration by parts is stable for every power of an envelope
-_NODES = 40  # Gauss nodes that integrate, to rounding, a product of two waves below that angle
+# Tikhonov regularisation, so that waves which an interval cannot tell apart do not get huge coefficients that cancel.
+_RIDGE = 1e-8
+_SPARE_SAMPLES = 16  # the samples beyond twice the unknowns; enough for the residual to show a missing wave
+_QUICK_ANGLE = 12.0  # the angle from which integration by parts is stable for every power of an envelope
+_NODES = 40  # the Gauss nodes that integrate a product of two waves below `_QUICK_ANGLE` to rounding
 
 
 class WaveFit:
@@ -32,6 +37,7 @@ class WaveFit:
         self._projected = q[self._groups, : len(self.nodes)].swapaxes(1, 2)
 
     def basis(self, x: np.ndarray) -> np.ndarray:
+        """Return the basis functions at the points x, as (groups, points, unknowns)."""
         return self._basis(x)[self._groups]
 
     def _basis(self, x: np.ndarray) -> np.ndarray:
@@ -44,7 +50,7 @@ class WaveFit:
         return _basis_integrals(self._angles, self._powers).at(self._groups)
 
     def fit(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, (intervals, groups, unknowns, columns), and the residuals, shaped as the values."""
+        """Return the coefficients, as (intervals, groups, unknowns, columns), and the residuals at the nodes."""
         by_group = values.swapaxes(1, 2)
         sides = self._projected @ by_group
         stacked = np.linalg.solve(self._triangle, sides.transpose(1, 2, 0, 3).reshape(*sides.shape[1:3], -1))
@@ -52,6 +58,7 @@ class WaveFit:
         return coefficients, (by_group - self._design @ coefficients).swapaxes(1, 2)
 
     def integrals(self, coefficients: np.ndarray, length: float) -> Integrals:
+        """Return the integrals of the fitted signal over intervals of this length."""
         unit = self._integrals.mapped(coefficients)
         return Integrals(length * unit.zeroth, length**2 * unit.first, length**2 * unit.nested)
 
@@ -61,6 +68,7 @@ def unknowns(waves: int, powers: int) -> int:
 
 
 def _basis_integrals(angles: np.ndarray, powers: int) -> Integrals:
+    """Return the integrals of the real basis over [0, 1], from those of x^p exp(±iax)."""
     groups, count = angles.shape
     signed = np.concatenate((np.zeros((groups, 1)), angles, -angles), 1)
     single = _power_integrals(signed, powers + 1)
@@ -72,7 +80,11 @@ def _basis_integrals(angles: np.ndarray, powers: int) -> Integrals:
 
 
 def _power_integrals(angles: np.ndarray, count: int) -> np.ndarray:
-    """[..., n]: the integral of x^n exp(iax) over [0, 1]."""
+    """Return Filon's moments I_n = ∫ x^n exp(iax) dx over [0, 1] for n < count, along a new last axis.
+
+    A large angle a takes the recurrence I_n = (exp(ia) - n I_{n-1}) / (ia). For a small one that is unstable, and Gauss
+    quadrature is used.
+    """
     slow = np.abs(angles) < _QUICK_ANGLE
     rates, ends = 1j * np.where(slow, 1, angles), np.exp(1j * angles)
     terms = [(ends - 1) / rates]
@@ -84,16 +96,20 @@ def _power_integrals(angles: np.ndarray, count: int) -> np.ndarray:
 
 
 def _nested_integrals(angles: np.ndarray, single: np.ndarray) -> np.ndarray:
-    """[group, a, p, b, q]: the integral of x^p exp(iax) times that of r^q exp(ibr) from 0 to x."""
+    """Return ∫_0^1 x^p exp(iax) ∫_0^x r^q exp(ibr) dr dx, indexed [group, a, p, b, q].
+
+    If b is large, the inner integral is taken by parts. If only a is large, the order of integration is swapped first.
+    If both are small, Gauss quadrature is used. `single` holds the moments of `_power_integrals`.
+    """
     powers, slow = single.shape[2], np.abs(angles) < _QUICK_ANGLE
     both = _power_integrals(angles[:, :, None] + angles[:, None], 2 * powers - 1).transpose(0, 1, 3, 2)
     rates = 1j * np.where(slow, 1, angles)[:, None, None]
     by_parts = np.zeros((*single.shape, *single.shape[1:]), complex)
-    for q in range(powers):  # right where b is quick
+    for q in range(powers):
         factors = [(-1) ** k * math.perm(q, k) / rates ** (k + 1) for k in range(q + 1)]
         by_parts[..., q] = sum(factor * both[:, :, q - k : q - k + powers] for k, factor in enumerate(factors))
         by_parts[..., q] -= factors[-1] * single[..., None]
-    swapped = single[..., None, None] * single[:, None, None] - by_parts.transpose(0, 3, 4, 1, 2)  # where a is
+    swapped = single[..., None, None] * single[:, None, None] - by_parts.transpose(0, 3, 4, 1, 2)
 
     x, w, _ = gauss_nodes(_NODES)
     values = np.exp(1j * (angles * slow)[..., None, None] * x) * x ** np.arange(powers)[:, None]

@@ -1,1 +1,4 @@
-"""Planning for `ua_stroboscopic`: the period, the breaks in it, and how finely it must be resolved."""
+"""The method `ua_stroboscopic`: its scheme, its planner and its monitor.
+
+A step resolves a few periods by micro-steps, and crosses the others in one macro-step, also called a leap.
+"""

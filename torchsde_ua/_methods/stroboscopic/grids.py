@@ -1,7 +1,8 @@
-"""The routes through time that a step of `ua_stroboscopic` resolves.
+"""The micro grids on which a step of `ua_stroboscopic` resolves the SDE.
 
 An interval is cut into pieces on which the SDE is smooth, and a piece into panels, each with its collocation nodes.
-Where there is noise, the panels end at the Gauss nodes of the piece, and a kick follows each.
+Where there is noise, the panels end at the Gauss nodes of the piece. A noise stage follows each, with that node's
+weight as its variance.
 """
 
 import math
@@ -16,16 +17,20 @@ from torch.nn.functional import pad
 from ..._rules.gauss import gauss_nodes
 from ..._rules.times import as_double
 
-FEWEST_LEAPT = 8  # periods in a step that leaps: it resolves about as many itself
-SHORTEST_HEAD = 0.25  # of a period: the noise of a shorter one, as its root, would have a steep derivative
+FEWEST_LEAPT = 8  # the fewest periods in a step that leaps; it resolves about as many itself
+# The shortest stretch, in periods, from the start of a step to the fixed phase. The noise grows as the root of that
+# length, so a shorter one would have a steep derivative in the period.
+SHORTEST_HEAD = 0.25
 LONGEST_HEAD = 1 + SHORTEST_HEAD
 
 
 class MicroResolution(NamedTuple):
-    nodes: int = 3  # in a panel
-    sweeps: int = 3  # of Picard's iteration on them
-    panels: int = 1  # in a piece without noise
-    kicks: int = 2  # in a piece with noise
+    """How finely a piece is resolved."""
+
+    nodes: int = 3  # the collocation nodes in a panel
+    sweeps: int = 3  # the Picard iterations in a panel
+    panels: int = 1  # the panels in a piece without noise
+    noise_stages: int = 2  # the noise stages in a piece with noise, each of which ends a panel
 
 
 class MicroGrid(NamedTuple):
@@ -33,15 +38,17 @@ class MicroGrid(NamedTuple):
 
     starts: Tensor
     lengths: Tensor  # negative where it runs back in time
-    kick_times: Tensor
-    variances: Tensor  # of the Brownian increment in the kick after each panel; 0 where there is none
+    noise_times: Tensor
+    variances: Tensor  # the variance of the noise stage after each panel; 0 where there is none
 
     def times(self, nodes: int) -> Tensor:
-        """(steps, panels * nodes)"""
+        """Return the collocation nodes of all panels, as (steps, panels * nodes)."""
         return (self.starts[..., None] + self.lengths[..., None] * as_double(gauss_nodes(nodes)[0])).flatten(1)
 
 
 class Leap(NamedTuple):
+    """The micro grids before and after a macro-step, and the periods that it crosses."""
+
     before: MicroGrid
     first: np.ndarray  # the number of the first period that is leapt
     periods: np.ndarray
@@ -50,7 +57,9 @@ class Leap(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    piece: float  # the longest
+    """How time is divided into periods and pieces, and whether long steps take a macro-step."""
+
+    piece: float  # the length of the longest piece
     period: Tensor  # if the SDE has none, a length that exceeds the span
     breaks: tuple[float, ...] = ()  # the rising phases, in [0, 1), at which the SDE jumps or has a kink
     leaps: bool = False
@@ -61,26 +70,32 @@ class Layout:
 
     @property
     def phases(self) -> np.ndarray:
-        """The ends of the pieces of one period. Periods start at a fixed phase, so a leap's error does not depend on
-        the phase of the mesh, and has no steep derivative in the frequency."""
+        """The phases at which the pieces of one period start and end.
+
+        Periods start at a fixed phase. So the error of a macro-step does not depend on the phase of the mesh, and has
+        no steep derivative in the frequency.
+        """
         starts = self.breaks or (0.0,)
         return np.array([*starts, starts[0] + 1])
 
     def pieces_in(self, lengths: np.ndarray) -> np.ndarray:
-        """For each step, how many pieces it has before breaks cut them; 0 if it leaps."""
+        """Return the number of pieces in each step before breakpoints cut them, or 0 for a step that leaps."""
         pieces = np.ceil(lengths / self.piece - 1e-6).clip(1).astype(int)
         return np.where(self.leaps & (lengths >= FEWEST_LEAPT * self.length), 0, pieces)
 
     def number_at(self, times: np.ndarray) -> np.ndarray:
-        """Of the period in which each time lies."""
+        """Return the number of the period in which each time lies."""
         return np.floor(times / self.length - self.phases[0])
 
     def whole(self, numbers: np.ndarray) -> Tensor:
-        """The ends of the pieces of these periods."""
+        """Return the times at which the pieces of these periods start and end."""
         return as_double(numbers[:, None] + self.phases) * self.period
 
     def cuts(self, start: Tensor, end: Tensor, pieces: int, longest: float) -> Tensor:
-        """The ends of the pieces of intervals up to `longest`. Those with fewer breaks begin with empty pieces."""
+        """Return the ends of the pieces of some intervals, none of which is longer than `longest`.
+
+        All intervals get the same number of pieces, so those with fewer breakpoints begin with empty ones.
+        """
         if not self.breaks:
             return torch.lerp(start[:, None], end[:, None], as_double(np.linspace(0, 1, pieces + 1)))
         turns = math.ceil(longest / self.length) + 1
@@ -95,29 +110,32 @@ class Layout:
         return torch.cat((start[:, None], inner, end[:, None]), 1)
 
     def quiet(self, numbers: np.ndarray, panels: int) -> MicroGrid:
-        """These periods without noise, in equal panels, whose errors largely cancel.
+        """Return the grid of these periods without noise, in equal panels, whose errors largely cancel.
 
-        A leap multiplies what is left, so the lengths are not taken as differences of rounded times.
+        A macro-step multiplies the error that is left, so the lengths are not taken as differences of rounded times.
         """
         edges = np.interp(np.arange((len(self.phases) - 1) * panels + 1) / panels, range(len(self.phases)), self.phases)
         starts = as_double(numbers[:, None]) * self.period + as_double(edges[:-1]) * self.period
         return MicroGrid(starts, (as_double(np.diff(edges)) * self.period).expand_as(starts), starts, 0 * starts)
 
-    def resolved(self, cuts: Tensor, kicks: int) -> MicroGrid:
-        return self._joined(_stops(cuts, kicks), start=cuts[:, 0])
+    def resolved(self, cuts: Tensor, noise_stages: int) -> MicroGrid:
+        """Return the grid with noise on the pieces between these cuts."""
+        return self._joined(_stops(cuts, noise_stages), start=cuts[:, 0])
 
-    def leap(self, starts: np.ndarray, ends: np.ndarray, kicks: int) -> Leap:
-        """The noise of n periods goes into one period forward before the leap, and one backward after it.
+    def leap(self, starts: np.ndarray, ends: np.ndarray, noise_stages: int) -> Leap:
+        """Return the grids with noise around the macro-steps of these steps.
 
-        With the shares (n + 1) / 2 and (n - 1) / 2, the order in which the phases act is right to second order.
+        The noise of n periods goes into one period forward before the macro-step, and one backward after it. Their
+        variances are multiplied by κ₁ = (n + 1) / 2 and κ₂ = (n - 1) / 2. Then κ₁ + κ₂ = n gives the total variance,
+        and κ₁² - κ₂² = n gives the commutators between the phases to second order.
         """
         first = self.number_at(starts + LONGEST_HEAD * self.length)
         n = self.number_at(ends) - first - 1
         there, back = self.whole(first), self.whole(first + n).flip(1)
         head = self.cuts(as_double(starts), there[:, 0], 1, LONGEST_HEAD * self.length)
         tail = self.cuts(back[:, -1], as_double(ends), 2, 2 * self.length)
-        before = self._joined(_stops(head, kicks), _stops(there, kicks, (n + 1) / 2), start=head[:, 0])
-        after = self._joined(_stops(back, kicks, (1 - n) / 2), _stops(tail, kicks), start=back[:, 0])
+        before = self._joined(_stops(head, noise_stages), _stops(there, noise_stages, (n + 1) / 2), start=head[:, 0])
+        after = self._joined(_stops(back, noise_stages, (1 - n) / 2), _stops(tail, noise_stages), start=back[:, 0])
         return Leap(before, first + 1, n, after)
 
     def _joined(self, *parts: Tensor, start: Tensor) -> MicroGrid:
@@ -130,9 +148,12 @@ class Layout:
         return MicroGrid(starts, ends - starts, times, variances)
 
 
-def _stops(cuts: Tensor, kicks: int, gain: np.ndarray | float = 1.0) -> Tensor:
-    """(3, steps, pieces, kicks + 1): where each panel ends, the time of its kick, and the kick's variance."""
-    nodes, weights, _ = gauss_nodes(kicks)
+def _stops(cuts: Tensor, noise_stages: int, gain: np.ndarray | float = 1.0) -> Tensor:
+    """Return where each panel ends, the time of its noise stage, and that stage's variance, multiplied by `gain`.
+
+    The shape is (3, steps, pieces, noise_stages + 1). The last panel of a piece has no noise.
+    """
+    nodes, weights, _ = gauss_nodes(noise_stages)
     lengths = cuts.diff()[..., None]
     times = cuts[:, :-1, None] + lengths * as_double(nodes)
     variances = as_double(gain).reshape(-1, 1, 1) * lengths * as_double(weights)

@@ -15,13 +15,17 @@ from ..._probing.probe import Probe
 from ..._report import Report
 from ..._rules.times import scattered
 
-_HARMLESS = 1e-5  # of the state: the rounding of the drift, summed over the span
-_SAME = 0.1  # relative: widening may correct the phase, but it must not change the SDE
-_PRECISE = 3e-8  # an eighth difference of float32 samples is at least ten times this
+_HARMLESS = 1e-5  # float32 suffices if the drift's rounding, summed over the span, is below this share of the state
+_SAME = 0.1  # the relative change of f and g that float64 may bring: it may correct the phase, but not the SDE
+_PRECISE = 3e-8  # a relative eighth difference below this shows float64; that of float32 is at least ten times more
 
 
 def widened(model: Model, report: Report) -> Model:
-    """With a float64 `y` and `t` if that is needed, and if the SDE then computes in float64: as it is, or promoted."""
+    """Return the model with `y` and `t` in float64, if that is needed and the SDE then computes in float64.
+
+    The SDE is tried as it is, and then with its float32 tensors promoted. A trial in which it raises does not reproduce
+    the float32 samples, and so is rejected.
+    """
     if model.y.dtype == torch.float64:
         return model
     probe, span = Probe(replace(model, parameters=())), model.span
@@ -31,22 +35,22 @@ def widened(model: Model, report: Report) -> Model:
     if torch.finfo(model.y.dtype).eps * span.length * probe.scale[0].max() <= _HARMLESS * model.y.abs().max():
         return model
     equation = replace(model.equation, clock=Clock(torch.float64, model.equation.clock.device))
+    try:
+        y = model.y.double()
+    except TypeError:  # the device has no float64
+        return model
     for hooks in ((), (Promote(),)):
-        try:
-            y = model.y.double()
-            wide = replace(model, equation=replace(equation.hooked(*hooks), looped=set(equation.looped)), y=y)
-            samples = Probe(replace(wide, parameters=()))(times + 0.7 * grain * np.arange(9)[:, None])
-        except Exception:  # a float32 layer, or a device without float64
-            continue
+        wide = replace(model, equation=replace(equation.hooked(*hooks), looped=set(equation.looped)), y=y)
+        samples = Probe(replace(wide, parameters=()))(times + 0.7 * grain * np.arange(9)[:, None])
         roughness = np.median(np.abs(probe.relative(np.diff(samples, 8, axis=0)[0])), 0).max()
         if roughness <= _PRECISE and np.median(probe.size(samples[0] - plain), 0).max() <= _SAME:
-            report.messages.pop("precision", None)  # it spoke of the float32 `t`
+            report.messages.pop("precision", None)  # that warning was about the float32 `t`
             return choose_clock(wide, y, report)
     return model
 
 
 class Promote(Hook):
-    """A call with one float64 tensor gets all in float64, unless it writes into one."""
+    """Casts all tensors of a torch call to float64 if one of them is, unless the call writes into an argument."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}

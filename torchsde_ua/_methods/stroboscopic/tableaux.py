@@ -1,30 +1,29 @@
-"""The weights of the two Runge-Kutta schemes in `ua_stroboscopic`: one inside a period, and one across periods."""
-
-import functools
+"""The tableaux of `ua_stroboscopic`: Gauss collocation inside a period, and a multi-revolution scheme across them."""
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from ..._rules.gauss import gauss_nodes
+from ..._rules.gauss import gauss_nodes, running_integrals
 
-# Near Ralston's nodes, which have the least error, but on no coarse grid with which a slow forcing could resonate.
+# The stages of a macro-step, as fractions of it. They are near Ralston's, which have the least error, but lie on no
+# coarse grid with which a slow forcing could resonate.
 _STAGES = np.array([0.0, 0.46, 0.77])
 
 
-@functools.lru_cache(maxsize=64)
 def collocation(count: int) -> np.ndarray:
-    """(count + 1, count): from samples at the Gauss nodes of [0, 1] to their integral up to each node, and up to 1."""
-    nodes, weights, analysis = gauss_nodes(count)
-    running = legendre.legvander(2 * nodes - 1, count) @ legendre.legint(analysis, lbnd=-1, scl=0.5)
-    return np.vstack((running, weights))
+    """Return the Butcher tableau of Gauss collocation on [0, 1]: the matrix A, with the weights b as a last row."""
+    return np.vstack((running_integrals(count), gauss_nodes(count)[1]))
 
 
 def leap_weights(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A third-order scheme for so many turns of y -> y + D(y), from three values of D.
+    """Return the multi-revolution Runge-Kutta scheme of order 3 for n = `periods` turns of the map y -> y + D(y).
 
-    Returns the turns (steps, 3) at which D is taken, and the weights (steps, 4, 3) of those values in the second
-    stage, in the third, in the result, and in the result's gap from that of second order. The order conditions are
-    those of Runge and Kutta, with sums over the turns in place of integrals.
+    The order conditions are those of Runge and Kutta, with sums over the turns in place of integrals:
+
+        sum b_i = n,   sum b_i c_i = C(n, 2),   sum b_i c_i² = sum_{j<n} j²,   b_3 a_32 c_2 = C(n, 3).
+
+    The first result holds the turns c, as (steps, 3). The second, of shape (steps, 4, 3), holds the weights of the
+    three values of D in the second stage, in the third, in the result, and in the result's difference from an embedded
+    scheme of order 2.
     """
     k = periods.astype(float)
     turns = np.round((k - 1)[:, None] * _STAGES)
