@@ -3,8 +3,7 @@
 import torch
 import torchsde
 
-from torchsde_ua.problems import HenonHeiles
-from torchsde_ua.problems import NeuralDrift
+from torchsde_ua.problems import HenonHeiles, NeuralDrift
 
 from .page import publish, ratio, table, verdict
 from .timing import fastest

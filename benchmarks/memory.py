@@ -8,8 +8,7 @@ from pathlib import Path
 import torch
 import torchsde
 
-from torchsde_ua.problems import HenonHeiles
-from torchsde_ua.problems import NeuralDrift
+from torchsde_ua.problems import HenonHeiles, NeuralDrift
 
 from .page import publish, ratio, table, verdict
 

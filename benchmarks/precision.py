@@ -7,8 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib import pyplot
 
-from torchsde_ua._engine.native import emitting
-from torchsde_ua._engine.native import machine
+from torchsde_ua._engine.native import emitting, machine
 
 from .cases import HAS_DIFFRAX, PROBLEMS, TORCHSDE, case
 from .page import DOCS, publish, ratio, table, verdict

@@ -18,7 +18,6 @@ from .._equation.isolation import undisturbed
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._planning.step import State
-from .._planning.sweep import RESOLUTION
 from .._probing.rounding import to_numpy
 from .._probing.states import FEW_PATHS, PROBE_PATHS, typical_rows
 from .._report import Report
@@ -33,7 +32,7 @@ _RESOLVED = 4  # with this many steps in a cycle, the error is the ordinary one 
 _CYCLES, _FEW_CYCLES = 16, 4  # the cycles in a window, where calls of f are cheap and where they are not
 _HARMLESS = 0.1  # no more windows are taken if the first two bound the error by this share of what is allowed
 _PEAKY = 3  # a drift this many times larger at a rule's nodes than at its check nodes consists of pulses
-_PULSES_A_CYCLE = 256  # a window resolves pulses as narrow as a cycle over this, unless their width is known
+_PULSES_A_CYCLE = 1024  # a window resolves pulses as narrow as a cycle over this, unless their width is known
 # The lags at which the drift is compared with itself, in steps; the shortest is a billionth.
 _LAGS = 4.0 ** -np.arange(16)
 
@@ -114,12 +113,15 @@ def _narrowest_pulse(plan: Plan, cycle: float, pulsed: bool) -> tuple[float | No
 
     `cycle` is the drift's period or an estimate of it, and `pulsed` says whether the rule's nodes met pulses.
     """
-    if train := plan.model.train:
-        return train.width, min(cycle, train.period or train.gap)
+    signal = plan.signal
+    if pulses := signal.cycle.pulses if not signal.period or plan.slowest * signal.period <= 2 * math.pi else []:
+        return min(pulse.width for pulse in pulses), min(
+            cycle, signal.period or np.ptp(signal.cycle.profile.edges) / len(pulses)
+        )
     if not pulsed:
         return None, cycle
     cycle = plan.quadrature.length or plan.step / _FEW_CYCLES  # scattered samples cannot estimate a cycle of pulses
-    return min(RESOLUTION * plan.model.span.length, cycle / _PULSES_A_CYCLE), cycle
+    return cycle / _PULSES_A_CYCLE, cycle
 
 
 def _report(plan: Plan, found: GlobalError, cycle: float, report: Report) -> None:
@@ -145,7 +147,7 @@ def _report(plan: Plan, found: GlobalError, cycle: float, report: Report) -> Non
 def _pulse_heights(schedule: Schedule, stats: SolveStats) -> np.ndarray | None:
     """Return the height of the pulses in each component, if most steps hold some and the check nodes fell between."""
     plan = schedule.plan
-    if not plan.quadrature.rough and not plan.quadrature.patches:
+    if not plan.quadrature.rough and not plan.quadrature.tables:
         return None
     sample = plan.model.equation.tolerant.drift
     with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed():

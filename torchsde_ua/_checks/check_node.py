@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._equation.equation import combine
 from .._equation.finite import largest
-from .._planning.schedule import Schedule
 from .._planning.gauss_nodes import SLOW_NODES
+from .._planning.schedule import Schedule
 from .._probing.rounding import to_numpy
 from .._probing.states import FEW_PATHS
 from .._rules.gauss import GaussRule
@@ -34,7 +34,7 @@ def defects(schedule: Schedule, steps: np.ndarray, states: Tensor, noise: bool) 
     check_nodes, cardinal = slow.check_node(as_double(lengths * scatter(steps))[:, None])
     times = list(as_double(starts[:, None]) + torch.cat((slow.offsets, check_nodes), 1))
     weights = list(cardinal[:, 0].to(states))
-    if not noise or plan.quadrature.fast_diffusion or plan.quadrature.patches:
+    if not noise or plan.quadrature.fast_diffusion or plan.quadrature.tables:
         for i, n in enumerate(steps):
             block = next(schedule.blocks(n, n + 1))
             if not noise or block.shares is not None:

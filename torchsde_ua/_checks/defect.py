@@ -15,8 +15,8 @@ from torch import Tensor
 from .._equation.ambient import untransformed
 from .._equation.finite import largest
 from .._equation.isolation import undisturbed
-from .._planning.schedule import Schedule
 from .._planning.gauss_nodes import ROUGH_TOLERANCE, WORTH_SAYING
+from .._planning.schedule import Schedule
 from .._probing.rounding import to_numpy
 from .._probing.states import FEW_PATHS
 from .._report import Report

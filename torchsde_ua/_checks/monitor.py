@@ -17,7 +17,7 @@ class Monitor(Protocol):
     def review(self, log: StepLog, state_at: Callable[[int], Tensor], may_restart: bool, report: Report) -> Plan | None:
         """Read a stretch of steps. `state_at` computes all paths again at one of its mesh points."""
 
-    def finish(self, may_restart: bool) -> Plan | None:
+    def finish(self, may_restart: bool, report: Report) -> Plan | None:
         """Review the whole attempt, after its last step."""
 
     def conclude(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:

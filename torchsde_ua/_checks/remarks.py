@@ -25,7 +25,7 @@ _FOREIGN_CYCLES = 0.1  # a step of torchsde's methods resolves about this much o
 def judge_adaptive_steps(plan: Plan, report: Report) -> None:
     """Warn if steps are adaptive where the strong order is below 1, so that they may converge to a wrong limit."""
     method, noise, fast = plan.method, plan.model.user.noise_type, plan.quadrature.fast_diffusion
-    fast = fast or any(patch.recipe.fast_diffusion for patch in plan.quadrature.patches)
+    fast = fast or any(table.options.fast_diffusion for table in plan.quadrature.tables)
     strong = noise in method.first_order_noises
     if noise != "additive" and (not strong or fast or method.wants_halves):
         rk2_serves = not strong and noise != "general" and not fast
@@ -41,7 +41,7 @@ def judge_foreign_adjoint(plan: Plan, name: str, report: Report) -> None:
     """Warn if one of torchsde's own methods solves the adjoint equation at a step that does not resolve the drift."""
     found = plan.quadrature
     cycles = found.harmonics * found.step / found.length if found.length else (found.nodes - 4) / math.pi**2
-    if cycles > _FOREIGN_CYCLES or found.patches or plan.model.equation.frame is not None:
+    if cycles > _FOREIGN_CYCLES or found.tables or plan.model.equation.frame is not None:
         report.add(
             "adjoint",
             f"adjoint_method={name!r} does not resolve the oscillation at this `dt`, so the gradient can be wholly "

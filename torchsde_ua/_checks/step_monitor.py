@@ -37,12 +37,12 @@ class StepMonitor:
         self._defects.allowed = self._plan.quadrature.allowance
         return self._changed_plan()
 
-    def finish(self, may_restart: bool) -> Plan | None:
-        """Return a larger plan if the micromotion at the largest drift of the solve needs one."""
+    def finish(self, may_restart: bool, report: Report) -> Plan | None:
+        """Return a larger plan if the micromotion or the pulses need one, at the states where the drift was largest."""
         peak = self._defects.extremes.drift
         if not self._defects.finite or peak is None:
             return None
-        self._plan = for_peak(self._plan, self._schedule.mesh.time(peak.step), peak.state[0], peak.size)
+        self._plan = for_peak(self._plan, self._schedule.mesh.time(peak.step), peak.state[0], peak.size, report)
         return self._changed_plan() if may_restart else None
 
     def conclude(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from .._planning.plan import Plan, row
-from .._planning.planner import widen
-from .._planning.sampling import Unresolved
+from .._planning.planner import Unresolved, widen
 from .._planning.step import State
 from .._report import Report
 from .._rules.mesh import MAX_STEPS, ListedMesh
@@ -52,7 +51,8 @@ def choose_mesh(plan: Plan, noise: GivenSource, state: State, controller: Contro
             except Unresolved:
                 longest = plan.step
         h = min(h, longest)
-        stop = min((jump for jump in plan.jumps if t + dt_min < jump < span.end - dt_min), default=span.end)
+        ahead = plan.cuts[np.searchsorted(plan.cuts, t + dt_min, "right") :]
+        stop = float(ahead[0]) if len(ahead) and ahead[0] < span.end - dt_min else span.end
         end = stop if t + (1 + _STRETCH) * h >= stop else t + h
         middle = (t + end) / 2
         whole, halved = step(t, end, state), step(middle, end, step(t, middle, state))

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks.course import Course
 from .._checks.monitor import Monitor
+from .._checks.statistics import SolveStats
 from .._checks.step_log import StepLog
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
@@ -26,7 +26,7 @@ class Run(NamedTuple):
 
     loop: Loop
     monitor: Monitor
-    course: Course
+    stats: SolveStats
     ys: Tensor
     kept: dict[int, State]
 
@@ -54,19 +54,19 @@ def _attempt(
     steps, monitor = loop.mesh.steps, request.method.monitor(loop.schedule)
     checkpoints = {*range(0, steps, stride(steps)), steps}
     wanted: Container[int] = checkpoints | loop.stops.keys()
-    states, course = dict[int, State](), Course(steps)
+    states, stats = dict[int, State](), SolveStats(steps)
     with _progress(loop.plan, steps) as tick:
         for log in loop.march(request.state, 0, steps, wanted, tick):
             states |= {n: x for n, x in log.states.items() if n in wanted}
-            course.see(log)
+            stats.see(log)
             if larger := monitor.review(log, partial(_state_at, loop, log), may_restart, report):
                 return larger
-    if larger := monitor.finish(may_restart):
+    if larger := monitor.finish(may_restart, report):
         return larger
     # Outputs come last: a query inside a step can change the later increments of a BrownianInterval.
     outputs = loop.outputs(states) | {0: request.state[0]}
     ys = torch.stack([outputs[index] for index in range(len(loop.times))])
-    return Run(loop, monitor, course, ys, {n: states[n] for n in checkpoints})
+    return Run(loop, monitor, stats, ys, {n: states[n] for n in checkpoints})
 
 
 @torch.no_grad()

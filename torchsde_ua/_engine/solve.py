@@ -67,12 +67,12 @@ def _judge(request: Request, result: Run, verdicts: dict[str, Any], report: Repo
     Cached verdicts hold only for the solver's own noise, not for a given `bm`.
     """
     plan, report.steps = result.loop.plan, result.loop.mesh.steps
-    result.monitor.conclude(result.course, verdicts if request.bm is None else {}, report)
+    result.monitor.conclude(result.stats, verdicts if request.bm is None else {}, report)
     if request.controller:
         remarks.judge_adaptive_steps(plan, report)
     if request.foreign_adjoint:
         remarks.judge_foreign_adjoint(plan, request.foreign_adjoint, report)
-    remarks.judge_changed_state(plan, result.course, report)
+    remarks.judge_changed_state(plan, result.stats, report)
     remarks.judge_frequency_gradient(plan, report)
 
 

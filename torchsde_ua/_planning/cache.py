@@ -1,6 +1,11 @@
-"""Keeps plans between solves. The tapes of f and g tell whether the SDE is still the one that was planned for."""
+"""Keeps plans between solves. The tapes of f and g tell whether the SDE is still the one that was planned for.
+
+A plan also serves after a step of training, if the tensors that shape the signal are as they were, and if f and g are
+still near their old values at a few states and times. The defect monitor watches the rest.
+"""
 
 import contextlib
+import math
 import threading
 import weakref
 from collections import OrderedDict
@@ -8,24 +13,59 @@ from collections.abc import Hashable
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._equation.ambient import transformed
+from .._equation.finite import largest
 from .._equation.signals import timing_tensors
-from .._equation.tape import STATE, TIME
 from .._linear.linear_part import FastPart
-from .._probing.time_traits import is_tame
+from .._probing.model import Model
+from .._probing.states import few_states
+from .._rules.times import as_double, scattered
+from .plan import Plan
 from .problem import Problem, rewrap
 from .schedule import Schedule
 
 _MOST_PLANS = 8
 _MOST_ENTRIES = 2**24  # of the tensors that are copied to be compared: a plan for more is not kept
-_NETWORK = 64  # trained entries, from which they are weights whose single sizes mean nothing
-_NUDGE = 0.25  # of its size, by which a trained tensor or the batch may move before the SDE is planned for again
+_NUDGE = 0.25  # the share of its size by which the drift, or the spread of the batch, may move under one plan
+_FAINT = 1e-6  # the drift at one time is judged against at least this share of the largest
+_PULSES = 4  # in which the drift is compared too
 
 _lock = threading.RLock()
 _kept: OrderedDict[tuple[Any, ...], "Kept"] = OrderedDict()
+
+
+class Response(NamedTuple):
+    """The drift at a few states and times."""
+
+    times: Tensor
+    y: Tensor
+    values: Tensor
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Response":
+        pulses = [*plan.pulses, *plan.signal.cycle.pulses]
+        peaks = [(pulse.start + pulse.end) / 2 for pulse in pulses[:: len(pulses) // _PULSES + 1]]
+        times, y = as_double(np.append(plan.model.span.places(scattered(2)), peaks)), few_states(plan.model)
+        return cls(times, y, cls._sample(plan.model, times, y))
+
+    def holds_for(self, model: Model) -> bool:
+        """Whether the drift has moved by little at each of the times."""
+        change = self._sample(model, self.times, self.y) - self.values
+        return bool(
+            (
+                largest(change, (1, 2))
+                <= _NUDGE * largest(self.values, (1, 2)).clamp(min=_FAINT * largest(self.values))
+            ).all()
+        )
+
+    @staticmethod
+    def _sample(model: Model, times: Tensor, y: Tensor) -> Tensor:
+        with torch.no_grad():
+            return model.equation.tolerant.drift(times, y)
 
 
 class Kept(NamedTuple):
@@ -36,6 +76,7 @@ class Kept(NamedTuple):
     tensors: list[Tensor]  # copies of those that the SDE and the settings held
     reusable: bool  # whether it also serves after a step of training
     trained: tuple[list[int], list[int]] | None  # where the model's `trained` and `parameters` are among the tensors
+    response: "Response | None"  # of the SDE when it was planned for, if any of its tensors is trained
     verdicts: dict[str, Any]  # what the checks of earlier solves found
 
 
@@ -71,6 +112,9 @@ class PlanCache:
         if kept.trained:
             trained, parameters = (tuple(self._tensors[i] for i in some) for some in kept.trained)
             model = replace(model, trained=trained, parameters=parameters)
+        if self.inexact_hit and kept.response and not kept.response.holds_for(model):
+            self.verdicts = {}
+            return None
         return kept.schedule.shared_with(replace(old, model=model, settings=self._problem.settings)), kept.messages
 
     def _find(self) -> Kept | None:
@@ -87,18 +131,17 @@ class PlanCache:
             return None
         fixed = self._timing_tensors() if changed else set()
         trained = all(new.requires_grad and id(new) not in fixed for new, _ in changed) and torch.is_grad_enabled()
-        return kept if not changed or (trained and _are_nudged(changed)) else None
+        return kept if not changed or trained else None
 
     def keep(self, schedule: Schedule, messages: dict[str, str]) -> None:
         plan, fast = schedule.plan, schedule.plan.fast
-        if not self._key or any(x is not None and x.requires_grad for x in (*plan.tensors, plan.model.period)):
+        if not self._key or math.isfinite(plan.signal.resolution):  # a sampled signal holds the user's functions
+            return
+        if any(x is not None and x.requires_grad for x in (*plan.tensors, plan.model.period)):
             return
         if sum(x.numel() for x in (self._y0, *self._tensors)) > _MOST_ENTRIES:
             return
-        reusable = plan.reusable and fast is None
-        if plan.quadrature.patches or plan.jumps:  # a narrow feature could move where no audit would see it
-            both = TIME | STATE
-            reusable &= all(is_tame(op) for tape in self._tapes for op in tape.ops if op.uses & both == both)
+        reusable = plan.reusable and fast is None and plan.signal.is_exhaustive
         nothing: Any = None
         equation = replace(plan.model.equation, f=nothing, g_prod=nothing, tapes=None)
         model = replace(plan.model, user=nothing, equation=equation, trained=(), parameters=())
@@ -107,7 +150,8 @@ class PlanCache:
         if fast is None and all(id(x) in places for x in plan.model.trained):
             trained = [places[id(x)] for x in plan.model.trained], [places[id(x)] for x in plan.model.parameters]
         copies = [x.detach().clone() for x in self._tensors]
-        kept = Kept(bare, fast, dict(messages), self._y0.clone(), copies, reusable, trained, self.verdicts)
+        response = Response.of(plan) if reusable and any(x.requires_grad for x in self._tensors) else None
+        kept = Kept(bare, fast, dict(messages), self._y0.clone(), copies, reusable, trained, response, self.verdicts)
         with _lock:
             if not any(key[0] == id(self._owner) for key in _kept):
                 with contextlib.suppress(TypeError):
@@ -130,14 +174,6 @@ def _forget_owner(owner: int) -> None:
     with _lock:
         for key in [key for key in _kept if key[0] == owner]:
             _kept.pop(key, None)
-
-
-def _are_nudged(changed: list[tuple[Tensor, Tensor]]) -> bool:
-    """Pairs of new and old values. An entry that leaves zero can switch on a whole term."""
-    if sum(old.numel() for _, old in changed) > _NETWORK:
-        new, old = (torch.cat([x.detach().flatten() for x in side]) for side in zip(*changed))
-        changed = [(new, old)]
-    return all((new - old).norm() <= _NUDGE * old.norm() and torch.equal(new == 0, old == 0) for new, old in changed)
 
 
 def _is_alike(new: Tensor, old: Tensor) -> bool:

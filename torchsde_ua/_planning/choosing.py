@@ -56,10 +56,14 @@ def with_quadrature(plan: Plan, probe: Probe, report: Report, trouble: float | N
     plain = Quadrature(h, nodes=SLOW_NODES)
     if wasteful:
         with contextlib.suppress(OverBudget):
-            return _with_tables(plan, probe, plain, found, np.ones_like(served), trouble, found.error > WORTH_SAYING, report)
+            return _with_tables(
+                plan, probe, plain, found, np.ones_like(served), trouble, found.error > WORTH_SAYING, report
+            )
     try:
         some = ~served if served.mean() >= 0.5 else np.ones_like(served)  # steps that are all alike run faster
-        return _with_tables(plan, probe, plain if some.all() else _accepted(plan, found, report), found, some, trouble, True, report)
+        return _with_tables(
+            plan, probe, plain if some.all() else _accepted(plan, found, report), found, some, trouble, True, report
+        )
     except OverBudget:
         if attempt is None or attempt.fits or attempt.shortfall >= _HOPELESS:
             raise
@@ -125,7 +129,7 @@ def _best(plan: Plan, probe: Probe, steps: Steps, gauss_only: bool) -> Attempt:
         if gauss.fits and (period or signal.is_exhaustive or gauss.quadrature.nodes <= SLOW_NODES):
             return gauss
     if not signal.is_exhaustive and not signal.frequencies.size > 1 and (period is None or attempts):
-        found = search_period(probe, [t + steps.h / 2 for t in steps.hardest], steps.h)
+        found = search_period(probe, [t + steps.h / 2 for t in steps.hardest], steps.h, anew=True)
         period = found.period if found else period
     if period:
         attempts.append(other := fit.periodic(as_double(period)))
@@ -151,7 +155,12 @@ def _period_rule(plan: Plan, probe: Probe, fourier: Quadrature | None, rough: bo
     budget = Budget.of_a_scan(plan.settings.scan_limit, not model.equation.looped)
     harmonics, most = None if rough else found.harmonics, 2 * found.harmonics + 1
     rule = interpolate_period(
-        model, signal, found.length, harmonics, plan.carried.origin, MAX_HARMONICS if rough else most,
+        model,
+        signal,
+        found.length,
+        harmonics,
+        plan.carried.origin,
+        MAX_HARMONICS if rough else most,
         budget.capped(work=math.inf if rough else ALLOWANCE),
     )
     return rule and replace(found, waveform=rule.waveform, error=0.0, misfit=rule.misfit, rough=rough)

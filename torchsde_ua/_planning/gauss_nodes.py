@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._probing.probe import DIFFUSION, DRIFT, Probe
 from .._rules.gauss import INTERPOLATION_TOLERANCE, gauss_nodes
 from .._rules.times import scattered, whole_periods
-from .._probing.probe import DIFFUSION, DRIFT, Probe
 
 ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples gain little
 WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned

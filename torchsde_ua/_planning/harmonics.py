@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._probing.probe import DIFFUSION, DRIFT, Probe
-from .gauss_nodes import ROUGH_TOLERANCE
 from .._rules.periodic import PeriodicRule, spans_periods
 from .._rules.times import as_double, scattered
 from .._settings import MAX_HARMONICS
+from .gauss_nodes import ROUGH_TOLERANCE
 
 SLOW_TOLERANCE = 1e-3  # pointwise, for the slow factor of a fast drift; its integral is far more accurate
 _SIZES = (61, 251, 1021, 4 * MAX_HARMONICS + 3)  # primes, of which a quarter are trusted: no harmonic aliases on two

@@ -53,7 +53,12 @@ def measure_turns(probe: Probe, pulses: Sequence[Pulse]) -> tuple[np.ndarray, fl
 
 
 def cut_in_pulses(
-    mesh: Mesh, pulses: Sequence[Pulse], breakpoints: np.ndarray, turns: tuple[np.ndarray, float], order: int, report: Report
+    mesh: Mesh,
+    pulses: Sequence[Pulse],
+    breakpoints: np.ndarray,
+    turns: tuple[np.ndarray, float],
+    order: int,
+    report: Report,
 ) -> Mesh:
     """With even steps in the pulses: enough that their error stays below that of a method of this weak order."""
     if not pulses:
@@ -106,6 +111,8 @@ def _spacings(
 def _rate(probe: Probe, pulse: Pulse) -> Stiffness:
     """The largest at a few times near the peak, since a carrier may vanish at one."""
     equation, y = probe.model.equation.tolerant, probe.y
-    inner = np.clip(pulse.peak + pulse.width / 4 * (2 * scattered(_TIMES) - 1), *np.linspace(pulse.start, pulse.end, 9)[[1, -2]])
+    inner = np.clip(
+        pulse.peak + pulse.width / 4 * (2 * scattered(_TIMES) - 1), *np.linspace(pulse.start, pulse.end, 9)[[1, -2]]
+    )
     nudge = small_nudge(evened(largest(y, 0)))
     return max(stiffness(lambda y, t=t: equation.drift(t, y)[0], y, nudge) for t in as_double(inner[:, None]))  # type: ignore[misc]

@@ -15,10 +15,10 @@ from .._linear.linear_part import FastPart
 from .._probing.model import Model
 from .._rules.mesh import Mesh
 from .._rules.times import as_double, scatter
+from .._settings import Settings
 from .._signal.pulses import Pulse
 from .._signal.reading import DENSE
 from .._signal.signal import Signal
-from .._settings import Settings
 from .micromotion import Micromotion
 from .quadrature import Quadrature
 from .step import Scheme, Step
@@ -86,6 +86,7 @@ class Plan:
         default_factory=dict
     )  # where it was planned, and where the drift peaked
     fast: FastPart | None = None  # the linear part that the model's frame takes out
+    cuts: np.ndarray = field(default_factory=lambda: np.zeros(0))  # rising times that no step may straddle
     pulses: Sequence[Pulse] = ()  # those that the mesh was fitted to
     turn: float = 0.0  # how far they turn the state in all, as far as that was seen
 

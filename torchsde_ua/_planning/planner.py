@@ -1,7 +1,6 @@
 """Makes a plan, and enlarges it when a solve outgrows it: signal, then clock, then mesh, then a rule for each step."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -20,10 +19,10 @@ from .._rules.mesh import Mesh
 from .._settings import Settings
 from .._signal.budget import MOST_CALLS, MOST_WORK, Budget, OverBudget
 from .._signal.clock import clock_for_pulses
-from .._signal.reading import DENSE, Reading, read_signal
+from .._signal.reading import Reading, read_signal
 from .._signal.signal import Signal
 from .choosing import with_quadrature
-from .meshing import cut_at_breakpoints, cut_in_pulses, measure_turns
+from .meshing import FEW, cut_at_breakpoints, cut_in_pulses, measure_turns
 from .micromotion import measure_micromotion
 from .plan import Plan, Stepping
 from .quadrature import Quadrature
@@ -43,7 +42,9 @@ def make_plan(model: Model, kind: type[Scheme], settings: Settings, stepping: St
     """Raises `Unresolved` if the signal is too long to resolve, and has no structure that would spare that."""
     with undisturbed(model.user.owner, model.y.device):
         method, probe = kind.suited_to(ProbedFacts(model), settings), Probe(thinned(model))
-        plan = Plan(model, method, settings, stepping, Signal.constant(model.span), stepping.mesh, Quadrature(1.0), probe.scale)
+        plan = Plan(
+            model, method, settings, stepping, Signal.constant(model.span), stepping.mesh, Quadrature(1.0), probe.scale
+        )
         plan = _planned(plan, probe, report)
     found, carried = plan.quadrature, stepping.carried
     if found.length == carried.period and settings.harmonics is None:
@@ -88,12 +89,14 @@ def for_peak(plan: Plan, time: float, y: Tensor, drift: float, report: Report) -
         return _measured_at(plan, "peak", probe, time) if outgrown else plan
 
 
-def signal_of(probe: Probe, settings: Settings, stepping: Stepping, needs_period: bool = False, strictness: float = 1.0) -> Signal:
+def signal_of(
+    probe: Probe, settings: Settings, stepping: Stepping, needs_period: bool = False, for_leaps: bool = False
+) -> Signal:
     """The signal as a solve with these settings and steps needs it."""
     model = probe.model
     known = (stepping.carried.period or None) if model.period is None else float(model.period.detach())
     budget = Budget.of_a_scan(settings.scan_limit, not model.equation.looped)
-    return read_signal(probe, Reading(stepping.step, budget, known, settings.jumps, needs_period, strictness))
+    return read_signal(probe, Reading(stepping.step, budget, known, settings.jumps, needs_period, for_leaps))
 
 
 @contextlib.contextmanager
@@ -115,7 +118,7 @@ def refusing(model: Model, settings: Settings) -> Iterator[None]:
 
 def _planned(plan: Plan, probe: Probe, report: Report) -> Plan:
     """The plan for its `stepping`, from the beginning."""
-    mesh = plan.stepping.mesh.cut(plan.settings.jumps)
+    mesh, plan = plan.stepping.mesh.cut(plan.settings.jumps), replace(plan, cuts=np.sort(plan.settings.jumps))
     if not any(uses_time(plan.model)):
         return replace(plan, mesh=mesh, quadrature=Quadrature(float(mesh.intervals(0, mesh.steps)[1].max())))
     with refusing(plan.model, plan.settings):
@@ -125,7 +128,10 @@ def _planned(plan: Plan, probe: Probe, report: Report) -> Plan:
         turns = measure_turns(probe, pulses)
         mesh = cut_in_pulses(mesh, pulses, breakpoints, turns, int(plan.method.weak_order), report)
         mesh = cut_at_breakpoints(mesh, breakpoints, plan.stepping.mesh.steps)
-        plan = with_quadrature(replace(plan, mesh=mesh, pulses=pulses, turn=turns[1]), probe, report)
+        cuts = np.union1d(plan.cuts, np.setdiff1d(mesh.points, plan.stepping.mesh.points))
+        if len(breakpoints) <= FEW * mesh.steps:  # adaptive steps would not end at those that lie on the first mesh
+            cuts = np.union1d(cuts, breakpoints)
+        plan = with_quadrature(replace(plan, mesh=mesh, cuts=cuts, pulses=pulses, turn=turns[1]), probe, report)
     return replace(_with_micromotion(plan, probe), scale=np.maximum(plan.scale[:2], probe.scale[:2]))
 
 

@@ -13,9 +13,7 @@ from .._equation.outline import tape_of
 from .._equation.recording import record
 from .._equation.tape import UNKNOWN, Tapes
 from .._equation.user_sde import UserSDE
-from .._linear import jacobian_search
-from .._linear import linear_part
-from .._linear import remainder
+from .._linear import jacobian_search, linear_part, remainder
 from .._linear.linear_part import FastPart
 from .._probing import capabilities
 from .._probing.model import Model

@@ -8,9 +8,7 @@ import torch
 import torchsde
 from torch import Tensor
 
-from . import complex_states
-from . import default_noise
-from . import internals
+from . import complex_states, default_noise, internals
 from .adjoint import AdjointRouter
 from .options import Options
 from .unwrapping import checked_arguments

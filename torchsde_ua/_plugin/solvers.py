@@ -12,9 +12,7 @@ from .._engine.solve import solve
 from .._methods import METHODS
 from .._methods.method import Method
 from .._report import Report
-from . import complex_states
-from . import internals
-from . import stored_state
+from . import complex_states, internals, stored_state
 from .options import Options, positive_number, read_settings
 from .unwrapping import in_real_terms, read_times, unwrap
 

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from .._equation.clock import Clock
 from .._equation.user_sde import Function, UserSDE
-from . import complex_states
-from . import internals
+from . import complex_states, internals
 
 
 def unwrap(sde: Any, channels: int) -> UserSDE:

@@ -103,11 +103,10 @@ def _change(model: Model, y: Tensor, times: np.ndarray, shift: float) -> np.ndar
 
 def _keeps_digits(wide: Model, y: Tensor, times: np.ndarray, grain: float, change: np.ndarray) -> bool:
     """Whether the SDE takes a float64 `t` and does not round it: if it did, it would be a staircase in t."""
-    try:
-        probe = Probe(replace(wide, parameters=()), y)
-        before, after = probe(np.stack((times, times + grain / _FINER)))
-    except Exception:
+    probe = Probe(replace(wide, parameters=()), y)
+    if not probe.is_defined_at(times):
         return False
+    before, after = probe(np.stack((times, times + grain / _FINER)))
     finer = np.abs(probe.relative(after - before)).max((-2, -1))
     lost = (change > _NEGLIGIBLE) & (finer < change / _STAIR)
     return bool((lost.sum(0) <= (change > _NEGLIGIBLE).sum(0) / 3).all())

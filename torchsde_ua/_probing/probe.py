@@ -11,7 +11,7 @@ from .._equation.closure import Swap
 from .._equation.equation import Equation
 from .._rules.times import as_double, scattered
 from .model import Model
-from .rounding import to_numpy
+from .rounding import flushed, to_numpy
 from .states import FEW_PATHS, PROBE_PATHS, random_like, typical_rows
 from .time_traits import uses_time, work
 
@@ -77,7 +77,7 @@ class Probe:
         return self if len(self._rows) * self.y.shape[1] <= _NARROW else _RandomSums(self)
 
     def relative(self, signal: np.ndarray) -> np.ndarray:
-        return signal / np.where(self.scale > 0, self.scale, 1)[:, None]
+        return signal / np.where(flushed(self.scale, self.y.dtype) > 0, self.scale, 1)[:, None]
 
     def size(self, difference: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
         """The largest relative entry of each group, of those that stand out from rounding and from `floor`."""
@@ -123,7 +123,10 @@ class _RandomSums(Probe):
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         chunks = np.array_split(times.ravel(), -(-times.size // max(1, _ENTRIES_A_CALL // len(self._matrix) // 4)))
-        sums = [(self._whole(chunk) * self._weights).reshape(len(chunk), len(self.scale), -1) @ self._matrix for chunk in chunks]
+        sums = [
+            (self._whole(chunk) * self._weights).reshape(len(chunk), len(self.scale), -1) @ self._matrix
+            for chunk in chunks
+        ]
         signal = np.concatenate(sums)
         self.scale = np.maximum(self.scale, np.abs(signal).max(0))
         return signal.reshape(*times.shape, len(self.scale), 1, _SUMS)

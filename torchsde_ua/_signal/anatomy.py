@@ -65,12 +65,15 @@ class Anatomy:
         """That of the operation's arguments, taken together."""
         return reduce(or_, (self.forms[value.memory] for value in timed_inputs(op)), Form.NONE)
 
-    def narrow_meetings(self) -> list[Tap]:
-        """The functions of t, other than sinusoids and t itself, that meet the state. Wide ones give way to features."""
-        shaped = [tap for tap in self.meetings if self.forms[tap.value.memory] & (Form.STEPS | Form.OTHER)]
-        own = [tap for tap in shaped if tap not in self._unseen]
+    def inputs(self) -> list[Tap]:
+        """The functions of t that the SDE is computed from. If some have many entries, a feature stands in for them."""
+        own = [tap for tap in self.meetings if tap not in self._unseen]
         narrow = [tap for tap in own if tap.value.shape.numel() <= _FEW]
         return narrow if len(narrow) == len(own) else [*narrow, *self.features[:1]]
+
+    def has_a_shape(self, tap: Tap) -> bool:
+        """Whether the value is more than a sum of sinusoids and t."""
+        return bool(self.forms[tap.value.memory] & (Form.STEPS | Form.OTHER))
 
     def _classify(self, position: int, op: Op) -> None:
         self.kinds[position] = kind = kind_of(op)
@@ -80,7 +83,9 @@ class Anatomy:
         if op.uses != TIME:
             self._meet(position, op, kind)
         for value in outputs_of(op):
-            self.forms[value.memory] |= _result_form(kind, form) if op.uses == TIME or kind is Kind.LINEAR else Form.NONE
+            self.forms[value.memory] |= (
+                _result_form(kind, form) if op.uses == TIME or kind is Kind.LINEAR else Form.NONE
+            )
 
     def _meet(self, position: int, op: Op, kind: Kind) -> None:
         """Note the functions of t that meet the state in this operation."""
@@ -100,7 +105,11 @@ class Anatomy:
             return
         self.state_sets_rate |= scaled and kind in _PERIODIC
         for value in sorted(sources, key=lambda value: value.number):
-            if Form.OTHER in self.forms[value.memory] and value.dtype.is_floating_point and value.shape.numel() <= _WIDE:
+            if (
+                Form.OTHER in self.forms[value.memory]
+                and value.dtype.is_floating_point
+                and value.shape.numel() <= _WIDE
+            ):
                 self._stand_in(value, "cos" if kind in _PERIODIC else "atan")
 
     def _stand_in(self, value: Value, name: str) -> None:
@@ -129,7 +138,7 @@ class Anatomy:
             result, inputs = outputs_of(op)[0], {value.memory for value in timed_inputs(op)}
             narrow = result.shape.numel() <= _WIDE
             nonlinear = kind not in (*_POLYNOMIAL, Kind.LOOKUP) and (narrow or self.form_of(op) != Form.STEPS)
-            if result.memory in exposed and self.forms[result.memory] & (Form.STEPS | Form.OTHER):
+            if result.memory in exposed and self.has_a_shape(Tap(position, result)):
                 atoms += [Tap(position + 1, result)] * nonlinear
                 features += [Tap(position + 1, result)] * (narrow and _gives_a_new_shape(op, kind))
             needed |= inputs

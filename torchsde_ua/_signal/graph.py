@@ -18,7 +18,7 @@ from .._equation.vmap import vmap
 from .._rules.times import Span, as_double
 from .anatomy import Anatomy, Form, phase_of
 from .enclosure import Interval, enclose, hull
-from .operations import Kind, is_real_valued, name_of, timed_inputs
+from .operations import Kind, name_of, timed_inputs
 from .program import Program, Registers, outputs_of
 
 _ENTRIES_A_CALL = 2**21  # bounds the memory of one run over many times
@@ -34,8 +34,9 @@ class TimeGraph:
 
     Attributes:
         rates: The angular frequency of each carrier, in the shape of its argument.
-        atoms, features, meetings: The programs that compute the anatomy's values of these names.
+        atoms, features, inputs: The programs that compute the anatomy's values of these names.
         whole_numbers: For each entry of the atoms, whether it takes whole values only.
+        shaped: For each entry of the inputs, whether it is more than a sum of sinusoids and t.
         is_bounded: Whether interval arithmetic knows every operation behind the atoms.
     """
 
@@ -46,13 +47,16 @@ class TimeGraph:
         with untransformed(), torch.no_grad():
             self._measure_carriers(tape, _FAR * 2 ** math.ceil(math.log2(span.magnitude)))
             self.atoms, self.features = (Program(tape, anatomy.ops, taps) for taps in (anatomy.atoms, anatomy.features))
-            self.meetings = Program(tape, anatomy.ops, anatomy.narrow_meetings())
+            self.inputs = Program(tape, anatomy.ops, anatomy.inputs())
+        self.shaped = _by_entry(self.inputs, [anatomy.has_a_shape(tap) for tap in self.inputs.taps])
         self.is_bounded = all(anatomy.kinds.get(position) is not Kind.UNKNOWN for position in self.atoms.ops)
         whole = [anatomy.kinds[tap.position - 1] is Kind.STAIRCASE for tap in anatomy.atoms]
-        self.whole_numbers = np.repeat(np.array(whole, bool), [_entries(tap.value) for tap in anatomy.atoms])
+        self.whole_numbers = _by_entry(self.atoms, whole)
 
     def values(self, program: Program, slow: np.ndarray, fast: np.ndarray, slowest: float) -> np.ndarray:
         """The program's taps at these pairs of times: (times, entries). Carriers from the rate `slowest` on are fast."""
+        if not program.taps:
+            return np.zeros((len(slow), 0))
         return _in_batches(partial(self._values, program, slowest), program, slow, fast)
 
     def bounds(self, slow: np.ndarray, fast: np.ndarray, slowest: float) -> np.ndarray:
@@ -145,6 +149,10 @@ class TimeGraph:
 def width_of(program: Program) -> int:
     """The number of real entries in its taps."""
     return sum(_entries(tap.value) for tap in program.taps)
+
+
+def _by_entry(program: Program, flags: list[bool]) -> np.ndarray:
+    return np.repeat(np.array(flags, bool), [_entries(tap.value) for tap in program.taps])
 
 
 def _entries(value: Value) -> int:

@@ -30,7 +30,9 @@ MATRIX_PRODUCTS = re.compile(r"b?mm|addmm|baddbmm|mv|addmv|v?dot|linear|matmul|c
 _PRODUCTS = re.compile(r"mul|bitwise_(and|or|xor)|logical_(and|or|xor)|where|masked_fill|lerp|addcmul|linalg_cross")
 _LOOKUPS = re.compile(r"index|index_select|gather|embedding|take")
 _STAIRCASES = re.compile(r"floor|ceil|round|trunc|sign|sgn|heaviside|floor_divide")
-_MONOTONE = re.compile(r"a?max|a?min|linalg_vector_norm|logsumexp|softplus|log_sigmoid_forward|hardtanh|.*elu|threshold")
+_MONOTONE = re.compile(
+    r"a?max|a?min|linalg_vector_norm|logsumexp|softplus|log_sigmoid_forward|hardtanh|.*elu|threshold"
+)
 
 
 def name_of(op: Op) -> str:

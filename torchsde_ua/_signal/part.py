@@ -36,6 +36,9 @@ class Part(abc.ABC):
     def repeats(self, slowest: float) -> bool:
         """False if t is known to act other than through the fast carriers."""
 
-    def features(self, times: np.ndarray) -> np.ndarray:
-        """Functions of t that the SDE may depend on at some state: (times, entries)."""
+    def inputs(self, times: np.ndarray, only_shaped: bool) -> np.ndarray:
+        """The functions of t that the SDE is computed from, as far as they are known: (times, entries).
+
+        With `only_shaped`, those that are sums of sinusoids and t are left out.
+        """
         return np.zeros((len(times), 0))

@@ -40,6 +40,8 @@ def pilot(source: Source, starts: np.ndarray, lengths: np.ndarray, start: Start,
     budget.expect((allowed - own.samples) * total / sizes.sum() / _DOUBT, source.cost)
     widths = np.sort(np.concatenate([part.lengths for part in found]))
     usual = float(widths[np.searchsorted(widths.cumsum(), widths.sum() / 2)])
-    if len(breakpoints) < len(widths) / 4 and usual < sizes.min():  # every longer panel would be sampled only to be halved
+    if (
+        len(breakpoints) < len(widths) / 4 and usual < sizes.min()
+    ):  # every longer panel would be sampled only to be halved
         return start._replace(longest=usual)
     return start

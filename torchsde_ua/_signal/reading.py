@@ -15,9 +15,8 @@ from .._equation.user_errors import guarded
 from .._probing.probe import Probe
 from .._probing.rounding import to_numpy
 from .._probing.time_traits import sampled_tapes
-from .._rules.times import as_double
-from . import period_cache
-from . import period_search
+from .._rules.times import as_double, scattered
+from . import period_cache, period_search
 from .budget import Budget, OverBudget
 from .frequencies import common_period, pooled
 from .graph import TimeGraph, Untraceable
@@ -30,6 +29,8 @@ _CYCLES_A_STEP = (0.25, 5)  # carriers that are slower than one of these may be 
 _SPANNED = 2.03  # periods in a step, from which a periodic rule pays
 _SLOW_NODES = 8  # in a step: a sampled signal that needs no more is not searched for a period
 _PATIENCE = 3e5  # the work of resolving a signal without carriers, past which a search for a period costs less
+_STRICT = 1e5  # a weak force that is switched beside a strong drive may be so many times smaller
+_LAGS = 8  # the most breakpoints in a period that no carrier shows
 _ROUNDING = 1 - 1e-6  # keeps a frequency on the right side of a threshold that was computed from it
 
 
@@ -41,7 +42,8 @@ class Reading:
         h: The length of a step, against which a carrier is fast or slow.
         known: A period that is declared, or known from an earlier leg. Only a sampled signal needs it.
         needs_period: Whether a period is worth a search even if the signal is slow or cheap to resolve.
-        strictness: It divides the tolerances of a sampled signal.
+        for_leaps: Whether periods will be leapt over, which multiplies every error. A sampled signal is then read more
+            strictly, and its period is searched for even if one is known.
     """
 
     h: float
@@ -49,11 +51,11 @@ class Reading:
     known: float | None = None
     jumps: tuple[float, ...] = ()
     needs_period: bool = False
-    strictness: float = 1.0
+    for_leaps: bool = False
 
 
 def read_signal(probe: Probe, reading: Reading) -> Signal:
-    """Raises `OverBudget` if its envelope is too long to resolve."""
+    """The signal of the probe's SDE. Its states matter only if t leaves torch."""
     model, parts, leaking = probe.model, list[Traced](), set[bool]()
     patient = reading.budget.capped(work=_PATIENCE / (100 if reading.needs_period else 1))
     for of_diffusion, tape in zip((False, True), sampled_tapes(model)):
@@ -66,33 +68,41 @@ def read_signal(probe: Probe, reading: Reading) -> Signal:
     period, slowest = _period(frequencies, reading.h, probe.span.length)
     exhaustive = not leaking and not any(part.graph.state_sets_rate for part in parts)
     signal = Signal(probe.span, parts, frequencies, period, slowest, exhaustive)
-    known = None
-    if busy := [part for part in parts if not _is_resolved(part, slowest)]:
-        if slowest > frequencies.max(initial=0) and (known := _searched(probe, reading)):
-            for part in busy:
-                part.leave_out_cycles(known)
+    busy = [part for part in parts if not _is_resolved(part, slowest)]
+    if (busy or reading.needs_period) and not (frequencies >= slowest).any():
+        hidden = next(filter(None, (_period_of_breakpoints(part, probe) for part in busy or parts)), None)
+        if hidden := hidden or (_searched(probe, reading) if busy else None):
+            for part in busy or parts:
+                part.take_as_periodic(hidden)
                 leaking.add(part.of_diffusion)
+            signal = replace(signal, period=hidden, slowest=_ROUNDING * 2 * math.pi / hidden)
+    if reading.for_leaps and not exhaustive and period is None:
+        leaking.add(False)
     for part in parts:
         part.budget = reading.budget
-    return _with_samples(signal, probe, sorted(leaking), replace(reading, known=known or reading.known))
+    return _with_samples(signal, probe, sorted(leaking), reading)
 
 
-def search_period(probe: Probe, near: list[float], h: float) -> period_search.Found | None:
+def search_period(probe: Probe, near: list[float], h: float, anew: bool = False) -> period_search.Found | None:
     """The period of the SDE at the probe's states, by a search that starts `near` some times; or the one it last had."""
     probe, owner = probe.narrowed(), probe.model.user.owner
-    if not near and (found := period_cache.recall(owner, probe)):
+    if not anew and (found := period_cache.recall(owner, probe)):
         return found
     if found := period_search.search(probe, near, h):
         period_cache.remember(owner, probe, found)
     return found
 
 
-def _traced(probe: Probe, tape: Tape, of_diffusion: bool, reading: Reading, budget: Budget) -> tuple[list[Traced], bool]:
+def _traced(
+    probe: Probe, tape: Tape, of_diffusion: bool, reading: Reading, budget: Budget
+) -> tuple[list[Traced], bool]:
     """The parts that a function's tapes give, and whether samples must add to them."""
     equation, span, y = probe.model.equation, probe.span, probe.y
 
     def record_at(time: float) -> Tape:
-        function, more = (equation.g_prod, [y.new_ones(len(y), equation.channels)]) if of_diffusion else (equation.f, [])
+        function, more = (
+            (equation.g_prod, [y.new_ones(len(y), equation.channels)]) if of_diffusion else (equation.f, [])
+        )
         for hook in reversed(equation.hooks):
             function = partial(hook.call, function)
         with torch.set_grad_enabled(equation.caches):
@@ -100,13 +110,13 @@ def _traced(probe: Probe, tape: Tape, of_diffusion: bool, reading: Reading, budg
 
     def make(tape: Tape) -> Traced:
         part = Traced(TimeGraph(tape, span), span, of_diffusion, budget)
-        part.features(np.array(span))
-        _is_resolved(part, DENSE * 2 * math.pi / reading.h)
+        part.inputs(np.array(span), only_shaped=False)
+        _is_resolved(part, DENSE * 2 * math.pi / reading.h)  # either raises if the tape cannot be run at other times
         return part
 
     try:
         parts, leaks = trace(tape, record_at, make, span, DENSE * 2 * math.pi / reading.h)
-    except (Untraceable, OverBudget):
+    except Untraceable:
         return [], True
     return parts, leaks or not tape.ops
 
@@ -139,8 +149,24 @@ def _period(frequencies: np.ndarray, h: float, span: float) -> tuple[float | Non
     return (*spanned, *found, (None, DENSE * 2 * math.pi / h))[0]
 
 
+def _period_of_breakpoints(part: Traced, probe: Probe) -> float | None:
+    """The shortest lag between two breakpoints with which the function's inputs repeat across the span."""
+    times, span = part.first_breakpoints(), probe.span
+    for count in range(1, min(_LAGS, (len(times) - 1) // 2) + 1):
+        periods = (len(times) - 1) // count
+        lag = (times[periods * count] - times[0]) / periods
+        if np.abs(times[count:] - times[:-count] - lag).max() > 1e-6 * lag:
+            continue
+        pieces = (times[:count] + times[1 : count + 1]) / 2
+        turns = np.floor((span.end - pieces) / lag * np.append(0, scattered(_LAGS))[:, None])
+        values = part.inputs((pieces + lag * turns).ravel(), only_shaped=True).reshape(len(turns), count, -1)
+        if np.ptp(values, axis=0).max(initial=0) < 1e-6 * np.abs(values).max(initial=0):
+            return float(lag)
+    return None
+
+
 def _searched(probe: Probe, reading: Reading) -> float | None:
-    found = search_period(probe, [], reading.h)
+    found = search_period(probe, [], reading.h, anew=reading.for_leaps)
     return found.period if found and (found.steady >= reading.h or _holds_in_steps(probe, found, reading.h)) else None
 
 
@@ -156,7 +182,10 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
     y, h, owner = probe.few_rows, reading.h, probe.model.user.owner
     few = Probe(probe.model, y, np.arange(len(y))).narrowed()
     known = np.append(reading.jumps, signal.profile().breakpoints)
-    parts = [Sampled(few, of_diffusion, h, known, reading.strictness, reading.budget) for of_diffusion in leaking]
+    parts = [
+        Sampled(few, of_diffusion, h, known, _STRICT if reading.for_leaps else 1, reading.budget)
+        for of_diffusion in leaking
+    ]
 
     def with_period(period: float | None) -> Signal:
         for part in parts:
@@ -164,8 +193,9 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
         slowest = _ROUNDING * 2 * math.pi / period if period else signal.slowest
         return replace(signal, parts=[*signal.parts, *parts], period=period, slowest=slowest, is_exhaustive=False)
 
-    hint = reading.known or signal.period
-    if hint is None and (found := period_cache.recall(owner, probe.narrowed())):
+    hint = signal.period if not signal.frequencies.size else None  # that of the breakpoints
+    hint = hint or (_searched(probe, reading) if reading.for_leaps else None) or reading.known or signal.period
+    if hint is None and not reading.for_leaps and (found := period_cache.recall(owner, probe.narrowed())):
         hint = found.period
     if hint and (periodic := with_period(hint)).profile().nodes < math.inf:
         return periodic
@@ -173,6 +203,6 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
     nodes = plain.nodes
     slow = nodes <= _SLOW_NODES * signal.span.length / h + 4 * len(plain.edges)
     has_tones = hint is None and signal.frequencies.size > 1
-    if has_tones or (slow and not reading.needs_period):
-        return with_period(None)
+    if has_tones or reading.for_leaps or (slow and not reading.needs_period):
+        return with_period(hint if reading.for_leaps else None)
     return with_period(_searched(probe, reading))

@@ -74,9 +74,13 @@ class Signal:
         windows = np.stack((starts, starts + lengths), 1)
         return np.unique(np.concatenate([np.zeros(0), *(part.edges(windows) for part in self.parts)]))
 
-    def features(self, times: np.ndarray) -> np.ndarray:
-        """Functions of t that the drift may depend on at some state: (times, entries)."""
-        return np.hstack([np.zeros((len(times), 0)), *(x.features(times) for x in self.parts if not x.of_diffusion)])
+    def inputs(self, times: np.ndarray, only_shaped: bool) -> np.ndarray:
+        """The functions of t that f and g are computed from, at any state: (times, entries).
+
+        With `only_shaped`, they are those of f that are more than sums of sinusoids and t.
+        """
+        parts = [part for part in self.parts if not (only_shaped and part.of_diffusion)]
+        return np.hstack([np.zeros((len(times), 0)), *(part.inputs(times, only_shaped) for part in parts)])
 
     @property
     def repeats(self) -> bool:
@@ -95,7 +99,9 @@ class Signal:
         angles = self.profile().angles(starts, lengths, _SAME_PHASE * lengths.min() * 10)
         return math.isfinite(self.resolution) or bool(np.median(angles) < _STEEP)
 
-    def diffusion_is_fast(self, starts: np.ndarray, lengths: np.ndarray, margin: float, slowest: float, smooth: float) -> np.ndarray:
+    def diffusion_is_fast(
+        self, starts: np.ndarray, lengths: np.ndarray, margin: float, slowest: float, smooth: float
+    ) -> np.ndarray:
         """For each interval, whether the diffusion makes more than `smooth` radians in it, or has a breakpoint."""
         angles = self.profile(slowest, only_diffusion=True).angles(starts, lengths, margin)
         fastest = max((part.fastest for part in self.parts if part.of_diffusion), default=0.0)

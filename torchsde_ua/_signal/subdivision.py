@@ -79,7 +79,9 @@ class Panels(NamedTuple):
     breakpoints: np.ndarray  # those that were located on the way
 
 
-def subdivide(source: Source, starts: np.ndarray, lengths: np.ndarray, start: Start, budget: Budget) -> Iterator[Panels]:
+def subdivide(
+    source: Source, starts: np.ndarray, lengths: np.ndarray, start: Start, budget: Budget
+) -> Iterator[Panels]:
     """Subdivide these rising, disjoint intervals. It yields one stretch of time after another, to bound the memory."""
     owners, starts, lengths = first_panels(starts, lengths, start)
     whole = lengths > start.longest / 2

@@ -10,7 +10,7 @@ import numpy as np
 from .._equation.tape import Tape
 from .._equation.user_errors import UserCodeError
 from .._rules.times import Span, irregular, scattered
-from .budget import Budget
+from .budget import Budget, OverBudget
 from .graph import TimeGraph, width_of
 from .part import Part
 from .profile import Profile, profile_of
@@ -33,13 +33,14 @@ _PIECES_A_ROUND, _MOST_ROUNDS = 6, 8  # in the search for the branches of a Pyth
 class Atoms(Source):
     """A graph's atoms along t, with the fast carriers held; or, if the slow time is `held`, along the fast time."""
 
-    def __init__(self, part: "Traced", window: Span, slowest: float, held: float | None = None) -> None:
-        self._graph, self._kept, self._slowest, self._held = part.graph, part.kept, slowest, held
+    def __init__(self, graph: TimeGraph, kept: np.ndarray, window: Span, slowest: float, held: float | None) -> None:
+        """`kept` tells which entries of the atoms count."""
+        self._graph, self._kept, self._slowest, self._held = graph, kept, slowest, held
         self._phase = window.places(scattered(1))[0]
-        self._whole = part.graph.whole_numbers[part.kept]
+        self._whole = graph.whole_numbers[kept]
         self.width, self.grain = len(self._whole), math.ulp(window.magnitude)
-        self.cost, self.precision = max(1, part.graph.atoms.entries / _ENTRIES_A_SAMPLE), 2 * self.grain
-        self.resolution = math.inf if part.graph.is_bounded else _RESOLUTION * window.length
+        self.cost, self.precision = max(1, graph.atoms.entries / _ENTRIES_A_SAMPLE), 2 * self.grain
+        self.resolution = math.inf if graph.is_bounded else _RESOLUTION * window.length
         self._peaks = np.zeros(self.width)
         self._usual = np.abs(self(window.places(irregular(_USUAL)))).mean(0)
 
@@ -96,61 +97,79 @@ class Atoms(Source):
 
 
 class Traced(Part):
-    """One tape's part of the signal. `kept` tells which entries of the atoms it answers for."""
+    """One tape's part of the signal.
+
+    A signal may repeat without a carrier, as t - floor(t) does. Once such a period is known, the atoms that change
+    within it are taken for its carriers: they are left out of the envelope, and make up the cycle.
+    """
 
     def __init__(self, graph: TimeGraph, span: Span, of_diffusion: bool, budget: Budget) -> None:
         self.graph, self.of_diffusion, self.budget, self._span = graph, of_diffusion, budget, span
-        self.kept = np.ones(len(graph.whole_numbers), bool)
         self.fastest = max((float(rates.max()) for rates in graph.rates.values()), default=0.0)
+        self._all = self._slow = np.ones(len(graph.whole_numbers), bool)
+        self._hidden_rate = 0.0  # the angular frequency of that period
         self._profiles: dict[int, Profile] = {}
 
     def profile(self, slowest: float) -> Profile:
-        held = int((self._atom_rates >= slowest).sum())
+        held = self._held(slowest)
         if held not in self._profiles:
             self._profiles[held] = self._subdivided(np.array([self._span]), slowest)
         return self._profiles[held]
 
     def pulses(self, slowest: float) -> list[Pulse]:
-        return self._pulses(self.profile(slowest), slowest)
+        return [] if self._hidden_rate >= slowest else self._pulses(self.profile(slowest), slowest)
 
     def cycle(self, start: float, length: float, slowest: float) -> tuple[Profile, list[Pulse]]:
         window = Span(start, start + length)
-        if not (self._atom_rates >= slowest).any():
+        if not self._held(slowest):
             return Profile.uniform(window), []
-        profile = self._subdivided(np.array([window]), slowest, start)
-        return profile, self._pulses(profile, slowest, start)
+        times = (math.inf, None) if self._hidden_rate else (slowest, start)
+        profile = self._subdivided(np.array([window]), *times)
+        return profile, self._pulses(profile, *times)
 
     def edges(self, windows: np.ndarray) -> np.ndarray:
-        known = self._profiles.get(0)
-        return (known or self._subdivided(windows, math.inf)).edges[1:-1]
+        return (self._profiles.get(0) or self._subdivided(windows, math.inf)).edges[1:-1]
 
     def repeats(self, slowest: float) -> bool:
-        return self.graph.repeats(slowest)
+        return self._hidden_rate >= slowest or self.graph.repeats(slowest)
 
-    def features(self, times: np.ndarray) -> np.ndarray:
-        if not self.graph.meetings.taps:
-            return super().features(times)
-        values = self.graph.values(self.graph.meetings, times, times, math.inf)
+    def inputs(self, times: np.ndarray, only_shaped: bool) -> np.ndarray:
+        if only_shaped and not self.graph.shaped.any():
+            return super().inputs(times, only_shaped)
+        values = self.graph.values(self.graph.inputs, times, times, math.inf)[:, self.graph.shaped | (not only_shaped)]
         return np.where(np.isfinite(values), values, 0)
 
-    def leave_out_cycles(self, period: float) -> None:
-        """Give up the atoms that change within most periods. They repeat in a way that the tape does not show."""
+    def first_breakpoints(self) -> np.ndarray:
+        """Those of the longest window at the start of the span that the budget can resolve."""
+        length = self._span.length
+        while length > _INSET * math.ulp(self._span.magnitude):
+            with contextlib.suppress(OverBudget):
+                return self._subdivided(self._span.start + np.array([[0, length]]), math.inf).breakpoints
+            length /= _INSET
+        return np.zeros(0)
+
+    def take_as_periodic(self, period: float) -> None:
         times = self._span.places(irregular(_USUAL), period)[:, None] + period * np.linspace(0, 1, _PARTS)
-        changes = np.ptp(Atoms(self, self._span, math.inf)(times), axis=1) > 0
-        self.kept[self.kept] = changes.mean(0) < 0.5
-        self._profiles.clear()
+        if self._all.any():
+            changes = np.ptp(Atoms(self.graph, self._all, self._span, math.inf, None)(times), axis=1) > 0
+            self._slow = changes.mean(0) < 0.5
+        self._hidden_rate = 2 * math.pi / period
+        self.fastest = max(self.fastest, self._hidden_rate)
+
+    def _held(self, slowest: float) -> int:
+        """How many of the frequencies behind the atoms are held."""
+        return int((self._atom_rates >= slowest).sum()) + (self._hidden_rate >= slowest)
 
     @cached_property
     def _atom_rates(self) -> np.ndarray:
-        """The angular frequencies of the carriers behind the atoms."""
         rates = [self.graph.rates[at].numpy().ravel() for at in self.graph.atoms.ops if at in self.graph.rates]
         return np.unique(np.concatenate([np.zeros(0), *rates]))
 
     def _subdivided(self, windows: np.ndarray, slowest: float, held: float | None = None) -> Profile:
-        whole = Span(windows[0, 0], windows[-1, 1])
-        if not self.kept.any():
+        whole, kept = Span(windows[0, 0], windows[-1, 1]), self._slow if self._hidden_rate >= slowest else self._all
+        if not kept.any():
             return Profile.uniform(whole)
-        source = Atoms(self, whole, slowest, held)
+        source = Atoms(self.graph, kept, whole, slowest, held)
         longest = min(whole.length / _ROOTS, longest_panel(source.resolution))
         # The irregular edge keeps all later ones off the round times at which users put their switches.
         return profile_of(source, windows, Start(longest, whole.places(scattered(1))), self.budget)
@@ -158,7 +177,10 @@ class Traced(Part):
     def _pulses(self, profile: Profile, slowest: float, held: float | None = None) -> list[Pulse]:
         if profile.is_flat:
             return []
-        source, program = Atoms(self, Span(*profile.edges[[0, -1]]), slowest, held), self.graph.features
+        source, program = (
+            Atoms(self.graph, self._all, Span(*profile.edges[[0, -1]]), slowest, held),
+            self.graph.features,
+        )
         return find_pulses(lambda times: source.run(program, times), width_of(program), profile)
 
 
@@ -188,7 +210,12 @@ def trace(
 
 def _untried(parts: list[Traced], span: Span, slowest: float, tried: list[float]) -> list[float]:
     """Times in the shortest of the pieces that hold none of the tried ones, and in some other pieces."""
-    edges = np.unique(np.concatenate([span, *(part.profile(slowest).breakpoints for part in parts)]))
+    edges = np.array(span)
+    for part in parts:
+        try:
+            edges = np.union1d(edges, part.profile(slowest).breakpoints)
+        except OverBudget:  # there are too many pieces to tell apart, so any times will do
+            edges = np.union1d(edges, span.places(scattered(_PIECES_A_ROUND)))
     pieces = np.setdiff1d(np.arange(len(edges) - 1), np.searchsorted(edges, tried, "right") - 1)
     pieces = pieces[np.diff(edges)[pieces].argsort()]
     if len(pieces) > _PIECES_A_ROUND:

@@ -10,8 +10,7 @@ import torchsde
 from torch.utils.checkpoint import checkpoint
 
 from torchsde_ua import problems
-from torchsde_ua._engine.native import machine
-from torchsde_ua._engine.native import stepping
+from torchsde_ua._engine.native import machine, stepping
 
 from ...support import CASES, Driven, Plain, assert_close, brownian, ode, one_warning, start
 

@@ -9,9 +9,7 @@ import torchsde
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchsde_ua.problems import Duffing
-from torchsde_ua.problems import HamiltonianHenonHeiles
-from torchsde_ua.problems import Kapitza
+from torchsde_ua.problems import Duffing, HamiltonianHenonHeiles, Kapitza
 
 from ...driven_hard import Circle, Sheared, numerical_moments, numerical_wave, strobe, with_exact_squares
 from ...support import TAU, Plain, assert_close, brownian, ode, one_warning

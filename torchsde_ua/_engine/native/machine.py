@@ -41,8 +41,7 @@ def driver() -> Function:
     """Return the compiled driver."""
 
     def source() -> str:
-        from . import driver  # numba is slow to import
-        from . import and not needed once its result is stored
+        from . import driver  # numba is slow to import, and not needed once its result is stored
 
         return driver.source()
 

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import fields
-from . import machine
+from . import fields, machine
 from .division import Rows, divide
 from .emitting import emit, normals_source
 from .graph import Graph, Kind, Value

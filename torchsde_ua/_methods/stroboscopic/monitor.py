@@ -129,7 +129,7 @@ class MacroStepMonitor:
     def _rounding(self, length: float) -> float:
         return length * float((self._plan.floor / self._plan.sizes).max())
 
-    def finish(self, may_restart: bool) -> None:
+    def finish(self, may_restart: bool, report: Report) -> None:
         """Ask for no restart, since `review` has seen every step."""
 
     def conclude(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:

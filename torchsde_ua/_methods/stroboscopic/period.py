@@ -3,7 +3,6 @@
 import contextlib
 import math
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,46 +10,38 @@ from torch import Tensor
 
 from ..._equation import ambient
 from ..._equation.closure import Swap
+from ..._planning.regular import check_declared
 from ..._probing.probe import Probe
-from ..._rules.times import Span, as_double, scattered
+from ..._rules.times import as_double, scattered
 from ..._signal import period_search
+from ..._signal.signal import Signal
 
 _SLIP = 0.1  # radians in a step by which a declared period may fall behind: that much passes for slow time
 _POLISH = 1e-6  # relative: what a period that was computed in float32 may be off by
 _SENSITIVE = 10  # radians by which a parameter must move the last phase to count as setting the frequency
-_SCAN, _GAP = 2048, 32  # samples of the span in which to look for a burst, and the quiet ones that end it
-_MOST_SPIKES = 8  # in a period that the search found: with more it is a mere multiple
+_SCAN = 2048  # samples of the span in which to look for where the drift is strongest
 _SLOPE_STEP = 1e-4  # of the period, for a central difference
 
 
-def find_carrier(probe: Probe, h: float, declared: bool) -> Tensor | None:
-    """The period that the model has is checked against the search, since a leap multiplies its error."""
-    given = probe.model.period
-    if given is not None and 2 * float(given.detach()) > probe.span.length:
-        return given
-    found = period_search.search(probe, [], h)  # a remembered one passes a test that is too coarse for leaping
-    if (train := probe.model.train) and train.period:  # the search may see only what lies between the spikes
-        turns = found.period / train.period if found and found.steady >= h else 0.0
-        if not 0 < round(turns) <= _MOST_SPIKES or abs(turns / round(turns) - 1) > _POLISH:
-            found = period_search.Found(train.period, math.inf, train.centres[0])
-    if found is None or found.steady < h:
-        found = _search_in_burst(probe) if given is None else None
-    if found is None:
-        return given
+def leap_period(signal: Signal, probe: Probe, h: float, declared: bool) -> Tensor | None:
+    """The signal's period, or the multiple of it that the model has. A leap multiplies the error of a declared one."""
+    given, found = probe.model.period, signal.period
     if given is None:
-        return as_double(found.period)
-
+        return None if found is None else as_double(found)
     length = float(given.detach())
-    multiple = max(round(length / found.period), 1) * found.period
-    error = abs(length / multiple - 1)
-    if error <= _POLISH or 2 * math.pi * error * max(h / found.period, 1) <= _SLIP:
-        return given + (multiple - length) if found.steady == math.inf else given
-    if declared and found.steady == math.inf:
-        raise ValueError(
-            f"The SDE does not repeat with the declared `period` {length:.10g}, but it does with {found.period:.10g}. "
-            "Correct `period` (that of sin(t/eps) is 2*pi*eps), or leave it out."
-        )
-    return given
+    if found is None or 2 * length > probe.span.length:
+        return given
+    ratio = round(length / found) if length > 0.75 * found else 1 / round(found / length)
+    error = abs(length / (ratio * found) - 1)
+    if error > _POLISH and 2 * math.pi * error * max(h / found, 1) > _SLIP:
+        if declared and signal.repeats:
+            check_declared(length, found)
+        return given
+    if ratio < 1 and (
+        not signal.cycle.is_smooth or period_search.gaps_over(probe, ratio * found)[0] > period_search.EXACT
+    ):
+        return as_double(found)  # a subharmonic, however weak, moves the state as much as the drive does
+    return given + (ratio * found - length)
 
 
 def with_gradient(probe: Probe, period: Tensor, start: float) -> Tensor:
@@ -86,8 +77,12 @@ def _lag_gradients(probe: Probe, length: float, start: float) -> tuple[Tensor, .
     equation, y = model.equation.hooked(Swap.of(model.trained, leaves)), probe.y.detach()
     ones = y.new_ones(len(y), equation.channels)
 
+    with torch.no_grad():  # the states that lie outside the SDE's domain are left out
+        inside = (equation.drift(times, y) + equation.diffusion(times, y, ones)).isfinite().all(2).all(0)
+
     def signal(times: Tensor) -> Tensor:
-        return torch.cat((equation.drift(times, y), equation.diffusion(times, y, ones))).nan_to_num(0, 0, 0)
+        values = torch.cat((equation.drift(times, y), equation.diffusion(times, y, ones)))
+        return values[:, inside]
 
     with torch.no_grad():
         slope = (signal(times + _SLOPE_STEP * length) - signal(times - _SLOPE_STEP * length)) / (2 * _SLOPE_STEP)
@@ -111,18 +106,3 @@ def with_strongest(probe: Probe, places: np.ndarray, piece: float) -> np.ndarray
     here = np.abs(probe(np.minimum(places[:, None] + piece * scattered(8), span.end))[:, :, ::2]).max((0, 1, 3))
     strong = times[(everywhere.max(2) > np.maximum(2 * here, everywhere.max((0, 2)) / 2)).any((1, 2))]
     return np.insert(places, 1, strong[len(strong) // 2]) if len(strong) else places
-
-
-def _search_in_burst(probe: Probe) -> period_search.Found | None:
-    """For a drive that acts in a small part of the span: search only where it is strongest."""
-    span = probe.span
-    times = span.places(np.sort(scattered(_SCAN if probe.cheap else _SCAN // 16)))
-    changes = probe.size(np.diff(probe(times), 2, axis=0)).max(1)
-    active = times[1:-1][changes > changes.max() / 2]
-    runs = np.split(active, 1 + np.flatnonzero(np.diff(active) > _GAP * span.length / len(times)))
-    longest = max(runs, key=len)
-    if len(longest) < 4 or longest[-1] - longest[0] > span.length / 2:
-        return None
-    within = Span(float(longest[1]), float(longest[-2]))
-    found = period_search.search(Probe(replace(probe.model, span=within)), [], 0.0)
-    return found if found and found.steady == math.inf else None

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._probing.model import Model
 from ..._probing.precision import time_grain
 from ..._probing.probe import DIFFUSION, DRIFT, Probe
+from ..._probing.rounding import to_numpy
 from ..._probing.states import few_states, nearby
 from ..._probing.time_traits import work
 from ..._rules.integrals import Integrals
@@ -139,7 +140,7 @@ class Snapshots(Source):
         """With these in the basis, a rule also serves the states and weights at which f first depends on them."""
         if self.sketch_size.per_path:
             return np.zeros((len(times), 0))
-        return self.subject.signal.features(self.model.equation.clock(as_double(times)).detach().cpu().double().numpy())
+        return self.subject.signal.inputs(to_numpy(self.model.equation.clock(as_double(times))), only_shaped=True)
 
     def _blocks(self, raw: np.ndarray, features: np.ndarray) -> list[np.ndarray]:
         """The columns after the constant one: values, derivatives, further fitted ones, and the two held out."""

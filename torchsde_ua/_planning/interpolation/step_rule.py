@@ -14,8 +14,8 @@ from ..._rules.integrals import Integrals, concatenated, running
 from ..._rules.selection import Shapes, pick_nodes, positive_weights, unexplained
 from ..._rules.table import Entry
 from ..._rules.times import irregular, scattered
-from .sketch import CANDIDATES, FEW_CANDIDATES, Misfit, measure_misfit
 from .cells import Cell
+from .sketch import CANDIDATES, FEW_CANDIDATES, Misfit, measure_misfit
 from .snapshots import Snapshots
 
 _COVERED = 1e-6  # what the candidates' shapes may leave of a panel's mean, beyond what they leave of themselves
@@ -33,7 +33,9 @@ class StepRule(NamedTuple):
     derivatives: np.ndarray  # (2, groups, columns): their integrals over the step, and the rule's errors in them
 
 
-def interpolate_step(snapshots: Snapshots, start: float, ends: np.ndarray, cells: Sequence[Cell], values: np.ndarray) -> StepRule:
+def interpolate_step(
+    snapshots: Snapshots, start: float, ends: np.ndarray, cells: Sequence[Cell], values: np.ndarray
+) -> StepRule:
     """`ends` are the offsets at which the cells end, and `values` the columns at the `irregular` offsets.
 
     Those come first as nodes, since they depend neither on the states nor on how the scan went.
@@ -41,7 +43,9 @@ def interpolate_step(snapshots: Snapshots, start: float, ends: np.ndarray, cells
     offsets = ends[-1] * irregular(len(values))
     spots, means = (np.concatenate(x) for x in list(zip(*cells))[1:])
     basis = snapshots.basis(values)
-    if (odd := _uncovered(values, basis, means, snapshots.noise(np.abs(values).max(0)))).any() or snapshots.subject.fast_diffusion:
+    if (
+        odd := _uncovered(values, basis, means, snapshots.noise(np.abs(values).max(0)))
+    ).any() or snapshots.subject.fast_diffusion:
         which = np.resize(np.arange(len(spots)), max(len(spots), CANDIDATES))
         extra = spots[which, 0] + spots[which, 1] * (0.02 + 0.96 * scattered(len(which)))
         oddest = spots[np.argsort(-odd)[: min(_ODDEST, np.count_nonzero(odd))]]  # what sets them apart may be at an end
@@ -102,7 +106,10 @@ def _positive(
     """Weights that are lengths of time. Weighting the least squares by them keeps each cardinal function in scale."""
     if end < offsets.max():  # an output: the step's candidates may be too few before it
         inside = end * gauss_nodes(FEW_CANDIDATES)[0]
-        offsets, sampled = np.append(offsets, inside), np.concatenate((sampled, basis.of(snapshots.columns(start + inside))), 1)
+        offsets, sampled = (
+            np.append(offsets, inside),
+            np.concatenate((sampled, basis.of(snapshots.columns(start + inside))), 1),
+        )
     weights = positive_weights(sampled[0], basis.sizes[0], over.zeroth[0, 0] / end)
     if weights is None:
         return None

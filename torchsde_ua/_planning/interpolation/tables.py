@@ -182,7 +182,9 @@ def _fitted(
     """Choose the snapshots on a few steps, and the way to integrate them: by waves, or on panels."""
     signal, (tried, h) = options.signal, _tried(starts, lengths)
     size = SketchSize(per_path=len(signal.frequencies) > 1)
-    snapshots, misfit = enough_snapshots(options.subject(model), size, budget, lambda n: tried[:, None] + h * irregular(n))
+    snapshots, misfit = enough_snapshots(
+        options.subject(model), size, budget, lambda n: tried[:, None] + h * irregular(n)
+    )
     if not misfit.is_bearable(model.nonsmooth_tangents) or (snapshots.groups > 1 and options.fast_diffusion):
         raise NoBasis
     if not model.nonsmooth_tangents:  # the panels need not resolve what the basis leaves out anyway

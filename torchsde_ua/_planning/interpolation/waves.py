@@ -37,7 +37,9 @@ class Fitted(NamedTuple):
     integrals: Integrals
 
 
-def choose_waves(snapshots: Snapshots, base: np.ndarray, starts: np.ndarray, length: float, total: float) -> Waves | None:
+def choose_waves(
+    snapshots: Snapshots, base: np.ndarray, starts: np.ndarray, length: float, total: float
+) -> Waves | None:
     """The fewest that fit most of the steps from these starts, if that is cheaper than a scan of the `total` time."""
     base = base[:, base.max(0) * length > 1]  # a polynomial follows a wave that turns by less than a radian
     if not 0 < base.shape[1] <= _MOST_FREQUENCIES:

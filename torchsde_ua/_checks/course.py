@@ -1,5 +1,0 @@
-"""The name under which the engine imports `SolveStats`."""
-
-from .statistics import SolveStats
-
-Course = SolveStats
