@@ -80,11 +80,11 @@ def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
         return Regular(None, served)
     if signal.cycle.is_narrow and not cut_in_cycles:  # a few samples would say nothing about it
         rule = _period_rule(plan, probe, None) if signal.repeats and trouble is None else None
-        return Regular(rule and Attempt(rule, 0.0, True), served & (rule is not None))
+        return Regular(Attempt(rule, 0.0, True) if rule else None, served & (rule is not None))
     steps = Steps.longest(starts[served], lengths[served])
     own = np.where(np.isin(starts, steps.starts), angles, 0)
-    hardest = [float(starts[own.argmax()])] * bool(own.any()) + [trouble] * (trouble is not None)
-    steps = steps._replace(hardest=tuple(min(t, signal.span.end - steps.h) for t in hardest))  # type: ignore[type-var]
+    hardest = [float(starts[own.argmax()])] * bool(own.any()) + ([] if trouble is None else [trouble])
+    steps = steps._replace(hardest=tuple(min(t, signal.span.end - steps.h) for t in hardest))
     attempt = _best(plan, probe.narrowed(), steps, cut_in_cycles).but(step=float(lengths.max()))
     if trouble is not None:
         attempt = attempt._replace(quadrature=attempt.quadrature.covering(plan.quadrature))
@@ -132,9 +132,9 @@ def _best(plan: Plan, probe: Probe, steps: Steps, gauss_only: bool) -> Attempt:
         found = search_period(probe, [t + steps.h / 2 for t in steps.hardest], steps.h, anew=True)
         period = found.period if found else period
     if period:
-        attempts.append(other := fit.periodic(as_double(period)))
+        attempts.append(other := fit.periodic(as_double(period), may_divide=plan.settings.harmonics is None))
         if other.fits and plan.settings.period is not None and model.equation.frame is None:
-            check_declared(float(plan.settings.period.detach()), period)
+            check_declared(float(plan.settings.period.detach()), other.quadrature.length or period)
         attempts += [] if other.fits else [fit.gauss()]
     return min(reversed(attempts), key=lambda attempt: (not attempt.fits, attempt.shortfall))
 
@@ -144,6 +144,8 @@ def _period_rule(plan: Plan, probe: Probe, fourier: Quadrature | None, rough: bo
     model, signal, h = probe.model, plan.signal, float(plan.mesh.intervals(0, plan.mesh.steps)[1].max())
     found = fourier or Quadrature(h, as_double(signal.period), MAX_HARMONICS, 1)
     if found.period is None or found.period.requires_grad or found.length > h or not signal.profile().is_flat:
+        return None
+    if not (signal.cycle.is_smooth or signal.repeats):  # a few samples would not show an edge that moves
         return None
     if found.fast_diffusion or signal.diffusion_has_cycles or has_moving_kinks(model):
         return None

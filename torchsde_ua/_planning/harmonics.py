@@ -26,6 +26,7 @@ class Harmonics:
     diffusion: int
     error: float  # of the integral over a step, relative
     misfit: float  # pointwise
+    divisor: int  # the greatest common divisor of the harmonics that are present
 
 
 def measure_harmonics(
@@ -67,6 +68,7 @@ def measure_harmonics(
         counts[1],
         error=float(max(off_grid * aliased, *(error[count] for error, count in zip(errors, kept)))),
         misfit=float(2 * max(spectrum[count + 1 :].sum() for spectrum, count in zip(spectra, kept))),
+        divisor=max(1, math.gcd(*np.flatnonzero(amplitudes[: max(kept) + 1].max(1) > _SHORT_SERIES).tolist())),
     )
 
 

@@ -53,14 +53,19 @@ class RegularFit:
         found = Quadrature(self.steps.h, nodes=count, fast_diffusion=nodes.fast_diffusion, misfit=nodes.misfit)
         return Attempt(found, nodes.error, nodes.error <= WORTH_SAYING)
 
-    def periodic(self, period: Tensor) -> Attempt:
-        """The Fourier rule in a step of several periods, and as many Gauss nodes as its harmonics ask in a shorter one."""
+    def periodic(self, period: Tensor, may_divide: bool = False) -> Attempt:
+        """The Fourier rule in a step of several periods, and as many Gauss nodes as its harmonics ask in a shorter one.
+
+        With `may_divide`, it takes a fraction of the period if the SDE repeats with that too, as cos² does.
+        """
         probe, h, length = self.probe, self.steps.h, float(period.detach())
         if length > probe.span.length:
             return self._past_the_span(period)
         unprobed = probe.nonsmooth_tangents and probe.model.equation.clock.period is None
         exact = repeats(probe, length, self.steps) and not unprobed
         measured, starts = self._harmonics(length, exact)
+        if may_divide and measured.divisor > 1:
+            return self.periodic(period / measured.divisor)
         # The entries of g gᵀ have twice the harmonics of g.
         harmonics = max(measured.drift, 2 * measured.diffusion, _FEWEST_HARMONICS * probe.nonsmooth_tangents)
         found = Quadrature(h, period, harmonics, 1, 1, measured.diffusion > 0, measured.error, measured.misfit)

@@ -10,6 +10,7 @@ _ISOLATED = 8  # the factor by which the change of slope across a gap must excee
 _FAINT = 1e-3  # a change of slope below this share of the panel's largest is left to the next level of subdivision
 _BISECTIONS = 22  # they narrow a gap between two nodes to well within the inset of the panels on both sides
 _REAL = 0.05  # a kink keeps at least this share of its change of slope, however closely it is looked at
+_CLOSED = 1e-3  # both sides must have closed in on a breakpoint to this share of the gap
 _ON_GRID = 1e-3  # the share of a spacing within which a point is on the grid
 _NEAR_GRID, _MOST = 0.03, 0.8  # before the grid is fitted, 80% of the breakpoints must lie within 3% of it
 _STRAY = 10  # a breakpoint so many times farther from the grid than the median one is left out of the fit
@@ -29,35 +30,40 @@ def suspect_gaps(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
     return panels, gaps + 2
 
 
-def locate(
-    function: Function, times: np.ndarray, values: np.ndarray, sizes: np.ndarray, precision: float
-) -> np.ndarray:
+def locate(function: Function, times: np.ndarray, values: np.ndarray, sizes: np.ndarray, precision: float, ahead: int) -> np.ndarray:
     """The breakpoint between the second and the third of four samples, by bisection; NaN where there is none.
 
     `times` is (gaps, 4) and `values` is (gaps, 4, k), with entries of the `sizes` (gaps, k). A breakpoint is located at
-    least to within `precision`.
+    least to within `precision`. One call of the function samples all that the next `ahead` bisections can ask for.
     """
     points = np.concatenate((times[..., None], values / sizes[:, None]), 2).swapaxes(0, 1)
     gap, initial = times[:, 2] - times[:, 1], _disagreement(points)
-    for _ in range(_BISECTIONS):
-        points = _bisected(function, points, sizes)
+    for _ in range(-(-_BISECTIONS // ahead)):
+        points = _bisected(function, points, sizes, ahead)
     # A smooth stretch ends with two lines that are one, or with a side that never moved.
     width = points[3, :, 0] - points[0, :, 0]
-    real = (width < gap / 8) & (_disagreement(points) * gap > _REAL * width * initial)
+    real = (width < gap * _CLOSED) & (_disagreement(points) * gap > _REAL * width * initial)
     points, found = points[:, real], np.full(len(times), np.nan)
     while (points[2, :, 0] - points[1, :, 0] > precision).any():
-        points = _bisected(function, points, sizes[real])
+        points = _bisected(function, points, sizes[real], ahead)
     found[real] = (points[1, :, 0] + points[2, :, 0]) / 2
     return found
 
 
-def _bisected(function: Function, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The middle of the gap joins the side whose straight line predicts it better. A point is a time and its values."""
-    far_left, left, right, far_right = points
-    middle = (left[:, 0] + right[:, 0]) / 2
-    point = np.column_stack((middle, function(middle) / sizes))
-    is_left = (_distance(left, far_left, point) <= _distance(right, far_right, point))[:, None]
-    return np.where(is_left, (left, point, right, far_right), (far_left, left, point, right))
+def _bisected(function: Function, points: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
+    """Bisect so many times. The middle of a gap joins the side whose straight line predicts it better.
+
+    A point is a time and its values.
+    """
+    times = np.linspace(points[1, :, 0], points[2, :, 0], 2**count + 1, axis=1)[:, 1:-1]
+    values = function(times.ravel()).reshape(*times.shape, -1) / sizes[:, None]
+    inner, middle = np.concatenate((times[..., None], values), 2), np.full(len(times), 2 ** (count - 1) - 1)
+    for level in reversed(range(count)):
+        (far_left, left, right, far_right), point = points, inner[np.arange(len(inner)), middle]
+        is_left = _distance(left, far_left, point) <= _distance(right, far_right, point)
+        points = np.where(is_left[:, None], (left, point, right, far_right), (far_left, left, point, right))
+        middle = middle + np.where(is_left, 1, -1) * (2**level // 2)
+    return points
 
 
 def _distance(near: np.ndarray, far: np.ndarray, point: np.ndarray) -> np.ndarray:

@@ -84,6 +84,4 @@ def _product(op: Op, bounds: dict[Value, Interval], inside: Registers) -> Interv
 def _by_parts(function: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
     if a.is_complex():
         return torch.complex(function(a.real, b.real), function(a.imag, b.imag))
-    if not a.is_floating_point():
-        function = {torch.fmin: torch.minimum, torch.fmax: torch.maximum}.get(function, function)  # type: ignore[call-overload]
     return function(a, b)

@@ -26,7 +26,7 @@ _FAR = 2.0**20  # spans between the two times that give a rate, so that the roun
 
 
 class Untraceable(Exception):
-    """The tape's operations cannot be run at other times, as when an index leaves its table past a Python branch."""
+    """The tape's operations cannot be run at other times, or on the CPU in float64."""
 
 
 class TimeGraph:

@@ -52,6 +52,20 @@ def is_pointwise(op: Op) -> bool:
     return torch.Tag.pointwise in op.function.tags or name_of(op) in ("floor_divide", "polar")
 
 
+def index_limits(op: Op) -> dict[Value, int]:
+    """For a look-up, the length of the table along each index that depends on t."""
+    name = name_of(op)
+    if not _LOOKUPS.fullmatch(name):
+        return {}
+    shape = op.args[0].shape
+    if name == "index":
+        limits = dict(zip(op.args[1], shape))
+    else:
+        along = {"embedding": shape[0], "take": shape.numel()}
+        limits = {op.args[1]: along[name]} if name in along else {op.args[2]: shape[op.args[1]]}
+    return {value: limits[value] for value in timed_inputs(op) if value in limits and value.dtype != torch.bool}
+
+
 def kind_of(op: Op) -> Kind:
     """How the result depends on the arguments that depend on t."""
     name, inputs = name_of(op), timed_inputs(op)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._equation.ambient import unwrapped
 from .._equation.tape import TIME, Op, Tap, Tape, Value, substitute, tensors_in
-from .operations import Kind, kind_of
+from .operations import Kind, index_limits, kind_of
 
 
 class Program:
@@ -28,6 +28,7 @@ class Program:
         }
         constant = [op for position, op in needed.items() if position not in self.ops]
         self.constants = _constants(tape, constant, [value for op in self.ops.values() for value, _ in op.reads])
+        self.limits = {id(op): index_limits(op) for op in self.ops.values()}
         self.entries = sum(value.shape.numel() for op in self.ops.values() for value in op.results) + 1
 
     def run(self, registers: Sequence["Registers"], take: Callable[[int, Op], None]) -> list[list[Tensor]]:
@@ -47,7 +48,7 @@ class Registers:
 
     def __init__(self, program: Program, time: Tensor) -> None:
         self._time, self._filled, self._unmapped = time, program.filled, set(program.filled)
-        self._known: dict[Value, Tensor] = {}
+        self._limits, self._known = program.limits, dict[Value, Tensor]()
         for value, tensor in (*program.constants.items(), (program.time, time)):
             self._keep(value, tensor)
 
@@ -63,8 +64,12 @@ class Registers:
     def evaluate(self, op: Op, replaced: dict[Value, Tensor]) -> list[Tensor]:
         """The results of the operation, with some of its arguments replaced. It changes no register."""
 
+        limits = self._limits[id(op)]
+
         def argument(value: Value) -> Tensor:
             tensor = replaced[value] if value in replaced else self[value]
+            if value in limits:  # where the SDE takes another branch, an index may be past its table
+                return tensor.clamp(-limits[value] * (op.name == "index"), limits[value] - 1)
             return tensor.clone() if value in op.writes else tensor
 
         keywords = {name: _widened_option(item) for name, item in substitute(argument, op.kwargs).items()}

@@ -24,6 +24,7 @@ _TOP = len(_LEVELS) - 1
 MOST_NODES, _, PANEL_TOLERANCE = _LEVELS[_TOP]
 _DEGREE_TOLERANCE = 1e-4  # a smaller coefficient does not count toward the degree of a panel
 _ENTRIES = 2**21  # of the samples that are held at once
+_FREE_WORK = 500  # that one call can do for no more than its overhead
 _SHORTEST = 16  # a panel of so many roundings of t is accepted whatever it holds
 
 
@@ -204,7 +205,8 @@ def _split(
 
     if len(panels):
         around = panels[:, None], gaps[:, None] + np.arange(-1, 3)
-        found = locate(sample, times[around], values[around], sizes[panels], source.precision)
+        ahead = int(np.log2(np.clip(_FREE_WORK / source.cost / len(panels), 2, 32))) if source.batched else 1
+        found = locate(sample, times[around], values[around], sizes[panels], source.precision, ahead)
     panels, found = panels[np.isfinite(found)], found[np.isfinite(found)]
     halved = np.setdiff1d(np.arange(len(rows)), panels)
     middles = rows[halved, 1] + rows[halved, 2] / 2

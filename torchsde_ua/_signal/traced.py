@@ -66,25 +66,24 @@ class Atoms(Source):
         """An overestimate shrinks with the interval on which it is made, and the height of a hidden pulse does not."""
         if not len(starts):
             return np.zeros(0, bool)
-        inset = np.minimum(_INSET * self.grain, lengths / 2)
-        ends = np.stack((starts + inset, starts + lengths - inset), 1)
+        inset = np.minimum(_INSET * self.grain, lengths / 2)[:, None]
+        starts, lengths = starts[:, None] + inset, lengths[:, None] - 2 * inset
         low, high = values.min(1), values.max(1)
         allowed = np.where(self._whole, 0, high - low) + _HIDDEN * self.sizes(np.maximum(high, -low))
-        coarse = self._excess(ends, low, high, 1)
+        coarse = self._excess(starts + lengths * [0, 1], low, high)
         suspects = (coarse > allowed).any(1)
         if suspects.any():
-            fine = self._excess(ends[suspects], low[suspects], high[suspects], _PARTS)
+            fine = self._excess((starts + lengths * _graded(lengths.max() / self.grain))[suspects], low[suspects], high[suspects])
             stays = (fine >= coarse[suspects] / (_PARTS / 2)) | self._whole
             suspects[suspects] = ((fine > allowed[suspects]) & stays).any(1)
         return suspects
 
     @np.errstate(invalid="ignore")
-    def _excess(self, ends: np.ndarray, low: np.ndarray, high: np.ndarray, parts: int) -> np.ndarray:
-        """How far the bounds over so many parts of each interval reach beyond the samples."""
-        cuts = np.linspace(ends[:, 0], ends[:, 1], parts + 1, axis=1)
+    def _excess(self, cuts: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """How far the bounds between consecutive cuts reach beyond the samples. Each panel has a row of cuts."""
         intervals = np.stack((cuts[:, :-1], cuts[:, 1:]), 2).reshape(-1, 2)
         bounds = self._graph.bounds(*self._both(intervals), self._slowest)[..., self._kept]
-        bounds = bounds.reshape(len(ends), parts, 2, self.width)
+        bounds = bounds.reshape(len(cuts), -1, 2, self.width)
         excess = np.fmax(low[:, None] - bounds[:, :, 0], bounds[:, :, 1] - high[:, None])
         overflowed = bounds[:, :, 0] == bounds[:, :, 1]
         return np.fmax.reduce(np.where(overflowed & np.isinf(excess), 0, excess), 1)
@@ -94,6 +93,15 @@ class Atoms(Source):
         if self._held is None:
             return times, np.full_like(times, self._phase)
         return np.full_like(times, self._held), times
+
+
+def _graded(grains: float) -> np.ndarray:
+    """Cuts of [0, 1] into equal parts, which shrink geometrically toward the ends, down to a few of so many grains.
+
+    Beside a breakpoint the two sides of a comparison are nearly equal, so only short parts can tell them apart.
+    """
+    near = 0.25 ** np.arange(1, max(math.log(max(grains, 1) / _INSET / _PARTS, 4), 1))[::-1] / _PARTS
+    return np.concatenate(([0], near, np.arange(1, _PARTS) / _PARTS, 1 - near[::-1], [1]))
 
 
 class Traced(Part):
