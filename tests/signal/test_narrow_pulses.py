@@ -178,11 +178,11 @@ def test_a_rate_for_each_path():
     assert_close(ys[-1, :, 0], [leaked(rate, 0.02) for rate in rates.flatten().tolist()], 3e-4)
 
 
-def test_spikes_past_the_limit_are_refused_and_the_remedy_works():
+@pytest.mark.parametrize("declared", [False, True])
+def test_nine_needles(declared):
     wave, times = (lambda t: ((t - times).abs() < 1e-7).sum() / 2e-7), torch.linspace(0.1, 0.95, 9) ** 2
-    with pytest.raises(ValueError, match="too narrow to find all"):
-        solve(lambda t, y: 0 * y + wave(t))
-    assert_close(solve(lambda t, y: 0 * y + wave(t), jumps=torch.cat((times - 1e-7, times + 1e-7)))[-1], 9, 1e-3)
+    jumps = torch.cat((times - 1e-7, times + 1e-7)) if declared else None
+    assert_close(solve(lambda t, y: 0 * y + wave(t), jumps=jumps)[-1], 9, 1e-3)
 
 
 def test_a_coarse_t_is_reported():
@@ -190,7 +190,9 @@ def test_a_coarse_t_is_reported():
 
 
 def test_the_stroboscopic_method_says_when_it_cannot_see_them():
-    one_warning("may pass over", lambda: solve(leaky(train(5e3, 1e-4)), "ua_stroboscopic"))
+    first, second = train(5e4, 1e-4), train(5e4 * 2**0.5, 1e-4)
+    with pytest.warns(torchsde_ua.AccuracyWarning, match="may pass over"):
+        solve(leaky(lambda t: first(t) + second(t)), "ua_stroboscopic")
 
 
 @pytest.mark.parametrize(("rate", "duty"), [(200, 0.05), (100, 0.02), (1000, 0.01)])
@@ -235,8 +237,8 @@ def test_a_sequence_of_half_turns(count, width):
 
 
 def test_more_turns_than_the_steps_can_follow_are_reported(monkeypatch):
-    monkeypatch.setattr("torchsde_ua._planning.kicks._MOST", 60)
-    monkeypatch.setattr("torchsde_ua._planning.kicks._MOST_EACH", 0)
+    monkeypatch.setattr("torchsde_ua._planning.meshing._MOST", 60)
+    monkeypatch.setattr("torchsde_ua._planning.meshing._MOST_EACH", 0)
     wave, y0 = train(20, 1e-3), torch.tensor([[0.0, 1.0]])
     one_warning("radians in all", lambda: solve(lambda t, y: 60 * wave(t) * y.flip(1) * torch.tensor([-1, 1]), y0=y0))
 

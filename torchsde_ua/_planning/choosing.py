@@ -129,7 +129,7 @@ def _best(plan: Plan, probe: Probe, steps: Steps, gauss_only: bool) -> Attempt:
         if gauss.fits and (period or signal.is_exhaustive or gauss.quadrature.nodes <= SLOW_NODES):
             return gauss
     if not signal.is_exhaustive and not signal.frequencies.size > 1 and (period is None or attempts):
-        found = search_period(probe, [t + steps.h / 2 for t in steps.hardest], steps.h, anew=True)
+        found = search_period(probe, [t + steps.h / 2 for t in steps.hardest], steps.h)
         period = found.period if found else period
     if period:
         attempts.append(other := fit.periodic(as_double(period), may_divide=plan.settings.harmonics is None))
@@ -182,7 +182,9 @@ def _with_tables(
     if not some.any():
         return replace(plan, quadrature=regular)
     model, signal, (starts, lengths) = probe.model, plan.signal, plan.mesh.intervals(0, plan.mesh.steps)
-    fast = signal.diffusion_is_fast(starts, lengths, plan.mesh.margin, plan.slowest, _SMOOTH) | measured.fast_diffusion
+    fast = (
+        signal.diffusion_is_fast(starts, lengths, plan.mesh.margin, plan.slowest, _SMOOTH / 2) | measured.fast_diffusion
+    )
     seen: tuple[Tensor, ...] = ()
     if trouble is not None:
         seen = (*next((table.options.seen for table in plan.quadrature.tables), ()), probe.y)

@@ -19,9 +19,8 @@ from .._rules.times import as_double, scattered
 from .._signal.pulses import Pulse
 
 FEW = 4  # breakpoints or pulses in a step, up to which they get steps of their own however little they do
-_FEWEST_STEPS = 6  # across the width of a pulse: the ripple of their error is then below rounding
+_FEWEST_STEPS = 2  # times one more than the order, across the width of a pulse: their error then has no ripple
 _NEEDY = 2  # steps that each pulse of a crowd must need, for the crowd to get any
-_TAILS = 2  # widths by which the steps of a smooth pulse reach beyond it
 _MEASURED, _TIMES = 6, 3  # pulses whose effect on the state is measured, and times in each
 _MOST, _MOST_EACH = 2**14, 8  # steps that are added to any solve, and for each of its own
 _SLIVER = 1e-3  # the shortest step that is worth taking, as a share of the narrowest feature
@@ -65,15 +64,15 @@ def cut_in_pulses(
         return mesh
     spacings = _spacings(mesh, pulses, *turns, order, report)
     kept = [(pulse, spacing) for pulse, spacing in zip(pulses, spacings) if spacing < mesh.dt / 2]
-    cuts = [even_steps(mesh, pulse, spacing, breakpoints) for pulse, spacing in kept]
+    cuts = [_even_steps(mesh, pulse, spacing, breakpoints, order) for pulse, spacing in kept]
     return mesh.cut(np.concatenate(cuts), _SLIVER * min(spacing for _, spacing in kept)) if kept else mesh
 
 
-def even_steps(mesh: Mesh, pulse: Pulse, spacing: float, breakpoints: np.ndarray) -> np.ndarray:
-    """The ends of steps of at most this length, across the pulse and its tails."""
+def _even_steps(mesh: Mesh, pulse: Pulse, spacing: float, breakpoints: np.ndarray, tails: int) -> np.ndarray:
+    """The ends of steps of at most this length, across the pulse and, if it is smooth, so many widths of its tails."""
     ends = np.array([pulse.start, pulse.end])
     sharp = np.diff(np.searchsorted(breakpoints, ends[:, None] + _SLIVER * pulse.width * np.array([-1, 1])))[:, 0] > 0
-    start, end = ends + _TAILS * pulse.width * np.array([-1, 1]) * ~sharp
+    start, end = ends + tails * pulse.width * np.array([-1, 1]) * ~sharp
     inner = mesh.points[slice(*np.searchsorted(mesh.points, (start, end)))]
     if sharp.any() or not len(inner):
         return np.linspace(start, end, math.ceil((end - start) / spacing - _SLIVER) + 1)
@@ -94,7 +93,7 @@ def _spacings(
     needed = turns * (factor / allowed) ** (1 / power)
     starts, ends, widths = np.array([(pulse.start, pulse.end, pulse.width) for pulse in pulses]).T
     few = len(pulses) <= FEW * len(np.unique(starts // mesh.dt))
-    counts = np.maximum(needed, _FEWEST_STEPS) * (few | (needed > _NEEDY))
+    counts = np.maximum(needed, _FEWEST_STEPS * (order + 1)) * (few | (needed > _NEEDY))
     counts *= min(1, (_MOST + _MOST_EACH * mesh.steps) / max(counts @ ((ends - starts) / widths), 1))
     counts = np.where(counts > 0, counts, np.nan)
     error = factor * np.fmax.reduce(turns / counts, initial=0) ** power

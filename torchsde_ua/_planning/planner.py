@@ -43,7 +43,14 @@ def make_plan(model: Model, kind: type[Scheme], settings: Settings, stepping: St
     with undisturbed(model.user.owner, model.y.device):
         method, probe = kind.suited_to(ProbedFacts(model), settings), Probe(thinned(model))
         plan = Plan(
-            model, method, settings, stepping, Signal.constant(model.span), stepping.mesh, Quadrature(1.0), probe.scale
+            model,
+            method,
+            settings,
+            stepping,
+            Signal.constant(model.span),
+            stepping.mesh,
+            Quadrature(1.0),
+            probe.scale[:2],
         )
         plan = _planned(plan, probe, report)
     found, carried = plan.quadrature, stepping.carried
@@ -137,7 +144,7 @@ def _planned(plan: Plan, probe: Probe, report: Report) -> Plan:
 
 def _with_clock(plan: Plan, probe: Probe, report: Report) -> tuple[Plan, Probe]:
     """With a `t` that is precise enough for the signal's narrowest features."""
-    pulses = [*plan.signal.pulses(plan.slowest), *plan.signal.cycle.pulses]
+    pulses = [*plan.signal.pulses(plan.slowest), *plan.signal.cycle.last_pulses]
     finer = clock_for_pulses(probe.model, probe.y, pulses, report)
     if finer is probe.model:
         return plan, probe

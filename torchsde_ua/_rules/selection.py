@@ -81,6 +81,7 @@ def positive_weights(shapes: np.ndarray, sizes: np.ndarray, mean: np.ndarray) ->
 
     The weights sum to 1, and come from non-negative least squares.
     """
+    sizes = np.append(sizes.max(), sizes[1:])  # the weights must add up to 1, however large the other functions are
     pivots, matrix = pick_nodes(shapes[None]), (shapes * sizes).T
     for share in _PIVOT_SHARES:
         weights = np.zeros(len(shapes))

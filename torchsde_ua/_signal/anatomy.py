@@ -9,6 +9,7 @@ zero or a condition on the state hides it in f.
 import enum
 import itertools
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import reduce
 from operator import or_
 
@@ -42,13 +43,14 @@ class Anatomy:
         meetings: The functions of t alone that meet the state, or on which Python branches.
         atoms: The values that must be resolved.
         features: The values in which a pulse shows whole, such as the product of the two comparisons of a box.
+        summed: The memories of the values that are added to others with a shape, and so may cancel.
         state_sets_rate: Whether a carrier's argument is t times a function of the state, so that its rate is unknown.
     """
 
     def __init__(self, tape: Tape) -> None:
         self.ops, self.kinds = list(tape.ops), dict[int, Kind]()
         self.carriers: dict[int, Op] = {}
-        self.state_sets_rate = False
+        self.state_sets_rate, self.summed = False, set[int]()
         self.forms: dict[int, Form] = defaultdict(lambda: Form.NONE, {tape.arguments[0].memory: Form.RAMP})
         self.meetings = [*tape.branches, *[Tap(len(tape.ops), tape.result)] * (tape.uses == TIME)]
         self._unseen = set(tape.branches)  # the meetings that f is not computed from
@@ -59,7 +61,7 @@ class Anatomy:
         for position, op in enumerate(self.ops):  # it also visits the operations that are added on the way
             if op.uses & TIME and outputs_of(op):
                 self._classify(position, op)
-        self.atoms, self.features = self._select()
+        self.atoms, self.features = self._atoms(), self._features()
 
     def form_of(self, op: Op) -> Form:
         """That of the operation's arguments, taken together."""
@@ -127,24 +129,43 @@ class Anatomy:
         self.meetings.append(Tap(len(self.ops), result))
         self._unseen.add(self.meetings[-1])
 
-    def _select(self) -> tuple[list[Tap], list[Tap]]:
+    def _adds_shapes(self, op: Op) -> bool:
+        shaped = sum(value.shape.numel() for value in timed_inputs(op) if Form.OTHER in self.forms[value.memory])
+        return shaped > outputs_of(op)[0].shape.numel()
+
+    def _backward(self, wanted: set[int]) -> Iterator[tuple[Tap, Op, Kind]]:
+        """The operations on t alone that give a wanted memory, from the last to the first. `wanted` may grow meanwhile."""
+        for position in sorted(self.kinds, reverse=True):
+            op = self.ops[position]
+            if op.uses == TIME and any(value.memory in wanted for value in outputs_of(op)):
+                yield Tap(position + 1, outputs_of(op)[0]), op, self.kinds[position]
+
+    def _atoms(self) -> list[Tap]:
         """Walk back from the meetings. A value is exposed if the SDE may depend on it other than through one atom."""
         exposed = {tap.value.memory for tap in self.meetings}
-        needed, atoms, features = set(exposed), [], []
-        for position in sorted(self.kinds, reverse=True):
-            op, kind = self.ops[position], self.kinds[position]
-            if op.uses != TIME or not any(value.memory in needed for value in outputs_of(op)):
-                continue
-            result, inputs = outputs_of(op)[0], {value.memory for value in timed_inputs(op)}
-            narrow = result.shape.numel() <= _WIDE
-            nonlinear = kind not in (*_POLYNOMIAL, Kind.LOOKUP) and (narrow or self.form_of(op) != Form.STEPS)
-            if result.memory in exposed and self.has_a_shape(Tap(position, result)):
-                atoms += [Tap(position + 1, result)] * nonlinear
-                features += [Tap(position + 1, result)] * (narrow and _gives_a_new_shape(op, kind))
+        needed, atoms = set(exposed), []
+        for tap, op, kind in self._backward(needed):
+            inputs, is_exposed = {value.memory for value in timed_inputs(op)}, tap.value.memory in exposed
+            replaceable = tap.value.shape.numel() > _WIDE and self.form_of(op) == Form.STEPS
+            is_atom = kind not in (*_POLYNOMIAL, Kind.LOOKUP) and not replaceable
+            if is_exposed and is_atom and self.has_a_shape(tap):
+                atoms.append(tap)
             needed |= inputs
-            if (result.memory in exposed and not nonlinear) or _mixes(op, kind):
+            if (is_exposed and not is_atom) or _mixes(op, kind):
                 exposed |= inputs
-        return atoms, features
+            if kind is Kind.LINEAR and (tap.value.memory in self.summed or self._adds_shapes(op)):
+                self.summed |= inputs
+        return atoms
+
+    def _features(self) -> list[Tap]:
+        """Walk back from the meetings, through copies, multiples and wide values, to the first new shape."""
+        wanted, features = {tap.value.memory for tap in self.meetings}, []
+        for tap, op, kind in self._backward(wanted):
+            if tap.value.shape.numel() > _WIDE or not _gives_a_new_shape(op, kind) or op.writes:
+                wanted |= {value.memory for value in timed_inputs(op)}
+            elif self.has_a_shape(tap):
+                features.append(tap)
+        return features
 
 
 def phase_of(op: Op) -> Value:

@@ -30,7 +30,9 @@ def suspect_gaps(nodes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
     return panels, gaps + 2
 
 
-def locate(function: Function, times: np.ndarray, values: np.ndarray, sizes: np.ndarray, precision: float, ahead: int) -> np.ndarray:
+def locate(
+    function: Function, times: np.ndarray, values: np.ndarray, sizes: np.ndarray, precision: float, ahead: int
+) -> np.ndarray:
     """The breakpoint between the second and the third of four samples, by bisection; NaN where there is none.
 
     `times` is (gaps, 4) and `values` is (gaps, 4, k), with entries of the `sizes` (gaps, k). A breakpoint is located at

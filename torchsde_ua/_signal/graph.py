@@ -37,6 +37,8 @@ class TimeGraph:
         atoms, features, inputs: The programs that compute the anatomy's values of these names.
         whole_numbers: For each entry of the atoms, whether it takes whole values only.
         shaped: For each entry of the inputs, whether it is more than a sum of sinusoids and t.
+        summed: For each entry of the atoms, whether it may cancel against others.
+        largest_phase: That of any carrier behind the atoms. Their rounding grows with it.
         is_bounded: Whether interval arithmetic knows every operation behind the atoms.
     """
 
@@ -49,6 +51,12 @@ class TimeGraph:
             self.atoms, self.features = (Program(tape, anatomy.ops, taps) for taps in (anatomy.atoms, anatomy.features))
             self.inputs = Program(tape, anatomy.ops, anatomy.inputs())
         self.shaped = _by_entry(self.inputs, [anatomy.has_a_shape(tap) for tap in self.inputs.taps])
+        pointwise = [anatomy.kinds[tap.position - 1] is Kind.POINTWISE for tap in anatomy.atoms]
+        self.summed = _by_entry(
+            self.atoms, [x and tap.value.memory in anatomy.summed for x, tap in zip(pointwise, anatomy.atoms)]
+        )
+        rates = [float(self.rates[at].max()) for at in self.atoms.ops if at in self.rates]
+        self.largest_phase = span.magnitude * max(rates, default=0.0)
         self.is_bounded = all(anatomy.kinds.get(position) is not Kind.UNKNOWN for position in self.atoms.ops)
         whole = [anatomy.kinds[tap.position - 1] is Kind.STAIRCASE for tap in anatomy.atoms]
         self.whole_numbers = _by_entry(self.atoms, whole)

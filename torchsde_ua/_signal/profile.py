@@ -38,6 +38,13 @@ class Profile(NamedTuple):
         return not self.rates.any()
 
     @property
+    def usual_rate(self) -> float:
+        """The rate that is not exceeded in most of the interval."""
+        order = self.rates.argsort()
+        lengths = np.diff(self.edges)[order].cumsum()
+        return float(self.rates[order[np.searchsorted(lengths, 0.7 * lengths[-1])]])
+
+    @property
     def nodes(self) -> float:
         """About how many Gauss nodes resolve the signal."""
         return float(self.rates @ np.diff(self.edges)) / 2 + 2 * len(self.rates)

@@ -27,7 +27,7 @@ from .traced import Traced, trace
 DENSE = 4  # cycles in a step, from which no step can follow the single cycles of a carrier
 _CYCLES_A_STEP = (0.25, 5)  # carriers that are slower than one of these may be taken as part of the envelope
 _SPANNED = 2.03  # periods in a step, from which a periodic rule pays
-_SLOW_NODES = 8  # in a step: a sampled signal that needs no more is not searched for a period
+_SLOW_ANGLE = 2.0  # radians in a step: a sampled signal that makes no more is not searched for a period
 _PATIENCE = 3e5  # the work of resolving a signal without carriers, past which a search for a period costs less
 _STRICT = 1e5  # a weak force that is switched beside a strong drive may be so many times smaller
 _LAGS = 8  # the most breakpoints in a period that no carrier shows
@@ -83,11 +83,9 @@ def read_signal(probe: Probe, reading: Reading) -> Signal:
     return _with_samples(signal, probe, sorted(leaking), reading)
 
 
-def search_period(probe: Probe, near: list[float], h: float, anew: bool = False) -> period_search.Found | None:
-    """The period of the SDE at the probe's states, by a search that starts `near` some times; or the one it last had."""
+def search_period(probe: Probe, near: list[float], h: float) -> period_search.Found | None:
+    """The period of the SDE at the probe's states, by a search that starts `near` some times."""
     probe, owner = probe.narrowed(), probe.model.user.owner
-    if not anew and (found := period_cache.recall(owner, probe)):
-        return found
     if found := period_search.search(probe, near, h):
         period_cache.remember(owner, probe, found)
     return found
@@ -165,8 +163,13 @@ def _period_of_breakpoints(part: Traced, probe: Probe) -> float | None:
     return None
 
 
+def _recalled(probe: Probe) -> float | None:
+    found = period_cache.recall(probe.model.user.owner, probe.narrowed())
+    return found.period if found else None
+
+
 def _searched(probe: Probe, reading: Reading) -> float | None:
-    found = search_period(probe, [], reading.h, anew=reading.for_leaps)
+    found = search_period(probe, [], reading.h)
     return found.period if found and (found.steady >= reading.h or _holds_in_steps(probe, found, reading.h)) else None
 
 
@@ -179,7 +182,7 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
     """Add a sampled part for each function that needs one, with the first period that lets samples resolve it."""
     if not leaking:
         return signal
-    y, h, owner = probe.few_rows, reading.h, probe.model.user.owner
+    y, h = probe.few_rows, reading.h
     few = Probe(probe.model, y, np.arange(len(y))).narrowed()
     known = np.append(reading.jumps, signal.profile().breakpoints)
     parts = [
@@ -193,16 +196,19 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
         slowest = _ROUNDING * 2 * math.pi / period if period else signal.slowest
         return replace(signal, parts=[*signal.parts, *parts], period=period, slowest=slowest, is_exhaustive=False)
 
-    hint = signal.period if not signal.frequencies.size else None  # that of the breakpoints
-    hint = hint or (_searched(probe, reading) if reading.for_leaps else None) or reading.known or signal.period
-    if hint is None and not reading.for_leaps and (found := period_cache.recall(owner, probe.narrowed())):
-        hint = found.period
-    if hint and (periodic := with_period(hint)).profile().nodes < math.inf:
-        return periodic
-    plain = with_period(None).profile()
-    nodes = plain.nodes
-    slow = nodes <= _SLOW_NODES * signal.span.length / h + 4 * len(plain.edges)
-    has_tones = hint is None and signal.frequencies.size > 1
-    if has_tones or reading.for_leaps or (slow and not reading.needs_period):
-        return with_period(hint if reading.for_leaps else None)
-    return with_period(_searched(probe, reading))
+    def resolves(period: float | None) -> bool:
+        return with_period(period).profile().nodes < math.inf
+
+    period = signal.period if not signal.frequencies.size else None  # that of the breakpoints
+    if reading.for_leaps:
+        period = period or _searched(probe, reading) or reading.known or signal.period
+    else:
+        period = period or reading.known or signal.period or _recalled(probe)
+        if not (period and resolves(period)):
+            plain = with_period(None).profile()
+            is_slow = plain.usual_rate * h <= _SLOW_ANGLE and not reading.needs_period
+            has_tones = period is None and signal.frequencies.size > 1
+            period = None if is_slow or has_tones else _searched(probe, reading) or period
+    for part in parts:
+        part.look_closer()
+    return with_period(period)

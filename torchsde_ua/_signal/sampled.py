@@ -20,7 +20,8 @@ from .subdivision import MOST_NODES, PANEL_TOLERANCE, Source, Start, longest_pan
 
 _RESOLUTION, _BATCHED_RESOLUTION = 2e-3, 1e-4  # as shares of the span: if each sample is a call, and under vmap
 _CYCLE_RESOLUTION = 1e-2  # as a share of the period, if each sample is a call
-_SAMPLES_A_STEP, _MOST_STEPS = 800, 128  # the first look may locate four jumps in each of so many steps
+_SAMPLES_A_STEP, _MOST_STEPS = 800, 128  # enough to locate four jumps in each of so many steps
+_FIRST_LOOK = 16  # the first look may take so many times fewer, since a search for a period may cost less
 _KINKED = 0.02  # the strictness for a network whose kinks lie elsewhere on every path, so that no panel could end there
 _USUAL = 16  # samples that give the usual size
 _STANDS_OUT = 8  # a lone sample that departs from its neighbours by so many usual changes has met a pulse
@@ -57,12 +58,14 @@ class Samples(Source):
         return self._flat(self._probe.floor[self._groups]) * share + np.finfo(float).tiny ** 0.5
 
     def width_at(self, time: float) -> float:
-        """About how wide the pulse at this time is, to within a factor of two from below."""
-        distances = self.resolution * 0.5 ** np.arange(math.log2(self.resolution / self.grain) - 8)[::-1]
+        """The width of the pulse at this time; 0 if it does not stand out from flat surroundings, as a crest does not."""
+        distances = 8 * self.resolution * 0.5 ** np.arange(0, math.log2(self.resolution / self.grain) - 5, 1 / 3)[::-1]
         here, *around = self(np.clip(time + np.append(0, np.outer([-1, 1], distances)), *self._probe.span))
         changes = np.abs((around - here) / self.sizes(np.abs(here))).max(1).reshape(2, -1)
         inside = np.minimum.accumulate(changes < changes.max() / 2, 1)
-        return float((inside * distances).max(1).sum())
+        width = float((inside * distances).max(1).sum())
+        ring = changes[:, (distances > 2 * width) & (distances < 2 * _STANDS_OUT * width)]
+        return width if ring.size and ring.min() > 0.9 * ring.max() else 0.0
 
     def _stand_out(self, values: np.ndarray) -> np.ndarray:
         rises, falls = values[:, 1:-1] - values[:, :-2], values[:, 1:-1] - values[:, 2:]
@@ -86,11 +89,12 @@ class Sampled(Part):
         self.resolution = share * self._span.length if probe.cheap else max(_RESOLUTION * self._span.length, h / 2)
         self._source = Samples(probe, of_diffusion, self.resolution, strictness)
         dense, steps = self._span.length / self.resolution, min(self._span.length / h, _MOST_STEPS)
-        self._budget = budget.capped(samples=4 * dense + _SAMPLES_A_STEP * steps)
+        self._budget = budget.capped(samples=4 * dense + _SAMPLES_A_STEP * steps / _FIRST_LOOK)
+        self._full_budget = budget.capped(samples=4 * dense + _SAMPLES_A_STEP * steps)
         self._profiles: dict[float | None, Profile] = {}
 
     def profile(self, slowest: float) -> Profile:
-        """If that costs more than a first look may, it is given as unresolved throughout."""
+        """If that costs more than its budget, it is given as unresolved throughout."""
         period = self.period if self.period and 2 * math.pi / self.period >= slowest else None
         if period not in self._profiles:
             try:
@@ -127,6 +131,11 @@ class Sampled(Part):
     def repeats(self, slowest: float) -> bool:
         return not len(self.profile(slowest).breakpoints)
 
+    def look_closer(self) -> None:
+        """Give the full budget to what the first look left unresolved."""
+        self._budget = self._full_budget
+        self._profiles = {period: profile for period, profile in self._profiles.items() if profile.nodes < math.inf}
+
     def _subdivided(self, windows: np.ndarray, resolution: float | None = None) -> Profile:
         whole, self._source.resolution = Span(windows[0, 0], windows[-1, 1]), resolution or self.resolution
         edges = np.sort(np.append(self._known, whole.places(scattered(1))))
@@ -137,9 +146,9 @@ class Sampled(Part):
         """Lower the resolution to the width of the pulses that single samples have met, if they are narrower."""
         hits, self._source.hits = self._source.hits[:_MEASURED], []
         widths = [width for width in map(self._source.width_at, hits) if width]
-        if not widths or (width := float(np.median(widths))) >= self.resolution / 2:
+        if not widths or (width := float(np.median(widths))) >= self.resolution:
             return False
-        self.resolution = width
+        self.resolution = 0.7 * width
         return True
 
     def _stroboscopic(self, period: float) -> Profile:
@@ -151,20 +160,22 @@ class Sampled(Part):
         span, source, budget = self._span, self._source, self._budget.capped()
         if (count := span.length / period - 1) < 4 * _ORDER:
             return self._subdivided(np.array([span]))
-        stride = 2 ** math.floor(math.log2(np.clip(self.resolution / period, 1, count / (4 * _ORDER))))
+        stride = 2 ** math.floor(math.log2(np.clip(2 * self.resolution / period, 1, count / (4 * _ORDER))))
         phases = irregular(max(2, math.ceil(period / self.resolution)))
         cells, profiles = np.arange(math.ceil(2 * count / (_ORDER * stride))), []  # cell i starts i half widths in
         while True:
-            firsts = np.minimum(cells * stride * _ORDER // 2, count - stride * _ORDER)
+            firsts = np.minimum(cells * stride * _ORDER // 2, count - stride * _ORDER - stride // 2)
             numbers, places = np.unique(firsts[:, None] + stride * np.arange(_ORDER + 1), return_inverse=True)
             budget.spend(len(numbers) * len(phases), source.cost)
-            values = source((span.start + period * (numbers[:, None] + phases)).ravel())
+            values = source(
+                (span.start + period * (numbers[:, None] + phases + np.arange(len(phases)) * (stride // 2))).ravel()
+            )
             values = values.reshape(len(numbers), len(phases), -1)[places.reshape(len(cells), -1)]
             peaks = np.abs(values).max((1, 2))
             bends = np.abs(np.diff(values, _ORDER, axis=1)).max((1, 2)) - 2**_ORDER * source.noise(peaks)
             bends = (bends / source.sizes(peaks)).max(1).clip(0)
             rough = bends * source.strictness > PANEL_TOLERANCE
-            ends = span.start + period * (firsts[:, None] + [0, stride * _ORDER + 1])
+            ends = span.start + period * (firsts[:, None] + [0, stride * _ORDER + stride // 2 + 1])
             profiles.append(_of_cells(span, ends[~rough], bends[~rough] ** (1 / _ORDER) / (stride * period)))
             if stride == 1 or not rough.any():
                 break

@@ -15,6 +15,7 @@ from .pulses import Pulse, distinct
 
 _NARROW = 1 / 64  # a piece of a cycle that is shorter than this share of it may fall between evenly spaced samples
 _STEEP = 150  # so may a feature whose rate is so many times that of the fastest carrier
+_SLOW_CARRIER = 0.5  # radians in a step, up to which a diffusion may be taken at the step's middle
 _SAME_PHASE = 1e-7
 _FEW_CYCLES = 64  # of the fastest carrier, in the window that stands for a cycle where there is no period
 
@@ -24,6 +25,7 @@ class Cycle(NamedTuple):
 
     profile: Profile
     pulses: list[Pulse]
+    last_pulses: list[Pulse]  # those of a cycle near the end of the span, where t is coarsest
     is_narrow: bool  # whether a few dozen samples could miss a part of it, here or elsewhere in the span
     phases: tuple[float, ...] | None  # of its breakpoints, as shares of the period since t = 0; None if they move
 
@@ -105,7 +107,7 @@ class Signal:
         """For each interval, whether the diffusion makes more than `smooth` radians in it, or has a breakpoint."""
         angles = self.profile(slowest, only_diffusion=True).angles(starts, lengths, margin)
         fastest = max((part.fastest for part in self.parts if part.of_diffusion), default=0.0)
-        return (angles > smooth) | (fastest * lengths > smooth)
+        return (angles > smooth) | (fastest * lengths > _SLOW_CARRIER)
 
     @cached_property
     def cycle(self) -> Cycle:
@@ -120,7 +122,7 @@ class Signal:
         """It is looked at in three places, unless it is known to repeat."""
         fast = self.frequencies[self.frequencies >= self.slowest]
         if not parts or not (self.period or len(fast)):
-            return Cycle(Profile.uniform(self.span), [], False, ())
+            return Cycle(Profile.uniform(self.span), [], [], False, ())
         length = self.period or min(4 * math.pi / fast.min(), _FEW_CYCLES * 2 * math.pi / fast.max())
         fastest = fast.max(initial=2 * math.pi / length)
         looks = []
@@ -129,7 +131,9 @@ class Signal:
             profiles, pulses = zip(*(part.cycle(start, 1.01 * length, self.slowest) for part in parts))
             looks.append((merged(profiles), distinct([pulse for some in pulses for pulse in some])))
         narrow = any(_is_narrow(profile, fastest) for profile, _ in looks)
-        return Cycle(*looks[0], narrow, _shared_phases([profile.breakpoints for profile, _ in looks], length))
+        lag = length * max(self.span.length // length - 2, 0) if len(looks) == 1 else 0.0
+        last = [Pulse(x.start + lag, x.end + lag, x.peak + lag, x.width, x.share) for x in looks[-1][1]]
+        return Cycle(*looks[0], last, narrow, _shared_phases([profile.breakpoints for profile, _ in looks], length))
 
 
 def _is_narrow(profile: Profile, fastest: float) -> bool:

@@ -25,6 +25,7 @@ MOST_NODES, _, PANEL_TOLERANCE = _LEVELS[_TOP]
 _DEGREE_TOLERANCE = 1e-4  # a smaller coefficient does not count toward the degree of a panel
 _ENTRIES = 2**21  # of the samples that are held at once
 _FREE_WORK = 500  # that one call can do for no more than its overhead
+_MIDDLE = 0.5 - math.pi / 500  # a panel is split off its middle, which may be a breakpoint of a regular train
 _SHORTEST = 16  # a panel of so many roundings of t is accepted whatever it holds
 
 
@@ -38,6 +39,7 @@ class Source(abc.ABC):
     resolution: float = math.inf  # the longest stretch of time that may go without a sample
     precision: float = math.inf  # to which breakpoints are located, if they need more than a quadrature does
     strictness: float = 1.0  # it divides the tolerances
+    emphasis: np.ndarray | float = 1.0  # it divides them further for each entry, but only in accepting a panel
 
     @abc.abstractmethod
     def __call__(self, times: np.ndarray) -> np.ndarray:
@@ -146,7 +148,7 @@ def _refine(source: Source, pending: np.ndarray, budget: Budget) -> Panels:
         values = source(times)
         series = _series(source, values, length)
         _, tail, tolerance = _LEVELS[level]
-        good = series[:, -tail:].max(1) <= tolerance
+        good, series = (series[:, -tail:] * source.emphasis).max((1, 2)) <= tolerance, series.max(2)
         good[good] = ~source.hides(start[good], length[good], values[good])
         tiny = length <= _SHORTEST * source.grain
         breakpoints.append((start + length / 2)[tiny & ~good])
@@ -169,14 +171,14 @@ def _refine(source: Source, pending: np.ndarray, budget: Budget) -> Panels:
 
 
 def _series(source: Source, values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The size of each Legendre coefficient beyond rounding, in the entry where it is largest: (panels, nodes)."""
+    """The size of each Legendre coefficient beyond rounding, relative to its entry: (panels, nodes, entries)."""
     count = values.shape[1]
     series = np.abs(panel(count).analysis @ values)
     peaks = series.max(1)
     # A wave of degree n changes by about 2n times its size over the panel, and t is known only to its rounding.
     jitter = 4 * count * source.grain / lengths[:, None] * series[:, count // 4 : count // 2].max(1)
     noise, sizes = 4 * source.noise(peaks) + jitter, source.sizes(peaks) / source.strictness
-    return ((series - noise[:, None]) / sizes[:, None]).max(2)
+    return (series - noise[:, None]) / sizes[:, None]
 
 
 def _counts(series: np.ndarray) -> np.ndarray:
@@ -209,7 +211,7 @@ def _split(
         found = locate(sample, times[around], values[around], sizes[panels], source.precision, ahead)
     panels, found = panels[np.isfinite(found)], found[np.isfinite(found)]
     halved = np.setdiff1d(np.arange(len(rows)), panels)
-    middles = rows[halved, 1] + rows[halved, 2] / 2
+    middles = rows[halved, 1] + _MIDDLE * rows[halved, 2]
     parents, starts, lengths = _cut(rows[:, 1], rows[:, 2], np.append(panels, halved), np.append(found, middles))
     spacing = np.minimum(source.resolution, 2 * rows[parents, 2] * rule.gap)  # with fewer nodes a piece could alias
     levels = np.where(np.isin(parents, halved), _TOP, _first_level(lengths, spacing))

@@ -18,11 +18,13 @@ from .program import Program, time_fingerprint
 from .pulses import Pulse, find_pulses
 from .subdivision import Source, Start, longest_panel
 
-_RESOLUTION = 1e-4  # the share of the span that is sampled at least once, if interval arithmetic lacks an operation
+_RESOLUTION = 1e-4  # the share of the span that is sampled at least once, where interval arithmetic says nothing
 _ROOTS = 4  # panels with which a subdivision starts
 _USUAL = 64  # samples that give the usual size of each atom
 _FAINT = 1e-9  # the share of an atom's peak below which it need not be resolved
 _ROUNDING = 1e-15
+_CANCELLING = 1e6  # atoms that are added up are resolved so much more finely, since their sum may be far smaller
+_HARMLESS = 0.05  # an overestimate below this share of an atom's size can mask no pulse that matters
 _HIDDEN = 1e-4  # the share of an atom's usual size by which its bounds may exceed its samples anyway
 _PARTS = 8  # into which a panel is cut, to tell a hidden feature from the overestimate of interval arithmetic
 _INSET = 32  # roundings of t by which the bounds stay away from a panel's ends, where a breakpoint may lie
@@ -40,7 +42,9 @@ class Atoms(Source):
         self._whole = graph.whole_numbers[kept]
         self.width, self.grain = len(self._whole), math.ulp(window.magnitude)
         self.cost, self.precision = max(1, graph.atoms.entries / _ENTRIES_A_SAMPLE), 2 * self.grain
-        self.resolution = math.inf if graph.is_bounded else _RESOLUTION * window.length
+        self._fallback = _RESOLUTION * window.length
+        self.resolution = math.inf if graph.is_bounded else self._fallback
+        self.emphasis = np.where(graph.summed[kept], _CANCELLING, 1)
         self._peaks = np.zeros(self.width)
         self._usual = np.abs(self(window.places(irregular(_USUAL)))).mean(0)
 
@@ -60,7 +64,7 @@ class Atoms(Source):
         return np.where(self._whole, 1, np.maximum(peaks, least))
 
     def noise(self, peaks: np.ndarray) -> np.ndarray:
-        return _ROUNDING * peaks
+        return _ROUNDING * peaks * np.where(self._whole, 1, 1 + self._graph.largest_phase)
 
     def hides(self, starts: np.ndarray, lengths: np.ndarray, values: np.ndarray) -> np.ndarray:
         """An overestimate shrinks with the interval on which it is made, and the height of a hidden pulse does not."""
@@ -69,13 +73,19 @@ class Atoms(Source):
         inset = np.minimum(_INSET * self.grain, lengths / 2)[:, None]
         starts, lengths = starts[:, None] + inset, lengths[:, None] - 2 * inset
         low, high = values.min(1), values.max(1)
-        allowed = np.where(self._whole, 0, high - low) + _HIDDEN * self.sizes(np.maximum(high, -low))
-        coarse = self._excess(starts + lengths * [0, 1], low, high)
+        sizes = self.sizes(np.maximum(high, -low))
+        allowed = np.where(self._whole, 0, high - low) + _HIDDEN * sizes
+        coarse = self._excess(starts + lengths * [0, 1], low, high)[:, 0]
         suspects = (coarse > allowed).any(1)
         if suspects.any():
-            fine = self._excess((starts + lengths * _graded(lengths.max() / self.grain))[suspects], low[suspects], high[suspects])
-            stays = (fine >= coarse[suspects] / (_PARTS / 2)) | self._whole
-            suspects[suspects] = ((fine > allowed[suspects]) & stays).any(1)
+            fine = self._excess(
+                (starts + lengths * _graded(lengths.max() / self.grain))[suspects], low[suspects], high[suspects]
+            )
+            fades = fine < np.minimum(coarse / (_PARTS / 2), allowed + _HARMLESS * sizes)[suspects, None]
+            doubts = (fine > allowed[suspects, None]) & ~fades
+            # Doubt in every part, down to the shortest, is no feature: the bounds are useless, so samples must decide.
+            useless = doubts.all(1) & (lengths[suspects] <= longest_panel(self._fallback))
+            suspects[suspects] = (doubts.any(1) & ~useless).any(1)
         return suspects
 
     @np.errstate(invalid="ignore")
@@ -86,7 +96,7 @@ class Atoms(Source):
         bounds = bounds.reshape(len(cuts), -1, 2, self.width)
         excess = np.fmax(low[:, None] - bounds[:, :, 0], bounds[:, :, 1] - high[:, None])
         overflowed = bounds[:, :, 0] == bounds[:, :, 1]
-        return np.fmax.reduce(np.where(overflowed & np.isinf(excess), 0, excess), 1)
+        return np.where(overflowed & np.isinf(excess), 0, excess)
 
     def _both(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slow and the fast time."""

@@ -24,7 +24,9 @@ _MOST_CUTS = 4096  # steps that are added, at some milliseconds each
 _MOST_PHASES = 32  # breakpoints in a period, past which it is a rough signal and not a smooth one in pieces
 _STEEP_LEAP, _LEAP = 3.0, 0.5  # radians of the envelope in a leap: from which it is divided, and in each part then
 _STEEP_PIECE, _PIECE = 12.0, 2.0  # the same for a piece that is resolved
-_PULSE_PHASES = np.array([-2, 0, 0.5, 1, 3])  # at which panels end around a smooth pulse, as shares of its length
+_PULSE_PHASES = np.array(
+    [-0.7, 0, 0.25, 0.5, 0.75, 1, 1.7]
+)  # at which panels end around a smooth pulse, as shares of its length
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,7 @@ class Envelope:
     @property
     def usual_rate(self) -> float:
         """The angular frequency that resolves the signal in most of the span."""
-        order = self.profile.rates.argsort()
-        middle = np.searchsorted(np.diff(self.profile.edges)[order].cumsum(), 0.7 * self.signal.span.length)
-        rate = max(self.profile.rates[order[middle]], self.signal.frequencies.max(initial=0))
+        rate = max(self.profile.usual_rate, self.signal.frequencies.max(initial=0))
         return min(rate, 1 / math.ulp(self.signal.span.magnitude))
 
     def is_smooth(self, start: float, length: float) -> bool:
@@ -64,10 +64,9 @@ class Envelope:
         cycle, period = self.signal.cycle, self.signal.period
         if not self.has_cycle or not period or cycle.phases is None:
             return ()
-        phases = np.array(cycle.phases)
-        if cycle.is_narrow and not len(phases):
-            times = [pulse.start + (pulse.end - pulse.start) * _PULSE_PHASES for pulse in cycle.pulses]
-            phases = np.unique((np.ravel(times) / period % 1).round(9))
+        smooth = [x for x in cycle.pulses if cycle.is_narrow and not cycle.profile.is_straight]
+        times = np.ravel([pulse.start + (pulse.end - pulse.start) * _PULSE_PHASES for pulse in smooth])
+        phases = np.union1d(cycle.phases, (times / period % 1).round(9))
         copies = max(round(length / period), 1)
         phases = np.sort(np.add.outer(np.arange(copies), phases).ravel()) / copies
         return tuple(phases.tolist()) if len(phases) <= _MOST_PHASES else ()

@@ -98,7 +98,7 @@ class MacroStepMonitor:
         self._next_look = min(2 * log.last, mesh.steps)
         if self._sums[0] > allowed:
             trials = trials_at(
-                replace(plan, sizes=self._sizes), mesh.time(log.first + at), self._trial_states(states[at : at + 2])
+                replace(plan, sizes=self._sizes), log.first + at, self._trial_states(states[at : at + 2])
             )
             resolution, shortfall, unseen = refine(trials, resolution)
             if shortfall >= HOPELESS:
@@ -109,9 +109,7 @@ class MacroStepMonitor:
                 affordable = max(resolution.panels, resolution.noise_stages) < _MOST_DOUBLED_PANELS
                 return Refined(doubled(resolution)) if affordable else Refined(resolution, math.inf)
         if self.finite:
-            trials = trials_at(
-                replace(plan, sizes=self._sizes), mesh.time(log.last - 1), self._trial_states(states[-1:])
-            )
+            trials = trials_at(replace(plan, sizes=self._sizes), log.last - 1, self._trial_states(states[-1:]))
             if refine_noise(trials, resolution, _SLACK)[0] != resolution:
                 resolution, unseen = refine_noise(trials, resolution, 1)
                 return Refined(resolution, plan.shortfall, unseen)
@@ -163,6 +161,6 @@ class MacroStepMonitor:
         """Warn of failed macro-steps, and say whether the step is too long or the period map far from the identity."""
         plan, time = self._plan, self._mesh.time(step)
         topic, cause = "long_leap", _TOO_LONG
-        if is_far(trials_at(plan, time, self._trial_states(y[None])), plan.resolution):
+        if is_far(trials_at(plan, step, self._trial_states(y[None])), plan.resolution):
             topic, cause = "leap", f"{FAR_FROM_IDENTITY.format(period=plan.layout.length)} {FAR_REMEDY}"
         report.add(topic, f"The leaps over periods fail near t={time:.6g}, so the result cannot be trusted. {cause}")

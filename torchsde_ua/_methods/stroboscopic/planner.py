@@ -74,7 +74,7 @@ def make_stroboscopic_plan(
         method, wide = kind.suited_to(ProbedFacts(model), settings), widened(model, report)
         with refusing(wide, settings):
             signal = signal_of(Probe(wide), settings, stepping, needs_period=True, for_leaps=True)
-            wide = clock_for_pulses(wide, wide.y, [*signal.pulses(), *signal.cycle.pulses], report)
+            wide = clock_for_pulses(wide, wide.y, [*signal.pulses(), *signal.cycle.last_pulses], report)
             probe = Probe(wide)
             with torch.set_grad_enabled(wants_gradient):
                 period = leap_period(signal, probe, stepping.step, settings.period is not None and fast is None)
@@ -140,7 +140,7 @@ def _without_period(envelope: Envelope, probe: Probe, report: Report) -> tuple[T
         pieces *= 16  # the state itself moves fast
     outcome = "A step holds too many cycles to resolve, so the result cannot be trusted: lower `dt`."
     report.add("leap", f"{NO_PERIOD} {outcome} {_NO_PERIOD_REMEDY}")
-    trials = Trials(probe, Layout(h, beyond), np.array([span.start] * 2), h)
+    trials = Trials(probe, Layout(h, beyond), np.array([span.start] * 2), h, h)
     return trials, Refined(MicroResolution(), math.inf)
 
 
@@ -149,7 +149,9 @@ def _tried(envelope: Envelope, probe: Probe, layout: Layout) -> tuple[Trials, Re
     fractions, steps = np.array([0.0, 0.47, 0.999, 0.23, 0.71][: 5 if probe.cheap else 3]), envelope.long_steps
     places = steps.at(fractions) + max(steps.h - 3 * layout.piece, 0) * scattered(len(fractions))
     more = with_strongest(probe.narrowed(), places, layout.piece)
-    trials = Trials(probe, layout, more if envelope.is_smooth(more[1], 3 * layout.piece) else places, envelope.step)
+    trials = Trials(
+        probe, layout, more if envelope.is_smooth(more[1], 3 * layout.piece) else places, steps.h, envelope.step
+    )
     refined = refine(trials, MicroResolution(panels=1 if layout.breaks else 2))
     return trials, refined if refined.shortfall < HOPELESS else Refined(MicroResolution(), refined.shortfall)
 
@@ -177,8 +179,9 @@ def _displacement_repeats(trials: Trials, refined: Refined) -> bool:
     return any(trials.size(move.diff(4, 0)) / 16 <= allowed for move in moves)
 
 
-def trials_at(plan: StroboscopicPlan, time: float, y: Tensor) -> Trials:
-    """Across the step from `time`, at these states."""
+def trials_at(plan: StroboscopicPlan, step: int, y: Tensor) -> Trials:
+    """Across this step of the mesh, at these states."""
     probe = Probe(plan.model, y.to(plan.dtype), np.arange(min(len(y), 64)))
-    places = time + max(plan.step - 3 * plan.layout.piece, 0) * np.array([0.0, 0.5, 1.0])
-    return Trials(probe, plan.layout, places, plan.step, plan.sizes)
+    time, length = plan.mesh.time(step), plan.mesh.size(step)
+    places = time + max(length - 3 * plan.layout.piece, 0) * np.array([0.0, 0.5, 1.0])
+    return Trials(probe, plan.layout, places, length, plan.step, plan.sizes)

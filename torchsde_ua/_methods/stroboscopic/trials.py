@@ -28,14 +28,14 @@ _NEGLIGIBLE_COMPONENT = 1e-6  # no component's size is taken as less than this s
 class Trials:
     """Trial solves from the probe's states, at the times `places`, which run side by side as copies of the batch.
 
-    Errors are relative to `sizes`, the size of each component, which is at least `least`.
+    None is longer than `room`, which keeps it within its step. Errors are relative to `sizes`, the size of each component, which is at least `least`.
     """
 
     def __init__(
-        self, probe: Probe, layout: Layout, places: np.ndarray, h: float, least: np.ndarray | float = 0.0
+        self, probe: Probe, layout: Layout, places: np.ndarray, room: float, h: float, least: np.ndarray | float = 0.0
     ) -> None:
         self.probe, self.layout, self.h, span = probe, layout, h, probe.span
-        longest = min(layout.piece * (LONGEST_HEAD if layout.leaps else 1), span.length)
+        longest = min(layout.piece * (LONGEST_HEAD if layout.leaps else 1), room)
         starts = as_double(np.minimum(places, span.end - longest))
         self._cuts = layout.cuts(starts, starts + longest, 1, longest)
         self.numbers = layout.number_at(np.minimum(places + layout.length, span.end - layout.length))
