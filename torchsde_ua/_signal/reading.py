@@ -15,11 +15,12 @@ from .._equation.user_errors import guarded
 from .._probing.probe import Probe
 from .._probing.rounding import to_numpy
 from .._probing.time_traits import sampled_tapes
-from .._rules.times import as_double, scattered
+from .._rules.times import Span, as_double, scattered
 from . import period_cache, period_search
 from .budget import Budget, OverBudget
 from .frequencies import common_period, pooled
 from .graph import TimeGraph, Untraceable
+from .part import Part
 from .sampled import Sampled
 from .signal import Signal
 from .traced import Traced, trace
@@ -30,6 +31,7 @@ _SPANNED = 2.03  # periods in a step, from which a periodic rule pays
 _SLOW_ANGLE = 2.0  # radians in a step: a sampled signal that makes no more is not searched for a period
 _PATIENCE = 3e5  # the work of resolving a signal without carriers, past which a search for a period costs less
 _STRICT = 1e5  # a weak force that is switched beside a strong drive may be so many times smaller
+_SHRINK = 6  # the factor by which the window at the start is shortened, until it can be resolved
 _LAGS = 8  # the most breakpoints in a period that no carrier shows
 _ROUNDING = 1 - 1e-6  # keeps a frequency on the right side of a threshold that was computed from it
 
@@ -70,7 +72,7 @@ def read_signal(probe: Probe, reading: Reading) -> Signal:
     signal = Signal(probe.span, parts, frequencies, period, slowest, exhaustive)
     busy = [part for part in parts if not _is_resolved(part, slowest)]
     if (busy or reading.needs_period) and not (frequencies >= slowest).any():
-        hidden = next(filter(None, (_period_of_breakpoints(part, probe) for part in busy or parts)), None)
+        hidden = next(filter(None, (_period_of_breakpoints(part, probe.span) for part in busy or parts)), None)
         if hidden := hidden or (_searched(probe, reading) if busy else None):
             for part in busy or parts:
                 part.take_as_periodic(hidden)
@@ -147,9 +149,14 @@ def _period(frequencies: np.ndarray, h: float, span: float) -> tuple[float | Non
     return (*spanned, *found, (None, DENSE * 2 * math.pi / h))[0]
 
 
-def _period_of_breakpoints(part: Traced, probe: Probe) -> float | None:
-    """The shortest lag between two breakpoints with which the function's inputs repeat across the span."""
-    times, span = part.first_breakpoints(), probe.span
+def _period_of_breakpoints(part: Part, span: Span) -> float | None:
+    """The shortest lag between breakpoints near the start with which the part repeats across the span."""
+    times, length = np.zeros(0), span.length
+    while length > 64 * math.ulp(span.magnitude):
+        with contextlib.suppress(OverBudget):
+            times = part.opening(length).breakpoints
+            break
+        length /= _SHRINK
     for count in range(1, min(_LAGS, (len(times) - 1) // 2) + 1):
         periods = (len(times) - 1) // count
         lag = (times[periods * count] - times[0]) / periods
@@ -157,7 +164,7 @@ def _period_of_breakpoints(part: Traced, probe: Probe) -> float | None:
             continue
         pieces = (times[:count] + times[1 : count + 1]) / 2
         turns = np.floor((span.end - pieces) / lag * np.append(0, scattered(_LAGS))[:, None])
-        values = part.inputs((pieces + lag * turns).ravel(), only_shaped=True).reshape(len(turns), count, -1)
+        values = part.values((pieces + lag * turns).ravel()).reshape(len(turns), count, -1)
         if np.ptp(values, axis=0).max(initial=0) < 1e-6 * np.abs(values).max(initial=0):
             return float(lag)
     return None
@@ -190,6 +197,9 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
         for of_diffusion in leaking
     ]
 
+    for part in parts:
+        part.fastest = signal.frequencies.max(initial=0)
+
     def with_period(period: float | None) -> Signal:
         for part in parts:
             part.period = period
@@ -208,7 +218,11 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
             plain = with_period(None).profile()
             is_slow = plain.usual_rate * h <= _SLOW_ANGLE and not reading.needs_period
             has_tones = period is None and signal.frequencies.size > 1
-            period = None if is_slow or has_tones else _searched(probe, reading) or period
+            trains = (_period_of_breakpoints(part, signal.span) for part in parts if part.has_narrow_pulses)
+            if train := next(filter(None, trains), None):
+                period = train
+            else:
+                period = None if is_slow or has_tones else _searched(probe, reading) or period
     for part in parts:
         part.look_closer()
     return with_period(period)

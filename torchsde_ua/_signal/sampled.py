@@ -19,12 +19,13 @@ from .pulses import Pulse, find_pulses
 from .subdivision import MOST_NODES, PANEL_TOLERANCE, Source, Start, longest_panel
 
 _RESOLUTION, _BATCHED_RESOLUTION = 2e-3, 1e-4  # as shares of the span: if each sample is a call, and under vmap
-_CYCLE_RESOLUTION = 1e-2  # as a share of the period, if each sample is a call
+_CYCLE_RESOLUTION = 4e-3  # as a share of the period, if each sample is a call
 _SAMPLES_A_STEP, _MOST_STEPS = 800, 128  # enough to locate four jumps in each of so many steps
 _FIRST_LOOK = 16  # the first look may take so many times fewer, since a search for a period may cost less
 _KINKED = 0.02  # the strictness for a network whose kinks lie elsewhere on every path, so that no panel could end there
 _USUAL = 16  # samples that give the usual size
 _STANDS_OUT = 8  # a lone sample that departs from its neighbours by so many usual changes has met a pulse
+_OPENING = 4000  # the longest look at the start of the span, in units of the resolution
 _MEASURED = 3  # of such samples
 _ORDER = 6  # of the differences from period to period
 
@@ -87,6 +88,7 @@ class Sampled(Part):
         self.period: float | None = None
         share = _RESOLUTION if probe.model.equation.looped else _BATCHED_RESOLUTION
         self.resolution = share * self._span.length if probe.cheap else max(_RESOLUTION * self._span.length, h / 2)
+        self._spacing = self.resolution  # the resolution stays this for the envelope, even if pulses lower it
         self._source = Samples(probe, of_diffusion, self.resolution, strictness)
         dense, steps = self._span.length / self.resolution, min(self._span.length / h, _MOST_STEPS)
         self._budget = budget.capped(samples=4 * dense + _SAMPLES_A_STEP * steps / _FIRST_LOOK)
@@ -98,6 +100,7 @@ class Sampled(Part):
         period = self.period if self.period and 2 * math.pi / self.period >= slowest else None
         if period not in self._profiles:
             try:
+                self._budget.expect(0 if period else self.fastest * self._span.length, 1)
                 found = self._stroboscopic(period) if period else self._subdivided(np.array([self._span]))
             except OverBudget:
                 found = Profile.uniform(self._span, math.inf)
@@ -131,16 +134,32 @@ class Sampled(Part):
     def repeats(self, slowest: float) -> bool:
         return not len(self.profile(slowest).breakpoints)
 
+    def opening(self, length: float) -> Profile:
+        if length > _OPENING * self.resolution:
+            raise OverBudget
+        precision, self._source.precision = self._source.precision, 2 * self._source.grain
+        try:
+            return self._subdivided(self._span.start + np.array([[0, length]]), budget=Budget(samples=10 * _OPENING))
+        finally:
+            self._source.precision = precision
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        return self._source(times)
+
+    @property
+    def has_narrow_pulses(self) -> bool:
+        return self.resolution < self._spacing
+
     def look_closer(self) -> None:
         """Give the full budget to what the first look left unresolved."""
         self._budget = self._full_budget
         self._profiles = {period: profile for period, profile in self._profiles.items() if profile.nodes < math.inf}
 
-    def _subdivided(self, windows: np.ndarray, resolution: float | None = None) -> Profile:
+    def _subdivided(self, windows: np.ndarray, resolution: float | None = None, budget: Budget | None = None) -> Profile:
         whole, self._source.resolution = Span(windows[0, 0], windows[-1, 1]), resolution or self.resolution
         edges = np.sort(np.append(self._known, whole.places(scattered(1))))
         start = Start(min(longest_panel(self._source.resolution), whole.length / 2), edges)
-        return profile_of(self._source, windows, start, self._budget)
+        return profile_of(self._source, windows, start, budget or self._budget)
 
     def _sharpened(self) -> bool:
         """Lower the resolution to the width of the pulses that single samples have met, if they are narrower."""
@@ -160,8 +179,10 @@ class Sampled(Part):
         span, source, budget = self._span, self._source, self._budget.capped()
         if (count := span.length / period - 1) < 4 * _ORDER:
             return self._subdivided(np.array([span]))
-        stride = 2 ** math.floor(math.log2(np.clip(2 * self.resolution / period, 1, count / (4 * _ORDER))))
-        phases = irregular(max(2, math.ceil(period / self.resolution)))
+        stride = 2 ** math.floor(math.log2(np.clip(2 * self._spacing / period, 1, count / (4 * _ORDER))))
+        phases = irregular(max(2, math.ceil(period / self._spacing)))
+        if self.has_narrow_pulses and (pulses := self.cycle(span.start, period, 0.0)[1]):
+            phases[0] = ((pulses[0].start + pulses[0].end) / 2 - span.start) / period
         cells, profiles = np.arange(math.ceil(2 * count / (_ORDER * stride))), []  # cell i starts i half widths in
         while True:
             firsts = np.minimum(cells * stride * _ORDER // 2, count - stride * _ORDER - stride // 2)

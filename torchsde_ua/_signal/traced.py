@@ -29,6 +29,7 @@ _HIDDEN = 1e-4  # the share of an atom's usual size by which its bounds may exce
 _PARTS = 8  # into which a panel is cut, to tell a hidden feature from the overestimate of interval arithmetic
 _INSET = 32  # roundings of t by which the bounds stay away from a panel's ends, where a breakpoint may lie
 _ENTRIES_A_SAMPLE = 2000  # that a program computes in one unit of work
+_OPENING = 3e4  # the work of a look at the start of the span
 _PIECES_A_ROUND, _MOST_ROUNDS = 6, 8  # in the search for the branches of a Python `if`
 
 
@@ -157,14 +158,11 @@ class Traced(Part):
         values = self.graph.values(self.graph.inputs, times, times, math.inf)[:, self.graph.shaped | (not only_shaped)]
         return np.where(np.isfinite(values), values, 0)
 
-    def first_breakpoints(self) -> np.ndarray:
-        """Those of the longest window at the start of the span that the budget can resolve."""
-        length = self._span.length
-        while length > _INSET * math.ulp(self._span.magnitude):
-            with contextlib.suppress(OverBudget):
-                return self._subdivided(self._span.start + np.array([[0, length]]), math.inf).breakpoints
-            length /= _INSET
-        return np.zeros(0)
+    def opening(self, length: float) -> Profile:
+        return self._subdivided(self._span.start + np.array([[0, length]]), math.inf, budget=Budget(work=_OPENING))
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        return self.inputs(times, only_shaped=True)
 
     def take_as_periodic(self, period: float) -> None:
         times = self._span.places(irregular(_USUAL), period)[:, None] + period * np.linspace(0, 1, _PARTS)
@@ -183,14 +181,14 @@ class Traced(Part):
         rates = [self.graph.rates[at].numpy().ravel() for at in self.graph.atoms.ops if at in self.graph.rates]
         return np.unique(np.concatenate([np.zeros(0), *rates]))
 
-    def _subdivided(self, windows: np.ndarray, slowest: float, held: float | None = None) -> Profile:
+    def _subdivided(self, windows: np.ndarray, slowest: float, held: float | None = None, budget: Budget | None = None) -> Profile:
         whole, kept = Span(windows[0, 0], windows[-1, 1]), self._slow if self._hidden_rate >= slowest else self._all
         if not kept.any():
             return Profile.uniform(whole)
         source = Atoms(self.graph, kept, whole, slowest, held)
         longest = min(whole.length / _ROOTS, longest_panel(source.resolution))
         # The irregular edge keeps all later ones off the round times at which users put their switches.
-        return profile_of(source, windows, Start(longest, whole.places(scattered(1))), self.budget)
+        return profile_of(source, windows, Start(longest, whole.places(scattered(1))), budget or self.budget)
 
     def _pulses(self, profile: Profile, slowest: float, held: float | None = None) -> list[Pulse]:
         if profile.is_flat:
