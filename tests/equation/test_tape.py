@@ -7,7 +7,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 from torchsde_ua._equation.recording import record
-from torchsde_ua._equation.signals import arguments_of, replay, signals
+from torchsde_ua._equation.rerun import rerun
 from torchsde_ua._equation.tape import ESCAPES, KEEPS, RANDOM, STATE, STEERS, WRITES
 
 T, Y = torch.tensor(0.3), torch.linspace(0.1, 1, 10).view(5, 2)
@@ -89,12 +89,11 @@ def test_fingerprint_follows_constants_but_not_closed_over_entries():
     assert fingerprint() not in (fingerprint(matrix=((1.0, 1), (0, 1))), fingerprint(power=3), fingerprint(wave=abs))
 
 
-def test_signals_replay_at_other_times():
+def test_a_tape_runs_again_at_other_times():
     tape, t = tape_of(by_columns), torch.linspace(0, 1, 7, dtype=T.dtype)
-    cosine, force = replay(tape, signals(tape), t)
-    assert torch.equal(cosine, torch.cos(5 * t))
-    assert torch.equal(force, torch.stack((torch.sin(3 * t), 2 + 0 * t), 1))
-    assert torch.equal(torch.stack(replay(tape, arguments_of(tape, "sin", "cos"), t)), torch.stack((3 * t, 5 * t)))
+    y = torch.rand(tape.arguments[1].shape, dtype=T.dtype)
+    again = torch.vmap(lambda t: rerun(tape, 0, t, y))(t)
+    assert torch.equal(again, torch.stack([by_columns(time, y) for time in t]))
 
 
 def test_a_table_that_is_indexed_by_a_0d_tensor_stays_pure():

@@ -13,7 +13,7 @@ from .closure import Hook, Swap
 from .dispatching import uncompiled
 from .frame import Frame
 from .recording import record
-from .signals import rerun
+from .rerun import rerun
 from .statefulness import Baseline
 from .tape import NOISE, STATE, TIME, Tapes
 from .user_errors import UserCodeError, guarded

@@ -23,17 +23,13 @@ from .._equation.user_sde import UserSDE
 from .._probing.model import Model
 from .._probing.rounding import applied, peak_in_units, to_numpy
 from .._rules.times import as_double
-from .._settings import MAX_HARMONICS
 from .spectrum import SMALL_STATE, Spectrum, decompose, diagonal_map
 
 _SLOW_DAMPING = 1.0  # the largest damping rate times dt at which a step decays without changing sign
 _STILL = 1e-2  # a mode below this many radians a step stays in the remainder, as it may be the rounding of a zero
-_CLOSE = 1e-6  # frequencies are commensurate if they are this close, relatively, to multiples of one frequency
-_SLIP = 0.05  # commensurate frequencies may drift apart by this many radians a step, which counts as slow change
+_CLOSE = 1e-6  # frequencies that differ by less than this, relatively, may differ by rounding alone
 _SAME = 1e-6  # frequencies that differ by fewer radians a step than this count as one
-_MAX_DENOMINATOR = 64
 _FEW_MODES = 16  # a state with this many real components is a spectrum; separate oscillators seldom have more
-_SLOW_PERIOD = 4  # a period of more steps than this counts as slow change
 _SPREADING = 16  # how much faster the remainder's modes may be than the state's; a cubic term triples the wave number
 _PHASE_LOST = 0.01  # the rounding of the frame's phase, in radians, from which the solve is refused
 
@@ -150,12 +146,11 @@ def enter_frame(model: Model, fast: FastPart, dt: float) -> Model:
     if model.user.paired and reach.ndim == 2:  # a real and an imaginary part share a size, even if they stand still
         pairs = np.arange(len(reach)) // 2
         reach = np.maximum(reach, pairs == pairs[:, None])
-    period, frequencies = _with_drive(model, fast.frequencies, dt)
     return replace(
         model,
         equation=replace(model.equation, frame=frame),
-        period=None if period is None else as_double(period),
-        frequencies=frequencies,
+        period=None,
+        frequencies=_with_drive(model, fast.frequencies, dt),
         rounding=replace(old, jitter=jitter, reach=reach, units=units),
     )
 
@@ -170,37 +165,15 @@ def _spectral_units(model: Model, fast: FastPart) -> np.ndarray | None:
     return np.pad(fast.spectrum.units[:size], (0, model.user.padding)) if many else None
 
 
-def _with_drive(model: Model, own: np.ndarray, dt: float) -> tuple[float | None, Tensor]:
-    """Return the period of the equation in the frame, if any, and its frequencies: its `own` and the drive's."""
+def _with_drive(model: Model, own: np.ndarray, dt: float) -> Tensor:
+    """Return the frequencies of the equation in the frame: the frame's `own`, and those declared for the drive."""
     drive = model.frequencies
     if drive is None:
         drive = as_double([[]]) if model.period is None else 2 * math.pi / model.period.reshape(-1, 1)
-    drive = drive.detach()
-    if len(drive) > 1:  # they differ among the paths
-        return None, torch.cat((as_double(_distinct(own, dt)).expand(len(drive), -1), drive), 1)
-    every = _distinct(np.append(own, drive.abs().numpy()), dt)
-    period, quick = _common_period(every, dt), every[every * dt * _SLOW_PERIOD >= 2 * math.pi]
-    if 0 < len(quick) < len(every) and (shorter := _common_period(quick, dt)) and (period is None or shorter < dt):
-        period = shorter
-    return period, as_double(every[None])
+    return torch.cat((as_double(_distinct(own, dt)).expand(len(drive), -1), drive.detach()), 1)
 
 
 def _distinct(frequencies: np.ndarray, dt: float) -> np.ndarray:
     """Return the frequencies in rising order, without 0 and without repetitions."""
     ordered = np.sort(frequencies)
     return ordered[np.diff(ordered, prepend=0) * dt > np.minimum(_SAME, _CLOSE * ordered * dt)]
-
-
-def _common_period(frequencies: np.ndarray, dt: float) -> float | None:
-    """Return the shortest period that these rising frequencies share, or None if they are not commensurate."""
-    highest = frequencies[-1]
-    for multiple in range(1, _MAX_DENOMINATOR + 1):
-        harmonics = np.round(multiple * frequencies / frequencies[0])
-        # Only the lower modes count towards the limit, as the higher ones of a spectrum may be empty.
-        if harmonics[:_FEW_MODES][-1] > MAX_HARMONICS:
-            break
-        if np.abs(harmonics * highest / harmonics[-1] - frequencies).max() <= min(
-            _CLOSE * frequencies[:_FEW_MODES][-1], _SLIP / dt
-        ):
-            return float(2 * math.pi * harmonics[-1] / highest)
-    return None

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from .._equation.ambient import transformed
 from .._equation.finite import largest
-from .._equation.signals import timing_tensors
+from .._equation.rerun import timing_tensors
 from .._linear.linear_part import FastPart
 from .._probing.model import Model
 from .._probing.states import few_states

@@ -1,7 +1,7 @@
 """Gives every step of a mesh its rule: the regular one where the signal allows it, and a tabulated one elsewhere."""
 
 import contextlib
-import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
 from .._signal.budget import Budget, OverBudget
 from .._signal.reading import DENSE, search_period
+from .._signal.signal import Signal
 from .gauss_nodes import SLOW_NODES, WORTH_SAYING, Steps, repeats_throughout
 from .interpolation.one_period import interpolate_period
 from .interpolation.tables import ALLOWANCE, FitOptions, Table, calibration_times, interpolated, resolved
@@ -72,100 +73,106 @@ def with_quadrature(plan: Plan, probe: Probe, report: Report, trouble: float | N
 
 def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
     signal, (starts, lengths) = plan.signal, plan.mesh.intervals(0, plan.mesh.steps)
-    cut_in_cycles = plan.slowest > signal.slowest and not signal.cycle.is_smooth
-    profile = signal.profile(plan.slowest if cut_in_cycles or not signal.period else None)
-    angles = profile.angles(starts, lengths, plan.mesh.margin)
+    follows_cycles = plan.slowest > signal.frequencies.max(
+        initial=signal.slowest
+    )  # the mesh is cut within each cycle, so no periodic rule serves
+    angles = signal.profile(plan.slowest).angles(starts, lengths, plan.mesh.margin)
     served = angles <= _SMOOTH
     if not served.any():
         return Regular(None, served)
-    if signal.cycle.is_narrow and not cut_in_cycles:  # a few samples would say nothing about it
-        rule = _period_rule(plan, probe, None) if signal.repeats and trouble is None else None
-        return Regular(Attempt(rule, 0.0, True) if rule else None, served & (rule is not None))
+    if signal.cycle.is_narrow and not follows_cycles:  # a few samples would say nothing about it
+        rule = _period_rule(plan, probe, None) if trouble is None else None
+        return Regular(Attempt(rule, 0.0, True), served) if rule else Regular(None, served & False)
     steps = Steps.longest(starts[served], lengths[served])
-    own = np.where(np.isin(starts, steps.starts), angles, 0)
-    hardest = [float(starts[own.argmax()])] * bool(own.any()) + ([] if trouble is None else [trouble])
-    steps = steps._replace(hardest=tuple(min(t, signal.span.end - steps.h) for t in hardest))
-    attempt = _best(plan, probe.narrowed(), steps, cut_in_cycles).but(step=float(lengths.max()))
+    measured = np.where(np.isin(starts, steps.starts), angles, 0)
+    hardest = [starts[measured.argmax()]] * bool(measured.any()) + ([] if trouble is None else [trouble])
+    steps = steps._replace(hardest=tuple(np.minimum(hardest, signal.span.end - steps.h).tolist()))
+    angle = max(measured.max(), max((part.fastest for part in signal.parts), default=0) * steps.h)
+    attempt = _best(plan, probe.narrowed(), steps, angle, follows_cycles).but(step=float(lengths.max()))
     if trouble is not None:
         attempt = attempt._replace(quadrature=attempt.quadrature.covering(plan.quadrature))
-    found = attempt.quadrature
-    if not attempt.fits:
-        return Regular(attempt, served & False)
-    if found.windows or found.nodes > SLOW_NODES:  # it holds for no shorter step that sees more of the envelope
-        served &= angles <= max(own.max(), 0 if found.windows else _SMOOTH)
-    return _cheapest(plan, probe, attempt, served, trouble is None)
+    if attempt.quadrature.windows:  # they follow no more of the envelope than they were measured on
+        served &= angles <= measured.max()
+    return (
+        _cheapest(plan, probe, attempt, served, trouble is None) if attempt.fits else Regular(attempt, served & False)
+    )
+
+
+def _best(plan: Plan, probe: Probe, steps: Steps, angle: float, gauss_only: bool) -> Attempt:
+    """The first attempt that fits, or else the one that falls least short."""
+    model, method, failed = plan.model, plan.method, list[Attempt]()
+    any_change = model.equation.frame is not None and method.weak_order > 1 and ProbedFacts(model).has_additive_noise()
+    fit = RegularFit(probe, steps, plan.settings.harmonics, method.wants_averaging, any_change, angle)
+    for attempt in [fit.gauss()] if gauss_only else _attempts(plan, fit):
+        if attempt.fits:
+            if failed and model.period is not None and attempt.quadrature.windows:
+                check_declared(float(model.period.detach()), attempt.quadrature.length)
+            return attempt
+        failed.append(attempt)
+    return min(failed, key=lambda attempt: attempt.shortfall)
+
+
+def _attempts(plan: Plan, fit: RegularFit) -> Iterator[Attempt]:
+    """With the declared period, the signal's period, no period, and one that only these states show."""
+    signal, steps, known = plan.signal, fit.steps, plan.model.period
+    if known is None and plan.carried.period:
+        known = as_double(plan.carried.period)
+    if known is not None:
+        yield fit.periodic(known)
+    may_divide = fit.harmonics is None
+    if signal.period and (fit.wants_averaging or known is not None or signal.period <= DENSE * steps.h):
+        yield fit.periodic(as_double(signal.period), may_divide)
+    gauss = fit.gauss()
+    may_hide_one = not signal.is_exhaustive and signal.frequencies.size <= 1 and gauss.quadrature.nodes > SLOW_NODES
+    if may_hide_one and (found := search_period(fit.probe, [t + steps.h / 2 for t in steps.hardest], steps.h)):
+        yield fit.periodic(as_double(found.period))
+    yield gauss
 
 
 def _cheapest(plan: Plan, probe: Probe, attempt: Attempt, served: np.ndarray, is_first: bool) -> Regular:
     """The rule that fits, or one from empirical interpolation if that takes fewer samples or is more accurate."""
-    found, signal = attempt.quadrature, plan.signal
-    unseen = found.windows > 0 and not found.harmonics and not signal.cycle.is_smooth  # at the probed states
-    rough = found.error > WORTH_SAYING or (found.misfit > _JUMPY and found.windows > 0) or unseen
+    found = attempt.quadrature
     if plan.settings.harmonics is not None or has_moving_kinks(plan.model):
         return Regular(attempt, served)
-    worth_trying = rough or (found.error <= _FINITE_SERIES and probe.cheap)
-    if attempt.exact and is_first and worth_trying and (rule := _period_rule(plan, probe, found, rough)):
+    if not found.windows:
+        return Regular(attempt, served, found.nodes > _MANY_NODES * plan.method.weak_order or attempt.shortfall > 0)
+    unseen = not found.harmonics and not plan.signal.cycle.is_smooth  # the probed states hide what the cycle does
+    rough = found.error > WORTH_SAYING or found.misfit > _JUMPY or unseen
+    worth_trying = is_first and attempt.exact and (rough or (found.error <= _FINITE_SERIES and probe.cheap))
+    if worth_trying and (rule := _period_rule(plan, probe, found, rough)):
         return Regular(Attempt(rule, 0.0, True), served)
-    many = found.nodes > _MANY_NODES * plan.method.weak_order or attempt.shortfall > 0
-    return Regular(attempt, served, rough or (many and not found.windows))
-
-
-def _best(plan: Plan, probe: Probe, steps: Steps, gauss_only: bool) -> Attempt:
-    """The first that fits of: the known period, the signal's period, Gauss nodes, and a period found by a search."""
-    model, signal, method = plan.model, plan.signal, plan.method
-    any_change = model.equation.frame is not None and method.weak_order > 1 and ProbedFacts(model).has_additive_noise()
-    fit = RegularFit(probe, steps, plan.settings.harmonics, method.wants_averaging, any_change)
-    if gauss_only:
-        return fit.gauss()
-    known: Tensor | None = model.period
-    if known is None and plan.carried.period:
-        known = as_double(plan.carried.period)
-    attempts = [] if known is None else [fit.periodic(known)]
-    if attempts and attempts[0].fits:
-        return attempts[0]
-    period = signal.period
-    if period is None or (DENSE * steps.h < period and not method.wants_averaging and known is None):
-        attempts.append(gauss := fit.gauss())
-        if gauss.fits and (period or signal.is_exhaustive or gauss.quadrature.nodes <= SLOW_NODES):
-            return gauss
-    if not signal.is_exhaustive and not signal.frequencies.size > 1 and (period is None or attempts):
-        found = search_period(probe, [t + steps.h / 2 for t in steps.hardest], steps.h)
-        period = found.period if found else period
-    if period:
-        attempts.append(other := fit.periodic(as_double(period), may_divide=plan.settings.harmonics is None))
-        if other.fits and plan.settings.period is not None and model.equation.frame is None:
-            check_declared(float(plan.settings.period.detach()), other.quadrature.length or period)
-        attempts += [] if other.fits else [fit.gauss()]
-    return min(reversed(attempts), key=lambda attempt: (not attempt.fits, attempt.shortfall))
+    return Regular(attempt, served, rough)
 
 
 def _period_rule(plan: Plan, probe: Probe, fourier: Quadrature | None, rough: bool = True) -> Quadrature | None:
     """The few samples that a drift needs if it repeats exactly, however many harmonics it has."""
-    model, signal, h = probe.model, plan.signal, float(plan.mesh.intervals(0, plan.mesh.steps)[1].max())
-    found = fourier or Quadrature(h, as_double(signal.period), MAX_HARMONICS, 1)
-    if found.period is None or found.period.requires_grad or found.length > h or not signal.profile().is_flat:
+    model, signal = probe.model, plan.signal
+    if fourier is None and signal.period is None:
         return None
-    if not (signal.cycle.is_smooth or signal.repeats):  # a few samples would not show an edge that moves
-        return None
-    if found.fast_diffusion or signal.diffusion_has_cycles or has_moving_kinks(model):
-        return None
-    if model.rounding.cancelled is not None and model.y.element_size() < 8:  # only even phases average its rounding out
-        return None
-    flanks = [(pulse.start + pulse.end) / 2 + pulse.width / 4 for pulse in signal.cycle.pulses]
-    if not repeats_throughout(probe.narrowed(), found.length, flanks):
+    found = fourier or Quadrature(plan.stepping.step, as_double(signal.period), MAX_HARMONICS, 1)
+    if not _repeats_exactly(signal, probe, found):
         return None
     budget = Budget.of_a_scan(plan.settings.scan_limit, not model.equation.looped)
-    harmonics, most = None if rough else found.harmonics, 2 * found.harmonics + 1
-    rule = interpolate_period(
-        model,
-        signal,
-        found.length,
-        harmonics,
-        plan.carried.origin,
-        MAX_HARMONICS if rough else most,
-        budget.capped(work=math.inf if rough else ALLOWANCE),
-    )
-    return rule and replace(found, waveform=rule.waveform, error=0.0, misfit=rule.misfit, rough=rough)
+    if rough:
+        rule = interpolate_period(model, signal, found.length, None, plan.carried.origin, MAX_HARMONICS, budget)
+    else:
+        most, budget = 2 * found.harmonics + 1, budget.capped(work=ALLOWANCE)
+        rule = interpolate_period(model, signal, found.length, found.harmonics, plan.carried.origin, most, budget)
+    return replace(found, waveform=rule.waveform, error=0.0, misfit=rule.misfit, rough=rough) if rule else None
+
+
+def _repeats_exactly(signal: Signal, probe: Probe, found: Quadrature) -> bool:
+    """Whether the first period of the drift may stand for all, with nodes at any phases."""
+    model = probe.model
+    if found.period is None or found.period.requires_grad or found.length > found.step or has_moving_kinks(model):
+        return False
+    if found.fast_diffusion or signal.diffusion_has_cycles or not signal.profile().is_flat:
+        return False
+    if model.rounding.cancelled is not None and model.y.element_size() < 8:  # only even phases average its rounding out
+        return False
+    flanks = [(pulse.start + pulse.end) / 2 + pulse.width / 4 for pulse in signal.cycle.pulses]
+    # A few samples would not show an edge that moves, so the signal must vouch for those.
+    return (signal.cycle.is_smooth or signal.repeats) and repeats_throughout(probe.narrowed(), found.length, flanks)
 
 
 def _with_tables(

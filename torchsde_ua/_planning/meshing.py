@@ -24,6 +24,7 @@ _NEEDY = 2  # steps that each pulse of a crowd must need, for the crowd to get a
 _MEASURED, _TIMES = 6, 3  # pulses whose effect on the state is measured, and times in each
 _MOST, _MOST_EACH = 2**14, 8  # steps that are added to any solve, and for each of its own
 _SLIVER = 1e-3  # the shortest step that is worth taking, as a share of the narrowest feature
+_FOR_A_GRADIENT = 2.0  # radians that the pulses count as turning the state at least, if a gradient is wanted
 _WORTH_SAYING = 0.03  # an error of this share of the state
 
 
@@ -48,7 +49,9 @@ def measure_turns(probe: Probe, pulses: Sequence[Pulse]) -> tuple[np.ndarray, fl
     rates = [_rate(probe, pulses[i]) for i in tried]
     turns = shares * max(found.rate * pulses[i].width / shares[i] for found, i in zip(rates, tried))
     damped = not any(found.rate and found.alignment > DECAY for found in rates)
-    return turns, min(turns.sum(), 1) if damped else turns.sum()
+    piled = min(turns.sum(), 1) if damped else turns.sum()
+    # The gradient in a pulse's width feels the error of its steps over that width, however little they turn the state.
+    return turns, max(piled, _FOR_A_GRADIENT * bool(probe.model.trained))
 
 
 def cut_in_pulses(

@@ -97,9 +97,9 @@ class Plan:
     @property
     def slowest(self) -> float:
         """The angular frequency from which the steps pass over a carrier. Slower ones may cut the mesh."""
-        if self.signal.period and self.signal.cycle.is_smooth:
+        if self.signal.cycle.is_smooth:
             return self.signal.slowest
-        return DENSE * 2 * math.pi / self.stepping.step
+        return max(self.signal.slowest, DENSE * 2 * math.pi / self.stepping.step)
 
     @property
     def step(self) -> float:

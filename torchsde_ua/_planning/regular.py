@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from .._probing.probe import Probe
+from .._rules.gauss import gauss_count
 from .._rules.periodic import spans_periods
 from .._rules.times import scattered, whole_periods
 from .gauss_nodes import WORTH_SAYING, Steps, measure_nodes, repeats
@@ -45,11 +46,16 @@ class RegularFit:
     harmonics: int | None  # as the user gave them
     wants_averaging: bool  # whether the method uses the mean over a period even when the step is short
     any_change: bool  # whether a diffusion that varies at all gets a piece of the noise at each node
+    angle: float  # the radians that the signal makes in one of the steps
 
     def gauss(self) -> Attempt:
         """Gauss nodes alone."""
         nodes = measure_nodes(self.probe, self.steps, self.any_change)
-        count = max(nodes.count, _FEWEST_NODES * self.probe.nonsmooth_tangents)
+        count = nodes.count
+        if self.probe.nonsmooth_tangents:  # samples do not show what the gradient needs, so the signal must
+            if (cycles := self.angle / (2 * math.pi)) > _GAUSS_PERIODS:
+                return Attempt(Quadrature(self.steps.h, fast_diffusion=nodes.fast_diffusion), 1.0, False)
+            count = max(count, _FEWEST_NODES, int(gauss_count(np.array(cycles))))
         found = Quadrature(self.steps.h, nodes=count, fast_diffusion=nodes.fast_diffusion, misfit=nodes.misfit)
         return Attempt(found, nodes.error, nodes.error <= WORTH_SAYING)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._equation.closure import Swap
-from .._equation.signals import timing_tensors
+from .._equation.rerun import timing_tensors
 from .._equation.user_errors import UserCodeError
 from .capabilities import agree
 from .model import Model

@@ -77,6 +77,14 @@ class Anatomy:
         """Whether the value is more than a sum of sinusoids and t."""
         return bool(self.forms[tap.value.memory] & (Form.STEPS | Form.OTHER))
 
+    def is_whole(self, atom: Tap) -> bool:
+        return self.kinds[atom.position - 1] is Kind.STAIRCASE or not is_real_valued(atom.value)
+
+    def is_delicate(self, atom: Tap) -> bool:
+        """Whether a tiny change may matter: if it is a step, or if the atom is added to others, which may cancel it."""
+        may_cancel = self.kinds[atom.position - 1] is Kind.POINTWISE and atom.value.memory in self.summed
+        return not self.is_whole(atom) and (may_cancel or self.forms[atom.value.memory] == Form.STEPS)
+
     def _classify(self, position: int, op: Op) -> None:
         self.kinds[position] = kind = kind_of(op)
         form = self.form_of(op)

@@ -37,7 +37,7 @@ class TimeGraph:
         atoms, features, inputs: The programs that compute the anatomy's values of these names.
         whole_numbers: For each entry of the atoms, whether it takes whole values only.
         shaped: For each entry of the inputs, whether it is more than a sum of sinusoids and t.
-        summed: For each entry of the atoms, whether it may cancel against others.
+        delicate: For each entry of the atoms, whether a change far below its size may matter.
         largest_phase: That of any carrier behind the atoms. Their rounding grows with it.
         is_bounded: Whether interval arithmetic knows every operation behind the atoms.
     """
@@ -50,16 +50,11 @@ class TimeGraph:
             self._measure_carriers(tape, _FAR * 2 ** math.ceil(math.log2(span.magnitude)))
             self.atoms, self.features = (Program(tape, anatomy.ops, taps) for taps in (anatomy.atoms, anatomy.features))
             self.inputs = Program(tape, anatomy.ops, anatomy.inputs())
-        self.shaped = _by_entry(self.inputs, [anatomy.has_a_shape(tap) for tap in self.inputs.taps])
-        pointwise = [anatomy.kinds[tap.position - 1] is Kind.POINTWISE for tap in anatomy.atoms]
-        self.summed = _by_entry(
-            self.atoms, [x and tap.value.memory in anatomy.summed for x, tap in zip(pointwise, anatomy.atoms)]
-        )
+        self.shaped = _by_entry(self.inputs, anatomy.has_a_shape)
+        self.whole_numbers, self.delicate = (_by_entry(self.atoms, x) for x in (anatomy.is_whole, anatomy.is_delicate))
         rates = [float(self.rates[at].max()) for at in self.atoms.ops if at in self.rates]
         self.largest_phase = span.magnitude * max(rates, default=0.0)
         self.is_bounded = all(anatomy.kinds.get(position) is not Kind.UNKNOWN for position in self.atoms.ops)
-        whole = [anatomy.kinds[tap.position - 1] is Kind.STAIRCASE for tap in anatomy.atoms]
-        self.whole_numbers = _by_entry(self.atoms, whole)
 
     def values(self, program: Program, slow: np.ndarray, fast: np.ndarray, slowest: float) -> np.ndarray:
         """The program's taps at these pairs of times: (times, entries). Carriers from the rate `slowest` on are fast."""
@@ -159,8 +154,8 @@ def width_of(program: Program) -> int:
     return sum(_entries(tap.value) for tap in program.taps)
 
 
-def _by_entry(program: Program, flags: list[bool]) -> np.ndarray:
-    return np.repeat(np.array(flags, bool), [_entries(tap.value) for tap in program.taps])
+def _by_entry(program: Program, test: Callable[[Tap], bool]) -> np.ndarray:
+    return np.repeat(np.array([*map(test, program.taps)], bool), [_entries(tap.value) for tap in program.taps])
 
 
 def _entries(value: Value) -> int:

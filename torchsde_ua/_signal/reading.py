@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,7 +22,7 @@ from .frequencies import common_period, pooled
 from .graph import TimeGraph, Untraceable
 from .part import Part
 from .sampled import Sampled
-from .signal import Signal
+from .signal import BELOW, Signal
 from .traced import Traced, trace
 
 DENSE = 4  # cycles in a step, from which no step can follow the single cycles of a carrier
@@ -33,7 +33,6 @@ _PATIENCE = 3e5  # the work of resolving a signal without carriers, past which a
 _STRICT = 1e5  # a weak force that is switched beside a strong drive may be so many times smaller
 _SHRINK = 6  # the factor by which the window at the start is shortened, until it can be resolved
 _LAGS = 8  # the most breakpoints in a period that no carrier shows
-_ROUNDING = 1 - 1e-6  # keeps a frequency on the right side of a threshold that was computed from it
 
 
 @dataclass(frozen=True)
@@ -67,22 +66,28 @@ def read_signal(probe: Probe, reading: Reading) -> Signal:
             leaking.update([of_diffusion] * leaks)
     declared = [] if model.frequencies is None else [to_numpy(model.frequencies)]
     frequencies = pooled([*declared, *(rates for part in parts for rates in _rates(part, probe))])
-    period, slowest = _period(frequencies, reading.h, probe.span.length)
     exhaustive = not leaking and not any(part.graph.state_sets_rate for part in parts)
-    signal = Signal(probe.span, parts, frequencies, period, slowest, exhaustive)
-    busy = [part for part in parts if not _is_resolved(part, slowest)]
-    if (busy or reading.needs_period) and not (frequencies >= slowest).any():
-        hidden = next(filter(None, (_period_of_breakpoints(part, probe.span) for part in busy or parts)), None)
-        if hidden := hidden or (_searched(probe, reading) if busy else None):
-            for part in busy or parts:
-                part.take_as_periodic(hidden)
-                leaking.add(part.of_diffusion)
-            signal = replace(signal, period=hidden, slowest=_ROUNDING * 2 * math.pi / hidden)
-    if reading.for_leaps and not exhaustive and period is None:
+    signal = Signal(probe.span, parts, frequencies, *_period(frequencies, reading.h, probe.span.length), exhaustive)
+    if hidden := _hidden_period(signal, parts, probe, reading):
+        signal = signal.with_period(hidden)
+        leaking.update(part.of_diffusion for part in parts)
+    elif reading.for_leaps and not exhaustive and signal.period is None:
         leaking.add(False)
     for part in parts:
         part.budget = reading.budget
-    return _with_samples(signal, probe, sorted(leaking), reading)
+    return _with_samples(signal, probe, sorted(leaking), reading, hidden) if leaking else signal
+
+
+def _hidden_period(signal: Signal, parts: list[Traced], probe: Probe, reading: Reading) -> float | None:
+    """The period of a traced signal without fast carriers, if it is wanted or if resolving would cost more."""
+    busy = [part for part in parts if not _is_resolved(part, signal.slowest)]
+    if (signal.frequencies >= signal.slowest).any() or not (busy or reading.needs_period):
+        return None
+    period = _period_of_breakpoints(busy or parts, signal.span) or (_searched(probe, reading) if busy else None)
+    if period:
+        for part in parts:
+            part.take_as_periodic(period)
+    return period
 
 
 def search_period(probe: Probe, near: list[float], h: float) -> period_search.Found | None:
@@ -144,12 +149,16 @@ def _period(frequencies: np.ndarray, h: float, span: float) -> tuple[float | Non
     for least in (2 / span, *(cycles / h for cycles in _CYCLES_A_STEP)) if len(frequencies) == 1 else ():
         fast = frequencies[0, frequencies[0] >= 2 * math.pi * least]
         if len(fast) and (period := common_period(fast, h)) and 2 * period <= span:
-            found.append((period, _ROUNDING * fast[0]))
+            found.append((period, BELOW * fast[0]))
     spanned = [pair for pair in found if _SPANNED * pair[0] <= h]
     return (*spanned, *found, (None, DENSE * 2 * math.pi / h))[0]
 
 
-def _period_of_breakpoints(part: Part, span: Span) -> float | None:
+def _period_of_breakpoints(parts: Iterable[Part], span: Span) -> float | None:
+    return next(filter(None, (_repeating_lag(part, span) for part in parts)), None)
+
+
+def _repeating_lag(part: Part, span: Span) -> float | None:
     """The shortest lag between breakpoints near the start with which the part repeats across the span."""
     times, length = np.zeros(0), span.length
     while length > 64 * math.ulp(span.magnitude):
@@ -185,44 +194,31 @@ def _holds_in_steps(probe: Probe, found: period_search.Found, h: float) -> bool:
     return found.period < h and period_search.gaps_over(probe.narrowed(), found.period)[0] <= period_search.EXACT
 
 
-def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Reading) -> Signal:
-    """Add a sampled part for each function that needs one, with the first period that lets samples resolve it."""
-    if not leaking:
-        return signal
-    y, h = probe.few_rows, reading.h
-    few = Probe(probe.model, y, np.arange(len(y))).narrowed()
-    known = np.append(reading.jumps, signal.profile().breakpoints)
-    parts = [
-        Sampled(few, of_diffusion, h, known, _STRICT if reading.for_leaps else 1, reading.budget)
-        for of_diffusion in leaking
-    ]
-
+def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Reading, period: float | None) -> Signal:
+    """Add a sampled part for each function that needs one. The `period` is looked for, unless it is given."""
+    few = Probe(probe.model, probe.few_rows, np.arange(len(probe.few_rows))).narrowed()
+    known, strictness = np.append(reading.jumps, signal.profile().breakpoints), _STRICT if reading.for_leaps else 1
+    parts = [Sampled(few, of_diffusion, reading.h, known, strictness, reading.budget) for of_diffusion in leaking]
+    whole = replace(signal, parts=[*signal.parts, *parts], is_exhaustive=False)
     for part in parts:
         part.fastest = signal.frequencies.max(initial=0)
-
-    def with_period(period: float | None) -> Signal:
-        for part in parts:
-            part.period = period
-        slowest = _ROUNDING * 2 * math.pi / period if period else signal.slowest
-        return replace(signal, parts=[*signal.parts, *parts], period=period, slowest=slowest, is_exhaustive=False)
-
-    def resolves(period: float | None) -> bool:
-        return with_period(period).profile().nodes < math.inf
-
-    period = signal.period if not signal.frequencies.size else None  # that of the breakpoints
-    if reading.for_leaps:
-        period = period or _searched(probe, reading) or reading.known or signal.period
-    else:
-        period = period or reading.known or signal.period or _recalled(probe)
-        if not (period and resolves(period)):
-            plain = with_period(None).profile()
-            is_slow = plain.usual_rate * h <= _SLOW_ANGLE and not reading.needs_period
-            has_tones = period is None and signal.frequencies.size > 1
-            trains = (_period_of_breakpoints(part, signal.span) for part in parts if part.has_narrow_pulses)
-            if train := next(filter(None, trains), None):
-                period = train
-            else:
-                period = None if is_slow or has_tones else _searched(probe, reading) or period
+    if period is None and reading.for_leaps:
+        period = _searched(probe, reading) or reading.known or signal.period
+    elif period is None:
+        period = _sampled_period(whole, parts, probe, reading)
     for part in parts:
-        part.look_closer()
-    return with_period(period)
+        part.look_closer(period)
+    return whole.with_period(period)
+
+
+def _sampled_period(signal: Signal, parts: list[Sampled], probe: Probe, reading: Reading) -> float | None:
+    """A period that is known already, if it leaves a slow envelope; else one that is found, if the signal is fast."""
+    known = reading.known or signal.period or _recalled(probe)
+    if known and all(part.envelope(known).nodes < math.inf for part in parts):
+        return known
+    fastest = max(part.envelope(None).usual_rate for part in parts)
+    if train := _period_of_breakpoints((part for part in parts if part.has_narrow_pulses), signal.span):
+        return train
+    is_slow = fastest * reading.h <= _SLOW_ANGLE and not reading.needs_period
+    has_tones = known is None and signal.frequencies.size > 1
+    return None if is_slow or has_tones else _searched(probe, reading) or known

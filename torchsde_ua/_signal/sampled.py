@@ -96,8 +96,10 @@ class Sampled(Part):
         self._profiles: dict[float | None, Profile] = {}
 
     def profile(self, slowest: float) -> Profile:
-        """If that costs more than its budget, it is given as unresolved throughout."""
-        period = self.period if self.period and 2 * math.pi / self.period >= slowest else None
+        return self.envelope(self.period if self.period and 2 * math.pi / self.period >= slowest else None)
+
+    def envelope(self, period: float | None) -> Profile:
+        """The profile at fixed phases of this period. If that costs too much, it is given as unresolved throughout."""
         if period not in self._profiles:
             try:
                 self._budget.expect(0 if period else self.fastest * self._span.length, 1)
@@ -107,7 +109,7 @@ class Sampled(Part):
             self._profiles[period] = found
             if not period and self._sharpened():
                 self._profiles.clear()
-                return self.profile(slowest)
+                return self.envelope(None)
         return self._profiles[period]
 
     def pulses(self, slowest: float) -> list[Pulse]:
@@ -119,7 +121,7 @@ class Sampled(Part):
 
     def cycle(self, start: float, length: float, slowest: float) -> tuple[Profile, list[Pulse]]:
         window = Span(start, start + length)
-        if not self.period or length > self._span.length:
+        if length > self._span.length:
             return Profile.uniform(window), []
         fine = _CYCLE_RESOLUTION if not self._source.batched else _CYCLE_RESOLUTION / 10
         try:
@@ -150,12 +152,14 @@ class Sampled(Part):
     def has_narrow_pulses(self) -> bool:
         return self.resolution < self._spacing
 
-    def look_closer(self) -> None:
-        """Give the full budget to what the first look left unresolved."""
-        self._budget = self._full_budget
+    def look_closer(self, period: float | None) -> None:
+        """Settle on a period, and give the full budget to what the first look left unresolved."""
+        self.period, self._budget = period, self._full_budget
         self._profiles = {period: profile for period, profile in self._profiles.items() if profile.nodes < math.inf}
 
-    def _subdivided(self, windows: np.ndarray, resolution: float | None = None, budget: Budget | None = None) -> Profile:
+    def _subdivided(
+        self, windows: np.ndarray, resolution: float | None = None, budget: Budget | None = None
+    ) -> Profile:
         whole, self._source.resolution = Span(windows[0, 0], windows[-1, 1]), resolution or self.resolution
         edges = np.sort(np.append(self._known, whole.places(scattered(1))))
         start = Start(min(longest_panel(self._source.resolution), whole.length / 2), edges)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from .pulses import Pulse, distinct
 _NARROW = 1 / 64  # a piece of a cycle that is shorter than this share of it may fall between evenly spaced samples
 _STEEP = 150  # so may a feature whose rate is so many times that of the fastest carrier
 _SLOW_CARRIER = 0.5  # radians in a step, up to which a diffusion may be taken at the step's middle
+BELOW = 1 - 1e-6  # keeps a frequency on the right side of a threshold that was computed from it
 _SAME_PHASE = 1e-7
 _FEW_CYCLES = 64  # of the fastest carrier, in the window that stands for a cycle where there is no period
 
@@ -56,6 +57,10 @@ class Signal:
     @classmethod
     def constant(cls, span: Span) -> "Signal":
         return cls(span, (), np.zeros((1, 0)), None, math.inf, True)
+
+    def with_period(self, period: float | None) -> "Signal":
+        """With a period that its carriers do not show, or with none."""
+        return replace(self, period=period, slowest=BELOW * 2 * math.pi / period if period else self.slowest)
 
     @property
     def resolution(self) -> float:
@@ -121,6 +126,7 @@ class Signal:
     def _cycle(self, parts: Sequence[Part]) -> Cycle:
         """It is looked at in three places, unless it is known to repeat."""
         fast = self.frequencies[self.frequencies >= self.slowest]
+        parts = [part for part in parts if self.period or math.isinf(part.resolution)]  # samples cannot hold a carrier
         if not parts or not (self.period or len(fast)):
             return Cycle(Profile.uniform(self.span), [], [], False, ())
         length = self.period or min(4 * math.pi / fast.min(), _FEW_CYCLES * 2 * math.pi / fast.max())

@@ -23,7 +23,7 @@ _ROOTS = 4  # panels with which a subdivision starts
 _USUAL = 64  # samples that give the usual size of each atom
 _FAINT = 1e-9  # the share of an atom's peak below which it need not be resolved
 _ROUNDING = 1e-15
-_CANCELLING = 1e6  # atoms that are added up are resolved so much more finely, since their sum may be far smaller
+_DELICATE = 1e6  # a delicate atom is resolved so many times more finely
 _HARMLESS = 0.05  # an overestimate below this share of an atom's size can mask no pulse that matters
 _HIDDEN = 1e-4  # the share of an atom's usual size by which its bounds may exceed its samples anyway
 _PARTS = 8  # into which a panel is cut, to tell a hidden feature from the overestimate of interval arithmetic
@@ -45,7 +45,7 @@ class Atoms(Source):
         self.cost, self.precision = max(1, graph.atoms.entries / _ENTRIES_A_SAMPLE), 2 * self.grain
         self._fallback = _RESOLUTION * window.length
         self.resolution = math.inf if graph.is_bounded else self._fallback
-        self.emphasis = np.where(graph.summed[kept], _CANCELLING, 1)
+        self.emphasis = np.where(graph.delicate[kept], _DELICATE, 1)
         self._peaks = np.zeros(self.width)
         self._usual = np.abs(self(window.places(irregular(_USUAL)))).mean(0)
 
@@ -181,7 +181,9 @@ class Traced(Part):
         rates = [self.graph.rates[at].numpy().ravel() for at in self.graph.atoms.ops if at in self.graph.rates]
         return np.unique(np.concatenate([np.zeros(0), *rates]))
 
-    def _subdivided(self, windows: np.ndarray, slowest: float, held: float | None = None, budget: Budget | None = None) -> Profile:
+    def _subdivided(
+        self, windows: np.ndarray, slowest: float, held: float | None = None, budget: Budget | None = None
+    ) -> Profile:
         whole, kept = Span(windows[0, 0], windows[-1, 1]), self._slow if self._hidden_rate >= slowest else self._all
         if not kept.any():
             return Profile.uniform(whole)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 
+from torchsde_ua import AccuracyWarning
 from torchsde_ua.problems import Kapitza
 
 from ...driven_hard import strobe
@@ -116,7 +117,7 @@ def test_a_short_burst_on_top_of_the_drive():
     sde = Plain(lambda t, y: (1 + ((t > 0.4) & (t < 0.402))) * 1e5 * torch.cos(1e5 * t) + 0 * y)
     assert_close(strobe(sde, ONE, [0, 1])[-1], 1 + math.sin(1e5) + math.sin(40200) - math.sin(4e4), 1e-4)
     smooth = Plain(lambda t, y: (1 + torch.exp(-((1e3 * (t - 0.4)) ** 2))) * 1e5 * torch.cos(1e5 * t) + 0 * y)
-    one_warning("abruptly near t=0.40", lambda: strobe(smooth, ONE, [0, 1]))
+    assert_close(strobe(smooth, ONE, [0, 1])[-1], 1 + math.sin(1e5), 1e-4)
 
 
 def test_a_pulse_with_a_smooth_envelope():
@@ -131,7 +132,14 @@ def test_a_pulse_with_a_smooth_envelope():
 
 def test_a_ramp_of_a_few_periods():
     sde = Plain(lambda t, y: torch.sigmoid(3e4 * (t - 0.49)) * 1e5 * torch.cos(1e5 * t) + 0 * y)
-    one_warning("abruptly near t=0.4", lambda: strobe(sde, ONE, [0, 1]))
+    blur = (math.pi * 10 / 3) / math.sinh(math.pi * 10 / 3)  # the Fourier transform of the ramp's slope, at the carrier
+    assert_close(strobe(sde, ONE, [0, 1])[-1], 1 + math.sin(1e5) - blur * math.sin(0.49e5), 1e-6)
+
+
+def test_more_switches_than_steps_can_end_at():
+    sde = Plain(lambda t, y: torch.floor(5000 * t).square().sin() * 1e7 * torch.cos(1e7 * t) + 0 * y)
+    with pytest.warns(AccuracyWarning, match="abruptly near t=0"):
+        strobe(sde, ONE, [0, 1])
 
 
 def test_rounding_at_a_hundred_million_radians():

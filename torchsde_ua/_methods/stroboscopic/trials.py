@@ -48,6 +48,8 @@ class Trials:
         self.sizes = np.maximum(np.maximum(sizes, least), _NEGLIGIBLE_COMPONENT * sizes.max() + 1e-300)
         precision = torch.finfo(probe.y.dtype).eps
         self.floor = _KEPT_ROUNDING * probe.model.rounding(probe.scale, probe.y) + 2 * precision * probe.scale
+        # The rounding in the move over one piece, whose ends are known only to the rounding of t.
+        self._noise = layout.piece * self.floor + math.ulp(span.magnitude) * probe.scale
 
     def noisy(self, resolution: MicroResolution) -> MicroGrid:
         return self.layout.resolved(self._cuts, resolution.noise_stages)
@@ -72,7 +74,7 @@ class Trials:
         if difference.isfinite().all(-1).float().mean() <= 0.5:
             return math.inf
         peaks = to_numpy(largest(difference.flatten(0, -2), 0))
-        return float((peaks * (peaks > self.layout.piece * self.floor[0]) / self.sizes).max())
+        return float((peaks * (peaks > self._noise[0]) / self.sizes).max())
 
     def errors(self, resolution: MicroResolution, quiet: bool) -> tuple[float, float, float]:
         """Return the error from too few sweeps, the error from too few nodes, and the latter's part from t alone."""
@@ -93,7 +95,7 @@ class Trials:
         It shows a pulse between the nodes, and a drive that only the gradient feels.
         """
         gaps = np.abs(self._integral(grid, nodes) - self._reference(quiet)).max((0, 2))[::2]
-        gaps *= gaps > self.layout.piece * self.floor[::2]
+        gaps *= gaps > self._noise[::2]
         tangents = gaps[1:] / (self.layout.piece * self.probe.scale[2::2].max(initial=0) + 1e-300)
         return float(max((gaps[0] / self.sizes).max(), tangents.max(initial=0)))
 
