@@ -291,3 +291,68 @@ def test_memory_follows_the_size_of_a_wide_state(paths, components):
     assert_close(ys.mean(), PUMPED_GAIN, 3e-3)
     assert y0.nbytes <= largest.bytes < 64 * 2**20
     assert peak < 128 * 2**20
+
+
+DOSES = torch.tensor([0.11, 0.26, 0.77], dtype=torch.float64)
+
+
+def causal(x):
+    return torch.where(x > 0, torch.exp(-x), 0.0)
+
+
+def branched(x):
+    return torch.exp(-x) if x > 0 else 0 * x
+
+
+@pytest.mark.parametrize("width", [2e-3, 1e-5, 1e-7])
+@pytest.mark.parametrize(
+    "shape",
+    [causal, branched, lambda x: torch.where(x > 0, x * torch.exp(-x), 0.0), lambda x: 2 * (causal(x) - causal(2 * x))],
+    ids=["where", "if", "alpha", "two rates"],
+)
+def test_a_pulse_whose_formula_overflows_where_it_is_not_used(shape, width):
+    assert_close(area(lambda t: shape((t - 0.3137) / width) / width), 1, 1e-4)
+
+
+def assigned(t, y):
+    rates = torch.zeros_like(y)
+    rates[(t >= DOSES) & (t < DOSES + 1e-5)] = 1e5
+    return rates
+
+
+def selected(t, y):
+    return 0 * y + torch.full((3,), 1e5 / 3)[(t >= DOSES) & (t < DOSES + 1e-5)].sum()
+
+
+def past_doses(t, y):
+    return 0 * y + torch.exp(-(t - DOSES[t >= DOSES]) / 1e-5).sum() * 1e5 / 3
+
+
+def joined(t, y):
+    z = torch.cat([t.expand(len(y), 1), y], 1)
+    return pulse("bell", 0.333, 1e-5)(z[:, :1]) + 0 * z[:, 1:]
+
+
+def written_beside_the_state(t, y):
+    z = y.repeat(1, 2)
+    z[:, 0] = t
+    return pulse("triangle", 0.333, 1e-5)(z[:, :1]) + 0 * z[:, 1:]
+
+
+def exported(t, y):
+    return torch.tensor([[pulse("bell", 0.333, 1e-5)(t)]]) + 0 * y
+
+
+@pytest.mark.parametrize("f", [assigned, selected, past_doses, joined, written_beside_the_state, exported])
+def test_a_pulse_in_masks_in_a_tensor_with_the_state_and_on_its_way_to_python(f):
+    assert_close(end(f, torch.zeros(3, 1)), 1, 1e-4)
+
+
+@pytest.mark.parametrize(("cells", "speed", "width"), [(32, 50, 0.01), (32, 2, 0.03), (16, 20, 0.02), (100, 10, 0.01)])
+def test_a_spot_that_moves_over_a_grid(cells, speed, width):
+    x = torch.linspace(0, 1, cells)
+
+    def f(t, y):
+        return 0 * y + BUMPS["bell"]((x - speed * (t - 0.3)) / width) * speed / width
+
+    assert_close(end(f, torch.zeros(1, cells), dt=1 / 32), 1, 1e-4)

@@ -20,6 +20,7 @@ from .tape import (
     KEEPS,
     NOISE,
     RANDOM,
+    SELECTIONS,
     STATE,
     STEERS,
     TIME,
@@ -47,12 +48,13 @@ _BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor", "new"}
 _SWITCHES = ("dropout_p", "dropout", "train", "training")
 
 
-def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
+def record(function: Function, *args: Tensor, pins_masks: bool = False) -> tuple[Tape, Tensor]:
     """Return the tape of function(t, y) or function(t, y, v), and the function's value without a graph.
 
-    A function that fails only while it is being recorded gets a tape with the side effect `UNKNOWN`.
+    A function that fails only while it is being recorded gets a tape with the side effect `UNKNOWN`. With
+    `pins_masks`, indexing with a mask of t counts as a branch in Python, on which the mask is a constant.
     """
-    recorder = _Recorder()
+    recorder = _Recorder(pins_masks)
     with untransformed():
         try:
             value, arguments, result = recorder.run(function, args)
@@ -69,7 +71,7 @@ def record(function: Function, *args: Tensor) -> tuple[Tape, Tensor]:
     alive = {number for number, reference in made.items() if reference() is not None}
     if any(uses[number] for number in alive):
         side_effects.add(KEEPS)
-    exits = escaped, tuple(recorder.branches), recorder.leaks_time
+    exits = escaped, tuple(recorder.branches), tuple(recorder.exports), recorder.leaks_time
     facts = frozenset(side_effects), *exits, value.device, recorder.compiled, bool(alive - {x.memory for x in captured})
     tape = Tape(arguments, ops, result, uses[result.memory], captured, literals, *facts)
     return tape, value
@@ -101,8 +103,9 @@ def _traits(function: Any) -> _Traits:
 class _Recorder(DispatchMode):
     """A dispatch mode that lists the operations of a call, and tracks which of t, y and v each storage depends on."""
 
-    def __init__(self) -> None:
+    def __init__(self, pins_masks: bool = False) -> None:
         super().__init__()
+        self._pins_masks = pins_masks
         self.ops: list[Op] = []
         self.values: dict[int, tuple[Value, Tensor]] = {}  # keyed by id, which stays unique while the tensor is held
         self.memories: list[Any] = []
@@ -112,6 +115,7 @@ class _Recorder(DispatchMode):
         self.side_effects: set[str] = set()
         self.escaped, self.compiled = 0, False
         self.branches: list[Tap] = []
+        self.exports: list[Tap] = []
         self.leaks_time = False
         self.depth = 0  # how many calls from Python into torch are under way
         self._numbers: dict[int, int] = {}  # the index of each storage in `memories`, keyed by its id
@@ -138,6 +142,7 @@ class _Recorder(DispatchMode):
             self.branches.append(Tap(len(self.ops), value))
         elif uses == TIME:
             self.leaks_time = True
+            self.exports += [Tap(len(self.ops), value)] if value else []
         if uses:
             self.escaped |= uses
             self.side_effects.add(ESCAPES)
@@ -175,12 +180,26 @@ class _Recorder(DispatchMode):
             return value
         return [self._describe(x, seen) for x in item] if isinstance(item, list | tuple) else item
 
+    def _pinned(self, item: Any) -> Any:
+        """Return the item with a constant copy in place of each mask that depends on t alone."""
+        if isinstance(item, list | tuple):
+            return [self._pinned(x) for x in item]
+        if not isinstance(item, Tensor) or item.dtype != torch.bool or self.uses_of(item) != TIME:
+            return item
+        self.export(item)
+        copy = item.clone()
+        self.literals[self._add(copy, 0)] = item.clone()
+        return copy
+
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if func is torch.ops.aten.lift_fresh.default and id(args[0]) not in self.values:
             self.literals[value := self._add(args[0], 0)] = args[0].clone()
             if not args[0].untyped_storage().resizable():  # the storage belongs to a numpy array
                 self._foreign.add(value.memory)
             return args[0]
+        if self._pins_masks and func.overloadpacket.__name__ in SELECTIONS:
+            first = int(len(args) > 1)  # the indexed tensor is no mask
+            args = (*args[:first], self._pinned(args[first]), *args[first + 1 :])
         traits, seen, uses = _traits(func), list[Value](), 0
         described = tuple(self._describe(args, seen))
         named = {key: self._describe(x, seen) for key, x in kwargs.items()}

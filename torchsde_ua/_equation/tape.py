@@ -1,7 +1,7 @@
 """One call of a user's function, written down as the operations that the dispatcher saw.
 
 A shortcut is allowed by what the tape proves, for every t and y, and not by how the function behaves at one state.
-`recording.record` makes a tape, and `signals` replays the part of it that depends on t alone.
+`recording.record` makes a tape, and `_signal` replays the part of it that depends on t alone.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -24,6 +24,8 @@ KEEPS = "keeps"  # a value that depends on an argument outlived the call
 STEERS = "steers"
 HIDDEN = "hidden"  # some operations bypass Python, as TorchScript's do: no `Hook` sees them, and vmap loses their graph
 UNKNOWN = "unknown"  # the call could not be recorded, or the option `plain` forbids relying on the record
+
+SELECTIONS = ("index", "index_put", "index_put_", "_index_put_impl_", "masked_select", "nonzero")  # these take masks
 
 
 class Value:
@@ -56,6 +58,11 @@ class Op(NamedTuple):
         """The operation's name in `torch.ops.aten`, without the overload."""
         return self.function.overloadpacket.__name__
 
+    @property
+    def selects_by_time(self) -> bool:
+        """Whether it indexes with a mask that depends on t alone, so that the shape of the selection varies in t."""
+        return self.name in SELECTIONS and any(uses == TIME and x.dtype == torch.bool for x, uses in self.reads)
+
 
 class Tap(NamedTuple):
     """A value as it stood just before the operation at `position`. The tape's result has position `len(ops)`."""
@@ -77,6 +84,7 @@ class Tape:
     side_effects: frozenset[str]
     escaped: int  # the dependence bits of the values that reached Python
     branches: tuple[Tap, ...]  # the booleans and whole numbers that depend on t alone and reached Python
+    exports: tuple[Tap, ...]  # the real numbers that depend on t alone and reached Python, as far as they are known
     leaks_time: bool  # whether a real number that depends on t alone reached Python: the tape then hides what t does
     device: torch.device
     compiled: bool  # whether it calls a function of `torch.compile`

@@ -30,7 +30,7 @@ def measure_micromotion(probe: Probe, start: float, period: float, harmonics: in
     equation, span, y = probe.model.equation.tolerant, probe.span, probe.y
     cycle = Cycle(harmonics + (_EXTRA if probe.cheap else _FEW_EXTRA))
     times = as_double(min(start, span.end - period) + period * cycle.phases.numpy())
-    integrate = (period * cycle.swing(cycle.phases)).to(y)[..., None]
+    integrate = (period * cycle.antiderivative(cycle.phases)).to(y)[..., None]
     drifts = [equation.drift(times, y)]
     for _ in range(2):
         drifts.append(equation.drift(times, y + combine(integrate, drifts[-1])))

@@ -117,8 +117,8 @@ def refusing(model: Model, settings: Settings) -> Iterator[None]:
             "The SDE varies too fast in t to scan within the limit, which is at most "
             f"{settings.scan_limit or (MOST_CALLS if looped else MOST_WORK):.1g} samples of the drift, and less for a "
             "large model or one with many modes. "
-            "Declare `frequencies` if it is a sum or product of a few tones, or `period` if it repeats; otherwise raise "
-            "the option `scan_limit`, or shorten the span."
+            "Declare `frequencies` if it is a sum or product of a few tones, or `period` if it repeats; otherwise "
+            "raise the option `scan_limit`, or shorten the span."
             + (" Written in torch operations without a branch on t, it scans much faster." if looped else "")
         ) from None
 

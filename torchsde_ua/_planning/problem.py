@@ -72,7 +72,7 @@ def wrap_equation(
 
 
 def rewrap(problem: Problem, known: Model, fast: FastPart | None) -> Model:
-    """What was learned of an equal SDE, around this one's functions and tensors."""
+    """What is known of an equal SDE, around this one's functions and tensors."""
     user, old, wants_gradient = problem.user, known.equation, torch.is_grad_enabled()
     equation = replace(old, f=user.f, g_prod=user.g_prod, tapes=problem.tapes, frame=None, looped=set(old.looped))
     model = replace(known, user=user, equation=equation)

@@ -47,7 +47,7 @@ class Quadrature:
 
     @property
     def allowance(self) -> float:
-        """The miss at a witness time that the audit lets pass."""
+        """The defect at a check node that the rule may have without being at fault."""
         return 2 * max([self.misfit, *(table.misfit for table in self.tables)])
 
     def rules(self, model: Model, starts: np.ndarray, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, Rule]]:
@@ -102,8 +102,9 @@ class Quadrature:
         times = t + (rule.offsets[:, : cycle.count] if leading else self.period * cycle.phases)
         if not leading and self.length <= span.length:
             times = times - self.period * (times > span.end)
-        swing = -self.period * cycle.swing((origin - t[:, 0]) / self.period)[..., None]
-        return Averaging(torch.cat((times, t), 1), swing.new_full((1, cycle.count, 1), 1 / cycle.count), swing, leading)
+        micromotion = -self.period * cycle.antiderivative((origin - t[:, 0]) / self.period)[..., None]
+        mean = micromotion.new_full((1, cycle.count, 1), 1 / cycle.count)
+        return Averaging(torch.cat((times, t), 1), mean, micromotion, leading)
 
     def covering(self, old: "Quadrature") -> "Quadrature":
         """This one, enlarged to serve wherever the old one did."""

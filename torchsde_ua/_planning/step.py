@@ -20,10 +20,10 @@ class Step(NamedTuple):
     """
 
     h: Tensor  # 0-d, or a column with a length for each path
-    times: Tensor  # the rule's nodes, then one witness time off its grid
+    times: Tensor  # the rule's nodes, then the check node, which lies off its grid
     middle: Tensor  # the one time at which a slow diffusion is sampled
-    weights: Tensor  # the rule's, with 0 for the witness
-    check: Tensor  # two rows of weights: for how far the rule misses the witness, and for the witness itself
+    weights: Tensor  # the rule's, with 0 for the check node
+    check: Tensor  # two rows of weights: for the rule's defect at the check node, and for the sample there
     own: tuple[Tensor, ...]  # the method's own times and weights
 
 

@@ -1,1 +1,1 @@
-"""The probe, and all that it must know of the SDE first: its habits, states, rounding and clock."""
+"""The probe, and all that it must know of the SDE first: its capabilities, states, rounding and clock."""

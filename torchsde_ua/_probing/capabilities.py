@@ -63,7 +63,7 @@ def inspect(
     model = Model(user, equation, span, y, rounding=Rounding(residue=residue))
     # A tensor that a function keeps between calls would take the shape of the trial batch.
     if not plain and not any(tape and tape.side_effects & {KEEPS, WRITES} for tape in tapes):
-        # Try fewer rows of a large batch, and more rows of a small one, since learned rules sample several batches at
+        # Try fewer rows of a large batch, and more rows of a small one, since fitted rules sample several batches at
         # once.
         rows = typical_rows(y, PROBE_PATHS) if len(y) > FEW_PATHS else np.append(np.arange(len(y))[::-1], 0)
         looped = set(equation.looped)

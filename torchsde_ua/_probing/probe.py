@@ -11,7 +11,7 @@ from .._equation.closure import Swap
 from .._equation.equation import Equation
 from .._rules.times import as_double, scattered
 from .model import Model
-from .rounding import flushed, to_numpy
+from .rounding import LEAST_UNIT, flushed, to_numpy
 from .states import FEW_PATHS, PROBE_PATHS, random_like, typical_rows
 from .time_traits import uses_time, work
 
@@ -118,7 +118,7 @@ class _RandomSums(Probe):
         first = whole(whole.span.places(scattered(8)))[0]
         self._whole, self.scale = whole, np.zeros((len(first), _SUMS))
         units = np.where(whole.scale > 0, whole.scale, whole.scale.max(1, keepdims=True))[:, None]
-        self._weights = 1 / np.where(units > 0, np.maximum(units, whole.floor / _QUIET), 1)
+        self._weights = 1 / np.where(units > 0, np.maximum(units, whole.floor / _QUIET + LEAST_UNIT), 1)
         self._matrix = np.random.default_rng(0).standard_normal((first[0].size, _SUMS)) / first[0].size ** 0.5
 
     def __call__(self, times: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from .._equation.finite import largest
 from .._equation.frame import multiply
 
 _ULPS = 16  # the rounding units that a few dozen operations lose
+LEAST_UNIT = 1e-60  # a few samples may meet only the tail of a pulse; in this unit its peak can still be squared
 _SMALLEST_SCALE = 1e-290  # differences of smaller float64 numbers can be subnormal, and their reciprocals overflow
 _FAINT = 1e-9  # a drift below this share of the largest mode's counts as noise; it is far below the error of any step
 _FFT_ULPS = 2  # the rounding units of the largest mode that a Fourier transform leaves in all the others

@@ -24,10 +24,12 @@ class Composite(NamedTuple):
         offsets = np.concatenate([a + width * gauss_nodes(n)[0] for a, width, n in zip(edges, widths, counts)])
         weights = np.concatenate([width * gauss_nodes(n)[1] for width, n in zip(widths, counts)])
         running, cardinal = np.tril(np.tile(weights, (len(weights), 1))), np.zeros(len(weights))
-        witness = length * float(scatter(np.array(first)))
+        check_offset = length * float(scatter(np.array(first)))
         for a, width, n, end in zip(edges, widths, counts, counts.cumsum()):
             running[end - n : end, end - n : end] = width * running_integrals(n)
-            if a <= witness < a + width:
-                cardinal[end - n : end] = legendre.legvander(2 * (witness - a) / width - 1, n - 1) @ gauss_nodes(n)[2]
+            if a <= check_offset < a + width:
+                cardinal[end - n : end] = (
+                    legendre.legvander(2 * (check_offset - a) / width - 1, n - 1) @ gauss_nodes(n)[2]
+                )
         integrals = Integrals(weights[None], (weights * offsets)[None], (weights[:, None] * running)[None])
-        return Entry(offsets, integrals, witness, cardinal[None], True, True, fast_diffusion)
+        return Entry(offsets, integrals, check_offset, cardinal[None], True, True, fast_diffusion)

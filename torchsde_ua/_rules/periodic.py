@@ -38,7 +38,7 @@ class Cycle:
         """Return the cardinal functions l_j(u) = (1 + 2 sum_k cos 2πk(u - phase_j)) / (2K + 1) at these phases."""
         return 1 / self.count + (self._waves(turns) @ self._analysis).real
 
-    def swing(self, turns: Tensor) -> Tensor:
+    def antiderivative(self, turns: Tensor) -> Tensor:
         """Return the weights for the micromotion: the integral of the drift less its mean from 0 to `turns`.
 
         The variable of integration is the phase, so the result must be multiplied by the period.
@@ -104,7 +104,7 @@ class PeriodicRule:
         first = (centred + zeroth) / 2 + zeroth * cycle.phases / turns[:, None]
         finer = Cycle(cycle.count - 1)  # a product of two series has twice the harmonics
         weighted = cycle.cardinal(finer.phases).T * finer.power_integrals(turns, 1)
-        nested = (first * turns[:, None] / cycle.count)[..., None] + weighted @ cycle.swing(finer.phases)
+        nested = (first * turns[:, None] / cycle.count)[..., None] + weighted @ cycle.antiderivative(finer.phases)
         return Moments((period * zeroth)[..., None], (period * first)[..., None], (period**2 * nested)[..., None])
 
 

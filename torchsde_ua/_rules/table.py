@@ -19,8 +19,8 @@ class Entry(NamedTuple):
 
     offsets: np.ndarray
     integrals: Integrals  # of the cardinal functions, with axes (group of paths, node)
-    witness: float  # an offset that is no node
-    cardinal: np.ndarray  # there
+    check_offset: float  # of the check node, at which the defect is measured
+    cardinal: np.ndarray  # the cardinal functions at the check node
     positive: bool = False
     ordered: bool = False
     fast_diffusion: bool = False
@@ -41,10 +41,11 @@ class TableRule:
         self.offsets = as_double(np.stack([e.offsets[np.minimum(range(count), len(e.offsets) - 1)] for e in entries]))
         self.weights, first, nested = map(stacked, zip(*(entry.integrals for entry in entries)))
         self._moments = Moments(self.weights, first / self.lengths[:, None, None], nested)
-        self._witness = as_double([[e.witness] for e in entries]), stacked([e.cardinal for e in entries])[:, None]
+        check_offsets = as_double([[e.check_offset] for e in entries])
+        self._check_node = check_offsets, stacked([e.cardinal for e in entries])[:, None]
 
     def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        return self._witness
+        return self._check_node
 
     def moments(self) -> Moments:
         return self._moments

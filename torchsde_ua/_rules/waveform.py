@@ -1,4 +1,4 @@
-"""For a drift that repeats exactly: a few nodes at fixed phases, with cardinal functions learned over a period."""
+"""For a drift that repeats exactly: a few nodes at fixed phases, with cardinal functions fitted over a period."""
 
 import numpy as np
 from numpy.polynomial import legendre

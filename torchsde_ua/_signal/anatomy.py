@@ -16,6 +16,7 @@ from operator import or_
 import torch
 
 from .._equation.tape import TIME, Op, Tap, Tape, Value
+from .entries import disentangled
 from .operations import Kind, is_real_valued, kind_of, name_of, timed_inputs
 from .program import outputs_of
 
@@ -40,7 +41,7 @@ class Anatomy:
 
     Attributes:
         carriers: The periodic operations with a ramp in their argument, by position.
-        meetings: The functions of t alone that meet the state, or on which Python branches.
+        meetings: The functions of t alone that meet the state, or that reach Python.
         atoms: The values that must be resolved.
         features: The values in which a pulse shows whole, such as the product of the two comparisons of a box.
         summed: The memories of the values that are added to others with a shape, and so may cancel.
@@ -48,12 +49,12 @@ class Anatomy:
     """
 
     def __init__(self, tape: Tape) -> None:
-        self.ops, self.kinds = list(tape.ops), dict[int, Kind]()
+        self.ops, self.kinds = disentangled(tape), dict[int, Kind]()
         self.carriers: dict[int, Op] = {}
         self.state_sets_rate, self.summed = False, set[int]()
         self.forms: dict[int, Form] = defaultdict(lambda: Form.NONE, {tape.arguments[0].memory: Form.RAMP})
-        self.meetings = [*tape.branches, *[Tap(len(tape.ops), tape.result)] * (tape.uses == TIME)]
-        self._unseen = set(tape.branches)  # the meetings that f is not computed from
+        self.meetings = [*tape.branches, *tape.exports, *[Tap(len(tape.ops), tape.result)] * (tape.uses == TIME)]
+        self._unseen = {*tape.branches, *tape.exports}  # the meetings that f is not computed from
         self._numbers = itertools.count(-1, -1)
         self._sources: dict[int, set[Value]] = defaultdict(set)  # the functions of t that a mixed value is linear in
         self._scaled: set[int] = set()  # the mixed values in which the state multiplies a ramp
@@ -142,7 +143,7 @@ class Anatomy:
         return shaped > outputs_of(op)[0].shape.numel()
 
     def _backward(self, wanted: set[int]) -> Iterator[tuple[Tap, Op, Kind]]:
-        """The operations on t alone that give a wanted memory, from the last to the first. `wanted` may grow meanwhile."""
+        """The operations on t alone that give a wanted memory, from last to first. `wanted` may grow meanwhile."""
         for position in sorted(self.kinds, reverse=True):
             op = self.ops[position]
             if op.uses == TIME and any(value.memory in wanted for value in outputs_of(op)):
@@ -196,7 +197,7 @@ def _multiplies_by_state(op: Op) -> bool:
 
 
 def _mixes(op: Op, kind: Kind) -> bool:
-    """Whether an argument could be hidden in the result: by a weight of zero, by another signal, or in an unknown way."""
+    """Whether an argument could be hidden in the result: by a zero weight, by another signal, or in an unknown way."""
     weighted = kind is Kind.LINEAR and len(op.reads) > 1 and name_of(op) not in ("add", "sub", "rsub", "div")
     return weighted or len(set(timed_inputs(op))) > 1 or kind in (Kind.LOOKUP, Kind.UNKNOWN)
 

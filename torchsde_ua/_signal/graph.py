@@ -57,13 +57,13 @@ class TimeGraph:
         self.is_bounded = all(anatomy.kinds.get(position) is not Kind.UNKNOWN for position in self.atoms.ops)
 
     def values(self, program: Program, slow: np.ndarray, fast: np.ndarray, slowest: float) -> np.ndarray:
-        """The program's taps at these pairs of times: (times, entries). Carriers from the rate `slowest` on are fast."""
+        """The program's taps at these pairs of times: (times, entries). Carriers from the rate `slowest` are fast."""
         if not program.taps:
             return np.zeros((len(slow), 0))
         return _in_batches(partial(self._values, program, slowest), program, slow, fast)
 
     def bounds(self, slow: np.ndarray, fast: np.ndarray, slowest: float) -> np.ndarray:
-        """Bounds on the atoms, (intervals, 2, entries), over intervals of both times that are given as (intervals, 2)."""
+        """Bounds on the atoms, (intervals, 2, entries), over intervals of both times, each given as (intervals, 2)."""
         return _in_batches(partial(self._bounds, slowest), self.atoms, slow, fast)
 
     def repeats(self, slowest: float) -> bool:

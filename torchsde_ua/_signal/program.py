@@ -11,11 +11,15 @@ from torch import Tensor
 
 from .._equation.ambient import unwrapped
 from .._equation.tape import TIME, Op, Tap, Tape, Value, substitute, tensors_in
+from .entries import moves_entries
 from .operations import Kind, index_limits, kind_of
 
 
 class Program:
-    """The operations behind these taps. With `through_state`, also linear ones in which the state counts as zero."""
+    """The operations behind these taps. The state counts as zero in those that only move entries.
+
+    With `through_state`, it does so in all linear operations.
+    """
 
     def __init__(self, tape: Tape, ops: Sequence[Op], taps: Sequence[Tap], through_state: bool = False) -> None:
         self.taps, self.time = list(taps), tape.arguments[0]
@@ -124,7 +128,8 @@ def _behind(ops: Sequence[Op], taps: Sequence[Tap], through_state: bool) -> dict
         needed.update(tap.value.memory for tap in taps if tap.position == position + 1)
         if not any(value.memory in needed for value in outputs_of(op)):
             continue
-        if not op.uses & ~TIME or (through_state and op.uses & TIME and kind_of(op) is Kind.LINEAR):
+        is_linear = through_state and op.uses & TIME and kind_of(op) is Kind.LINEAR
+        if not op.uses & ~TIME or is_linear or moves_entries(op):
             found[position] = op
             needed.update(value.memory for value, _ in op.reads)
     return dict(reversed(found.items()))

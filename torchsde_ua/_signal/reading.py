@@ -111,7 +111,7 @@ def _traced(
         for hook in reversed(equation.hooks):
             function = partial(hook.call, function)
         with torch.set_grad_enabled(equation.caches):
-            return record(guarded(function), equation.clock(as_double(time)), y, *more)[0]
+            return record(guarded(function), equation.clock(as_double(time)), y, *more, pins_masks=True)[0]
 
     def make(tape: Tape) -> Traced:
         part = Traced(TimeGraph(tape, span), span, of_diffusion, budget)
@@ -119,6 +119,8 @@ def _traced(
         _is_resolved(part, DENSE * 2 * math.pi / reading.h)  # either raises if the tape cannot be run at other times
         return part
 
+    if any(op.selects_by_time for op in tape.ops):
+        tape = record_at(span.start)
     try:
         parts, leaks = trace(tape, record_at, make, span, DENSE * 2 * math.pi / reading.h)
     except Untraceable:

@@ -31,7 +31,7 @@ _ORDER = 6  # of the differences from period to period
 
 
 class Samples(Source):
-    """The drift or the diffusion at a probe's states. `hits` are the times of samples that met a pulse by themselves."""
+    """The drift or the diffusion at a probe's states. `hits` are the times of samples that alone met a pulse."""
 
     def __init__(self, probe: Probe, of_diffusion: bool, resolution: float, strictness: float) -> None:
         self._probe, self._groups = probe, DIFFUSION if of_diffusion else DRIFT
@@ -59,7 +59,7 @@ class Samples(Source):
         return self._flat(self._probe.floor[self._groups]) * share + np.finfo(float).tiny ** 0.5
 
     def width_at(self, time: float) -> float:
-        """The width of the pulse at this time; 0 if it does not stand out from flat surroundings, as a crest does not."""
+        """The width of the pulse at this time; 0 unless its surroundings are flat, which those of a crest are not."""
         distances = 8 * self.resolution * 0.5 ** np.arange(0, math.log2(self.resolution / self.grain) - 5, 1 / 3)[::-1]
         here, *around = self(np.clip(time + np.append(0, np.outer([-1, 1], distances)), *self._probe.span))
         changes = np.abs((around - here) / self.sizes(np.abs(here))).max(1).reshape(2, -1)
@@ -209,7 +209,7 @@ class Sampled(Part):
 
 
 def _of_cells(span: Span, ends: np.ndarray, rates: np.ndarray) -> Profile:
-    """The profile of cells that overlap, and may leave gaps. `ends` holds a start and an end for each, in rising order."""
+    """The profile of cells that overlap, and may leave gaps. `ends` holds their starts and ends, in rising order."""
     ends, rates = ends[rates > 0], rates[rates > 0]
     edges = np.unique(np.append(span, ends.clip(*span)))
     highest = np.zeros(len(edges) - 1)

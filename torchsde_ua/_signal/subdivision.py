@@ -17,8 +17,8 @@ from .._rules.panels import Panel, panel
 from .breakpoints import Grid, locate, suspect_gaps
 from .budget import Budget
 
-# The nodes of a panel, how many of its last Legendre coefficients must be small, and how small. Its integral is exact to
-# twice its degree. At a kink or a jump it is off by a twentieth of those coefficients, with a random sign.
+# The nodes of a panel, how many of its last Legendre coefficients must be small, and how small. Its integral is exact
+# to twice its degree. At a kink or a jump it is off by a twentieth of those coefficients, with a random sign.
 _LEVELS = ((5, 2, 1e-4), (12, 3, 1e-4), (32, 4, 1e-3))
 _TOP = len(_LEVELS) - 1
 MOST_NODES, _, PANEL_TOLERANCE = _LEVELS[_TOP]

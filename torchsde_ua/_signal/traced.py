@@ -23,6 +23,7 @@ _ROOTS = 4  # panels with which a subdivision starts
 _USUAL = 64  # samples that give the usual size of each atom
 _FAINT = 1e-9  # the share of an atom's peak below which it need not be resolved
 _ROUNDING = 1e-15
+_HUGE = 1e100  # an atom is cut off here, as when an exponential overflows in a branch that is not taken
 _DELICATE = 1e6  # a delicate atom is resolved so many times more finely
 _HARMLESS = 0.05  # an overestimate below this share of an atom's size can mask no pulse that matters
 _HIDDEN = 1e-4  # the share of an atom's usual size by which its bounds may exceed its samples anyway
@@ -55,13 +56,15 @@ class Atoms(Source):
         return values.reshape(*times.shape, self.width)
 
     def run(self, program: Program, times: np.ndarray) -> np.ndarray:
-        """Where an entry is undefined, as in the unused branch of a `where`, it contributes nothing."""
-        values = self._graph.values(program, *self._both(times), self._slowest)
-        return np.where(np.isfinite(values), values, 0)
+        return _defined(self._graph.values(program, *self._both(times), self._slowest))
 
     def sizes(self, peaks: np.ndarray) -> np.ndarray:
-        """A whole number must be exactly constant on a panel, however large it is."""
-        least = np.maximum(self._usual, _FAINT * self._peaks) + np.finfo(float).tiny ** 0.5
+        """A whole number must be exactly constant on a panel, however large it is.
+
+        Values elsewhere raise the size to 1 at most, since the SDE may discard the large ones: in
+        `where(t > 0, exp(-t), 0)` it does.
+        """
+        least = np.minimum(np.maximum(self._usual, _FAINT * self._peaks), 1) + np.finfo(float).tiny ** 0.5
         return np.where(self._whole, 1, np.maximum(peaks, least))
 
     def noise(self, peaks: np.ndarray) -> np.ndarray:
@@ -89,21 +92,23 @@ class Atoms(Source):
             suspects[suspects] = (doubts.any(1) & ~useless).any(1)
         return suspects
 
-    @np.errstate(invalid="ignore")
     def _excess(self, cuts: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """How far the bounds between consecutive cuts reach beyond the samples. Each panel has a row of cuts."""
         intervals = np.stack((cuts[:, :-1], cuts[:, 1:]), 2).reshape(-1, 2)
         bounds = self._graph.bounds(*self._both(intervals), self._slowest)[..., self._kept]
-        bounds = bounds.reshape(len(cuts), -1, 2, self.width)
-        excess = np.fmax(low[:, None] - bounds[:, :, 0], bounds[:, :, 1] - high[:, None])
-        overflowed = bounds[:, :, 0] == bounds[:, :, 1]
-        return np.where(overflowed & np.isinf(excess), 0, excess)
+        bounds = bounds.clip(-_HUGE, _HUGE).reshape(len(cuts), -1, 2, self.width)
+        return np.fmax(low[:, None] - bounds[:, :, 0], bounds[:, :, 1] - high[:, None])
 
     def _both(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The slow and the fast time."""
         if self._held is None:
             return times, np.full_like(times, self._phase)
         return np.full_like(times, self._held), times
+
+
+def _defined(values: np.ndarray) -> np.ndarray:
+    """An atom is computed also where the SDE discards it. Outside its domain it has no shape to resolve."""
+    return np.where(np.isnan(values), 0, values.clip(-_HUGE, _HUGE))
 
 
 def _graded(grains: float) -> np.ndarray:
@@ -222,8 +227,8 @@ def trace(
                     known.add(key)
                     parts.append(make(other))
         if len(parts) == count:
-            break
-    return parts, leaks
+            return parts, leaks
+    return parts, leaks or bool(tape.branches)  # there are more branches than were recorded, so samples must help
 
 
 def _untried(parts: list[Traced], span: Span, slowest: float, tried: list[float]) -> list[float]:
@@ -236,8 +241,8 @@ def _untried(parts: list[Traced], span: Span, slowest: float, tried: list[float]
             edges = np.union1d(edges, span.places(scattered(_PIECES_A_ROUND)))
     pieces = np.setdiff1d(np.arange(len(edges) - 1), np.searchsorted(edges, tried, "right") - 1)
     pieces = pieces[np.diff(edges)[pieces].argsort()]
-    if len(pieces) > _PIECES_A_ROUND:
-        pieces = pieces[np.linspace(0, len(pieces) - 1, _PIECES_A_ROUND).astype(int)]
+    if len(pieces) > _PIECES_A_ROUND:  # the last one is kept, since a sum over past events is complete only there
+        pieces = np.union1d(pieces[np.linspace(0, len(pieces) - 1, _PIECES_A_ROUND).astype(int)], pieces.max())
     in_cycles = any((rates >= slowest).any() for rates in parts[-1].graph.rates.values())
     phases = span.places(scattered(_PIECES_A_ROUND * in_cycles, len(tried)))
     return np.append((edges[pieces] + edges[pieces + 1]) / 2, phases).tolist()

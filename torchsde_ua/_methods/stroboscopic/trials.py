@@ -28,7 +28,8 @@ _NEGLIGIBLE_COMPONENT = 1e-6  # no component's size is taken as less than this s
 class Trials:
     """Trial solves from the probe's states, at the times `places`, which run side by side as copies of the batch.
 
-    None is longer than `room`, which keeps it within its step. Errors are relative to `sizes`, the size of each component, which is at least `least`.
+    None is longer than `room`, which keeps it within its step. Errors are relative to `sizes`, the size of each
+    component, which is at least `least`.
     """
 
     def __init__(

@@ -14,7 +14,7 @@ from ..._signal.budget import Budget, OverBudget
 from ..._signal.signal import Signal
 from ..._signal.subdivision import MOST_NODES, PANEL_TOLERANCE, Start, subdivide
 from .sketch import CANDIDATES, FEW_CANDIDATES, enough_snapshots, measure_misfit
-from .snapshots import SketchSize, Snapshots, Subject
+from .snapshots import NoBasis, SketchSize, Snapshots, Subject
 
 _HARMONICS_A_PANEL = 3  # which the nodes of a panel interpolate to rounding
 _ROUGH_PANELS = 8  # with which the subdivision of a period starts, where no harmonics resolve it
@@ -46,13 +46,13 @@ def interpolate_period(
         edges = _edges(snapshots, period, harmonics)
         on_panels = start + edges[:-1, None] + np.outer(np.diff(edges), panel(MOST_NODES).nodes)
         values, times = snapshots.columns(on_panels)[:, :, 0], candidates(misfit.candidates)
-    except OverBudget:
+        if harmonics is None:  # some nodes of every panel are candidates too, for a pulse that the others miss
+            stride = max(1, min(7, on_panels.size // CANDIDATES))
+            times = np.append(times, on_panels[:, _END_NODES:-_END_NODES:stride])
+        sampled = Waveform(edges, values, edges[:0], model.span).cardinal(times)[:, None]
+        basis = snapshots.basis(sampled)
+    except (OverBudget, NoBasis):
         return None
-    if harmonics is None:  # some nodes of every panel are candidates too, for a pulse that the others miss
-        stride = max(1, min(7, on_panels.size // CANDIDATES))
-        times = np.append(times, on_panels[:, _END_NODES:-_END_NODES:stride])
-    sampled = Waveform(edges, values, edges[:0], model.span).cardinal(times)[:, None]
-    basis = snapshots.basis(sampled)
     misfit, nodes = measure_misfit(snapshots, sampled, basis), pick_nodes(basis.of(sampled))
     if not misfit.is_complete or len(nodes) >= most:
         return None

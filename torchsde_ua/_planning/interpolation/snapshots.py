@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._probing.model import Model
 from ..._probing.precision import time_grain
 from ..._probing.probe import DIFFUSION, DRIFT, Probe
-from ..._probing.rounding import to_numpy
+from ..._probing.rounding import LEAST_UNIT, to_numpy
 from ..._probing.states import few_states, nearby
 from ..._probing.time_traits import work
 from ..._rules.integrals import Integrals
@@ -32,12 +32,17 @@ _ROWS = 2  # of each batch of states, if the SDE takes any number of paths
 _ZOOMS = (1.0, 2.0, 1.0, 4.0, 0.5, 2.0)  # how far from the start each batch of states lies
 _QUIET = 1e-6  # a column counts for less if its relative rounding would be above this
 _FAINT = 1e-4  # the usual size of a column is taken to be at least this share of its peak
+_OUT_OF_SCALE = 1e9  # a larger column was calibrated on the tail of a pulse
 _TWINS, _WOBBLES = 8, 4  # pairs of samples that show the rounding, and its largest size over its median
 _KINKED = 30  # a derivative that jumps with every ReLU is resolved so many times more coarsely
 _ENTRIES_A_CALL = 2**21
 _ENTRIES_A_SAMPLE = 96  # in the sample of a small SDE, which is the unit of work
 _PASSES = 3  # through the drift, that one derivative costs
 MOST_DIRECTIONS = 12
+
+
+class NoBasis(Exception):
+    """The SDE does more in t than a basis of bearable size can hold."""
 
 
 class SketchSize(NamedTuple):
@@ -88,7 +93,10 @@ class Snapshots(Source):
         return result.reshape(*times.shape, *result.shape[1:])
 
     def basis(self, values: np.ndarray) -> Shapes:
-        return leading_shapes(values, self.fitted, self.noise(np.abs(values[..., 1:]).max()))
+        """Raises `NoBasis` if a column is far above its calibrated size, since its rounding would hide the others."""
+        if (largest := np.abs(values[..., 1:]).max()) > _OUT_OF_SCALE:
+            raise NoBasis
+        return leading_shapes(values, self.fitted, self.noise(largest))
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         return self.columns(times).reshape(*times.shape, self.width)
@@ -103,7 +111,7 @@ class Snapshots(Source):
         return rule.integrals(values.reshape(*values.shape[:2], self.groups, self.count), lengths)
 
     def _calibrate(self, times: np.ndarray) -> None:
-        """Scale each entry by its usual size. What changes with the last digits of t is rounding, and is scaled down."""
+        """Scale each entry by its usual size. What changes with the last digits of t is rounding, and weighs less."""
         both = np.append(times, np.clip(times[-_TWINS:] + self.grain, *self.model.span))
         self.budget.spend(len(both), self.cost)
         raw = np.concatenate([self._raw(x) for x in np.array_split(both, -(-len(both) // self._chunk))])
@@ -115,11 +123,12 @@ class Snapshots(Source):
         floor = self.model.rounding(unit.max((1, 2)), y)[:, None, None] + torch.finfo(y.dtype).tiny
         most = _QUIET * unit.max((1, 2, 3), keepdims=True)  # a larger change is the signal itself, seen by a coarse t
         floor = np.maximum(floor, np.minimum(_WOBBLES * wobble, most))
-        self._weights = 1 / np.where(unit > 0, np.maximum(unit, floor / _QUIET), 1)
+        self._weights = 1 / np.where(unit > 0, np.maximum(unit, floor / _QUIET + LEAST_UNIT), 1)
         self.unit = float((unit * self._weights).max()) or 1.0  # the size of a column that counts in full
         self._noise = float((floor * self._weights).max())
         features = self._features(times)
-        self._feature_weights = self.unit / np.where(features.any(0), _usual(features), 1)
+        least = np.clip(_FAINT * np.abs(features).max(initial=0), LEAST_UNIT, _FAINT)  # some may show only a tail
+        self._feature_weights = self.unit / np.where(features.any(0), np.maximum(_usual(features), least), 1)
         blocks = self._blocks(raw, features)
         ends = np.cumsum([1, *(block.shape[-1] for block in blocks)])
         self.fitted, self.count, self.width = int(ends[-3]), int(ends[-1]), self.groups * int(ends[-1])
@@ -149,7 +158,10 @@ class Snapshots(Source):
         blocks = [drift[:, :1, :-1], drift[:, 1:last, :-1], drift[:, :last, -1:], drift[:, last:]]
         share = _FITTED // (1 + (last > 1))
         values, derivatives, *held = map(self._sketch, map(self._by_group, blocks), (share, share, _HELD, _HELD))
-        own = self._sketch((features * self._feature_weights)[:, None].repeat(self.groups, 1), _FEATURES)
+        # A feature may grow without bound where the SDE takes another branch.
+        tallest = 2 * self.unit / _FAINT / self._feature_weights
+        features = features.clip(-tallest, tallest) * self._feature_weights
+        own = self._sketch(features[:, None].repeat(self.groups, 1), _FEATURES)
         if not self.subject.fast_diffusion:
             return [values, derivatives, own, *held]
         noise = self._by_group(raw[:, DIFFUSION])
@@ -177,7 +189,7 @@ def _usual(samples: np.ndarray) -> np.ndarray:
 
 
 def _faintest(largest: np.ndarray) -> np.ndarray:
-    """The least size by which each entry is scaled. A derivative far below the largest does not matter to a gradient."""
+    """The least size by which each entry is scaled. A derivative far below the largest hardly changes a gradient."""
     faintest = _FAINT * largest
     faintest[DIFFUSION] = _FAINT**0.5 * largest[DIFFUSION]  # it is squared
     faintest[2:] = np.maximum(faintest[2:], _FAINT**0.5 * largest[2:].max(-1, keepdims=True))

@@ -27,7 +27,7 @@ from ..._signal.subdivision import PANEL_TOLERANCE, Start, longest_panel, subdiv
 from ..gauss_nodes import Steps
 from .cells import integrate
 from .sketch import enough_snapshots, larger_sketch
-from .snapshots import SketchSize, Snapshots, Subject
+from .snapshots import NoBasis, SketchSize, Snapshots, Subject
 from .step_rule import StepRule, interpolate_step
 from .waves import Waves, choose_waves
 
@@ -44,10 +44,6 @@ _GRADIENT, _KINKED_GRADIENT = 3e-3, 3e-2  # bearable relative errors of a gradie
 _SLIVER = 1e-6  # an overlap below this share of a step is rounding
 
 Outputs = Mapping[float, Sequence[float]]  # from the start of a step to the offsets of the outputs inside it
-
-
-class NoBasis(Exception):
-    """The SDE does more in t than a basis of bearable size can hold."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +75,7 @@ class FitOptions:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The rules of some steps: `entries` from empirical interpolation, or else a `composite` rule that resolves them."""
+    """The rules of some steps: `entries` from empirical interpolation, or a `composite` rule that resolves them."""
 
     starts: np.ndarray  # of the steps that it serves, rising
     lengths: np.ndarray
@@ -142,7 +138,7 @@ def interpolated(
 
 
 def resolved(model: Model, starts: np.ndarray, lengths: np.ndarray, options: FitOptions, most: float | None) -> Table:
-    """Gauss nodes on every panel. Raises `OverBudget` if that takes more than `most` nodes, or than a solve may take."""
+    """Gauss nodes on every panel. Raises `OverBudget` past `most` nodes, or past the most that a solve may take."""
     most = most or options.scan_limit or _MOST_NODES
     options = replace(options, size=SketchSize(2, 1, options.size.per_path), strictness=1.0, waves=None)
     snapshots = options.snapshots(model, Budget(samples=4 * most))
