@@ -180,6 +180,12 @@ class _Recorder(DispatchMode):
             return value
         return [self._describe(x, seen) for x in item] if isinstance(item, list | tuple) else item
 
+    def _with_pinned_masks(self, func: Any, args: Any) -> Any:
+        if not self._pins_masks or func.overloadpacket.__name__ not in SELECTIONS:
+            return args
+        place = int(len(args) > 1)  # the masks follow the indexed tensor, if there is one
+        return *args[:place], self._pinned(args[place]), *args[place + 1 :]
+
     def _pinned(self, item: Any) -> Any:
         """Return the item with a constant copy in place of each mask that depends on t alone."""
         if isinstance(item, list | tuple):
@@ -197,9 +203,7 @@ class _Recorder(DispatchMode):
             if not args[0].untyped_storage().resizable():  # the storage belongs to a numpy array
                 self._foreign.add(value.memory)
             return args[0]
-        if self._pins_masks and func.overloadpacket.__name__ in SELECTIONS:
-            first = int(len(args) > 1)  # the indexed tensor is no mask
-            args = (*args[:first], self._pinned(args[first]), *args[first + 1 :])
+        args = self._with_pinned_masks(func, args)
         traits, seen, uses = _traits(func), list[Value](), 0
         described = tuple(self._describe(args, seen))
         named = {key: self._describe(x, seen) for key, x in kwargs.items()}

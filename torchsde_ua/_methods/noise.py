@@ -10,6 +10,8 @@ from .._equation.equation import Equation, combine
 from .._planning.step import Noise, Step
 from .corrections import add_where_defined
 
+_MIDPOINT_SWEEPS = 2  # the second gives the terms of third order in ΔW, on which the variance depends at order h²
+
 
 def diffusion_terms(equation: Equation, step: Step, noise: Noise, y: Tensor) -> Tensor:
     """Return g ΔW as one term, or as a term g(t_j) ΔW_j for each node of the rule if g oscillates.
@@ -31,10 +33,26 @@ def euler_noise(equation: Equation, step: Step, noise: Noise, y: Tensor, terms: 
 
     `terms` is the result of `diffusion_terms` at y, if the caller has it already.
     """
-    g_dw = total(diffusion_terms(equation, step, noise, y) if terms is None else terms)
-    if equation.stratonovich and equation.noise_type != "additive":
-        return (g_dw + total(diffusion_terms(equation, step, noise, y + g_dw))) / 2
-    return g_dw
+    terms = diffusion_terms(equation, step, noise, y) if terms is None else terms
+    if not equation.stratonovich or equation.noise_type == "additive":
+        return total(terms)
+    if noise.parts is not None:
+        return _midpoint_noise(equation, step, noise, y, terms)
+    g_dw = total(terms)
+    return (g_dw + total(diffusion_terms(equation, step, noise, y + g_dw))) / 2
+
+
+def _midpoint_noise(equation: Equation, step: Step, noise: Noise, y: Tensor, terms: Tensor) -> Tensor:
+    """Return the Stratonovich increment sum_j T_j of an oscillating g, by the midpoint rule at one node after another.
+
+        T_j = g(t_j, y + sum_{i<j} T_i + T_j / 2) ΔW_j
+
+    The nodes act as channels that do not commute. Heun's rule on their sum would drop the Lévy areas between them, and
+    with those a share of the variance. The equations are solved by fixed-point iteration, for all nodes at once.
+    """
+    for _ in range(_MIDPOINT_SWEEPS):
+        terms = diffusion_terms(equation, step, noise, y + terms.cumsum(0) - terms / 2)
+    return total(terms)
 
 
 def milstein_noise(equation: Equation, step: Step, noise: Noise, y: Tensor) -> Tensor:

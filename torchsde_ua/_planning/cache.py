@@ -55,12 +55,8 @@ class Response(NamedTuple):
     def holds_for(self, model: Model) -> bool:
         """Whether the drift has moved by little at each of the times."""
         change = self._sample(model, self.times, self.y) - self.values
-        return bool(
-            (
-                largest(change, (1, 2))
-                <= _NUDGE * largest(self.values, (1, 2)).clamp(min=_FAINT * largest(self.values))
-            ).all()
-        )
+        sizes = largest(self.values, (1, 2)).clamp(min=_FAINT * largest(self.values))
+        return bool((largest(change, (1, 2)) <= _NUDGE * sizes).all())
 
     @staticmethod
     def _sample(model: Model, times: Tensor, y: Tensor) -> Tensor:
@@ -69,6 +65,8 @@ class Response(NamedTuple):
 
 
 class Kept(NamedTuple):
+    """A plan in the cache, with what is needed to tell whether it serves a later solve."""
+
     schedule: Schedule  # its model holds none of the user's objects
     fast: FastPart | None
     messages: dict[str, str]  # what planning had to say
@@ -92,15 +90,21 @@ class PlanCache:
         self._tensors += [x for x in options if isinstance(x, Tensor)]
         self.inexact_hit = False  # whether the plan that was recalled had been made for other values
         self.verdicts: dict[str, Any] = {}
-        self._key: tuple[Any, ...] = ()
+        self._key = (id(owner), question, *self._description(options)) if self._is_comparable() else ()
+
+    def _is_comparable(self) -> bool:
+        """Whether the tapes and the tensors say all about the SDE, so that a later one can be compared with it."""
         plain = all(x.layout == torch.strided and type(x) in (Tensor, torch.nn.Parameter) for x in self._tensors)
-        known = isinstance(settings.fast_linear, Tensor | None) and not transformed()
-        if plain and known and all(tape.pure for tape in self._tapes):
-            flags = [(x.shape, x.dtype, x.requires_grad) if isinstance(x, Tensor) else x for x in options]
-            modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), y0.requires_grad
-            first: dict[int, int] = {}
-            shared = [first.setdefault(id(x), i) for i, x in enumerate(self._tensors)]
-            self._key = id(owner), question, *flags, modes, *shared, *(tape.fingerprint for tape in self._tapes)
+        known = isinstance(self._problem.settings.fast_linear, Tensor | None) and not transformed()
+        return plain and known and all(tape.pure for tape in self._tapes)
+
+    def _description(self, options: list[Any]) -> tuple[Any, ...]:
+        """The problem without the values of its tensors: options, autograd modes, aliases and operations."""
+        flags = [(x.shape, x.dtype, x.requires_grad) if isinstance(x, Tensor) else x for x in options]
+        modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), self._problem.y0.requires_grad
+        first: dict[int, int] = {}
+        aliases = [first.setdefault(id(x), i) for i, x in enumerate(self._tensors)]
+        return *flags, modes, *aliases, *(tape.fingerprint for tape in self._tapes)
 
     def recall(self) -> tuple[Schedule, dict[str, str]] | None:
         """An earlier plan around this solve's functions and tensors, and what its planning had to say."""
@@ -134,21 +138,16 @@ class PlanCache:
         return kept if not changed or trained else None
 
     def keep(self, schedule: Schedule, messages: dict[str, str]) -> None:
+        """Store the plan without the user's objects, if it can serve again."""
         plan, fast = schedule.plan, schedule.plan.fast
-        if not self._key or math.isfinite(plan.signal.resolution):  # a sampled signal holds the user's functions
-            return
-        if any(x is not None and x.requires_grad for x in (*plan.tensors, plan.model.period)):
-            return
-        if sum(x.numel() for x in (self._y0, *self._tensors)) > _MOST_ENTRIES:
+        if not self._may_keep(plan):
             return
         reusable = plan.reusable and fast is None and plan.signal.is_exhaustive
         nothing: Any = None
         equation = replace(plan.model.equation, f=nothing, g_prod=nothing, tapes=None)
         model = replace(plan.model, user=nothing, equation=equation, trained=(), parameters=())
         bare = schedule.shared_with(replace(plan, model=model, settings=nothing))
-        places, trained = {id(x): i for i, x in enumerate(self._tensors)}, None
-        if fast is None and all(id(x) in places for x in plan.model.trained):
-            trained = [places[id(x)] for x in plan.model.trained], [places[id(x)] for x in plan.model.parameters]
+        trained = self._places_of_trained(plan.model) if fast is None else None
         copies = [x.detach().clone() for x in self._tensors]
         response = Response.of(plan) if reusable and any(x.requires_grad for x in self._tensors) else None
         kept = Kept(bare, fast, dict(messages), self._y0.clone(), copies, reusable, trained, response, self.verdicts)
@@ -159,6 +158,18 @@ class PlanCache:
             _kept[self._key] = kept
             if len(_kept) > _MOST_PLANS:
                 _kept.popitem(last=False)
+
+    def _may_keep(self, plan: Plan) -> bool:
+        """A sampled signal holds the user's functions, and a trained period holds a graph, so neither is kept."""
+        holds_graph = any(x is not None and x.requires_grad for x in (*plan.tensors, plan.model.period))
+        is_small = sum(x.numel() for x in (self._y0, *self._tensors)) <= _MOST_ENTRIES
+        return bool(self._key) and math.isinf(plan.signal.resolution) and not holds_graph and is_small
+
+    def _places_of_trained(self, model: Model) -> tuple[list[int], list[int]] | None:
+        places = {id(x): i for i, x in enumerate(self._tensors)}
+        if any(id(x) not in places for x in model.trained):
+            return None
+        return [places[id(x)] for x in model.trained], [places[id(x)] for x in model.parameters]
 
     def forget(self) -> None:
         with _lock:

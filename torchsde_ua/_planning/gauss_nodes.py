@@ -13,12 +13,12 @@ from .._rules.times import scattered, whole_periods
 
 ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples gain little
 WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
-_LONG = 0.75  # of the longest step: the nodes that a step of this length needs differ from its by one at most
+_LONG = 0.75  # a step of this share of the longest needs as many nodes as the longest, give or take one
 SLOW_NODES = 6  # a function that so many Gauss nodes resolve is slow against the step
 _LARGE = 2**12  # entries of the probed states, past which a dozen steps would take too much memory
-_FALLING = 1e-2  # over the second half of a series: that of a kink falls by a third, that of a jump not at all
-_UNRESOLVED = 0.03  # the size of a term in that half, from which twice the nodes would not suffice
-_ROUGH_NODES = 32  # what is spent on a drift that no number of samples would resolve
+_FALLING = 1e-2  # a Legendre series that falls by this factor over its second half has neither kink nor jump
+_UNRESOLVED = 0.03  # if its second half has terms of this size, twice the nodes would not suffice
+_ROUGH_NODES = 32  # the nodes for a drift that no number of samples would resolve
 _CONVERGED = 1e-9  # a series whose last terms are below this is that of a smooth function, and says all about it
 _STILL = 1e-6  # a diffusion whose fast part is below this in most steps counts as slow
 _EXACT = 1e-10  # a drift that repeats to this has no slow change that a million periods would add up
@@ -44,6 +44,8 @@ class Steps(NamedTuple):
 
 @dataclass(frozen=True)
 class Nodes:
+    """The Gauss nodes that a step needs, and the errors that they leave."""
+
     count: int
     fast_diffusion: bool
     error: float = 0.0  # of the integral, relative; 0 for a smooth drift
@@ -51,14 +53,15 @@ class Nodes:
 
 
 def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = False) -> Nodes:
-    """Look at the Legendre series of a dozen steps, and of the hardest ones.
+    """Choose the nodes from the Legendre series sum_k c_k P_k of a dozen steps, and of the hardest ones.
+
+    A smooth drift gets the least n for which sum_{k >= n} |c_k| is below the tolerance of interpolation. With a kink or
+    a jump that sum falls too slowly, so n is chosen by the error of the integral, about max_{k >= 2n} |c_k| / √k.
 
     A diffusion counts as fast if its midpoint value does not serve, or with `any_change` if it varies at all.
     A `glance` settles that question alone.
     """
-    regular, h = np.append(0, scattered(11 if probe.cheap and probe.y.numel() <= _LARGE else 3)), steps.h
-    starts = np.append(steps.at(regular), steps.hardest)
-    shares = np.append(np.full(len(regular), 1 / len(regular)), np.full(len(steps.hardest), h / probe.span.length))
+    (starts, shares), h = _measured_steps(probe, steps), steps.h
     if not probe.cheap and not probe.size(np.diff(probe(starts + h * scattered(3)[:, None]), axis=0)).any():
         return Nodes(1, False)
     count, fast_diffusion, measured = 1, False, len(starts)
@@ -74,8 +77,8 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
 
         smooth = terms[-3:].max(0) <= _CONVERGED
         tails = np.cumsum(terms[::-1], 0)[::-1]
-        count = max([count, *(tails[:, smooth] > INTERPOLATION_TOLERANCE).sum(0)])
-        count = max(count, 2) if tails[1, smooth].any() else count
+        fewest = 1 + int(tails[1, smooth].any())
+        count = max([count, fewest, *(tails[:, smooth] > INTERPOLATION_TOLERANCE).sum(0)])
         starts, shares, terms, tails = starts[~smooth], shares[~smooth], terms[:, ~smooth], tails[:, ~smooth]
         if glance or not len(starts):
             return Nodes(int(count), fast_diffusion)
@@ -94,6 +97,13 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
     count = int(max(count, enough))
     misfit = np.sort(np.append(np.zeros(measured - len(starts)), tails[min(count, size - 3)]))[3 * measured // 4 - 1]
     return Nodes(count, fast_diffusion, float(errors[min(enough, len(errors) - 1)]), float(misfit))
+
+
+def _measured_steps(probe: Probe, steps: Steps) -> tuple[np.ndarray, np.ndarray]:
+    """The starts of the steps to measure, and the share of the span that each stands for."""
+    usual = np.append(0, scattered(11 if probe.cheap and probe.y.numel() <= _LARGE else 3))
+    shares = np.full(len(usual), 1 / len(usual)), np.full(len(steps.hardest), steps.h / probe.span.length)
+    return np.append(steps.at(usual), steps.hardest), np.concatenate(shares)
 
 
 def repeats(probe: Probe, period: float, steps: Steps) -> bool:

@@ -14,14 +14,16 @@ from .gauss_nodes import ROUGH_TOLERANCE
 SLOW_TOLERANCE = 1e-3  # pointwise, for the slow factor of a fast drift; its integral is far more accurate
 _SIZES = (61, 251, 1021, 4 * MAX_HARMONICS + 3)  # primes, of which a quarter are trusted: no harmonic aliases on two
 _SHORT_SERIES = 1e-9  # the error that three harmonics may leave; K may leave (K / 3)^5 times that
-_ROUGH_HARMONICS = 128  # what is spent on a drift that no number of them would resolve
-_ALIASED = 4  # times what the tail of the series accounts for: a larger miss off the grid is a harmonic past it
+_ROUGH_HARMONICS = 128  # the harmonics for a drift that no number of them would resolve
+_ALIASED = 4  # times what the tail of the series accounts for: a larger defect off the grid shows aliasing
 _WINDOWS = (2, 3, 4, 6, 8)  # more would cost as much as the Gauss nodes of a shorter step
 _ROUNDING_MARGIN = 8  # a prediction is a sum of several rounded samples
 
 
 @dataclass(frozen=True)
 class Harmonics:
+    """The harmonics that the drift and the diffusion need, and the errors that they leave."""
+
     drift: int
     diffusion: int
     error: float  # of the integral over a step, relative
@@ -32,7 +34,11 @@ class Harmonics:
 def measure_harmonics(
     probe: Probe, period: float, starts: np.ndarray, periods: int, given: int | None, thorough: bool
 ) -> Harmonics:
-    """Fourier analysis at each start. Over several `periods`, slow change is interpolated away first."""
+    """Choose the harmonics from the discrete Fourier series of one period at each start.
+
+    The grid is refined until the series ends in its first quarter, and predicts samples off the grid. Over several
+    `periods`, slow change is interpolated away first. `given` is the option `harmonics`.
+    """
     sizes = _SIZES[int(probe.cheap and periods == 1) : 4 if thorough else 2]
     for size in sizes:
         phases = np.append((np.arange(size) + 0.5) / size, scattered(6))  # the last six are off the grid
@@ -50,10 +56,8 @@ def measure_harmonics(
         amplitudes = probe.size(series, floor / 2).max(0)
         spectra = amplitudes[:, DRIFT].max(1), amplitudes[:, DIFFUSION].max(1)
 
-        errors = [_truncation_errors(spectrum) for spectrum in spectra]
-        # Each further harmonic must buy more: exact for a short series, ROUGH_TOLERANCE from about 30 on.
-        tolerance = np.minimum(_SHORT_SERIES * np.maximum(np.arange(len(amplitudes)) / 3, 1) ** 5, ROUGH_TOLERANCE)
-        counts = [int(np.argmax(error <= tolerance)) for error in errors]
+        errors = list(map(_truncation_errors, spectra))
+        counts = list(map(_enough_harmonics, errors))
         aliased = off_grid > _ALIASED * amplitudes[size // 4 :].max(1).sum() + _SHORT_SERIES
         if max(*counts, given or 0) <= size // 4 and not aliased:
             break
@@ -80,6 +84,12 @@ def _frozen(signal: np.ndarray, turns: np.ndarray, at: float | None = None) -> n
     return (signal * lagrange[:, None, :, None, None, None]).sum(0)
 
 
+def _enough_harmonics(errors: np.ndarray) -> int:
+    """A short series is taken whole. The tolerance rises with the cost, to `ROUGH_TOLERANCE` at about 30 harmonics."""
+    tolerance = np.minimum(_SHORT_SERIES * np.maximum(np.arange(len(errors)) / 3, 1) ** 5, ROUGH_TOLERANCE)
+    return int(np.argmax(errors <= tolerance))
+
+
 def _truncation_errors(spectrum: np.ndarray) -> np.ndarray:
     """For each K, the error of a step's integral: the lost harmonics, and those that alias onto the mean."""
     orders = np.arange(len(spectrum))
@@ -90,6 +100,8 @@ def _truncation_errors(spectrum: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Windows:
+    """How many periods of a step are sampled, to follow the slow change from one to the next."""
+
     count: int
     misfit: float  # pointwise, the mean over the steps tried
 

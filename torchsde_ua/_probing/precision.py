@@ -26,9 +26,10 @@ def time_grain(model: Model) -> float:
 
 
 def choose_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | None = None) -> Model:
-    """By preference: `t` as torchsde passes it; in float64; folded into one period; as it is, with a warning.
+    """Return the model with a `t` that is precise enough for the SDE's phase.
 
-    It looks across the span, or `near` some times.
+    The choices, in order, are `t` as torchsde passes it, in float64, folded into one period, and as it is with a
+    warning. The change of the SDE within one rounding of t is measured across the span, or `near` some times.
     """
     clock, span, period = model.equation.clock, model.span, model.period
     grain = time_grain(model)
@@ -66,17 +67,21 @@ def choose_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | Non
                     "a slow change. Declare `period` as a property computed from that parameter. Or: " + FLOAT64_REMEDY
                 )
 
+    _report_lost_phase(model, cause, change.max(), report)
+    return _with(model, clock, change)
+
+
+def _report_lost_phase(model: Model, cause: str, change: float, report: Report) -> None:
     message = (
-        f"The precision of t ({clock.dtype}) loses the phase: near t={span.magnitude:.3g} {cause} by "
-        f"{change.max():.1g} of its size within the rounding of t, and the result can be off by as much. "
-        + ("Declare the `period` if the drift is periodic. Or: " if period is None else "")
+        f"The precision of t ({model.equation.clock.dtype}) loses the phase: near t={model.span.magnitude:.3g} {cause} "
+        f"by {change:.1g} of its size within the rounding of t, and the result can be off by as much. "
+        + ("Declare the `period` if the drift is periodic. Or: " if model.period is None else "")
         + FLOAT64_REMEDY
     )
-    if change.max() > _HOPELESS:
+    if change > _HOPELESS:
         raise ValueError(message)
-    if change.max() > _NOTICEABLE:
+    if change > _NOTICEABLE:
         report.add("precision", message)
-    return _with(model, clock, change)
 
 
 def finer_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | None = None) -> Model:

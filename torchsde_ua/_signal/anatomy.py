@@ -115,13 +115,11 @@ class Anatomy:
                 self._scaled.update([value.memory] * scaled)
             return
         self.state_sets_rate |= scaled and kind in _PERIODIC
-        for value in sorted(sources, key=lambda value: value.number):
-            if (
-                Form.OTHER in self.forms[value.memory]
-                and value.dtype.is_floating_point
-                and value.shape.numel() <= _WIDE
-            ):
-                self._stand_in(value, "cos" if kind in _PERIODIC else "atan")
+        for value in filter(self._needs_stand_in, sorted(sources, key=lambda value: value.number)):
+            self._stand_in(value, "cos" if kind in _PERIODIC else "atan")
+
+    def _needs_stand_in(self, value: Value) -> bool:
+        return Form.OTHER in self.forms[value.memory] and value.dtype.is_floating_point and value.shape.numel() <= _WIDE
 
     def _stand_in(self, value: Value, name: str) -> None:
         """Add a function of t alone that varies where the state's own function of this value would.

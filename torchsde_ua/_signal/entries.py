@@ -22,7 +22,7 @@ def moves_entries(op: Op) -> bool:
 
 def disentangled(tape: Tape) -> list[Op]:
     """The tape's operations, in which a value counts as a function of t alone if all its entries are."""
-    if not any(moves_entries(op) and _joins(op) for op in tape.ops):
+    if not any(map(_joins, tape.ops)):
         return list(tape.ops)
     marks = {value: _marks(value, True) for value in tape.arguments[1:]}
 
@@ -42,8 +42,8 @@ def disentangled(tape: Tape) -> list[Op]:
 
 
 def _joins(op: Op) -> bool:
-    """Whether the operation brings t together with the state."""
-    return op.uses != TIME and any(uses == TIME for _, uses in op.reads)
+    """Whether the operation copies t into one tensor with the state."""
+    return op.uses != TIME and any(uses == TIME for _, uses in op.reads) and moves_entries(op)
 
 
 def _marks(value: Value, of_state: bool) -> Tensor:

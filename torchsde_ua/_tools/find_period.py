@@ -70,8 +70,7 @@ def _fundamental(near: Probe, y0: Tensor) -> float | None:
         probe = (Probe(model, rescaled(model.equation, y0, span, zoom)) if zoom else near).narrowed()
         signal = read_signal(probe, reading)
         tones = signal.frequencies[:, signal.frequencies.max(0) * span.length >= 4 * math.pi]
-        period = common_period(tones[0], span.length) if len(tones) == 1 and tones.size else None
-        period = period if period and 2 * period <= span.length and signal.is_exhaustive else signal.period
+        period = _period_of_tones(signal, tones) or signal.period
         if period and _is_plausible(probe, period):
             return _shortest(signal, probe, period)
         oscillates |= tones.size > 0 or _turns_often(signal, probe)
@@ -83,6 +82,14 @@ def _fundamental(near: Probe, y0: Tensor) -> float | None:
             "chirp, or a different frequency on each path. A solve needs no period."
         )
     return period if oscillates else None
+
+
+def _period_of_tones(signal: Signal, tones: np.ndarray) -> float | None:
+    """The common period of these frequencies, if they are all that oscillates and the span holds it twice."""
+    if len(tones) != 1 or not tones.size or not signal.is_exhaustive:
+        return None
+    period = common_period(tones[0], signal.span.length)
+    return period if period and 2 * period <= signal.span.length else None
 
 
 def _searched(probe: Probe) -> float | None:
