@@ -50,6 +50,8 @@ def test_weak_order_two(name, oscillates):
 
     # A diffusion that makes under a tenth of a cycle in a step is taken at its midpoint, whose worst case has order 1.
     speeds = (8.0, 16 * TAU, 700.0, 1024 * TAU)[oscillates:]
-    worst = [max(error(h, w) for w in speeds) for h in STEPS]
-    print(f"slope {name}{', in g too' * oscillates}: {slope(STEPS, worst):.2f}", *(f"{e:.1e}" for e in worst))
-    assert slope(STEPS, worst) >= 1.8
+    # Steps end at the seven jumps of the phase, so `dt` is the usual step only if it is much shorter than 1/7.
+    steps = [h / 4 for h in STEPS] if name == "phase jumps" else STEPS
+    worst = [max(error(h, w) for w in speeds) for h in steps]
+    print(f"slope {name}{', in g too' * oscillates}: {slope(steps, worst):.2f}", *(f"{e:.1e}" for e in worst))
+    assert slope(steps, worst) >= 1.8

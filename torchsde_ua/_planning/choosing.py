@@ -56,10 +56,9 @@ def with_quadrature(plan: Plan, probe: Probe, report: Report, trouble: float | N
         served = served & ~table.serves(starts, lengths)
     plain = Quadrature(h, nodes=SLOW_NODES)
     if wasteful:
+        is_rough = found.error > WORTH_SAYING or (not found.windows and found.misfit > _JUMPY)
         with contextlib.suppress(OverBudget):
-            return _with_tables(
-                plan, probe, plain, found, np.ones_like(served), trouble, found.error > WORTH_SAYING, report
-            )
+            return _with_tables(plan, probe, plain, found, np.ones_like(served), trouble, is_rough, report)
     try:
         some = ~served if served.mean() >= 0.5 else np.ones_like(served)  # steps that are all alike run faster
         return _with_tables(
@@ -73,9 +72,8 @@ def with_quadrature(plan: Plan, probe: Probe, report: Report, trouble: float | N
 
 def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
     signal, (starts, lengths) = plan.signal, plan.mesh.intervals(0, plan.mesh.steps)
-    follows_cycles = plan.slowest > signal.frequencies.max(
-        initial=signal.slowest
-    )  # the mesh is cut within each cycle, so no periodic rule serves
+    # If the mesh is cut within each cycle, no periodic rule serves.
+    follows_cycles = plan.slowest > signal.frequencies.max(initial=signal.slowest)
     angles = signal.profile(plan.slowest).angles(starts, lengths, plan.mesh.margin)
     served = angles <= _SMOOTH
     if not served.any():
@@ -83,7 +81,7 @@ def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
     if signal.cycle.is_narrow and not follows_cycles:  # a few samples would say nothing about it
         rule = _period_rule(plan, probe, None) if trouble is None else None
         return Regular(Attempt(rule, 0.0, True), served) if rule else Regular(None, served & False)
-    steps = Steps.longest(starts[served], lengths[served])
+    steps = Steps.longest(starts[served], lengths[served]).in_pieces(signal.profile(plan.slowest).breakpoints)
     measured = np.where(np.isin(starts, steps.starts), angles, 0)
     hardest = [starts[measured.argmax()]] * bool(measured.any()) + ([] if trouble is None else [trouble])
     steps = steps._replace(hardest=tuple(np.minimum(hardest, signal.span.end - steps.h).tolist()))

@@ -15,6 +15,7 @@ ROUGH_TOLERANCE = 1e-4  # for a drift with kinks or jumps, where more samples ga
 WORTH_SAYING = 1e-3  # an estimated error, relative to the drift, from which the user is warned
 _LONG = 0.75  # a step of this share of the longest needs as many nodes as the longest, give or take one
 SLOW_NODES = 6  # a function that so many Gauss nodes resolve is slow against the step
+_MOST_PIECES = 8  # between breakpoints, in which a rule is measured
 _LARGE = 2**12  # entries of the probed states, past which a dozen steps would take too much memory
 _FALLING = 1e-2  # a Legendre series that falls by this factor over its second half has neither kink nor jump
 _UNRESOLVED = 0.03  # if its second half has terms of this size, twice the nodes would not suffice
@@ -31,12 +32,19 @@ class Steps(NamedTuple):
     starts: np.ndarray  # of those that are about the longest
     h: float  # none of them is shorter
     hardest: tuple[float, ...] = ()  # the starts of steps where the envelope is steepest, or an earlier plan failed
+    pieces: tuple[float, ...] = ()  # the start of a step in each piece between the signal's breakpoints
 
     @classmethod
     def longest(cls, starts: np.ndarray, lengths: np.ndarray) -> "Steps":
         whole, long = lengths == lengths.max(), lengths >= _LONG * lengths.max()
         chosen = whole if 4 * whole.sum() >= long.sum() else long
         return cls(starts[chosen], float(lengths[chosen].min()))
+
+    def in_pieces(self, breakpoints: np.ndarray) -> "Steps":
+        """With a step of each piece, or of a few of many. What the SDE does in one piece says nothing of the next."""
+        firsts = np.unique(np.searchsorted(breakpoints, self.starts + self.h / 2), return_index=True)[1]
+        pieces = self.starts[firsts[:: math.ceil(len(firsts) / _MOST_PIECES)]]
+        return self._replace(pieces=tuple(pieces.tolist()) if len(firsts) > 1 else ())
 
     def at(self, fractions: np.ndarray) -> np.ndarray:
         return self.starts[(fractions * len(self.starts)).astype(int)]

@@ -82,9 +82,8 @@ class Plan:
     mesh: Mesh  # that of `stepping`, fitted to the signal
     quadrature: Quadrature
     scale: np.ndarray  # the sizes of the components of f and of g that probing saw
-    micromotions: Mapping[str, Micromotion] = field(
-        default_factory=dict
-    )  # where it was planned, and where the drift peaked
+    # As measured at the states that were planned for, and at those where the drift peaked.
+    micromotions: Mapping[str, Micromotion] = field(default_factory=dict)
     fast: FastPart | None = None  # the linear part that the model's frame takes out
     cuts: np.ndarray = field(default_factory=lambda: np.zeros(0))  # rising times that no step may straddle
     pulses: Sequence[Pulse] = ()  # those that the mesh was fitted to

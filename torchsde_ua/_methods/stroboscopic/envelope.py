@@ -24,9 +24,8 @@ _MOST_CUTS = 4096  # steps that are added, at some milliseconds each
 _MOST_PHASES = 32  # breakpoints in a period, past which it is a rough signal and not a smooth one in pieces
 _STEEP_LEAP, _LEAP = 3.0, 0.5  # radians of the envelope in a leap: from which it is divided, and in each part then
 _STEEP_PIECE, _PIECE = 12.0, 2.0  # the same for a piece that is resolved
-_PULSE_PHASES = np.array(
-    [-0.7, 0, 0.25, 0.5, 0.75, 1, 1.7]
-)  # at which panels end around a smooth pulse, as shares of its length
+# Where panels end around a smooth pulse, as shares of its length.
+_PULSE_PHASES = np.array([-0.7, 0, 0.25, 0.5, 0.75, 1, 1.7])
 
 
 @dataclass(frozen=True)
