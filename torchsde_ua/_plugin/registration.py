@@ -34,6 +34,9 @@ def register(solvers: Mapping[str, Any]) -> None:
                 f"`y0` has dtype {y0.dtype}, but {method} needs a floating-point state. Use float32, float64, "
                 "complex64 or complex128."
             )
+        given = rest[0] if rest else named.get("options")
+        if not isinstance(given, Mapping | None):
+            raise ValueError(f"`options` must be a dict, such as {{'compile': True}}, but got {given!r}.")
         with default_noise.deferred():
             checked = checked_arguments(original, sde, y0, ts, bm, method, adaptive, *rest, **named)
         sde, y0, rounded, checked_bm, method, options = checked

@@ -77,11 +77,14 @@ def _matrix_vector(g: Tensor, v: Tensor) -> Tensor:
     return (g * v.unsqueeze(-2)).sum(-1) if g.shape[-1] <= 4 else (g @ v.unsqueeze(-1).to(g.dtype)).squeeze(-1)
 
 
-def checked_arguments(check_contract: Any, sde: Any, y0: Any, *rest: Any, **named: Any) -> Any:
+def checked_arguments(check_contract: Any, sde: Any, y0: Any, ts: Any, *rest: Any, **named: Any) -> Any:
     """Run torchsde's `check_contract`, adapted if the state is complex."""
+    shape = tuple(ts.shape) if isinstance(ts, Tensor) else (len(ts),) if isinstance(ts, list | tuple) else None
+    if shape is not None and (len(shape) != 1 or shape == (0,)):
+        raise ValueError(f"`ts` must be one row of times, but it has shape {shape}. All paths share the same times.")
     if isinstance(y0, Tensor) and y0.is_complex():
-        return complex_states.check_contract(check_contract, sde, y0, *rest, **named)
-    return check_contract(sde, y0, *rest, **named)
+        return complex_states.check_contract(check_contract, sde, y0, ts, *rest, **named)
+    return check_contract(sde, y0, ts, *rest, **named)
 
 
 def forward_sde(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = None) -> tuple[Any, Tensor, int]:

@@ -81,7 +81,8 @@ class Initial:
 
     def _seeded(self, block: int, shape: tuple[int, ...]) -> Tensor:
         """Draw from the distribution under the seed of this block, and leave the global generator as it was."""
-        law = self._y0
-        with _sampling, torch.random.fork_rng():
-            torch.manual_seed(int(np.random.default_rng((self._points.seed, block)).integers(2**62)))
+        law, on_cpu = self._y0, self.like.device.type == "cpu"
+        seed = torch.default_generator.manual_seed if on_cpu else torch.manual_seed  # the second seeds every device
+        with _sampling, torch.random.fork_rng([] if on_cpu else None):
+            seed(int(np.random.default_rng((self._points.seed, block)).integers(2**62)))
             return law.rsample(shape) if law.has_rsample else law.sample(shape)
