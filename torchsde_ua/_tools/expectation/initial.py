@@ -81,8 +81,15 @@ class Initial:
 
     def _seeded(self, block: int, shape: tuple[int, ...]) -> Tensor:
         """Draw from the distribution under the seed of this block, and leave the global generator as it was."""
-        law, on_cpu = self._y0, self.like.device.type == "cpu"
+        law, on_cpu = self._y0, _is_on_cpu(self._y0)
         seed = torch.default_generator.manual_seed if on_cpu else torch.manual_seed  # the second seeds every device
         with _sampling, torch.random.fork_rng([] if on_cpu else None):
             seed(int(np.random.default_rng((self._points.seed, block)).integers(2**62)))
             return law.rsample(shape) if law.has_rsample else law.sample(shape)
+
+
+def _is_on_cpu(item: Any) -> bool:
+    """Return whether all tensors of a distribution, and of those that it is built from, are on the CPU."""
+    if isinstance(item, distributions.Distribution):
+        return all(map(_is_on_cpu, vars(item).values()))
+    return not isinstance(item, Tensor) or item.is_cpu
