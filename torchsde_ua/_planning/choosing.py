@@ -81,7 +81,8 @@ def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
     if signal.cycle.is_narrow and not follows_cycles:  # a few samples would say nothing about it
         rule = _period_rule(plan, probe, None) if trouble is None else None
         return Regular(Attempt(rule, 0.0, True), served) if rule else Regular(None, served & False)
-    steps = Steps.longest(starts[served], lengths[served]).in_pieces(signal.profile(plan.slowest).breakpoints)
+    breakpoints = signal.profile(plan.slowest).breakpoints
+    steps = Steps.longest(starts[served], lengths[served]).with_pieces(starts[served], lengths[served], breakpoints)
     measured = np.where(np.isin(starts, steps.starts), angles, 0)
     hardest = [starts[measured.argmax()]] * bool(measured.any()) + ([] if trouble is None else [trouble])
     steps = steps._replace(hardest=tuple(np.minimum(hardest, signal.span.end - steps.h).tolist()))
@@ -91,9 +92,17 @@ def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
         attempt = attempt._replace(quadrature=attempt.quadrature.covering(plan.quadrature))
     if attempt.quadrature.windows:  # they follow no more of the envelope than they were measured on
         served &= angles <= measured.max()
-    return (
-        _cheapest(plan, probe, attempt, served, trouble is None) if attempt.fits else Regular(attempt, served & False)
-    )
+    if steps.pieces and not attempt.quadrature.fast_diffusion:  # g may be fast in a piece that was not measured
+        served &= ~_diffusion_is_fast(plan)
+    if not attempt.fits:
+        return Regular(attempt, served & False)
+    return _cheapest(plan, probe, attempt, served, trouble is None)
+
+
+def _diffusion_is_fast(plan: Plan) -> np.ndarray:
+    """For each step, as the signal has it."""
+    starts, lengths = plan.mesh.intervals(0, plan.mesh.steps)
+    return plan.signal.diffusion_is_fast(starts, lengths, plan.mesh.margin, plan.slowest, _SMOOTH / 2)
 
 
 def _best(plan: Plan, probe: Probe, steps: Steps, angle: float, gauss_only: bool) -> Attempt:
@@ -187,9 +196,7 @@ def _with_tables(
     if not some.any():
         return replace(plan, quadrature=regular)
     model, signal, (starts, lengths) = probe.model, plan.signal, plan.mesh.intervals(0, plan.mesh.steps)
-    fast = (
-        signal.diffusion_is_fast(starts, lengths, plan.mesh.margin, plan.slowest, _SMOOTH / 2) | measured.fast_diffusion
-    )
+    fast = _diffusion_is_fast(plan) | measured.fast_diffusion
     seen: tuple[Tensor, ...] = ()
     if trouble is not None:
         seen = (*next((table.options.seen for table in plan.quadrature.tables), ()), probe.y)

@@ -32,7 +32,7 @@ class Steps(NamedTuple):
     starts: np.ndarray  # of those that are about the longest
     h: float  # none of them is shorter
     hardest: tuple[float, ...] = ()  # the starts of steps where the envelope is steepest, or an earlier plan failed
-    pieces: tuple[float, ...] = ()  # the start of a step in each piece between the signal's breakpoints
+    pieces: tuple[tuple[float, float], ...] = ()  # the start and length of a step in each piece between breakpoints
 
     @classmethod
     def longest(cls, starts: np.ndarray, lengths: np.ndarray) -> "Steps":
@@ -40,11 +40,17 @@ class Steps(NamedTuple):
         chosen = whole if 4 * whole.sum() >= long.sum() else long
         return cls(starts[chosen], float(lengths[chosen].min()))
 
-    def in_pieces(self, breakpoints: np.ndarray) -> "Steps":
-        """With a step of each piece, or of a few of many. What the SDE does in one piece says nothing of the next."""
-        firsts = np.unique(np.searchsorted(breakpoints, self.starts + self.h / 2), return_index=True)[1]
-        pieces = self.starts[firsts[:: math.ceil(len(firsts) / _MOST_PIECES)]]
-        return self._replace(pieces=tuple(pieces.tolist()) if len(firsts) > 1 else ())
+    def with_pieces(self, starts: np.ndarray, lengths: np.ndarray, breakpoints: np.ndarray) -> "Steps":
+        """With the longest of these steps in each piece, or in a few of many. One piece says nothing of the next."""
+        order = np.argsort(-lengths, kind="stable")
+        holders = np.searchsorted(breakpoints, (starts + lengths / 2)[order])
+        longest = order[np.unique(holders, return_index=True)[1]]
+        some = longest[:: math.ceil(len(longest) / _MOST_PIECES)] if len(longest) > 1 else longest[:0]
+        return self._replace(pieces=tuple((starts[i], lengths[i]) for i in some))
+
+    def in_pieces(self, room: float) -> np.ndarray:
+        """The start and length of a step in each piece that has one with this much room, as rows."""
+        return np.array([step for step in self.pieces if step[1] >= room]).reshape(-1, 2)
 
     def at(self, fractions: np.ndarray) -> np.ndarray:
         return self.starts[(fractions * len(self.starts)).astype(int)]

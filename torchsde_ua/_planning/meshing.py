@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from torch import Tensor
 
 from .._equation.finite import largest
 from .._probing.power_iteration import DECAY, Stiffness, evened, small_nudge, stiffness
@@ -22,6 +23,7 @@ FEW = 4  # breakpoints or pulses in a step, up to which they get steps of their 
 _FEWEST_STEPS = 2  # times one more than the order, across the width of a pulse: their error then has no ripple
 _NEEDY = 2  # steps that each pulse of a crowd must need, for the crowd to get any
 _MEASURED, _TIMES = 6, 3  # pulses whose effect on the state is measured, and times in each
+_PHASES = 32  # over which the drift is averaged in a period
 _MOST, _MOST_EACH = 2**14, 8  # steps that are added to any solve, and for each of its own
 _SLIVER = 1e-3  # the shortest step that is worth taking, as a share of the narrowest feature
 _FOR_A_GRADIENT = 2.0  # radians that the pulses count as turning the state at least, if a gradient is wanted
@@ -36,17 +38,18 @@ def cut_at_breakpoints(mesh: Mesh, breakpoints: np.ndarray, steps: int) -> Mesh:
     return mesh.cut(breakpoints, _SLIVER * np.diff(breakpoints).min(initial=math.inf))
 
 
-def measure_turns(probe: Probe, pulses: Sequence[Pulse]) -> tuple[np.ndarray, float]:
+def measure_turns(probe: Probe, pulses: Sequence[Pulse], period: float | None = None) -> tuple[np.ndarray, float]:
     """How far each pulse turns the probe's states, in radians, and how far all do before their errors are damped.
 
     The turn of a pulse is its width times the spectral radius of the drift's Jacobian in it. That is measured on the
-    largest pulse and a few others. The rest are taken to turn the state in proportion to their areas.
+    largest pulse and a few others. The rest are taken to turn the state in proportion to their areas. With a
+    `period` that will be leapt over, a pulse of several periods is judged by the drift's mean over one.
     """
     if not pulses:
         return np.zeros(0), 0.0
     shares = np.array([pulse.share for pulse in pulses])
     tried = np.union1d(np.linspace(0, len(pulses) - 1, _MEASURED).astype(int), [shares.argmax()])
-    rates = [_rate(probe, pulses[i]) for i in tried]
+    rates = [_rate(probe, pulses[i], period) for i in tried]
     turns = shares * max(found.rate * pulses[i].width / shares[i] for found, i in zip(rates, tried))
     damped = not any(found.rate and found.alignment > DECAY for found in rates)
     piled = min(turns.sum(), 1) if damped else turns.sum()
@@ -110,11 +113,16 @@ def _spacings(
     return np.fmin(widths / counts, math.inf)
 
 
-def _rate(probe: Probe, pulse: Pulse) -> Stiffness:
+def _rate(probe: Probe, pulse: Pulse, period: float | None) -> Stiffness:
     """The largest at a few times near the peak, since a carrier may vanish at one."""
     equation, y = probe.model.equation.tolerant, probe.y
     inner = np.clip(
         pulse.peak + pulse.width / 4 * (2 * scattered(_TIMES) - 1), *np.linspace(pulse.start, pulse.end, 9)[[1, -2]]
     )
     nudge = small_nudge(evened(largest(y, 0)))
-    return max(stiffness(lambda y, t=t: equation.drift(t, y)[0], y, nudge) for t in as_double(inner[:, None]))  # type: ignore[misc]
+    lags = period * (np.arange(_PHASES) / _PHASES - 0.5) if period and pulse.width > 2 * period else np.zeros(1)
+
+    def at(times: Tensor) -> Stiffness:
+        return stiffness(lambda y: equation.drift(times, y).mean(0), y, nudge)
+
+    return max(map(at, as_double(inner[:, None] + lags)))

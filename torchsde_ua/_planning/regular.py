@@ -82,13 +82,14 @@ class RegularFit:
 
     def _harmonics(self, length: float, exact: bool) -> tuple[Harmonics, np.ndarray]:
         """The harmonics, and the times at which they were measured."""
-        probe, (_, h, hardest, pieces), span = self.probe, self.steps, self.probe.span
+        probe, h, hardest, span = self.probe, self.steps.h, self.steps.hardest, self.probe.span
         count, starts = 1, np.array(hardest[-1:] or self.steps.starts[:1])
         if not exact:
             count = min(4, whole_periods(h if spans_periods(h / length, 3) else span.length, length))
             starts = np.append(self.steps.at(scattered(3)), hardest)
-        starts = np.minimum(np.append(pieces, starts), span.end - count * length)
-        measured = measure_harmonics(probe, length, starts, count, self.harmonics, exact and _SHORT * h > length)
+        starts = np.minimum(starts, span.end - count * length)
+        everywhere = np.append(starts, self.steps.in_pieces(count * length)[:, 0])
+        measured = measure_harmonics(probe, length, everywhere, count, self.harmonics, exact and _SHORT * h > length)
         if not exact and spans_periods(h / length, 2) and measured.error > WORTH_SAYING and self.harmonics is None:
             measured = measure_harmonics(probe, length, starts[-1:], count, None, thorough=True)
         return measured, starts

@@ -60,7 +60,7 @@ class Anatomy:
         self._scaled: set[int] = set()  # the mixed values in which the state multiplies a ramp
         self._stood_in: set[tuple[Value, str]] = set()
         for position, op in enumerate(self.ops):  # it also visits the operations that are added on the way
-            if op.uses & TIME and outputs_of(op):
+            if op.uses & TIME and any(value.shape.numel() for value in outputs_of(op)):
                 self._classify(position, op)
         self.atoms, self.features = self._atoms(), self._features()
 

@@ -47,7 +47,9 @@ class Envelope:
         """Those of the longest steps that hold no breakpoint, or else all of them."""
         starts, lengths = self.mesh.intervals(0, self.mesh.steps)
         whole = np.isfinite(self.profile.angles(starts, lengths, self.mesh.margin))
-        return Steps.longest(starts[whole], lengths[whole]) if whole.any() else Steps.longest(starts, lengths)
+        steps = Steps.longest(starts[whole], lengths[whole]) if whole.any() else Steps.longest(starts, lengths)
+        edges = np.union1d(self.profile.breakpoints, self.signal.span)
+        return steps.with_pieces(edges[:-1], np.diff(edges), self.profile.breakpoints)
 
     @property
     def usual_rate(self) -> float:
@@ -110,7 +112,8 @@ def read_envelope(signal: Signal, probe: Probe, mesh: Mesh, is_periodic: bool, r
                 "be trusted. Use `ua_rk2`, or give them the same times in every period.",
             )
     profile, pulses = signal.profile(slowest), signal.pulses(slowest)
-    mesh = cut_in_pulses(mesh, pulses, profile.breakpoints, measure_turns(probe, pulses), 2, report)
+    turns = measure_turns(probe, pulses, signal.period if has_cycle else None)
+    mesh = cut_in_pulses(mesh, pulses, profile.breakpoints, turns, 2, report)
     if len(profile.breakpoints) <= _MOST_CUTS:
         mesh = mesh.cut(profile.breakpoints, 0.0)  # a strong drive moves the state even in a sliver of a step
     return Envelope(signal, mesh, profile, has_cycle)

@@ -145,12 +145,14 @@ def _without_period(envelope: Envelope, probe: Probe, report: Report) -> tuple[T
 
 
 def _tried(envelope: Envelope, probe: Probe, layout: Layout) -> tuple[Trials, Refined]:
-    """Find the resolution in the first of the long steps, the last, some between, and where the drift is strongest."""
+    """Find the resolution in a few long steps, in each piece of the envelope, and where the drift is strongest."""
     fractions, steps = np.array([0.0, 0.47, 0.999, 0.23, 0.71][: 5 if probe.cheap else 3]), envelope.long_steps
     places = steps.at(fractions) + max(steps.h - 3 * layout.piece, 0) * scattered(len(fractions))
+    starts, lengths = steps.in_pieces(2 * layout.piece).T
+    places, room = np.append(places, starts), lengths.min(initial=steps.h)
     more = with_strongest(probe.narrowed(), places, layout.piece)
     trials = Trials(
-        probe, layout, more if envelope.is_smooth(more[1], 3 * layout.piece) else places, steps.h, envelope.step
+        probe, layout, more if envelope.is_smooth(more[1], 3 * layout.piece) else places, room, envelope.step
     )
     refined = refine(trials, MicroResolution(panels=1 if layout.breaks else 2))
     return trials, refined if refined.shortfall < HOPELESS else Refined(MicroResolution(), refined.shortfall)
