@@ -31,7 +31,8 @@ class StepMonitor:
         fault = self._defects.review(log)
         if fault is None or not may_restart:
             return None
-        y = state_at(fault.step)
+        at_end = fault.noise and fault.step == log.last - 1  # the last step's diffusion is checked at its end state
+        y = state_at(fault.step + at_end)
         rows = self._defects.rows_at_fault(fault, y)
         self._plan = replan(self._plan, self._schedule.mesh.time(fault.step), y, rows, report)
         self._defects.allowed = self._plan.quadrature.allowance

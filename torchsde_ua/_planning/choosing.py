@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -216,7 +217,8 @@ def _with_tables(
             "size. Use float64, or raise the option `scan_limit`.",
         )
     mesh = plan.mesh.cut([time for table in tables for time in table.cuts])
-    return replace(plan, mesh=mesh, quadrature=replace(regular, tables=tuple(tables)))
+    scale = reduce(np.maximum, [table.scale for table in tables], plan.scale[:2])
+    return replace(plan, mesh=mesh, quadrature=replace(regular, tables=tuple(tables)), scale=scale)
 
 
 def _accepted(plan: Plan, found: Quadrature, report: Report) -> Quadrature:

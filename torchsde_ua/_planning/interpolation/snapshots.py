@@ -92,6 +92,11 @@ class Snapshots(Source):
             np.concatenate(self._blocks(self._raw(flat[some]), self._features(flat[some])), -1, out=result[some, :, 1:])
         return result.reshape(*times.shape, *result.shape[1:])
 
+    @property
+    def scale(self) -> np.ndarray:
+        """The largest values so far of each component of f and of g."""
+        return np.max([probe.scale[:2] for probe in self._probes], 0)
+
     def basis(self, values: np.ndarray) -> Shapes:
         """Raises `NoBasis` if a column is far above its calibrated size, since its rounding would hide the others."""
         if (largest := np.abs(values[..., 1:]).max()) > _OUT_OF_SCALE:

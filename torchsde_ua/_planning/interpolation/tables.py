@@ -85,6 +85,7 @@ class Table:
     composite: Composite | None = None
     cuts: tuple[float, ...] = ()  # times at which the steps must be divided
     gradient_error: float = 0.0
+    scale: np.ndarray | float = 0.0  # the sizes of f and g that resolving met, against which its defects are judged
 
     @cached_property
     def size(self) -> int:
@@ -150,7 +151,7 @@ def resolved(model: Model, starts: np.ndarray, lengths: np.ndarray, options: Fit
     if counts.sum() > _SOLVE_NODES or np.bincount(owners, counts).max() > _STEP_NODES:
         parts = (before - before[np.searchsorted(owners, owners)]) // _PART_NODES
         cuts = tuple(edges[1:][np.diff(parts) > 0].tolist())
-    return Table(starts, lengths, options, PANEL_TOLERANCE, {}, Composite(edges, counts), cuts)
+    return Table(starts, lengths, options, PANEL_TOLERANCE, {}, Composite(edges, counts), cuts, 0.0, snapshots.scale)
 
 
 def calibration_times(signal: Signal, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
