@@ -32,6 +32,7 @@ _ROWS = 2  # of each batch of states, if the SDE takes any number of paths
 _ZOOMS = (1.0, 2.0, 1.0, 4.0, 0.5, 2.0)  # how far from the start each batch of states lies
 _QUIET = 1e-6  # a column counts for less if its relative rounding would be above this
 _FAINT = 1e-4  # the usual size of a column is taken to be at least this share of its peak
+_TALLEST = 1e6  # times its usual size, at which a feature is cut off: 100 times the largest value seen, or more
 _OUT_OF_SCALE = 1e9  # a larger column was calibrated on the tail of a pulse
 _TWINS, _WOBBLES = 8, 4  # pairs of samples that show the rounding, and its largest size over its median
 _KINKED = 30  # a derivative that jumps with every ReLU is resolved so many times more coarsely
@@ -164,7 +165,7 @@ class Snapshots(Source):
         share = _FITTED // (1 + (last > 1))
         values, derivatives, *held = map(self._sketch, map(self._by_group, blocks), (share, share, _HELD, _HELD))
         # A feature may grow without bound where the SDE takes another branch.
-        tallest = 2 * self.unit / _FAINT / self._feature_weights
+        tallest = _TALLEST * self.unit / self._feature_weights
         features = features.clip(-tallest, tallest) * self._feature_weights
         own = self._sketch(features[:, None].repeat(self.groups, 1), _FEATURES)
         if not self.subject.fast_diffusion:
