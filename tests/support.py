@@ -106,3 +106,17 @@ def one_warning(match, solve):
         result = solve()
     assert len(caught) == 1
     return result, str(caught[0].message)
+
+
+class Product(torch.autograd.Function):
+    """A number k times x, as a custom function."""
+
+    @staticmethod
+    def forward(ctx, k, x):
+        ctx.save_for_backward(k, x)
+        return k * x
+
+    @staticmethod
+    def backward(ctx, gradient):
+        k, x = ctx.saved_tensors
+        return (gradient * x).sum(), gradient * k

@@ -7,7 +7,7 @@ import torch
 import torchsde
 from torch.utils.checkpoint import checkpoint
 
-from ..support import CASES, TAU, Driven, Plain, assert_close, brownian, one_warning, periods_for, slope, start
+from ..support import CASES, TAU, Driven, Plain, Product, assert_close, brownian, one_warning, periods_for, slope, start
 
 DT = 1 / 16
 ROUTES = {
@@ -240,25 +240,13 @@ def test_memory_growth():
     assert growth["adjoint"] < 1.1
 
 
-class Times(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, a, y):
-        ctx.save_for_backward(a, y)
-        return a * y
-
-    @staticmethod
-    def backward(ctx, gradient):
-        a, y = ctx.saved_tensors
-        return (gradient * y).sum(), gradient * a
-
-
 @pytest.mark.parametrize("route", ["checkpoint", "adjoint"])
 @pytest.mark.parametrize("also_in_sight", [False, True])
 def test_derived_tensor_in_a_custom_function(method, route, also_in_sight):
     def gradient(route):
         a = torch.zeros((), requires_grad=True)
         b = a.exp()
-        sde = Plain(lambda t, y: -Times.apply(b, y) + (a * b * y if also_in_sight else 0))
+        sde = Plain(lambda t, y: -Product.apply(b, y) + (a * b * y if also_in_sight else 0))
         named = {"adjoint_params": [a]} if route == "adjoint" else {}
         return torch.autograd.grad(ROUTES[route](sde, start(), [0, 1], method=method, dt=DT, **named).sum(), a)[0]
 

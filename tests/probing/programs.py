@@ -18,7 +18,7 @@ import torchsde
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
-from ..support import METHODS, TAU, Plain, Scripted
+from ..support import METHODS, TAU, Plain, Product, Scripted
 
 STEPS, END, K = 8, 0.5, 0.9
 DT = END / STEPS
@@ -91,18 +91,6 @@ def truth(p):
     return np.append(x.real, x.imag.mean() * 1e20)
 
 
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, k, x):
-        ctx.save_for_backward(k, x)
-        return k * x
-
-    @staticmethod
-    def backward(ctx, gradient):
-        k, x = ctx.saved_tensors
-        return (gradient * x).sum(), gradient * k
-
-
 def _decay(name):
     """Ways to write -k x @ MIX."""
     mix, layer = torch.tensor(MIX), torch.nn.Linear(2, 2, bias=False).requires_grad_(False)
@@ -118,7 +106,7 @@ def _decay(name):
     return {
         "torch": lambda k, x: -k * x @ mix,
         "script": lambda k, x: script(k, x, mix),
-        "function": lambda k, x: -_Product.apply(k, x) @ mix,
+        "function": lambda k, x: -Product.apply(k, x) @ mix,
         "columns": columns,
         "einsum": lambda k, x: -torch.einsum("bi,ij->bj", x, k * mix),
         "numpy matrix": lambda k, x: -k * x @ torch.from_numpy(MIX),

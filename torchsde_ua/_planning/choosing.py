@@ -75,15 +75,16 @@ def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
     signal, (starts, lengths) = plan.signal, plan.mesh.intervals(0, plan.mesh.steps)
     # If the mesh is cut within each cycle, no periodic rule serves.
     follows_cycles = plan.slowest > signal.frequencies.max(initial=signal.slowest)
-    angles = signal.profile(plan.slowest).angles(starts, lengths, plan.mesh.margin)
+    profile = signal.profile(plan.slowest)
+    angles = profile.angles(starts, lengths, plan.mesh.margin)
     served = angles <= _SMOOTH
     if not served.any():
         return Regular(None, served)
     if signal.cycle.is_narrow and not follows_cycles:  # a few samples would say nothing about it
         rule = _period_rule(plan, probe, None) if trouble is None else None
         return Regular(Attempt(rule, 0.0, True), served) if rule else Regular(None, served & False)
-    breakpoints = signal.profile(plan.slowest).breakpoints
-    steps = Steps.longest(starts[served], lengths[served]).with_pieces(starts[served], lengths[served], breakpoints)
+    own = starts[served], lengths[served]
+    steps = Steps.longest(*own).with_pieces(*own, profile.breakpoints)
     measured = np.where(np.isin(starts, steps.starts), angles, 0)
     hardest = [starts[measured.argmax()]] * bool(measured.any()) + ([] if trouble is None else [trouble])
     steps = steps._replace(hardest=tuple(np.minimum(hardest, signal.span.end - steps.h).tolist()))

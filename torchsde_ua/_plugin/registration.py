@@ -29,14 +29,7 @@ def register(solvers: Mapping[str, Any]) -> None:
     ) -> Any:
         if not (isinstance(method, str) and method in solvers):
             return original(sde, y0, ts, bm, method, adaptive, *rest, **named)
-        if isinstance(y0, Tensor) and not (y0.is_floating_point() or y0.is_complex()):
-            raise ValueError(
-                f"`y0` has dtype {y0.dtype}, but {method} needs a floating-point state. Use float32, float64, "
-                "complex64 or complex128."
-            )
-        given = rest[0] if rest else named.get("options")
-        if not isinstance(given, Mapping | None):
-            raise ValueError(f"`options` must be a dict, such as {{'compile': True}}, but got {given!r}.")
+        _check_types(method, y0, rest[0] if rest else named.get("options"))
         with default_noise.deferred():
             checked = checked_arguments(original, sde, y0, ts, bm, method, adaptive, *rest, **named)
         sde, y0, rounded, checked_bm, method, options = checked
@@ -57,6 +50,17 @@ def register(solvers: Mapping[str, Any]) -> None:
 
     function = internals.adjoint._SdeintAdjointMethod
     vars(internals.adjoint)["_SdeintAdjointMethod"] = AdjointRouter(getattr(function, "original", function), solvers)
+
+
+def _check_types(method: str, y0: Any, options: Any) -> None:
+    """Refuse the arguments on which torchsde would fail with an obscure error."""
+    if isinstance(y0, Tensor) and not (y0.is_floating_point() or y0.is_complex()):
+        raise ValueError(
+            f"`y0` has dtype {y0.dtype}, but {method} needs a floating-point state. Use float32, float64, "
+            "complex64 or complex128."
+        )
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"`options` must be a dict, such as {{'compile': True}}, but got {options!r}.")
 
 
 def _wraps(module: Any, name: str) -> Callable[[Callable[..., Any]], None]:

@@ -26,13 +26,6 @@ class Span(NamedTuple):
     def magnitude(self) -> float:
         return max(abs(self.start), abs(self.end))
 
-    def step_starts(self, fractions: np.ndarray, h: float) -> np.ndarray:
-        """Return the starts of the whole steps at these fractions of the span.
-
-        A discontinuity between two steps does no harm, so a probe stays inside one step.
-        """
-        return self.start + h * np.floor(fractions * max(math.floor(self.length / h + 1e-6), 1))
-
     def places(self, fractions: np.ndarray, room: float = 0.0) -> np.ndarray:
         """Return the times at these fractions of the span, shortened so that `room` is left after each."""
         return self.start + fractions * max(self.length - room, 0.0)
