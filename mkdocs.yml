@@ -23,6 +23,7 @@ nav:
       - signals.md
       - oscillators.md
       - strong-drives.md
+      - collocation.md
       - torch-code.md
   - Tasks:
       - expectations.md

@@ -10,7 +10,17 @@ import torch
 
 from .page import machine, publish
 
-SECTIONS = ["precision", "overheads", "costs", "memory", "signals", "expectation", "qubit", "strong_drive"]
+SECTIONS = [
+    "precision",
+    "high_order",
+    "overheads",
+    "costs",
+    "memory",
+    "signals",
+    "expectation",
+    "qubit",
+    "strong_drive",
+]
 
 if unknown := set(sys.argv[1:]) - set(SECTIONS):
     sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {SECTIONS}.")

@@ -16,6 +16,14 @@ def hermite(count, dimensions):
     return nodes[index], (weights / weights.sum())[index].prod(1)
 
 
+def fifth_degree(n):
+    """Stroud's rule with 2n² + 1 nodes, which is exact for polynomials of degree 5 in n normal numbers."""
+    axes = math.sqrt(3) * np.vstack((np.eye(n), -np.eye(n)))
+    pairs = [a + b for a, b in itertools.combinations(axes, 2) if (a + b).any()]
+    weights = [1 + (n * n - 7 * n) / 18, *[(4 - n) / 18] * len(axes), *[1 / 36] * len(pairs)]
+    return np.vstack((np.zeros(n), axes, pairs)), np.array(weights)
+
+
 def one_step(sde, method, states, t, h, halves):
     """Every state (y, or y beside the averaged path) under every pair of half increments: (states, nodes, size)."""
     paths = torch.tensor(states).repeat_interleave(len(halves), 0)
@@ -27,6 +35,21 @@ def one_step(sde, method, states, t, h, halves):
         extra = torch.tensor([1.0, 0.0, 0.0, 0.0]), macro
     ys, extra = torchsde.sdeint(sde, y0, [t, t + h], bm, method, dt=h, extra=True, extra_solver_state=extra)
     return torch.cat((ys[-1], *extra[1:]), 1).view(len(states), len(halves), -1).numpy()
+
+
+def collocation_step(sde, states, t, h, nodes):
+    """As `one_step`, for `ua_collocation`.
+
+    A node holds the normal numbers of the three stages, then those that halve the second, the first and the third.
+    """
+    ends = t + h * np.cumsum([0, 5, 5, 8, 8, 5, 5]) / 36
+    normals = nodes.reshape(len(nodes), 6, -1).swapaxes(0, 1)
+    pieces = normals[:3].repeat(2, 0) + np.array([1, -1] * 3)[:, None, None] * normals[[4, 4, 3, 3, 5, 5]]
+    pieces = torch.tensor(pieces * np.sqrt(np.diff(ends) / 2)[:, None, None]).repeat(1, len(states), 1)
+    bm = Scripted(lambda a, b: pieces[np.abs(ends - a).argmin() : np.abs(ends - b).argmin()].sum(0), pieces.shape[1:])
+    paths = torch.tensor(states).repeat_interleave(len(nodes), 0)
+    ys = torchsde.sdeint(sde, paths, [t, t + h], bm, "ua_collocation", dt=h)
+    return ys[-1].view(len(states), len(nodes), -1).numpy()
 
 
 def linear_moments(sde, method, steps, end):
@@ -53,12 +76,15 @@ def linear_moments(sde, method, steps, end):
 def expected_cosine(sde, method, steps, end):
     """Steps the expectation backward on the Fourier grid, which has a second axis for micro-macro's averaged path."""
     h, axes = end / steps, 2 if method == "ua_micromacro" else 1
-    nodes, weights = hermite(7, 1)
+    nodes, weights = hermite(5, 4) if method == "ua_collocation" else hermite(7, 1)
     states = np.array(list(itertools.product(sde.grid, repeat=axes)))
     modes = np.fft.fftfreq(sde.SIZE, 1 / sde.SIZE)
     values = np.cos(states[:, 0])
     for n in reversed(range(steps)):
-        after = one_step(sde, method, states, n * h, h, np.tile(nodes, 2) * math.sqrt(h) / 2)
+        if method == "ua_collocation":
+            after = collocation_step(sde, states, n * h, h, np.pad(nodes, ((0, 0), (0, 2))))
+        else:
+            after = one_step(sde, method, states, n * h, h, np.tile(nodes, 2) * math.sqrt(h) / 2)
         waves = np.exp(1j * after[..., None] * modes)
         series = np.fft.fftn(values.reshape([sde.SIZE] * axes)) / len(states)
         there = waves[:, :, 0] @ series

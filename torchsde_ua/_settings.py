@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 MAX_HARMONICS = 1024  # the memory for the weights of `ua_rk2` grows with the square of this number
+ORDERS = range(2, 13)
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Settings:
     jumps: tuple[float, ...] = ()
     scan_limit: float | None = None
     harmonics: int | None = None
+    order: int | None = None
     hessian: str | None = None
     progress: bool = False
     checkpoint: bool = False

@@ -14,11 +14,11 @@ from .._equation.ambient import transformed
 from .._equation.equation import Equation
 from .._planning.plan import Block, Plan
 from .._planning.schedule import Schedule
-from .._planning.step import State
+from .._planning.step import Increment, State
 from .._report import Report
 from .._rules.mesh import Mesh
 from .backend import Backend
-from .brownian import Increment, Source
+from .brownian import Source
 from .eager import Eager
 from .flat import Closure, Uncompilable
 from .inductor import compiled_kernel

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._planning.step import Noise
+from .._planning.step import Increment, Noise
 from .._rules.mesh import Mesh
 from .._rules.times import Span
 from .normals import Normals
@@ -28,16 +28,6 @@ class Drawn(NamedTuple):
     noise: Callable[..., Noise]  # builds one step's noise from that step's rows of `paths` and `times`
     paths: Sequence[Tensor | Normals]
     times: Sequence[Tensor] = ()
-
-
-class Increment(Protocol):
-    """The Brownian motion over one interval [t0, t1]."""
-
-    def total(self) -> Tensor:
-        """Return W(t1) - W(t0), of shape (paths, channels)."""
-
-    def parts(self, shares: np.ndarray) -> Tensor:
-        """Return the increments over consecutive pieces of the interval. `shares` are their relative lengths."""
 
 
 class Source(Protocol):
@@ -114,6 +104,10 @@ class _Queried:
     def parts(self, shares: np.ndarray) -> Tensor:
         cuts = [self._t0, *(self._t0 + (self._t1 - self._t0) * np.cumsum(shares[:-1])).tolist(), self._t1]
         return torch.stack([self._source.between(a, b) for a, b in itertools.pairwise(cuts)])
+
+    def inside(self, shares: np.ndarray, fractions: np.ndarray) -> Tensor:
+        ends = self._t0 + (self._t1 - self._t0) * fractions
+        return torch.stack([self._source.between(self._t0, end) for end in ends.tolist()])
 
 
 class SeededSource:
@@ -203,3 +197,13 @@ class _Bridged:
     def parts(self, shares: np.ndarray) -> Tensor:
         normals = self._source.normal(self._key, len(shares))
         return _bridge(self._total, normals, math.sqrt(self._length), self._total.new_tensor(shares))
+
+    def inside(self, shares: np.ndarray, fractions: np.ndarray) -> Tensor:
+        """Draw a free Brownian motion at these times and at the ends of the pieces, and tie it to each piece."""
+        ends = shares.cumsum()
+        times, places = np.unique(np.append(fractions, ends), return_inverse=True)
+        roots = self._total.new_tensor(np.sqrt(self._length * np.diff(times, prepend=0)))[:, None, None]
+        free = self._source.normal((*self._key, 2), len(times)).mul_(roots).cumsum_(0)
+        gaps = self.parts(shares) - free[places[len(fractions) :]].diff(dim=0, prepend=0 * free[:1])
+        passed = gaps.new_tensor(((fractions[:, None] - (ends - shares)) / shares).clip(0, 1))
+        return torch.tensordot(passed, gaps, 1).add_(free[places[: len(fractions)]])

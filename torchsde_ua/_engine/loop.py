@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._checks.step_log import StepLog, joined, sample_stride
 from .._equation.closure import Hook, Swap
+from .._methods.method import Method
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
-from .._planning.step import State
+from .._planning.step import Increment, Inside, State
 from .._rules.mesh import Mesh
 from .._rules.times import as_double
 from .back_ends import Compiled
@@ -41,6 +42,7 @@ def locate_outputs(mesh: Mesh, times: Sequence[float]) -> Stops:
 class Loop:
     """Holds all that is needed to step between any two mesh points, in the forward solve or in a replay."""
 
+    method: type[Method]
     schedule: Schedule
     backend: Backend
     noise: Source
@@ -99,23 +101,40 @@ class Loop:
         """Return, by index, the outputs that lie from each of these mesh points up to the next, in original
         coordinates.
         """
-        values, inside, increments = dict[int, Tensor](), [], []
+        values, inside = dict[int, Tensor](), dict[int, list[int]]()
         for n in sorted(states.keys() & self.stops.keys()):
             values |= {index: states[n][0] for index, time in self.stops[n] if time is None}
-            if within := [(index, n, time) for index, time in self.stops[n] if time is not None]:
-                inside += within
-                increments += self.noise.partial_steps(self.mesh, n, [time for *_, time in within])
+            if within := [index for index, time in self.stops[n] if time is not None]:
+                inside[n] = within
         if inside:
-            starts, ends = np.array([(self.mesh.time(n), time) for _, n, time in inside]).T
-            steps = starts, ends, increments, [states[n] for _, n, _ in inside]
-            if isinstance(self.backend, Compiled):
-                groups = self.backend.partial_steps(self.schedule, *steps)
-            else:
-                groups = partial_steps(self.plan, *steps)
-            for some, ys in groups:
-                values |= zip((inside[i][0] for i in some), ys)
+            values |= (self._interpolated if self.method.has_dense_output else self._stepped_to)(inside, states)
         equation = self.plan.model.equation
         if equation.frame is None or not values:
             return values
         times = as_double([self.times[index] for index in values])
         return dict(zip(values, equation.to_original(times, torch.stack(list(values.values()))).unbind()))
+
+    def _interpolated(self, inside: Mapping[int, list[int]], states: Mapping[int, State]) -> dict[int, Tensor]:
+        """Return the outputs with these indices, which lie inside these steps, from the method's dense output."""
+        wanted, indices = list[Inside](), list(inside.values())
+        for n, some in inside.items():
+            offsets = np.array([self.times[index] for index in some]) - self.mesh.time(n)
+            wanted.append(
+                Inside(self.mesh.time(n), self.mesh.size(n), offsets, states[n], self.noise.step(self.mesh, n))
+            )
+        found = self.method.dense_outputs(self.plan, wanted)
+        return {index: y for i, ys in found for index, y in zip(indices[i], ys.unbind())}
+
+    def _stepped_to(self, inside: Mapping[int, list[int]], states: Mapping[int, State]) -> dict[int, Tensor]:
+        """Return those outputs from shorter steps."""
+        pairs = [(n, index) for n, some in inside.items() for index in some]
+        increments = list[Increment]()
+        for n, some in inside.items():
+            increments += self.noise.partial_steps(self.mesh, n, [self.times[index] for index in some])
+        starts, ends = np.array([(self.mesh.time(n), self.times[index]) for n, index in pairs]).T
+        steps = starts, ends, increments, [states[n] for n, _ in pairs]
+        if isinstance(self.backend, Compiled):
+            groups = self.backend.partial_steps(self.schedule, *steps)
+        else:
+            groups = partial_steps(self.plan, *steps)
+        return {pairs[i][1]: y for some, ys in groups for i, y in zip(some, ys)}

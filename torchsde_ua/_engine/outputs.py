@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._equation.tape import STATE
-from .._planning.plan import Block, Plan, each, row
-from .._planning.step import Noise, State
-from .brownian import Increment, noise_of
+from .._planning.plan import Block, Plan, side_by_side
+from .._planning.step import Increment, Noise, State
+from .brownian import noise_of
 
 _ENTRIES = 2**19  # the most entries in a tensor of one drift call; a larger one does not stay in the cache
 
@@ -32,13 +32,7 @@ def partial_steps(
 def _together(plan: Plan, block: Block, noises: Sequence[Noise], states: Sequence[State]) -> Tensor:
     """Take the block's steps as one step of a batch that holds a copy of the paths for each."""
     paths = len(states[0][0])
-
-    def side_by_side(x: Tensor) -> Tensor:
-        if x.ndim == 1:
-            return x.repeat_interleave(paths)[:, None]
-        return x.T if x.ndim == 2 else x.movedim(0, -2).flatten(-2)
-
-    step = row(block.steps, 0) if len(states) == 1 else each(block.steps, side_by_side)
+    step = side_by_side(block.steps, paths)
     noise = Noise._make(None if column[0] is None else torch.cat(column, -2) for column in zip(*noises))
     (y, *_), _ = plan.method.advance(plan.model.equation, step, noise, tuple(map(torch.cat, zip(*states))))
     return y.unflatten(0, (-1, paths))

@@ -52,7 +52,9 @@ def _run(request: Request, schedule: Schedule, watcher: Watcher | None, report: 
 
     def make_loop(schedule: Schedule) -> Loop:
         backend = choose_backend(schedule.plan, request, report)
-        loop = Loop(schedule, backend, noise, request.times, locate_outputs(schedule.mesh, request.times))
+        loop = Loop(
+            request.method, schedule, backend, noise, request.times, locate_outputs(schedule.mesh, request.times)
+        )
         return loop.hooked(watcher) if watcher and schedule.plan.model.equation.looped else loop
 
     with torch.set_grad_enabled(torch.is_grad_enabled() and not watcher):

@@ -13,28 +13,23 @@ from torch import Tensor
 
 from .equation import Equation
 from .recording import record
-from .tape import Op, Tape, Value
+from .tape import Op, Tape, Value, names
 from .user_errors import UserCodeError, guarded
 
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
 # Operations that fill or repeat, and so may create the path axis.
-_FILLS = _names("""
+_FILLS = names("""
     zeros ones full empty new_zeros new_ones new_full new_empty zeros_like ones_like full_like empty_like expand repeat
 """)
-_RESHAPES = _names("view _unsafe_view reshape _reshape_alias unsqueeze squeeze")
+_RESHAPES = names("view _unsafe_view reshape _reshape_alias unsqueeze squeeze")
 # Operations that can mix paths only by dropping or doubling the path axis, or through an argument that differs between
 # the tapes. Both cases are detected from the shapes and arguments.
-_HARMLESS = _names("""
+_HARMLESS = names("""
     _to_copy to clone contiguous copy detach alias fill zero t transpose permute stack mm addmm mv addmv bmm baddbmm
     linear matmul native_layer_norm view_as_real view_as_complex complex polar _conj _neg_view masked_fill embedding
     gelu silu mish elu celu softplus leaky_relu hardtanh hardswish hardsigmoid log_sigmoid_forward threshold
     _prelu_kernel floor_divide
 """)
-_ALONG_DIM = _names("""
+_ALONG_DIM = names("""
     select slice cat unbind split split_with_sizes sum mean prod amax amin max min var std logsumexp linalg_vector_norm
     _softmax _log_softmax cumsum cumprod flip roll index_select gather linalg_cross sort glu any all argmax argmin
     _weight_norm_interface

@@ -191,6 +191,12 @@ def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
 
 
+def per_path(weights: Tensor, like: Tensor) -> Tensor:
+    """Turn weights for groups of paths, along the last axis, into a column with a row for each path of `like`."""
+    groups = weights.shape[-1]
+    return (weights if groups == 1 else weights.repeat_interleave(len(like) // groups, -1))[..., None]
+
+
 def combine(weights: Tensor, samples: Tensor) -> Tensor:
     """Return weighted sums of samples.
 

@@ -153,6 +153,11 @@ class Tapes(NamedTuple):
     slow: Tape | None = None  # of f_slow(t, y), which may stand in for f
 
 
+def names(text: str) -> frozenset[str]:
+    """Return the names of operations that the text lists."""
+    return frozenset(text.split())
+
+
 def substitute(function: Callable[[Value], Any], item: Any) -> Any:
     """Return an operation's arguments with each `Value` passed through the function."""
     kind = type(item)

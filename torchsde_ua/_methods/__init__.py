@@ -1,5 +1,6 @@
 """The methods, one to a module. Each class in `METHODS` is registered with torchsde under its name."""
 
+from .collocation.method import Collocation
 from .integral import Integral
 from .method import Method
 from .micromacro import MicroMacro
@@ -13,4 +14,5 @@ METHODS: tuple[type[Method], ...] = (
     Milstein,
     RK2,
     Stroboscopic,
+    Collocation,
 )

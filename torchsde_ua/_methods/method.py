@@ -1,7 +1,10 @@
 """The base class of the methods: a scheme, together with the way in which it is planned and monitored."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import ClassVar
+
+from torch import Tensor
 
 from .._checks.monitor import Monitor
 from .._checks.step_monitor import StepMonitor
@@ -9,7 +12,7 @@ from .._planning.plan import Plan, Stepping
 from .._planning.planner import make_plan
 from .._planning.problem import Problem, wrap_equation
 from .._planning.schedule import Schedule
-from .._planning.step import Scheme
+from .._planning.step import Inside, Scheme
 from .._report import Report
 
 
@@ -21,6 +24,7 @@ class Method(Scheme):
     """
 
     has_inner_loops: ClassVar[bool] = False  # torch.compile would unroll them, which takes minutes
+    has_dense_output: ClassVar[bool] = False  # if not, an output inside a step is a shorter step from its start
 
     @classmethod
     def plan(cls, problem: Problem, stepping: Stepping, report: Report) -> Plan:
@@ -32,3 +36,8 @@ class Method(Scheme):
     def monitor(cls, schedule: Schedule) -> Monitor:
         """Return the object that watches one attempt at the solve and reports on it."""
         return StepMonitor(schedule)
+
+    @classmethod
+    def dense_outputs(cls, plan: Plan, wanted: Sequence[Inside]) -> Iterator[tuple[int, Tensor]]:
+        """Yield the index of each of these steps with the outputs inside it, if the method has dense output."""
+        raise NotImplementedError

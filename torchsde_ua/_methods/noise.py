@@ -37,22 +37,23 @@ def euler_noise(equation: Equation, step: Step, noise: Noise, y: Tensor, terms: 
     if not equation.stratonovich or equation.noise_type == "additive":
         return total(terms)
     if noise.parts is not None:
-        return _midpoint_noise(equation, step, noise, y, terms)
+        return total(ordered_terms(equation, step.times[:-1], y, noise.parts, terms))
     g_dw = total(terms)
     return (g_dw + total(diffusion_terms(equation, step, noise, y + g_dw))) / 2
 
 
-def _midpoint_noise(equation: Equation, step: Step, noise: Noise, y: Tensor, terms: Tensor) -> Tensor:
-    """Return the Stratonovich increment sum_j T_j of an oscillating g, by the midpoint rule at one node after another.
+def ordered_terms(equation: Equation, times: Tensor, y: Tensor, parts: Tensor, terms: Tensor) -> Tensor:
+    """Return the terms T_j of an oscillating g, taken at one node after another, given those at the frozen state.
 
-        T_j = g(t_j, y + sum_{i<j} T_i + T_j / 2) ΔW_j
+        T_j = g(t_j, y + sum_{i<j} T_i + θ T_j) ΔW_j,    with θ = 0 for an Itô SDE, and 1/2 for a Stratonovich one
 
     The nodes act as channels that do not commute. Heun's rule on their sum would drop the Lévy areas between them, and
     with those a share of the variance. The equations are solved by fixed-point iteration, for all nodes at once.
     """
     for _ in range(_MIDPOINT_SWEEPS):
-        terms = diffusion_terms(equation, step, noise, y + terms.cumsum(0) - terms / 2)
-    return total(terms)
+        before = terms.cumsum(0) - (terms / 2 if equation.stratonovich else terms)
+        terms = equation.diffusion(times, y + before, parts)
+    return terms
 
 
 def milstein_noise(equation: Equation, step: Step, noise: Noise, y: Tensor) -> Tensor:

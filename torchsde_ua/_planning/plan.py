@@ -70,6 +70,17 @@ def row(steps: Step, i: int) -> Step:
     return each(steps, lambda x: x[i])
 
 
+def side_by_side(steps: Step, paths: int) -> Step:
+    """Return a block's steps as one step of a batch that holds a copy of so many paths for each."""
+
+    def placed(x: Tensor) -> Tensor:
+        if x.ndim == 1:
+            return x.repeat_interleave(paths)[:, None]
+        return x.T if x.ndim == 2 else x.movedim(0, -2).flatten(-2)
+
+    return row(steps, 0) if len(steps.h) == 1 else each(steps, placed)
+
+
 @dataclass(frozen=True)
 class Plan:
     reusable: ClassVar[bool] = True  # whether it may also serve other values of the trained tensors
@@ -149,9 +160,9 @@ class Plan:
                 self.method.weigh(rule, averaging),
             )
             shares = rule.weights.detach()[..., 0].numpy() / h[:, None] if rule.fast_diffusion else None
-            yield Block(index, _in_dtype_of(like, steps, len(index)), shares)
+            yield Block(index, in_dtype_of(like, steps, len(index)), shares)
 
 
-def _in_dtype_of(like: Tensor, steps: Step, count: int) -> Step:
+def in_dtype_of(like: Tensor, steps: Step, count: int) -> Step:
     """All but the times take the state's dtype and device."""
     return each(steps, lambda x: (x if x.ndim == 2 else x.to(like)).expand(count, *x.shape[1:]))

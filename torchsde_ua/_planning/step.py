@@ -4,6 +4,7 @@ import abc
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from .._equation.equation import Equation
@@ -33,6 +34,29 @@ class Noise(NamedTuple):
     halves: Tensor | None = None  # dw over the two halves of the step, for a method that asks for them
 
 
+class Increment(Protocol):
+    """The Brownian motion over one interval [t0, t1]."""
+
+    def total(self) -> Tensor:
+        """Return W(t1) - W(t0), of shape (paths, channels)."""
+
+    def parts(self, shares: np.ndarray) -> Tensor:
+        """Return the increments over consecutive pieces of the interval. `shares` are their relative lengths."""
+
+    def inside(self, shares: np.ndarray, fractions: np.ndarray) -> Tensor:
+        """Return W - W(t0) at these rising fractions of the interval, on the path that has the `parts` of `shares`."""
+
+
+class Inside(NamedTuple):
+    """A step of the mesh that holds output times."""
+
+    start: float
+    length: float
+    offsets: np.ndarray  # of the outputs, from its start
+    state: State  # at its start
+    increment: Increment
+
+
 class Facts(Protocol):
     """What a method may ask about the SDE. Each function probes it."""
 
@@ -43,6 +67,9 @@ class Facts(Protocol):
 
     def has_own_noise(self) -> bool:
         """Whether each g_i of a diagonal diffusion depends on y_i alone."""
+
+    def noise_degree(self) -> float:
+        """The degree of g as a polynomial in y: negative if g is 0, and infinite unless it is known to be below 2."""
 
     def has_smooth_drift(self) -> bool:
         """Whether autograd gives the first two derivatives of f."""

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._equation.user_errors import UserCodeError, guarded
-from .._settings import MAX_HARMONICS, Settings
+from .._settings import MAX_HARMONICS, ORDERS, Settings
 
 
 class Options(dict[str, Any]):
@@ -53,7 +53,8 @@ def read_settings(options: Mapping[str, Any], sde: Any, paths: int) -> Settings:
         frequencies=frequencies,
         jumps=_jumps(options.get("jumps")),
         scan_limit=None if limit is None else positive_number("scan_limit", limit, "It counts samples of the drift."),
-        harmonics=_harmonics(options.get("harmonics")),
+        harmonics=_whole_number("harmonics", options, range(1, MAX_HARMONICS + 1)),
+        order=_whole_number("order", options, ORDERS),
         hessian=hessian,
         progress=_switch("progress", options),
         checkpoint=_switch("checkpoint", options),
@@ -142,13 +143,13 @@ def _jumps(value: Any) -> tuple[float, ...]:
     return tuple(times.flatten().tolist())
 
 
-def _harmonics(value: Any) -> int | None:
-    if value is None:
+def _whole_number(name: str, options: Mapping[str, Any], allowed: range) -> int | None:
+    if (value := options.get(name)) is None:
         return None
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 1 <= int(value) <= MAX_HARMONICS:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) not in allowed:
         raise ValueError(
-            f"`harmonics` must be a whole number from 1 to {MAX_HARMONICS}, but got {value!r}. "
-            "Leave it out to have it chosen from the drift."
+            f"`{name}` must be a whole number from {allowed[0]} to {allowed[-1]}, but got {value!r}. Leave it out for "
+            "the default."
         )
     return int(value)
 

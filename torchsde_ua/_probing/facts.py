@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.degree import degree_in_state
 from .._equation.derivatives import autograd_follows
 from .._equation.equation import Equation
 from .._equation.tape import KEEPS, STATE, WRITES
@@ -56,6 +57,10 @@ class ProbedFacts:
         unmoved = equation.diffusion(times, y, ones)
         values = equation.diffusion(times, torch.where(moved, self._other, y), ones)
         return agree(unmoved, torch.where(moved, unmoved, values))
+
+    def noise_degree(self) -> float:
+        """Return the degree of g in y, as far as its tape proves it."""
+        return degree_in_state(self._tapes.diffusion)
 
     def has_additive_noise(self) -> bool:
         """Return whether g is independent of the state, whatever its declared noise type."""

@@ -42,6 +42,11 @@ def running_integrals(count: int) -> np.ndarray:
     return legendre.legvander(2 * nodes - 1, count) @ legendre.legint(analysis, lbnd=-1, scl=0.5)
 
 
+def butcher(count: int) -> np.ndarray:
+    """Return the Butcher tableau of Gauss collocation on [0, 1]: the matrix A, with the weights b as a last row."""
+    return np.vstack((running_integrals(count), gauss_nodes(count)[1]))
+
+
 class GaussRule:
     """The `Rule` whose cardinal functions are the Lagrange polynomials on `count` Gauss nodes of each step."""
 

@@ -29,6 +29,7 @@ class Cycle(NamedTuple):
     last_pulses: list[Pulse]  # those of a cycle near the end of the span, where t is coarsest
     is_narrow: bool  # whether a few dozen samples could miss a part of it, here or elsewhere in the span
     phases: tuple[float, ...] | None  # of its breakpoints, as shares of the period since t = 0; None if they move
+    is_steady: bool = True  # whether all of its breakpoints and pulses keep their phases over the span
 
     @property
     def is_smooth(self) -> bool:
@@ -139,7 +140,21 @@ class Signal:
         narrow = any(_is_narrow(profile, fastest) for profile, _ in looks)
         lag = length * max(self.span.length // length - 2, 0) if len(looks) == 1 else 0.0
         last = [Pulse(x.start + lag, x.end + lag, x.peak + lag, x.width, x.share) for x in looks[-1][1]]
-        return Cycle(*looks[0], last, narrow, _shared_phases([profile.breakpoints for profile, _ in looks], length))
+        phases = _shared_phases([profile.breakpoints for profile, _ in looks], length)
+        steady = phases is not None and all(_recurs(*look, phases, looks[0][1], length) for look in looks)
+        return Cycle(*looks[0], last, narrow, phases, steady)
+
+
+def _recurs(profile: Profile, pulses: list[Pulse], phases: Sequence[float], first: list[Pulse], period: float) -> bool:
+    """Whether each breakpoint of a window has one of the phases, and each pulse that of one of the `first`."""
+
+    def lag(time: float, others: Sequence[float]) -> float:
+        return float(np.abs((time / period - np.array(others) + 0.5) % 1 - 0.5).min(initial=1)) * period
+
+    middles, slack = [(x.start + x.end) / 2 / period for x in first], _SAME_PHASE * period
+    return all(lag(time, phases) <= slack + 16 * math.ulp(time) for time in profile.breakpoints) and (
+        bool(phases) or all(lag((x.start + x.end) / 2, middles) <= x.width / 4 for x in pulses)
+    )
 
 
 def _is_narrow(profile: Profile, fastest: float) -> bool:

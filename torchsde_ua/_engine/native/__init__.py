@@ -2,7 +2,7 @@
 
 - `graph` records a step as a flat list of torch's own operations, with `rewrites`.
 - `division` says which of them run before the loop, inside it, and after it.
-- `arrays` runs those inside on symbols, with `places`, `moves`, `pointwise` and `symbols`.
+- `arrays` runs those inside on symbols, with `places`, `moves`, `pointwise`, `loops` and `symbols`.
 - `emitting` writes the symbols' formulas as vector code, with `interpreting`, `elementary` and `vectors`.
 - `machine` compiles that code and numba's `driver`, and keeps both in the `store`.
 - `scan` runs a compiled step over many steps, with torch's `tables` and a job of `fields`.

@@ -12,11 +12,13 @@ import numpy as np
 import torch
 
 from .graph import Call, Kind, Unsupported, Value, leaves
+from .loops import evaluate_mark
 from .moves import MOVES, along_paths
 from .places import Array, Context, Place, common, mapped, one_path
 from .pointwise import FORMULAS, TYPED_FORMULAS, convert, maximum, minimum, truth
 from .symbols import number
 
+_OURS = "aten", "torchsde_ua"
 _WIDE = 64  # from this many rows and columns in a weight matrix, torch's kernels are faster than the loop
 
 
@@ -26,7 +28,7 @@ def has_rule(op: Any) -> bool:
     Torch's decompositions may end in `prims` operations, which equal their ATen namesakes only if they are pointwise.
     """
     rule = RULES.get(op.overloadpacket.__name__)
-    return rule is not None and (op.namespace == "aten" or (op.namespace == "prims" and rule in (_pointwise, _convert)))
+    return rule is not None and (op.namespace in _OURS or (op.namespace == "prims" and rule in (_pointwise, _convert)))
 
 
 def evaluate(call: Call, context: Context) -> list[Array]:
@@ -141,4 +143,5 @@ RULES: dict[str, Callable[[Call, Context], list[Array]]] = {
     **dict.fromkeys(_FOLDS, _reduce),
     **dict.fromkeys(("cumsum", "cumprod"), _accumulate),
     **dict.fromkeys(("mm", "bmm"), _product),
+    **dict.fromkeys(("enter_loop", "leave_loop"), evaluate_mark),
 }

@@ -12,6 +12,7 @@ from ..._equation.user_errors import UserCodeError, guarded
 from ..flat import Flat, Uncompilable, agree, cause_of, pull_back, remembered, summary
 from .gradient import march_with_gradient
 from .graph import Kind, Unsupported, record
+from .loops import marked
 from .program import Marched, Program
 from .rewrites import rewriter
 from .scan import Laid, Scan, doubles
@@ -86,7 +87,9 @@ def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
             other[: program.size] = guarded(program.function)(*first)[: program.size]
             y, kinds = first[0], [*[Kind.PATH] * seeds, *program.kinds]
             waves = [(torch.arange(y.numel(), device="cpu").view(y.shape) + i).to(y.dtype).sin() for i in range(seeds)]
-            scan = Scan(record(function, waves + first, kinds, program.closure.used, rewriter), len(y), program.size)
+            with contextlib.nullcontext() if seeds else marked():  # a gradient needs every turn of a loop
+                graph = record(function, waves + first, kinds, program.closure.used, rewriter)
+            scan = Scan(graph, len(y), program.size)
             if agree(_one_step(scan, waves + other, kinds, program.size), function(*waves, *other)):
                 return scan
             return Unsupported("the loop disagrees with the eager step")

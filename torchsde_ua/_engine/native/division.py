@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from . import arrays
+from . import arrays, loops
 from .graph import Call, Graph, Kind, Unsupported, Value, leading_to
 from .places import Array, Place, mapped, one_path
 from .pointwise import convert
@@ -57,6 +57,7 @@ class Division:
     totals: list[tuple[str, Rows]]
     after: list[Call]
     symbols: list[Real]  # all symbols, in topological order
+    loops: list[loops.Loop]
 
 
 def divide(graph: Graph, paths: int, carried: int) -> Division:
@@ -64,11 +65,12 @@ def divide(graph: Graph, paths: int, carried: int) -> Division:
 
     Inputs of the kind PATH have the paths in their second to last axis.
     """
-    token = made.set({})
+    token, other = made.set({}), loops.found.set([])
     try:
         return _Divider(paths).divide(graph, carried)
     finally:
         made.reset(token)
+        loops.found.reset(other)
 
 
 class _Divider:
@@ -96,8 +98,8 @@ class _Divider:
         totals = [(x.total, self._rows(value, x.symbols, None)) for value, x in left if x.total]
         read = [*needed, *(column.value for column in self._columns), *(rows.value for rows in self._streams)]
         before = leading_to([call for call in graph.calls if call.results[0].kind < Kind.PATH], read)
-        symbols = list(made.get().values())
-        return Division(before, self._columns, self._width, self._streams, carried, sinks, totals, after, symbols)
+        inside = list(made.get().values()), loops.found.get()
+        return Division(before, self._columns, self._width, self._streams, carried, sinks, totals, after, *inside)
 
     def _evaluate(self, graph: Graph, count: int, declared: Place | None) -> list[Call]:
         """Run on symbols every call that fits inside the loop, and return the calls that must follow the loop.

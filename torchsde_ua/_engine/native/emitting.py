@@ -14,6 +14,7 @@ import numpy as np
 from ..normals import GOLDEN, MIXER
 from .elementary import DEAR, INSTRUCTIONS, positive_log, wave
 from .interpreting import PARAMETERS, as_data, interpreter
+from .loops import Loop, bodies
 from .symbols import Real
 from .vectors import LANES, TILE, WHOLE, Code, Vector
 
@@ -34,9 +35,11 @@ class Emitted(NamedTuple):
     cost: int
 
 
-def emit(symbols: Sequence[Real], inputs: Sequence[Real], outputs: Sequence[Real], width: int) -> Emitted:
+def emit(
+    symbols: Sequence[Real], loops: list[Loop], inputs: Sequence[Real], outputs: Sequence[Real], width: int
+) -> Emitted:
     """Emit the formulas that the outputs depend on. `width` is the table's width without the constants."""
-    live = set(outputs)
+    live = {*outputs, *(x for loop in loops for x in (*loop.entered, *loop.left))}
     for x in reversed(symbols):
         if x in live and x.op in INSTRUCTIONS:
             live.update(x.args)
@@ -46,18 +49,24 @@ def emit(symbols: Sequence[Real], inputs: Sequence[Real], outputs: Sequence[Real
     columns = {x: x.args[0] for x in operands if x.op == "table"} | {x: width + i for i, x in enumerate(numbers)}
     slots = {x: slot for slot, x in enumerate(inputs)}
 
-    cost = sum(_DEAR_COST if x.op in DEAR else 1 for x in formulas)
+    costs = [_DEAR_COST if x.op in DEAR else x.op != "copy" for x in formulas]
+    cost = sum(costs) + sum((loop.turns - 1) * sum(costs[body]) for loop, body in bodies(formulas, loops))
     if cost <= _LONGEST_STRAIGHT:
-        source, tape = _straight(formulas, outputs, slots, columns), np.zeros(1, np.int64)
+        source, tape = _straight(formulas, loops, outputs, slots, columns), np.zeros(1, np.int64)
         room = (len(inputs) + len(outputs)) * TILE
     else:
-        source, (tape, room) = interpreter(), as_data(formulas, outputs, slots, columns)
+        source, (tape, room) = interpreter(), as_data(formulas, loops, outputs, slots, columns)
     return Emitted(source, tape, list(numbers.values()), live & slots.keys(), room, cost)
 
 
-def _straight(formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, int], columns: dict[Real, int]) -> str:
+def _straight(
+    formulas: list[Real], loops: list[Loop], outputs: Sequence[Real], slots: dict[Real, int], columns: dict[Real, int]
+) -> str:
     """Return straight-line code for the formulas, in a loop over the vectors of a tile."""
-    code, values = Code(), dict[Real, Vector]()
+    code, values, unrolled = Code(), dict[Real, Vector](), [(x, x.op, x.args) for x in formulas]
+    for loop, turn in bodies(formulas, loops):
+        handed_on = [(x, "copy", (source,)) for x, source in zip(loop.entered, loop.left)]
+        unrolled[turn] += (handed_on + unrolled[turn]) * (loop.turns - 1)
 
     def body(lane: str) -> None:
         base = code.address("%slots", lane)
@@ -67,8 +76,8 @@ def _straight(formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, i
                 return code.spread(code.name(f"load double, ptr {code.address('%table', columns[x])}"))
             return code.load(code.address(base, slots[x] * TILE)) if x in slots else values[x]
 
-        for x in formulas:
-            values[x] = INSTRUCTIONS[x.op](*map(fetch, x.args))
+        for x, op, args in unrolled:
+            values[x] = INSTRUCTIONS[op](*map(fetch, args))
         for slot, x in enumerate(outputs, len(slots)):
             code.store(fetch(x), code.address(base, slot * TILE))
 

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .elementary import ARITY, INSTRUCTIONS
+from .loops import Loop, bodies
 from .symbols import Real
 from .vectors import LANES, REAL, TILE, Code, Vector
 
@@ -30,7 +31,7 @@ Steps = dict[Real, tuple[str, Sequence[Real], Terms]]
 
 
 def as_data(
-    formulas: list[Real], outputs: Sequence[Real], slots: dict[Real, int], columns: dict[Real, int]
+    formulas: list[Real], loops: list[Loop], outputs: Sequence[Real], slots: dict[Real, int], columns: dict[Real, int]
 ) -> tuple[np.ndarray, int]:
     """Return the bytecode of the formulas, and the number of float64 that it needs as room.
 
@@ -43,17 +44,25 @@ def as_data(
     where = {x: (slot * TILE, -1) for x, slot in slots.items()}
     where |= {x: (start + i * LANES, 0) for i, x in enumerate(spread)}
     homes = {x: slot * TILE for slot, x in enumerate(outputs, len(slots))}
+    turns = list(bodies(list(steps), loops))
+    for loop, body in turns:  # what a body reads from before it must last for all of its turns
+        inside = dict(list(steps.items())[body])
+        earlier = {arg for _, args, terms in inside.values() for arg in itertools.chain(args, *terms)} - inside.keys()
+        uses.update([*earlier, *loop.entered, *loop.left])
     # The interpreter's loop over the spread entries runs at least once, so it needs room for one more.
     offsets, room = _allocate(steps, uses, homes, start + (len(spread) + 1) * LANES)
     where |= {x: (offset, -1) for x, offset in offsets.items()}
 
     lists = [*(columns[x] for x in spread), 0]
     instructions = _encode(steps, where, columns, lists)
+    for loop, body in turns:
+        handed_on = [_instruction("copy", where[x][0], *where[source]) for x, source in zip(loop.entered, loop.left)]
+        instructions[body] += (handed_on + instructions[body]) * (loop.turns - 1)
     for slot, x in enumerate(outputs, len(slots)):
         if where[x][0] != slot * TILE:
-            instructions += _instruction("copy", slot * TILE, *where[x])
-    head = len(instructions), _HEAD + len(instructions), len(spread), start
-    return np.array([*head, *instructions, *lists], np.int64), room
+            instructions.append(_instruction("copy", slot * TILE, *where[x]))
+    head = _FIELDS * len(instructions), _HEAD + _FIELDS * len(instructions), len(spread), start
+    return np.concatenate((head, np.ravel(instructions), lists)).astype(np.int64), room
 
 
 def _allocate(
@@ -75,12 +84,15 @@ def _allocate(
     return offsets, room
 
 
-def _encode(steps: Steps, where: dict[Real, tuple[int, int]], columns: dict[Real, int], lists: list[int]) -> list[int]:
+def _encode(
+    steps: Steps, where: dict[Real, tuple[int, int]], columns: dict[Real, int], lists: list[int]
+) -> list[list[int]]:
     """Return the instructions, and append the factors of each sum of products to `lists`."""
-    instructions = list[int]()
+    instructions = list[list[int]]()
     for x, (op, args, terms) in steps.items():
         operands = [n for arg in args for n in where[arg]]
-        instructions += _instruction(op, where[x][0], *operands, *((len(lists), 2 * len(terms)) if terms else ()))
+        run = (len(lists), 2 * len(terms)) if terms else ()
+        instructions.append(_instruction(op, where[x][0], *operands, *run))
         lists += [columns[factor] if factor in columns else where[factor][0] for factor in itertools.chain(*terms)]
     return instructions
 

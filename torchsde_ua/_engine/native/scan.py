@@ -66,7 +66,7 @@ class Scan:
         summed, maximised = ([rows for total, rows in parts.totals if total == kind] for kind in ("sum", "max"))
         totals, sums, maxima = summed + maximised, len(_symbols(summed)), len(_symbols(maximised))
         inputs, outputs = _symbols(parts.streams), _symbols(parts.carried + parts.sinks + totals)
-        emitted = emit(parts.symbols, inputs, outputs, parts.width)
+        emitted = emit(parts.symbols, parts.loops, inputs, outputs, parts.width)
         self._step, self._normals = machine.load(emitted.source), machine.load(normals_source())
         machine.driver()
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from ..._checks.step_log import StepLog, joined, sample_stride
 from ..._equation.equation import Equation, combine
 from ..._planning.plan import Block, Plan
-from ..._planning.step import State, Step
+from ..._planning.step import Increment, State, Step
 from ..._rules.mesh import Mesh
-from ..brownian import Drawn, Increment, Source, stacked_noise
+from ..brownian import Drawn, Source, stacked_noise
 from ..flat import Closure
 from . import machine
 from .building import Scans, scans_of

@@ -4,12 +4,12 @@ from ..._checks.monitor import Monitor
 from ..._planning.plan import Plan, Stepping
 from ..._planning.problem import Problem, wrap_equation
 from ..._planning.schedule import Schedule
+from ..._probing.start import near_start
 from ..._report import Report
 from ..method import Method
 from .monitor import MacroStepMonitor
 from .planner import make_stroboscopic_plan
 from .scheme import StroboscopicScheme
-from .start import near_start
 
 
 class Stroboscopic(StroboscopicScheme, Method):

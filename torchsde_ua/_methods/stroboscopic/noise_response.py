@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from ..._probing.rounding import to_numpy
+from ..._rules.gauss import butcher
 from ..._rules.times import as_double
 from .grids import MicroGrid, MicroResolution
 from .scheme import panel
-from .tableaux import collocation
 from .trials import Trials
 
 _IMPULSE_SIZE = 0.25  # relative to a step's noise: large enough to feel curvature, small enough to stay in the domain
@@ -79,7 +79,7 @@ def _perturbed_ends(trials: Trials, grid: MicroGrid, resolution: MicroResolution
     batches = 1 if model.separable else len(signs)
     directions = like.new_tensor(np.cos(np.arange(rows * equation.channels) ** 2)).view(rows, -1)
     dw = _IMPULSE_SIZE * math.sqrt(trials.h) * directions
-    rule = as_double(collocation(resolution.nodes))[..., None].to(like)
+    rule = as_double(butcher(resolution.nodes))[..., None].to(like)
     times = grid.times(resolution.nodes).T.repeat_interleave(batches, 1).unflatten(0, (stops, -1))
     y = like.repeat(places * len(signs), 1)
     for stop in range(stops):

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..._planning.plan import Block, Plan, each
 from ..._planning.step import Step
-from ..._rules.gauss import gauss_nodes
+from ..._rules.gauss import butcher, gauss_nodes
 from ..._rules.times import as_double
 from .grids import Layout, MicroGrid, MicroResolution
 from .scheme import MacroStep, MicroSteps, StroboscopicScheme
-from .tableaux import collocation, leap_weights
+from .tableaux import leap_weights
 
 _EMPTY = 1e-13  # a noise stage with less than this share of the step's variance is the rounding of an empty one
 
@@ -59,7 +59,7 @@ class StroboscopicPlan(Plan):
             h=as_double(h),
             times=as_double(t[:, None] + h[:, None] * gauss_nodes(nodes)[0]),  # only their number is used
             middle=as_double((t + h / 2)[:, None]),
-            weights=_table(collocation(nodes)),
+            weights=_table(butcher(nodes)),
             check=_table(np.eye(3)),
             own=own,
         )
@@ -91,7 +91,7 @@ class StroboscopicPlan(Plan):
             grid.noise_times,
             felt * variances,
             felt * (safe / safe.detach()).sqrt(),
-            _table(collocation(nodes + 1)),
+            _table(butcher(nodes + 1)),
             checked.times(nodes + 1).detach(),
         )
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._equation.equation import Equation, combine
+from ..._equation.equation import Equation, combine, per_path
 from ..._planning.step import Facts, Noise, Scheme, State, Step
 from ..._settings import Settings
 from ..noise import platen_noise
@@ -83,7 +83,7 @@ class StroboscopicScheme(Scheme):
         def noisy(y: Tensor, rule: Tensor, sweeps: int, times: Tensor, some: slice) -> Tensor:
             def body(y: Tensor, times: Tensor, length: Tensor, time: Tensor, variance: Tensor, dw: Tensor) -> Tensor:
                 y = y + panel(equation, rule, sweeps, times, length, y)
-                stage = step._replace(h=_per_path(variance, y).clamp(min=_NO_VARIANCE), middle=time)
+                stage = step._replace(h=per_path(variance, y).clamp(min=_NO_VARIANCE), middle=time)
                 drawn = Noise(dw.sum(0), halves=dw) if self.wants_halves else Noise(dw[0])
                 return y + platen_noise(equation, stage, drawn, y)
 
@@ -117,12 +117,12 @@ class StroboscopicScheme(Scheme):
         """Return the Brownian increments of the noise stages, as (stages, halves or 1, paths, channels)."""
         assert noise.parts is not None
         parts = noise.parts.to(micro.gains.dtype).unflatten(0, (len(micro.gains), -1))
-        gains = _per_path(micro.gains[:, None], noise.dw)
+        gains = per_path(micro.gains[:, None], noise.dw)
         if not self.moving:
             return gains * parts
         # What follows changes the derivatives only. The increments keep the sum ΔW as the period moves their variances,
         # which keeps the variance of the gradient small.
-        shares = _per_path(micro.variances[:, None], noise.dw) / (step.h * parts.shape[1])
+        shares = per_path(micro.variances[:, None], noise.dw) / (step.h * parts.shape[1])
         free = gains * (parts - shares.detach() * noise.dw)
         return free + shares * (noise.dw - free.sum((0, 1)))
 
@@ -151,9 +151,3 @@ def displacement(equation: Equation, rule: Tensor, sweeps: int, times: Tensor, l
         return moved + panel(equation, rule, sweeps, times, length, y + moved)
 
     return scan(body, torch.zeros_like(y), times.unflatten(0, (len(lengths), -1)), lengths)
-
-
-def _per_path(weights: Tensor, like: Tensor) -> Tensor:
-    """Turn weights for groups of paths, along the last axis, into a column with a row for each path."""
-    groups = weights.shape[-1]
-    return (weights if groups == 1 else weights.repeat_interleave(len(like) // groups, -1))[..., None]

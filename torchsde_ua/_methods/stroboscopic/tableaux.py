@@ -1,17 +1,10 @@
-"""The tableaux of `ua_stroboscopic`: Gauss collocation inside a period, and a multi-revolution scheme across them."""
+"""The multi-revolution scheme by which `ua_stroboscopic` leaps over periods."""
 
 import numpy as np
-
-from ..._rules.gauss import gauss_nodes, running_integrals
 
 # The stages of a macro-step, as fractions of it. They are near Ralston's, which have the least error, but lie on no
 # coarse grid with which a slow forcing could resonate.
 _STAGES = np.array([0.0, 0.46, 0.77])
-
-
-def collocation(count: int) -> np.ndarray:
-    """Return the Butcher tableau of Gauss collocation on [0, 1]: the matrix A, with the weights b as a last row."""
-    return np.vstack((running_integrals(count), gauss_nodes(count)[1]))
 
 
 def leap_weights(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

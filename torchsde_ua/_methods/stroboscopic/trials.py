@@ -10,11 +10,10 @@ from ..._equation.finite import largest
 from ..._equation.user_errors import UserCodeError
 from ..._probing.probe import Probe
 from ..._probing.rounding import to_numpy
-from ..._rules.gauss import gauss_nodes
+from ..._rules.gauss import butcher, gauss_nodes
 from ..._rules.times import as_double, irregular
 from .grids import LONGEST_HEAD, Layout, MicroGrid, MicroResolution
 from .scheme import displacement
-from .tableaux import collocation
 
 _REFERENCE_PANELS, _REFERENCE_NODES = 32, 12  # the reference rule on a piece; it integrates a pulse of a 200th of it
 _KEPT_ROUNDING = 1 / 32  # the share of a sample's rounding bound that survives the averaging in an integral
@@ -66,7 +65,7 @@ class Trials:
         places, like = len(grid.starts), self.probe.y
         y = like.repeat(places, 1) if y is None else y.flatten(0, 1)
         equation = self.probe.model.equation.guarded if guarded else self.probe.model.equation
-        rule = as_double(collocation(nodes))[..., None].to(like)
+        rule = as_double(butcher(nodes))[..., None].to(like)
         moved = displacement(equation, rule, sweeps, grid.times(nodes).T, grid.lengths.T.to(like), y)
         return moved.unflatten(0, (places, -1))
 

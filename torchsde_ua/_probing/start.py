@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._equation.finite import largest
-from ..._equation.isolation import undisturbed
-from ..._probing.model import Model
-from ..._probing.states import random_like
+from .._equation.finite import largest
+from .._equation.isolation import undisturbed
+from .model import Model
+from .states import random_like
 
 _NUDGE = 1e-2  # the relative move of each component: enough to show a drive that vanishes at y0
 

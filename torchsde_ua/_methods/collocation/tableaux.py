@@ -1,0 +1,87 @@
+"""The weights of Gauss collocation within a panel, and of its discrete counterpart across the periods of a step."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.special
+from numpy.polynomial import legendre
+
+from ..._rules.gauss import gauss_nodes
+
+
+def cardinals(count: int, x: np.ndarray) -> np.ndarray:
+    """Return the Lagrange polynomials l_j of so many Gauss nodes at the points x of [0, 1], with j as a last axis."""
+    return legendre.legvander(2 * x - 1, count - 1) @ gauss_nodes(count)[2]
+
+
+def integrals(count: int, x: np.ndarray) -> np.ndarray:
+    """Return the integrals of those polynomials from 0 to x."""
+    return legendre.legvander(2 * x - 1, count) @ _antiderivatives(count)
+
+
+@functools.cache
+def _antiderivatives(count: int) -> np.ndarray:
+    return legendre.legint(gauss_nodes(count)[2], lbnd=-1, scl=0.5)
+
+
+@functools.cache
+def comparison(count: int) -> np.ndarray:
+    """Return what a rule with one node more adds to the integral over a panel, and to that up to its middle node.
+
+    The two rows weigh the samples at the `count` nodes, followed by those at the finer rule's nodes.
+    """
+    ends = np.array([1, gauss_nodes(count)[0][count // 2]])
+    return np.hstack((-integrals(count, ends), integrals(count + 1, ends)))
+
+
+class Leap:
+    """Sums a smooth sequence D(0), ..., D(N - 1) from a few of its terms, by interpolation with polynomials L_a.
+
+    The terms are those nearest to the nodes of Gauss's rule for sums, which are the zeros of a Gram polynomial. For
+    large N this becomes Gauss quadrature. It is a multi-revolution collocation method (Calvo, Montijano and Rández,
+    2003), with whole numbers as nodes so that the drift may change slowly from period to period.
+
+    Attributes:
+        sampled: The indices n_a of the terms that are used.
+    """
+
+    def __init__(self, periods: int, windows: int) -> None:
+        self.periods, k = periods, np.arange(1, windows)
+        beside = np.sqrt(k**2 * (float(periods) ** 2 - k**2) / (4 * (4 * k**2 - 1)))
+        zeros = scipy.linalg.eigvalsh_tridiagonal(np.zeros(windows), beside)
+        self.sampled = np.round(zeros + (periods - 1) / 2)
+        self._series = np.linalg.inv(legendre.legvander(self._scaled(self.sampled), windows - 1))
+        # The Euler-Maclaurin formula gives a polynomial F with F(n + 1) - F(n) = L_a(n).
+        corrected = np.zeros_like(self._series)
+        for j, number in enumerate(scipy.special.bernoulli(windows)[:windows]):
+            corrected[: windows - j] += number / math.factorial(j) * legendre.legder(self._series, j, 2 / periods)
+        self._sums = legendre.legint(corrected, lbnd=self._scaled(np.zeros(1))[0], scl=periods / 2)
+
+    def _scaled(self, n: np.ndarray) -> np.ndarray:
+        return (2 * n + 1) / self.periods - 1
+
+    def values(self, n: np.ndarray) -> np.ndarray:
+        """Return L_a(n), with a as a last axis."""
+        return legendre.legvander(self._scaled(n), len(self._series) - 1) @ self._series
+
+    def sums(self, n: np.ndarray) -> np.ndarray:
+        """Return L_a(0) + ... + L_a(n - 1)."""
+        return legendre.legvander(self._scaled(n), len(self._series)) @ self._sums
+
+    @functools.cached_property
+    def tableau(self) -> np.ndarray:
+        """The weights of the windows' increments. The last window is the rest of the step, after the whole periods.
+
+        There is a row for the start of each window, one for the end of the step, and one for the defect: N times the
+        last Legendre coefficient of the increments.
+        """
+        starts = self.sums(np.append(self.sampled, [self.periods] * 2))
+        tableau = np.pad(np.vstack((starts, self.periods * self._series[-1])), ((0, 0), (0, 1)))
+        tableau[-2, -1] = 1
+        return tableau
+
+
+leap = functools.lru_cache(maxsize=256)(Leap)
+NO_LEAP = np.array([[0.0], [1.0], [0.0]])  # the tableau of a step that is one window
