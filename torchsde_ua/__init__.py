@@ -10,10 +10,20 @@ from ._report import AccuracyWarning
 from ._tools.convergence import convergence_study
 from ._tools.expectation.call import expectation
 from ._tools.expectation.result import Expectation
+from ._tools.explain import Explanation, explain
 from ._tools.find_period import find_period
 from ._tools.study_table import ConvergenceStudy
 
 __version__ = "0.2.0"
-__all__ = ["AccuracyWarning", "ConvergenceStudy", "Expectation", "convergence_study", "expectation", "find_period"]
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceStudy",
+    "Expectation",
+    "Explanation",
+    "convergence_study",
+    "expectation",
+    "explain",
+    "find_period",
+]
 
 _registration.register(_solvers.SOLVERS)

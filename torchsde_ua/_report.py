@@ -5,8 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-
-import numpy as np
+from typing import Any
 
 _listener: ContextVar["Report | None"] = ContextVar("listener", default=None)
 
@@ -20,11 +19,15 @@ class AccuracyWarning(UserWarning):
 class Report:
     """Collects the warnings of a solve, with one message for each topic."""
 
-    def __init__(self) -> None:
+    def __init__(self, wants: str | None = None) -> None:
         self.messages: dict[str, str] = {}
-        self.steps: int | None = None  # the steps of the last solve, including those that planning added
-        # The estimated error of stepping over whole periods, for each component, even if it is too small to warn of.
-        self.averaging_error: np.ndarray | None = None
+        listener = _listener.get()
+        # What a listener asks of the measurement beyond warnings: a close "error", or its "hidden" part.
+        self.wants: str | None = wants or (listener.wants if listener else None)
+        # Of the last solve: its `Account`, the `Estimate` of its error, and the part that halving the step hides.
+        self.account: Any = None
+        self.estimate: Any = None
+        self.hidden: float | None = None
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Report"]:
@@ -45,8 +48,8 @@ class Report:
         """Raise one warning at the user's line of the call stack, or hand the messages to a listening report."""
         if listener := _listener.get():
             listener.messages |= self.messages
-            listener.steps = self.steps
-            listener.averaging_error, self.messages = self.averaging_error, {}
+            listener.account, listener.estimate, listener.hidden = self.account, self.estimate, self.hidden
+            self.messages = {}
         if not self.messages:
             return
         level, frame = 1, inspect.currentframe()

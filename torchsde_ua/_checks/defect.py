@@ -21,7 +21,6 @@ from .._probing.rounding import to_numpy
 from .._probing.states import FEW_PATHS
 from .._report import Report
 from .check_node import defects, diffusion_records
-from .statistics import ExtremeSteps
 from .step_log import StepLog
 
 _ROUNDING_MARGIN = 8  # a defect sums several rounded samples, so it has up to this many times their rounding
@@ -34,6 +33,14 @@ class Fault(NamedTuple):
 
     step: int
     noise: bool  # whether the defect is the diffusion's, and not the drift's
+
+
+class Peak(NamedTuple):
+    """The step in which the drift was largest."""
+
+    size: float
+    step: int
+    y: Tensor  # the sampled paths at its start
 
 
 def report_not_finite(time: float, report: Report) -> None:
@@ -58,7 +65,8 @@ class DefectMonitor:
         self._examined = ROUGH_TOLERANCE
         self._global_error, self._worst = 0.0, (0.0, 0.0)
         self._lost_at: float | None = None
-        self.extremes, model = ExtremeSteps(), schedule.plan.model
+        self.peak: Peak | None = None
+        model = schedule.plan.model
         if model.equation.baseline:  # planning, or an earlier attempt, may have left the SDE in another state
             with undisturbed(model.user.owner, model.y.device), untransformed():
                 model.equation.baseline.check()
@@ -76,8 +84,9 @@ class DefectMonitor:
         drift = np.where(finite := np.isfinite(records), records, 0).swapaxes(0, 1)
         if self.finite and not math.isfinite(y.sum().item()) and not y.isfinite().all():
             self._lost_at = mesh.time(log.first + int(np.append(finite.all((1, 2)), False).argmin()))
-        if self.finite:
-            self.extremes = self.extremes.after(log, drift[1].max(1), plan.model.user.padding)
+        largest_at = int(drift[1].max(1).argmax())
+        if self.finite and (size := drift[1, largest_at].max()) > (self.peak.size if self.peak else 0):
+            self.peak = Peak(float(size), log.first + largest_at, log.sampled_paths[0][largest_at])
 
         both = np.array((drift, diffusion_records(self._schedule, log)))
         defect, sizes = both.transpose(1, 2, 0, 3)  # [step, f or g, component]

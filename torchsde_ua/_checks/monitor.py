@@ -1,13 +1,12 @@
 """The interface through which the time loop lets a method watch its solve."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 from torch import Tensor
 
 from .._planning.plan import Plan
 from .._report import Report
-from .statistics import SolveStats
 from .step_log import StepLog
 
 
@@ -20,5 +19,5 @@ class Monitor(Protocol):
     def finish(self, may_restart: bool, report: Report) -> Plan | None:
         """Review the whole attempt, after its last step."""
 
-    def conclude(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:
-        """Report on the attempt that stands. `verdicts` holds what earlier solves on the same plan found."""
+    def conclude(self, report: Report) -> None:
+        """Report on the attempt that stands."""

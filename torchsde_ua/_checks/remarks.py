@@ -71,7 +71,8 @@ def judge_frequency_gradient(plan: Plan, report: Report) -> None:
 
 def _ends(stats: SolveStats) -> tuple[torch.Tensor, torch.Tensor]:
     """Return a few states that the solve visited, and a state beyond each end of its range."""
-    visited = torch.stack([stats.states[n][0][0] for n in sorted(stats.states)[::-2]])
+    path = stats.trail()[1][0][:, 0]
+    visited = path[:: len(path) // 4 + 1]
     low, high = stats.low.min(0), stats.high.max(0)
     return visited, visited.new_tensor(np.stack((low, high)) + np.outer([-_BEYOND, _BEYOND], high - low))
 
@@ -87,7 +88,7 @@ def judge_changed_state(plan: Plan, stats: SolveStats, report: Report) -> None:
                     "A tensor that one call of `f` or `g` leaves behind enters the value of the next. They are called "
                     f"out of the order of time, so the result is right only if that does not matter. {REMEDY}",
                 )
-            elif stats.states and plan.model.equation.frame is None and baseline.latches(*_ends(stats)):
+            elif stats.has_trail and plan.model.equation.frame is None and baseline.latches(*_ends(stats)):
                 report.add(
                     "memory",
                     "The value of `f` or `g` depends on the states of earlier calls, as with hysteresis. They are "

@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._planning.step import State
 from .._probing.model import Model
-from .._probing.rounding import to_numpy
 
 _SAMPLED_PATHS = 64  # copying so many costs nothing beside a step
 
@@ -24,11 +22,6 @@ class StepLog(NamedTuple):
     # the two rows are the defect and the drift at the check node.
     records: Tensor
     sampled_paths: State  # each (steps + 1, rows, d): every `sample_stride`-th path at every point, without a graph
-
-    def some_paths(self, count: int) -> list[np.ndarray]:
-        """Return about `count` of the sampled paths, as one array for each tensor of the state."""
-        stride = max(1, self.sampled_paths[0].shape[1] // count)
-        return [to_numpy(x if stride == 1 else x[:, ::stride]) for x in self.sampled_paths]
 
 
 def sample_stride(model: Model) -> int:

@@ -70,6 +70,9 @@ class Compiled:
                 self._chosen = Eager(self._plan, compiled_kernel(self._plan, self._closure))
         return self.run(equation, block, mesh, noise, state, wanted)
 
+    def describe(self) -> str:
+        return self._chosen.describe()
+
     def partial_steps(
         self,
         schedule: Schedule,

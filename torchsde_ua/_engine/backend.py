@@ -18,3 +18,6 @@ class Backend(Protocol):
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
     ) -> StepLog:
         """Take a block of consecutive steps. The log holds the states at both ends and at the `wanted` mesh points."""
+
+    def describe(self) -> str:
+        """Say how the steps ran, and why."""

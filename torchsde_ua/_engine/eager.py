@@ -71,6 +71,13 @@ class Eager:
                 states[n + 1] = state
         return StepLog(first, last, states, torch.stack(records), tuple(map(torch.stack, zip(*sampled_paths))))
 
+    def describe(self) -> str:
+        if self._compiled:
+            return "torch.compile, since the native loop cannot take this step"
+        calls = "a call for each sample, since vmap cannot take the SDE" if self._plan.model.equation.looped else "vmap"
+        why = "compiling failed or was overridden" if self._plan.settings.compile else "`compile` is off"
+        return f"eager torch, since {why}; {calls}"
+
     def _step(self, kernel: Kernel, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         """Take one step, in pieces of the batch if it is large and no graph is being built."""
         y = state[0]

@@ -54,7 +54,7 @@ def _attempt(
     steps, monitor = loop.mesh.steps, request.method.monitor(loop.schedule)
     checkpoints = {*range(0, steps, stride(steps)), steps}
     wanted: Container[int] = checkpoints | loop.stops.keys()
-    states, stats = dict[int, State](), SolveStats(steps)
+    states, stats = dict[int, State](), SolveStats(loop.plan.model, steps)
     with _progress(loop.plan, steps) as tick:
         for log in loop.march(request.state, 0, steps, wanted, tick):
             states |= {n: x for n, x in log.states.items() if n in wanted}

@@ -8,11 +8,13 @@ import torch
 from .._checks import remarks
 from .._equation.ambient import sheltered
 from .._equation.watcher import Watcher
+from .._error.verdict import judge_error
 from .._planning.plan import Carried
 from .._planning.schedule import Schedule
 from .._report import Report
 from .._rules.times import as_double
 from . import replay
+from .account import accounting
 from .adaptive import choose_mesh
 from .back_ends import choose_backend
 from .brownian import GivenSource, SeededSource, Source
@@ -28,12 +30,16 @@ def solve(request: Request, report: Report) -> Solution:
     if len(request.times) == 1 or y0.numel() == 0:
         return Solution(torch.stack([y0] * len(request.times)), request.carried, tuple(paths))
 
-    with sheltered(request.user, y0.device) as user:
+    with sheltered(request.user, y0.device) as user, accounting(report.wants == "error") as account:
         request = request if user is request.user else replace(request, user=user)
         schedule, cache = prepare(request, report)
+        account.close("planning")
         watcher = Watcher() if replay.is_wanted(request) else None  # with a watcher, steps build no graph
         result = _run(request, schedule, watcher, report)
+        account.close("stepping")
         _judge(request, result, cache.verdicts, report)
+        account.close("measuring")
+        account.plan, account.backend, report.account = result.loop.plan, result.loop.backend.describe(), account
         if cache.inexact_hit and not result.loop.plan.takes_same_steps(schedule.plan):
             cache.forget()
         return _solution(request, result, watcher)
@@ -64,12 +70,10 @@ def _run(request: Request, schedule: Schedule, watcher: Watcher | None, report: 
 
 
 def _judge(request: Request, result: Run, verdicts: dict[str, Any], report: Report) -> None:
-    """Run the checks that follow a solve.
-
-    Cached verdicts hold only for the solver's own noise, not for a given `bm`.
-    """
-    plan, report.steps = result.loop.plan, result.loop.mesh.steps
-    result.monitor.conclude(result.stats, verdicts if request.bm is None else {}, report)
+    """Run the checks that follow a solve."""
+    plan = result.loop.plan
+    result.monitor.conclude(report)
+    judge_error(result.loop.schedule, result.stats, request.times, verdicts, report)
     if request.controller:
         remarks.judge_adaptive_steps(plan, report)
     if request.foreign_adjoint:

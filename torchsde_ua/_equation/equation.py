@@ -1,6 +1,8 @@
 """The SDE as the methods see it: the drift and the diffusion, sampled at many times in one call."""
 
 import contextlib
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -21,6 +23,9 @@ from .user_sde import Function
 from .vmap import vmap
 
 _WORTH_A_TAPE = 12  # recording a call and mapping its tape costs about as much as this many plain calls
+
+# If set, it is given the number of calls and the samples whenever the drift is sampled.
+counter: ContextVar[Callable[[int, Tensor], None] | None] = ContextVar("counter", default=None)
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,10 @@ class Equation:
 
     def drift(self, times: Tensor, y: Tensor) -> Tensor:
         """Return f(t, y) at each of the times."""
-        return self._sample("f", times, y)
+        samples = self._sample("f", times, y)
+        if count := counter.get():
+            count(len(samples) if self.looped else 1, samples)
+        return samples
 
     def diffusion(self, times: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Return the product g(t, y) v at each of the times."""

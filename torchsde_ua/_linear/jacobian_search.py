@@ -23,10 +23,9 @@ from .linear_part import FastPart
 from .remainder import is_fast_part
 from .spectrum import Defective, decompose, diagonal_map
 
-_SLOW = 0.25  # a mode that turns by fewer radians than this in a step is left in the remainder
-# The radians in a step from which every method blows up, and the loss of phase over the span at which a rotation counts
-# as lost.
-_UNSTABLE = 2.0
+_SLOW = 0.25  # a mode that turns by fewer radians than this in a step may be left in the remainder
+_UNSTABLE = 2.0  # the radians in a step from which every method blows up
+_HARMLESS, _FEWEST_RADIANS = 1e-6, 12  # a rotation stays in the drift if it causes less error, or turns less, in all
 _NEAR = 1.0  # an entry of the Jacobian at 0 is preferred if it differs from the mean by fewer radians a step than this
 _NEGLIGIBLE = 1e-3  # an entry below this many radians a step is dropped: it would couple modes that are better apart
 # The most columns of a dense Jacobian, each of which costs a sample of the drift. Of a larger complex state only the
@@ -65,11 +64,15 @@ def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None
 
 
 def _too_fast(steps: float, order: float) -> float:
-    """Return the radians per step θ from which a method of order p loses a rotation over so many steps.
+    """Return the radians per step θ from which a frame helps a method of order p over so many steps.
 
-    The accumulated error is steps * θ^(p + 1) / (p + 1)!.
+    Without one the error is steps * θ^(p + 1) / (p + 1)!. A shorter step drops the frame only once that is negligible.
+    A method of infinite order resolves any rotation that leaves it stable.
     """
-    return float(np.clip((_UNSTABLE * math.gamma(order + 2) / steps) ** (1 / (order + 1)), _SLOW, _UNSTABLE))
+    if math.isinf(order):
+        return _UNSTABLE / 2
+    harmful = (_HARMLESS * math.gamma(order + 2) / steps) ** (1 / (order + 1))
+    return min(max(harmful, _FEWEST_RADIANS / steps), _UNSTABLE)
 
 
 def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float, too_fast: float) -> FastPart | None:
@@ -78,6 +81,8 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
     If a constant force moves the centre of the rotation noticeably away from 0, the centre is returned with them.
     """
     size, padding = y.shape[1], model.user.padding
+    # A short step is judged as one that spans a turn, so that it keeps the frame which that would get.
+    dt, slowest = max(dt, 3 * _UNSTABLE / rate), min(_SLOW / dt, too_fast)
     dense = size - padding <= _MAX_COLUMNS
     if not dense and not model.user.paired:
         return None
@@ -85,7 +90,7 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
     times, weights = _window(model, y, rate)
     linear, largest = _jacobian(model, y, nudge, times, weights, dense)
     linear = torch.where(linear.abs() > largest / 2, linear, 0)  # keep the entries that hardly vary with state and time
-    units = y.new_tensor(decompose(to_numpy(linear), _SLOW / dt, whole=False)[0].units)
+    units = y.new_tensor(decompose(to_numpy(linear), slowest, whole=False)[0].units)
     per_step = dt * (units / units[:, None] if dense else 1)
     with contextlib.suppress(UserCodeError):  # 0 may be outside the SDE's domain
         # At 0 the nonlinear terms mostly vanish, so that equal frequencies come out equal.
@@ -93,7 +98,7 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
         linear = torch.where(((exact - linear).abs() * per_step < _NEAR) & (linear != 0), exact, linear)
     linear = torch.where(linear.abs() * per_step > _NEGLIGIBLE, linear, 0)
 
-    spectrum, _ = decompose(to_numpy(linear), _SLOW / dt, whole=False)
+    spectrum, _ = decompose(to_numpy(linear), slowest, whole=False)
     fast = FastPart(spectrum)
     if not (fast.frequencies > too_fast).any() or not is_fast_part(model, fast, y, nudge, dt, linear):
         return None

@@ -122,6 +122,19 @@ class Plan:
         period = self.quadrature.period
         return [*self.model.equation.tensors, *([] if period is None else [period])]
 
+    @property
+    def details(self) -> str:
+        """What `explain` says after the name of the method."""
+        return ""
+
+    @property
+    def linear_part(self) -> str:
+        """What `explain` says of it."""
+        if self.fast is None:
+            return "none"
+        source, rates = "found" if self.settings.fast_linear is None else "declared", self.fast.frequencies
+        return f"{source}: {len(rates)} rotating modes, at angular frequencies up to {rates.max():.6g}"
+
     def takes_same_steps(self, other: "Plan") -> bool:
         return self.quadrature.sampling == other.quadrature.sampling and self.mesh.steps == other.mesh.steps
 

@@ -88,8 +88,14 @@ class Scheme(abc.ABC):
     noise_types: ClassVar[tuple[str, ...]] = ("additive", "diagonal", "general", "scalar")
     state_size: ClassVar[int] = 1
     wants_averaging: ClassVar[bool] = False  # the mean over a period, even in a short step
+    follows_ripple: ClassVar[bool] = False  # whether it takes g along the state's oscillation within a step
 
     wants_halves: bool = False
+
+    @property
+    def calls(self) -> int:
+        """About how many batches of samples of the drift a step takes."""
+        return 3 if self.weak_order > 1 or self.state_size > 1 else 1
 
     @classmethod
     def suited_to(cls, facts: Facts, settings: Settings) -> "Scheme":

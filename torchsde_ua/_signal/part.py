@@ -32,6 +32,10 @@ class Part(abc.ABC):
     def edges(self, windows: np.ndarray) -> np.ndarray:
         """Times between which nothing hides from samples, in the windows, which are rows of a start and an end."""
 
+    def within(self, windows: np.ndarray) -> Profile:
+        """That of the whole signal, at least in these windows."""
+        return self.profile(math.inf)
+
     @abc.abstractmethod
     def repeats(self, slowest: float) -> bool:
         """False if t is known to act other than through the fast carriers."""

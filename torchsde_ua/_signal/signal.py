@@ -82,6 +82,13 @@ class Signal:
         windows = np.stack((starts, starts + lengths), 1)
         return np.unique(np.concatenate([np.zeros(0), *(part.edges(windows) for part in self.parts)]))
 
+    def within(self, windows: np.ndarray) -> Profile:
+        """The profile of the whole signal in some windows, which are rows of a start and an end."""
+        windows = windows[np.argsort(windows[:, 0])]
+        apart = windows[1:, 0] > windows[:-1, 1] + 4 * math.ulp(self.span.magnitude)
+        joined = np.stack((windows[np.append(True, apart), 0], windows[np.append(apart, True), 1]), 1)
+        return merged([part.within(joined) for part in self.parts] or [Profile.uniform(self.span)])
+
     def inputs(self, times: np.ndarray, only_shaped: bool) -> np.ndarray:
         """The functions of t that f and g are computed from, at any state: (times, entries).
 

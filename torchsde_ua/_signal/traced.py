@@ -152,7 +152,10 @@ class Traced(Part):
         return profile, self._pulses(profile, *times)
 
     def edges(self, windows: np.ndarray) -> np.ndarray:
-        return (self._profiles.get(0) or self._subdivided(windows, math.inf)).edges[1:-1]
+        return self.within(windows).edges[1:-1]
+
+    def within(self, windows: np.ndarray) -> Profile:
+        return self._profiles.get(0) or self._subdivided(windows, math.inf)
 
     def repeats(self, slowest: float) -> bool:
         return self._hidden_rate >= slowest or self.graph.repeats(slowest)

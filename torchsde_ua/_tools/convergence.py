@@ -53,7 +53,7 @@ def convergence_study(
     methods, dts = _read_cases(methods, dts)
     reference_method, reference_dt = _read_reference(methods, dts, reference_method, reference_dt)
 
-    phi = functools.partial(_observe, test_function)
+    phi, report = functools.partial(_observe, test_function), Report()
     with undisturbed(sde, y0.device), rewinding(y0.device):
         phi(y0)
         _, ts, channels = forward_sde(sde, y0, ts, bm)  # a tensor, so that every method ends at the same time
@@ -67,7 +67,11 @@ def convergence_study(
 
         def solve(method: str, dt: float, bm: Any) -> Tensor:
             given = dict(options or {}) if method in SOLVERS else None
-            return torchsde.sdeint(sde, y0, ts, bm=bm, method=method, dt=dt, options=given)[-1]
+            with Report().listening() as heard:
+                final = torchsde.sdeint(sde, y0, ts, bm=bm, method=method, dt=dt, options=given)[-1]
+            if dt == reference_dt:  # the study itself measures the errors of the other steps
+                report.messages |= heard.messages
+            return final
 
         # Coarse to fine, so that each query of the Brownian tree splits one interval instead of summing many.
         finals = {(method, dt): solve(method, dt, bm) for dt in sorted(dts, reverse=True) for method in methods}
@@ -83,7 +87,8 @@ def convergence_study(
                 final = finals[method, dt]
                 rows.append(Row(method, dt, *_strong(final - reference), *_weak(phi(final) - expected), seconds))
 
-    _check_reference(reference, coarser, min(row.strong_error for row in rows), torch.finfo(y0.dtype).eps)
+    _check_reference(reference, coarser, min(row.strong_error for row in rows), torch.finfo(y0.dtype).eps, report)
+    report.emit()
     return ConvergenceStudy(tuple(rows), (reference_method, reference_dt), len(y0))
 
 
@@ -129,16 +134,17 @@ def _shared_noise(methods: set[str], y0: Tensor, ts: Tensor, channels: int, seed
     )
 
 
-def _check_reference(reference: Tensor, coarser: Tensor, smallest_error: float, precision: float) -> None:
+def _check_reference(
+    reference: Tensor, coarser: Tensor, smallest_error: float, precision: float, report: Report
+) -> None:
     """Warn if doubling the step moves the reference by more than rounding and half the smallest strong error."""
-    report, doubt = Report(), _strong(coarser - reference)[0]
+    doubt = _strong(coarser - reference)[0]
     if doubt > max(smallest_error / 2, 1e3 * precision * float(reference.abs().max())):
         report.add(
             "reference",
             f"The reference is uncertain by {doubt:.1g}, about as much as the smallest strong error. Lower "
             "`reference_dt`. If `g` oscillates within a step, paths are right in law only: read the weak errors alone.",
         )
-    report.emit()
 
 
 def _check_resolved(sde: Any, y0: Tensor, ts: Any, bm: Any, options: Mapping[str, Any], method: str, dt: float) -> None:

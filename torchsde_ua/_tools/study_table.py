@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .figures import new_axes
+
 _HEADER = ("method", "dt", "strong error", "weak error", "seconds")
 
 
@@ -49,12 +51,7 @@ class ConvergenceStudy:
 
     def plot(self, axes: Any = None) -> Any:
         """Draw strong and weak error against the step, on two given axes or on new ones. Returns the figure."""
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("Plotting needs matplotlib. Run: pip install matplotlib") from error
-        if axes is None:
-            _, axes = pyplot.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
+        axes = new_axes(2) if axes is None else axes
         for ax, kind in zip(axes, ("strong", "weak")):
             for method, order in self._orders(kind).items():
                 ax.errorbar(*self._series(method, kind), marker="o", capsize=2, label=f"{method}, order {order:.2f}")

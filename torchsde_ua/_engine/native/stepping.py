@@ -51,6 +51,9 @@ class Native:
                 first, state = end, states[end]
         return joined(logs)
 
+    def describe(self) -> str:
+        return "one loop of machine code, which calls f only to be compiled"
+
     def partial_steps(
         self, equation: Equation, block: Block, increments: Sequence[Increment], states: Sequence[State]
     ) -> list[Tensor]:

@@ -43,6 +43,10 @@ class Integrator:
     def __call__(self, y: Tensor, slopes: Tensor) -> Integrated:
         return self._joined(y, self._within(self._scaled, slopes))
 
+    def move(self, y: Tensor, slopes: Tensor) -> Tensor:
+        """Return the end of the step less y, computed apart from y."""
+        return self(torch.zeros_like(y), slopes).end
+
     def at_finer_nodes(self, y: Tensor, slopes: Tensor) -> Tensor:
         return self._joined(y, self._within(self._for_each_panel(self._tables.to_finer), slopes)).stages
 

@@ -84,16 +84,18 @@ class Layout:
     signal: Signal
     period: float | None
     jumps: np.ndarray  # that the user declared
+    windows: np.ndarray | None = None  # rows of a start and an end, if only these parts of the span are needed
 
     @classmethod
-    def of(cls, signal: Signal, jumps: tuple[float, ...]) -> "Layout":
-        return cls(signal, signal.period if signal.cycle.is_steady else None, np.sort(jumps))
+    def of(cls, signal: Signal, jumps: tuple[float, ...], windows: np.ndarray | None = None) -> "Layout":
+        return cls(signal, signal.period if signal.cycle.is_steady else None, np.sort(jumps), windows)
 
     @cached_property
     def envelope(self) -> Profile:
         """The profile of all that does not repeat with the period, with the rates of its carriers included."""
         slowest = self.signal.slowest if self.period else math.inf
-        edges, rates, breakpoints = self.signal.profile(slowest)
+        some = None if self.period else self.windows
+        edges, rates, breakpoints = self.signal.profile(slowest) if some is None else self.signal.within(some)
         # Where samples could not resolve the signal, the defects of the steps must find the panels.
         rates = np.where(np.isfinite(rates), rates, 0)
         carriers = self.signal.frequencies[self.signal.frequencies < slowest]

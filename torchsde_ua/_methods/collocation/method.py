@@ -1,5 +1,6 @@
 """The method `ua_collocation`, which joins the collocation scheme to its own planner and monitor."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from torch import Tensor
@@ -32,7 +33,7 @@ class Collocation(CollocationScheme, Method):
 
     @classmethod
     def plan(cls, problem: Problem, stepping: Stepping, report: Report) -> Plan:
-        model, fast = wrap_equation(problem, stepping.step, report, cls.weak_order)
+        model, fast = wrap_equation(problem, stepping.step, report, math.inf)
         return make_collocation_plan(model, fast, cls, problem.y0, problem.settings, stepping, report)
 
     @classmethod

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._checks.defect import report_not_finite
-from ..._checks.statistics import SolveStats
 from ..._checks.step_log import StepLog
 from ..._equation.finite import largest
 from ..._equation.isolation import undisturbed
@@ -38,6 +36,7 @@ class CollocationMonitor:
         self._lost_at: float | None = None
 
     @torch.no_grad()
+    @np.errstate(all="ignore")
     def review(
         self, log: StepLog, state_at: Callable[[int], Tensor], may_restart: bool, report: Report
     ) -> CollocationPlan | None:
@@ -56,12 +55,13 @@ class CollocationMonitor:
         self._reach = np.maximum(self._reach, np.minimum(magnitudes + reach, reach * mesh.steps / len(records)))
         sizes = plan.model.rounding.mixed(self._reach)
         records = (records - rounding_of(plan.model, lengths.max(), magnitudes, moves / lengths.max())).clip(0)
+        starts = mesh.intervals(log.first, log.last)[0][: len(records)]
+        records = plan.with_feedback(records.swapaxes(0, 1), sizes, starts, lengths.ravel()).swapaxes(0, 1)
         records[:, INTERPOLATION] /= mesh.steps  # it does not pile up
         self._sums += records.sum(0)
-        with np.errstate(invalid="ignore"):
-            totals = beyond_rounding(self._sums, 0 * sizes, sizes)
-            excess = np.nan_to_num(totals / self._allowed * (mesh.steps / log.last) ** 0.5)
-            by_step = beyond_rounding(records[:, excess.argmax()], 0 * sizes, sizes)
+        totals = beyond_rounding(self._sums, 0 * sizes, sizes)
+        excess = np.nan_to_num(totals / self._allowed * (mesh.steps / log.last) ** 0.5)
+        by_step = beyond_rounding(records[:, excess.argmax()], 0 * sizes, sizes)
         if not may_restart or excess.max() <= 1:
             return None
 
@@ -79,6 +79,6 @@ class CollocationMonitor:
     def finish(self, may_restart: bool, report: Report) -> None:
         """Ask for no restart, since `review` has seen every step."""
 
-    def conclude(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:
+    def conclude(self, report: Report) -> None:
         if self._lost_at is not None:
             report_not_finite(self._lost_at, report)

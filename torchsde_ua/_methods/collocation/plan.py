@@ -11,7 +11,7 @@ from ..._planning.step import Step
 from ..._rules.gauss import butcher, gauss_nodes
 from .forcing import STAGES, AtNodes, AtStages
 from .layout import Grid, Layout, Resolution
-from .scheme import CollocationScheme
+from .scheme import INTERPOLATION, QUADRATURE, CollocationScheme
 from .tableaux import comparison, integrals
 
 
@@ -25,8 +25,30 @@ class CollocationPlan(Plan):
     tolerances: np.ndarray  # for each defect: its sum over the span, relative to the range of the state
     expected: np.ndarray = field(default_factory=lambda: np.zeros(4))  # those sums, as the trials foresee them
 
+    @property
+    def details(self) -> str:
+        nodes, windows, _ = self.resolution
+        leaps = self.layout.leapt(*self.mesh.intervals(0, self.mesh.steps), windows).any()
+        return (
+            f", with {self.method.sweeps} sweeps on panels of {nodes} nodes"
+            + f" in {windows} periods of a step" * bool(leaps)
+        )
+
     def takes_same_steps(self, other: Plan) -> bool:
         return isinstance(other, CollocationPlan) and (self.method, self.resolution) == (other.method, other.resolution)
+
+    def with_feedback(
+        self, defects: np.ndarray, sizes: np.ndarray, starts: np.ndarray, lengths: np.ndarray
+    ) -> np.ndarray:
+        """Return the defects of these steps, of shape (4, steps, ..., d), with what a strong force adds to the first.
+
+        Such a force turns an error I inside a panel of n nodes into one of about 2n I² / size at its end, which no
+        comparison of quadratures on one path shows.
+        """
+        nodes, _, splits = self.resolution
+        panels = (splits * self.layout.panels_in(starts, lengths)).reshape(-1, *[1] * (defects.ndim - 2))
+        added = 2 * nodes * panels * defects[INTERPOLATION] ** 2 / np.where(sizes > 0, sizes, np.inf)
+        return np.concatenate(((defects[QUADRATURE] + added)[None], defects[1:]))
 
     def blocks(self, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
         for index, grid in self.layout.grids(starts, lengths, self.resolution):

@@ -88,7 +88,7 @@ def laid_out(
 
     # Neither a variance nor a gradient shows in the defects, and each may have twice the harmonics of the drift.
     angle = layout.angle(lengths.max()) * (2 if method.noise_at_nodes or model.trained else 1)
-    nodes = max(math.ceil(order / 2), STAGES * method.is_noisy, _nodes_for(angle, max(tolerances[QUADRATURE], 1e-8)))
+    nodes = max(math.ceil(order / 2), STAGES * method.is_noisy, nodes_for(angle, max(tolerances[QUADRATURE], 1e-8)))
     plan = CollocationPlan(
         model=model,
         method=replace(method, sweeps=order),
@@ -108,7 +108,7 @@ def laid_out(
     return replace(plan, mesh=_divided(plan))
 
 
-def _nodes_for(angle: float, tolerance: float) -> int:
+def nodes_for(angle: float, tolerance: float) -> int:
     """The Gauss nodes that integrate a sinusoid of so many radians: n leave about (e angle / 8n)^2n."""
     return next((n for n in range(1, MOST_NODES) if (math.e * angle / (8 * n)) ** (2 * n) <= tolerance), MOST_NODES)
 

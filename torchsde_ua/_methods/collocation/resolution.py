@@ -24,14 +24,14 @@ def refined(plan: CollocationPlan, trials: Trials, fewest_sweeps: int) -> Colloc
     """Return the plan with the coarsest resolution, from its own on, that meets its tolerances or gains no more."""
     first, trial = plan, trials.measure(plan, fewest_sweeps)
     settled = np.zeros(2, bool)  # for the panels and for the leaps
-    while (finer := _finer(plan, (_shortfalls(plan, trial) > 0) & ~settled)) != plan.resolution:
-        tried = trials.measure(replace(plan, resolution=finer), fewest_sweeps)
+    while (candidate := finer(plan, (_shortfalls(plan, trial) > 0) & ~settled)) != plan.resolution:
+        tried = trials.measure(replace(plan, resolution=candidate), fewest_sweeps)
         before, after = _shortfalls(plan, trial), _shortfalls(plan, tried)
         settled |= (before <= _ROUGH) & (after > before / _PAYS)
-        if _diverges(plan, tried) and finer.splits > first.resolution.splits:
+        if _diverges(plan, tried) and candidate.splits > first.resolution.splits:
             break
         if (after <= before / _PAYS)[before > 0].any() or before.max() > _ROUGH:
-            plan, trial = replace(plan, resolution=finer), tried
+            plan, trial = replace(plan, resolution=candidate), tried
         else:
             break
     if _diverges(plan, trial):
@@ -54,7 +54,8 @@ def _shortfalls(plan: CollocationPlan, trial: Trial) -> np.ndarray:
     return np.array([max(errors[QUADRATURE], errors[INTERPOLATION], _diverges(plan, trial)), errors[LEAP]])
 
 
-def _finer(plan: CollocationPlan, wanting: np.ndarray) -> Resolution:
+def finer(plan: CollocationPlan, wanting: np.ndarray) -> Resolution:
+    """Return the next resolution, where the panels or the leaps are `wanting`."""
     nodes, windows, splits = plan.resolution
     span = plan.model.span
     panels = float(plan.layout.panels_in(np.array([span.start]), np.array([span.length]))[0])

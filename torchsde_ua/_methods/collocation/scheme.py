@@ -49,11 +49,16 @@ class CollocationScheme(Scheme):
     name = "ua_collocation"
     weak_order = 2.0
     first_order_noises = ("additive", "diagonal", "scalar")
+    follows_ripple = True
 
     sweeps: int = 2
     is_noisy: bool = True  # false if g is 0 at all times and states
     is_additive: bool = False  # whether g is independent of the state, whatever its declared type
     noise_at_nodes: bool = False
+
+    @property
+    def calls(self) -> int:
+        return self.sweeps + 1 + self.is_noisy * self.sweeps // 2
 
     @classmethod
     def suited_to(cls, facts: Facts, settings: Settings) -> "CollocationScheme":

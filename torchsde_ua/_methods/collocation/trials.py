@@ -29,15 +29,11 @@ class Swept(NamedTuple):
     """Steps side by side, each with its own copy of the paths, after the last sweep."""
 
     stages: Tensor
-    end: Tensor
+    move: Tensor  # of the whole step; it is free of the rounding of y
     defects: Tensor  # as `CollocationScheme.solve` gives them
-    changes: list[float]  # for each sweep, the most that it moved a stage, as `relative` measures that
+    changes: list[float]  # for each sweep, the most that it moved a stage, relative to `sizes`
     sizes: np.ndarray  # the range that each component may cover
     floor: np.ndarray  # the rounding in a step
-
-    def relative(self, errors: Tensor) -> np.ndarray:
-        """For each row of errors, the largest beyond rounding, as a share of its component's range."""
-        return beyond_rounding(to_numpy(largest(errors, -2)), self.floor, self.sizes)
 
 
 def beyond_rounding(errors: np.ndarray, floor: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -75,7 +71,7 @@ def sweep_to_convergence(
             break
     leap_defect = torch.zeros_like(y) if result.leap_defect is None else result.leap_defect
     defects = torch.stack((*measure_defects(equation, step, integrate, y, before, slopes), leap_defect, change))
-    return Swept(result.stages, result.end, defects, changes, ranges, floor)
+    return Swept(result.stages, integrate.move(y, slopes), defects, changes, ranges, floor)
 
 
 class Trial(NamedTuple):
@@ -93,19 +89,21 @@ class Trials:
         self._y, self._sizes = y.detach(), sizes
         self._starts, self._lengths = np.array([(plan.mesh.time(n), plan.mesh.size(n)) for n in numbers.tolist()]).T
 
-    def _steps(self, plan: CollocationPlan) -> Iterator[tuple[Grid, Step, Tensor]]:
+    def _steps(self, plan: CollocationPlan) -> Iterator[tuple[np.ndarray, Grid, Step, Tensor]]:
         calm = replace(plan, method=replace(plan.method, is_noisy=False))
         for index, grid in plan.layout.grids(self._starts, self._lengths, plan.resolution):
             block = calm.block(index, grid, self._starts[index], self._lengths[index])
-            yield grid, side_by_side(block.steps, len(self._y)), self._y.repeat(len(index), 1)
+            yield index, grid, side_by_side(block.steps, len(self._y)), self._y.repeat(len(index), 1)
 
     def measure(self, plan: CollocationPlan, fewest_sweeps: int) -> Trial:
         defects, histories = np.zeros(4), []
-        for _, step, y in self._steps(plan):
+        for index, _, step, y in self._steps(plan):
             steps = plan.model.span.length / float(step.h.max())
             steps = min(steps, plan.mesh.steps)
             swept = sweep_to_convergence(plan.model, step, y, plan.tolerances[SWEEP] / steps, self._sizes)
-            defects = np.maximum(defects, swept.relative(swept.defects) * [steps, 1, steps, 0])
+            own = (to_numpy(largest(swept.defects.unflatten(1, (len(index), -1)), 2)) - swept.floor).clip(0)
+            own = plan.with_feedback(own, swept.sizes, self._starts[index], self._lengths[index]).max(1)
+            defects = np.maximum(defects, beyond_rounding(own, 0 * swept.floor, swept.sizes) * [steps, 1, steps, 0])
             histories.append(steps * np.pad(swept.changes, (0, MOST_SWEEPS + 1 - len(swept.changes)), "edge"))
         errors = np.max(histories, 0)  # of the result of so many sweeps: what the next would change
         sweeps = max(fewest_sweeps, int(np.argmax(errors <= max(plan.tolerances[SWEEP], 2 * errors.min()))))
@@ -119,7 +117,7 @@ class Trials:
         """
         model, lost = plan.model, 0.0
         precision = torch.finfo(self._y.dtype).eps
-        for grid, step, y in self._steps(plan):
+        for _, grid, step, y in self._steps(plan):
             swept = sweep_to_convergence(model, step, y, precision**0.6)
             v = random_noise(y, model.equation.channels)
             noise = model.equation.tolerant.diffusion(step.times, swept.stages, v)

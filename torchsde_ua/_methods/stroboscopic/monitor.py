@@ -8,14 +8,12 @@ increment.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._checks.defect import report_not_finite
-from ..._checks.statistics import SolveStats
 from ..._checks.step_log import StepLog
 from ..._equation.finite import largest
 from ..._equation.isolation import undisturbed
@@ -130,10 +128,10 @@ class MacroStepMonitor:
     def finish(self, may_restart: bool, report: Report) -> None:
         """Ask for no restart, since `review` has seen every step."""
 
-    def conclude(self, stats: SolveStats, verdicts: dict[str, Any], report: Report) -> None:
+    def conclude(self, report: Report) -> None:
         """Warn if the state stopped being finite, if the macro-steps failed, or if the periods were not resolved."""
         plan, mesh, (defect, gap, leaps) = self._plan, self._mesh, self._sums
-        report.averaging_error = self._defects + plan.unseen * plan.sizes
+        report.hidden = float((self._defects / self._sizes).max()) + plan.unseen
         if self._lost_at is not None:
             report_not_finite(self._lost_at, report)
         with undisturbed(plan.model.user.owner, plan.model.y.device):

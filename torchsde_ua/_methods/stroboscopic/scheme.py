@@ -63,9 +63,14 @@ class StroboscopicScheme(Scheme):
     name = "ua_stroboscopic"
     weak_order = 2.0
     first_order_noises = ()
+    follows_ripple = True
 
     sweeps: int = 1  # the Picard iterations in a panel
     moving: bool = False  # whether the noise stages move with a trained period
+
+    @property
+    def calls(self) -> int:
+        return 20 * self.sweeps
 
     @classmethod
     def suited_to(cls, facts: Facts, settings: Settings) -> "StroboscopicScheme":

@@ -6,7 +6,6 @@ A solve estimates it for each component of the state. This module carries it ove
 import torch
 from torch import Tensor
 
-from ..._equation.finite import largest
 from ..._equation.user_errors import UserCodeError, guarded
 from ..._plugin.complex_states import to_complex, to_real
 from .points import REPLICATES
@@ -14,23 +13,20 @@ from .problem import STRONG, Batch, Problem
 
 _PATHS = 32 * REPLICATES
 _GROUPS = 8  # components are shifted in this many groups, each of which costs a call of `fn`
-_SAFETY = 4  # the solver's estimates are not bounds: on a weak ion trap they are a third of the error
-_NARROW = 0.01  # ranges count as at least this fraction of the widest, since one may be narrow only at the output times
+_SAFETY = 2  # the solver's estimates are not bounds
 _LEAST_SHIFT = 0.1  # the least shift, relative to a component's spread, so that some paths cross an indicator's edge
 
 
 def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
     """Return the mean size of the change in `fn` when the states shift by their error, of shape (times, entries)."""
-    if batch.report.averaging_error is None:
+    if batch.report.estimate is None:
         return 0.0
     ys, values = batch.ys[:, :_PATHS], batch.values[: _PATHS // REPLICATES]
     real = to_real(ys, 0) if ys.is_complex() else ys
-    error, total = real.new_tensor(batch.report.averaging_error), values.real.new_zeros(())
+    error, total = real.new_tensor((batch.report.hidden or 0) * batch.report.estimate.sizes), values.real.new_zeros(())
     ranges = real.amax((0, 1)) - real.amin((0, 1))
     # An estimate that failed rules out no error within the range of its component.
     error = torch.where(error.isnan(), ranges, error.clamp(max=torch.finfo(error.dtype).max))
-    # An error spreads, as from a velocity to its position, so every component gets the largest relative error.
-    error = torch.maximum(error, ranges * largest(error / ranges.clamp(min=_NARROW * ranges.max())))
     for group in range(min(_GROUPS, len(error))):
         shift = error * (torch.arange(len(error), device=ys.device) % _GROUPS == group)
         if shift.any():

@@ -88,7 +88,7 @@ class Problem:
     def solve(self, scheme: Scheme, points: range, **defaults: Any) -> Batch:
         """Solve the paths of these points. `defaults` are options that the user's own options override."""
         y0 = self.initial.draw(points)
-        with Report().listening() as report:
+        with Report(wants="hidden").listening() as report:
             ys = self._sdeint(scheme, points, y0, self.times, defaults)
         values = self.observe(ys)
         if (score := self.initial.score(y0)) is not None:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..figures import new_axes
+
 _MOST_ROWS, _MOST_COLUMNS = 11, 4  # what fits a terminal
 _MOST_LABELS = 10  # matplotlib's colours repeat after this many lines
 
@@ -35,12 +37,7 @@ class Expectation:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each entry's mean over time, with its band, on the given axes or on new ones. Returns the figure."""
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError("Plotting needs matplotlib. Run: pip install matplotlib") from error
-        if ax is None:
-            _, ax = pyplot.subplots(figsize=(6, 3.8), layout="constrained")
+        ax = new_axes() if ax is None else ax
         columns = self._columns()
         for name, mean, bar in columns:
             (line,) = ax.plot(self.ts, mean, marker="." if len(self.ts) <= 2 * _MOST_ROWS else None, label=name)

@@ -1,0 +1,283 @@
+"""Estimates the error of a solve at its outputs, as a share of the range that each component covers.
+
+All steps are measured if the budget allows. Otherwise a few runs of steps are, and the error is extrapolated between.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks.statistics import SolveStats
+from .._methods.collocation.layout import Layout
+from .._methods.collocation.plan import CollocationPlan
+from .._planning.plan import Block
+from .._planning.schedule import Schedule
+from .._planning.step import State
+from .._probing.facts import ProbedFacts
+from .._probing.rounding import to_numpy
+from .._probing.time_traits import work
+from .._rules.times import as_double
+from .local import Reference, Steps, advanced, flowed, moves, reference, reference_plan
+from .propagation import linearised
+
+_PATHS = 3
+_RUNS, _SHORTEST_RUN = 4, 2
+_CALL, _ENTRY = 100.0, 1e-3  # microseconds: for a call of f, and for each entry that it computes
+_REFERENCE_SAMPLES = 100  # on a panel: about ten sweeps on ten nodes
+_LONGEST_REFERENCE = 5  # times the least budget: a step whose reference would cost more is measured in part
+_RULE_PANELS = 32
+_FAR_OFF = 0.02  # the sum of the local errors, from which the Jacobians of the method may be wrong too
+_ULPS = 2000  # a range counts as at least so many roundings of the state
+_FIELD, _MINOR = 8, 0.03  # in a state of more components, each counts as at least this share of the widest
+
+
+class Effort(NamedTuple):
+    """How much a measurement may cost, and what it must resolve."""
+
+    share: float  # of the solve's own cost
+    least: float  # in microseconds
+    most: float
+    negligible: float  # an error that need not be resolved
+    directions: int  # the most components of a state whose whole Jacobian is taken
+
+
+QUICK, THOROUGH = Effort(0.25, 1e4, 3e5, 1e-4, 8), Effort(4, 3e5, 3e6, 1e-14, 64)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The error of a solve. It holds none of the user's objects."""
+
+    error: float  # the largest at the outputs
+    times: np.ndarray  # mesh points
+    errors: np.ndarray  # at those
+    sizes: np.ndarray  # the range of each component
+    is_chaotic: bool  # if so, the error is that of the statistics and not of single paths
+
+
+class LocalErrors(NamedTuple):
+    errors: np.ndarray  # (steps, paths, d)
+    trusted: np.ndarray  # (steps, paths): whether the reference vouches for them
+    reference: Reference
+    plan: CollocationPlan | None  # of the reference, if that took whole steps
+
+
+class Measurement:
+    """The local errors of the steps that are measured, and all that follows from them."""
+
+    def __init__(self, schedule: Schedule, stats: SolveStats, outputs: Sequence[float], effort: Effort) -> None:
+        self.plan, self._schedule, self._outputs, self._effort = schedule.plan, schedule, outputs, effort
+        self._is_noisy = ProbedFacts(self.plan.model).noise_degree() >= 0
+        self.numbers, self.runs, self.steps = self._choose(stats)
+        self.sizes = self._floored(stats.high.max(0) - stats.low.min(0), stats.magnitude)
+        self.local, self.trusted, self.reference, self._finer = self.local_errors(self.steps, self.sizes)
+
+        # Between the mesh points, and outside a frame, the state may cover more.
+        seen = self.trusted.all(1)
+        low, high = self.reference.low[seen].min(0, initial=np.inf), self.reference.high[seen].max(0, initial=-np.inf)
+        if self.plan.model.equation.frame is None or not seen.any():
+            low, high = np.minimum(low, stats.low.min(0)), np.maximum(high, stats.high.max(0))
+        self.ranges = self._floored(high - low, np.maximum(high, -low))
+        self.sizes = self.ranges if self.plan.model.equation.frame is None else np.maximum(self.sizes, self.ranges)
+        self._flow = linearised(self._moves, self.steps.state, self._scaled(self.local), self.sizes, effort.directions)
+        self.ranges = self.ranges * self._inflation()
+
+    def _moves(self, state: State) -> np.ndarray:
+        """The method's own steps show how errors spread, unless they are so far off that the reference must."""
+        own = to_numpy(advanced(self.plan, self._blocks(), state)[0]) - to_numpy(state[0])
+        if self._finer is None or np.abs(self._scaled(self.local)).max((1, 2)).sum() < _FAR_OFF:
+            return own
+        negligible = QUICK.negligible / len(self.local)
+        return np.where(self.trusted[..., None], flowed(self._finer, self.steps, state[0], self.sizes, negligible), own)
+
+    def _inflation(self) -> np.ndarray:
+        """The share of each range that remains when the errors are taken out of the solution."""
+        if len(self.runs) > 1 or self.plan.model.equation.frame is not None or (self._discounts < 1).any():
+            return np.ones(1)
+        ys = to_numpy(self.steps.state[0])
+        errors = np.pad(self._flow.carried(self._scaled(self.local), self.runs[0])[:-1], ((1, 0), (0, 0), (0, 0)))
+        ripple = np.nan_to_num(np.median(self.reference.high - self.reference.low, 0))
+        true, seen = (np.ptp(x, axis=(0, 1)) + ripple for x in (ys - errors * self.sizes, ys))
+        return np.where(seen > self.ranges / 2, true / seen, 1).clip(1e-3, 1)
+
+    def local_errors(self, steps: Steps, sizes: np.ndarray) -> LocalErrors:
+        """Compare the steps with the reference.
+
+        Where that cannot vouch for an error, as in a step that is far too long, step doubling stands in.
+        """
+        plan, negligible = self.plan, self._effort.negligible * steps.lengths.max() / self.plan.model.span.length
+        longest = _LONGEST_REFERENCE * self._effort.least / self._sample_cost(steps.state[0].shape[1])
+        shares = (longest / (_REFERENCE_SAMPLES * self._panels(steps.starts, steps.lengths))).clip(max=1)
+        tried = steps._replace(lengths=steps.lengths * shares)
+        own, finer = moves(plan, tried), reference_plan(plan, self._layout(tried), max(negligible, 1e-12))
+        order = plan.method.weak_order * (self._is_noisy and not plan.method.follows_ripple)
+        found, finer = reference(finer, tried, own, sizes, negligible, order)
+        trusted = found.is_trusted(own - found.moves, np.maximum(sizes, (found.high - found.low)[:, None]), negligible)
+        local = np.where(trusted[..., None], own - found.moves, 0) / shares[:, None, None]
+        if len(index := np.flatnonzero(~trusted.all(1) | (shares < 1))):
+            doubling = 2 * (moves(plan, steps.some(index)) - moves(plan, steps.some(index), 2))
+            local[index] += np.where((trusted & (shares == 1)[:, None])[index, :, None], 0, doubling)
+        return LocalErrors(np.nan_to_num(local, nan=0.0), trusted, found, finer if (shares == 1).all() else None)
+
+    def rule(self, steps: Steps) -> tuple[Tensor, Tensor]:
+        """Return times and weights that integrate the drift over one step, or estimate that from its first cycles."""
+        starts, lengths = steps.starts, steps.lengths * (_RULE_PANELS / self._panels(*steps[:2])).clip(max=1)
+        finer = reference_plan(self.plan, self._layout(steps._replace(lengths=lengths)), QUICK.negligible)
+        ((_, grid),), nodes = finer.layout.grids(starts, lengths, finer.resolution), finer.resolution.nodes
+        weights = grid.weights(nodes).reshape(-1, 1) * steps.lengths / lengths
+        return as_double(starts + grid.offsets(nodes).ravel()), self.plan.model.y.new_tensor(weights)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        times, errors = self._along(self.local)
+        error = max(self._at_outputs(times, errors), self.noise_error)
+        return Estimate(error, times, errors, self.ranges, bool((self._discounts < 1).any()))
+
+    @cached_property
+    def hidden(self) -> float:
+        """The part of the error that stays when the step is halved, and so does not show in a change of `dt`.
+
+        With errors e and e' at h and h / 2 it is (2^p e' - e) / (2^p - 1), by Richardson's extrapolation.
+        """
+        halved = np.nan_to_num(self.local + moves(self.plan, self.steps, 2) - moves(self.plan, self.steps), nan=0.0)
+        gain = 2**self.plan.method.weak_order
+        errors = (self._at_outputs(*self._along(x)) for x in (halved, (gain * halved - self.local) / (gain - 1)))
+        return max(min(self.estimate.error, *errors), self.noise_error * self.passes_cycles)
+
+    @cached_property
+    def passes_cycles(self) -> bool:
+        """Whether a step covers a good part of a cycle of the signal."""
+        return self._layout(self.steps).angle(self.plan.step) > math.pi / 2
+
+    @cached_property
+    def noise_error(self) -> float:
+        """The error in the spread that comes from taking g at one state of each step, and not along the flow."""
+        variances = np.stack((self.reference.variances, self.reference.frozen_variances))
+        usable = self.trusted[..., None] & np.isfinite(variances).all(0)
+        true, used = np.sqrt(np.where(usable, variances, 0).mean((1, 2)) * self.plan.mesh.steps)
+        return float((np.abs(used - true) / np.maximum(self.sizes, 4 * true)).max())
+
+    def _along(self, local: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return times, and the error there. Between two runs it grows as in them, for as long as it is remembered."""
+        mesh, numbers, errors = self.plan.mesh, [0], [0.0]
+        runs = [self._run(local, run, discount) for run, discount in zip(self.runs, self._discounts)]
+        for i, (own, rate, memory) in enumerate(runs):
+            points, before = self.numbers[self.runs[i]] + 1, errors[-1]
+            numbers += points.tolist()
+            errors += (own + before * np.exp(-np.arange(1, len(own) + 1) / memory)).tolist()
+            if i + 1 < len(runs) and (gap := self.numbers[self.runs[i + 1][0]] - points[-1]):
+                rate, memory = (rate + runs[i + 1][1]) / 2, min(memory, runs[i + 1][2])
+                ahead, level = np.unique(np.linspace(1, gap, 16).astype(int)), own[len(own) * 3 // 4 :].max()
+                numbers += (points[-1] + ahead).tolist()
+                piled = level - rate * memory * np.expm1(-ahead / memory)
+                errors += (piled + before * np.exp(-(ahead + len(own)) / memory)).tolist()
+        return np.array([mesh.time(n) for n in numbers]), np.array(errors)
+
+    def _run(self, local: np.ndarray, run: range, discount: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """Return the error after each step of a run, its growth in a step, and the steps for which it is remembered."""
+        errors = self._flow.carried(self._scaled(local), run, discount)
+        ends = as_double((self.steps.starts + self.steps.lengths)[run])
+        turned = [
+            to_numpy(self.plan.model.equation.to_original(ends, self.plan.model.y.new_tensor(x)))
+            for x in (errors * self.sizes, 0 * errors)
+        ]
+        shares = np.abs((turned[0] - turned[1]) / self.ranges).max(2)
+        own = shares.mean(1) if self._is_noisy else shares.max(1)
+        if (discount < 1).any():  # a chaotic flow amplifies in bursts
+            own = np.minimum(own, 2 * np.median(own))
+        if len(self.runs) == 1:
+            return own, 0.0, math.inf
+        half = len(own) // 2
+        decay = -np.median(self._flow.growth(run, errors[-1])[1] / len(run) + np.log(discount[:, 0, 0]))
+        return own, max(own[half:].max() - own[:half].max(), 0) / (len(own) - half), 1 / max(decay, 1e-12)
+
+    @cached_property
+    def _discounts(self) -> np.ndarray:
+        """For each run. A state that grows by itself does so from about its first moves to its whole range."""
+        first = np.abs(np.diff(to_numpy(self.steps.state[0][:2]), axis=0) / self.sizes).max((0, 2), initial=0)
+        return np.stack([self._flow.discount(run, 1 / first.clip(1e-30, 1)) for run in self.runs])
+
+    def _at_outputs(self, times: np.ndarray, errors: np.ndarray) -> float:
+        """An output inside a step gets the larger error of its two ends. One after the state was lost gets the last."""
+        outputs, margin = np.array(self._outputs), self.plan.mesh.margin
+        before, after = np.searchsorted(times, outputs + margin) - 1, np.searchsorted(times, outputs - margin)
+        return float(errors[np.append(before, after).clip(0, len(errors) - 1)].max())
+
+    def _scaled(self, errors: np.ndarray) -> np.ndarray:
+        return (errors / self.sizes).clip(-10, 10)
+
+    def _floored(self, ranges: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+        """A range that is tiny beside the rounding, or beside those of a field's other points, is no scale."""
+        model = self.plan.model
+        ranges = np.maximum(ranges, _ULPS * torch.finfo(model.y.dtype).eps * magnitudes)
+        own = ranges[: len(ranges) - model.user.padding]
+        if model.user.paired:
+            own[:] = own.reshape(-1, 2).max(1).repeat(2)
+        if len(own) > _FIELD:
+            own[:] = np.maximum(own, _MINOR * own.max())
+        ranges = model.rounding.mixed(ranges)
+        return np.where(ranges > torch.finfo(model.y.dtype).tiny, ranges, ranges.max() or 1.0)
+
+    def _choose(self, stats: SolveStats) -> tuple[np.ndarray, list[range], Steps]:
+        """Return the numbers of the steps to measure, the places among them of each run, and the steps."""
+        plan, (kept, state) = self.plan, stats.trail()
+        if plan.model.separable and (paths := state[0].shape[1]) > _PATHS:
+            ys = to_numpy(state[0])
+            bends = np.abs(np.diff(ys, 2, axis=0)).sum(0) / np.ptp(ys, axis=(0, 1)).clip(1e-300)
+            rows = np.argsort(-bends.max(1))[np.linspace(0, paths - 1, _PATHS + 1).astype(int)[:-1]]
+            state = tuple(x[:, rows] for x in state)
+        count = self._affordable(state[0].shape[1])
+        places = np.arange(len(kept))
+        if count < len(kept):
+            runs = int(np.clip(count // 16, 2, _RUNS))
+            length = max(count // runs, _SHORTEST_RUN)
+            places = np.unique((np.linspace(0, len(kept) - length, runs).astype(int)[:, None] + range(length)).clip(0))
+        numbers = kept[places]
+        ends = [0, *(1 + np.flatnonzero(np.diff(numbers) > 1)).tolist(), len(numbers)]
+        runs_ = [range(a, b) for a, b in itertools.pairwise(ends)]
+        intervals = [plan.mesh.intervals(int(numbers[run[0]]), int(numbers[run[-1]]) + 1) for run in runs_]
+        starts, lengths = map(np.concatenate, zip(*intervals))
+        return numbers, runs_, Steps(starts, lengths, tuple(x[places] for x in state))
+
+    def _affordable(self, paths: int) -> int:
+        """How many steps the budget pays for."""
+        plan, (share, least, most, _, directions) = self.plan, self._effort
+        samples = plan.method.calls * next(self._schedule.blocks(0, 1)).steps.times.shape[1]
+        solving = plan.mesh.steps * (plan.method.calls * _CALL + samples * self._sample_cost(len(plan.model.y)))
+        panels = self._panels(np.array([plan.model.span.start]), np.array([plan.model.span.length / plan.mesh.steps]))
+        each = _REFERENCE_SAMPLES * panels[0] + samples * (2 + min(plan.model.y.shape[1], directions))
+        return int(np.clip(share * solving, least, most) / (each * self._sample_cost(paths) + _CALL / 10))
+
+    def _sample_cost(self, paths: int) -> float:
+        model = self.plan.model
+        entries = min(work(model), 1e9) + 10 * model.y.shape[1] * (1 if model.equation.frame is None else 4)
+        return _ENTRY * paths * entries + _CALL / 3 * bool(model.equation.looped)
+
+    def _panels(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """About how many a reference takes in these steps."""
+        signal = self.plan.signal
+        if signal.period and signal.cycle.is_steady:
+            lengths = lengths.clip(max=8 * signal.period)
+        return 1 + signal.nodes(1.0) * lengths / 6
+
+    def _layout(self, steps: Steps) -> Layout:
+        if isinstance(self.plan, CollocationPlan):
+            return self.plan.layout
+        return Layout.of(
+            self.plan.signal, self.plan.settings.jumps, np.stack((steps.starts, steps.starts + steps.lengths), 1)
+        )
+
+    def _blocks(self) -> list[Block]:
+        """Those of the measured steps, numbered by their places."""
+        return [
+            block._replace(numbers=block.numbers - self.numbers[run[0]] + run[0])
+            for run in self.runs
+            for block in self._schedule.blocks(int(self.numbers[run[0]]), int(self.numbers[run[-1]]) + 1)
+        ]

@@ -1,0 +1,92 @@
+"""Decides whether a solve must be measured, and whether its error is worth a warning."""
+
+import contextlib
+import weakref
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks.statistics import SolveStats
+from .._equation.ambient import untransformed
+from .._equation.isolation import undisturbed
+from .._planning.schedule import Schedule
+from .._report import Report
+from .advice import advise
+from .estimate import QUICK, THOROUGH, Estimate, Measurement
+
+LARGE = 0.05  # the error that is worth a warning
+NOTICEABLE = 6e-3  # that for an error which a shorter step would not reveal
+_ALIKE = 1.25  # a solve whose steps move the state by no more than so many times those that were measured is alike
+_WORSE = 4  # a training loop is told again only if the error has grown so many times
+_EXPLAINED = {"leap", "long_leap", "resolution"}  # topics under which a method has reported its error itself
+
+
+class Verdict(NamedTuple):
+    """What a measurement found, for later solves on the same plan."""
+
+    steps: object  # what identifies the steps
+    activity: np.ndarray
+    estimate: Estimate
+    hidden: float | None  # None if it was not measured
+    messages: dict[str, str]
+
+
+def judge_error(
+    schedule: Schedule, stats: SolveStats, outputs: Sequence[float], verdicts: dict[str, Any], report: Report
+) -> None:
+    """Put the estimate in the report, and warn if it is too large. An earlier verdict on a similar solve may stand."""
+    plan, known = schedule.plan, verdicts.get("error")
+    if not stats.has_trail:
+        return
+    steps, activity = (plan.method, plan.mesh.steps, report.wants, "finite" in report.messages), stats.activity
+    if known is None or known.steps != steps or not _still_holds(known, activity):
+        with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed(), np.errstate(all="ignore"):
+            verdicts["error"] = known = Verdict(steps, activity, *_measure(schedule, stats, outputs, report))
+    report.estimate, report.hidden = known.estimate, known.hidden if report.hidden is None else report.hidden
+    if not _was_told(plan.model.user.owner, plan.model.trained, known):
+        report.messages |= known.messages
+
+
+def _measure(
+    schedule: Schedule, stats: SolveStats, outputs: Sequence[float], report: Report
+) -> tuple[Estimate, float | None, dict[str, str]]:
+    plan, own = schedule.plan, Report()
+    measured = Measurement(schedule, stats, outputs, THOROUGH if report.wants == "error" else QUICK)
+    error, hidden = measured.estimate.error, None
+    # A method's order leads one to expect so much anyway, also where its error is erratic.
+    noticeable = max(NOTICEABLE, (plan.step / plan.model.span.length) ** plan.method.weak_order / 3)
+    is_lost = "finite" in report.messages
+    if error > min(noticeable, LARGE) or report.wants == "hidden":
+        hidden = measured.hidden
+    if (is_lost or error > LARGE or (hidden or 0) > noticeable) and not _EXPLAINED & report.messages.keys():
+        advise(measured, (hidden or 0) > min(noticeable, error / 2) and measured.passes_cycles, is_lost, own)
+    return measured.estimate, hidden, own.messages
+
+
+def _still_holds(known: Verdict, activity: np.ndarray) -> bool:
+    """The error grows at most as the fourth power of the motion in a step, so a small one leaves much room."""
+    with np.errstate(all="ignore"):
+        ratio = np.nan_to_num(activity / known.activity, nan=1.0).max()
+    if known.messages:
+        return bool(1 / _ALIKE <= ratio <= _ALIKE)
+    return bool(ratio <= max(_ALIKE, (NOTICEABLE / max(known.estimate.error, 1e-6)) ** (1 / 4)))
+
+
+_told: dict[
+    int, tuple[object, float]
+] = {}  # by the id of an SDE: its weights when it was last warned of, and the error
+
+
+def _was_told(owner: object, trained: Sequence[Any], verdict: Verdict) -> bool:
+    """Whether this is a later iteration of a training loop that has had the warning. The same solve gets it again."""
+    if not verdict.messages or not trained:
+        return False
+    weights, earlier = [(id(x), x._version) for x in trained], _told.get(id(owner))
+    if earlier and earlier[0] != weights and verdict.estimate.error < _WORSE * earlier[1]:
+        return True
+    with contextlib.suppress(TypeError):  # the SDE takes no weak reference
+        if earlier is None:
+            weakref.finalize(owner, _told.pop, id(owner), None)
+        _told[id(owner)] = weights, verdict.estimate.error
+    return False
