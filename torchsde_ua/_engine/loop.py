@@ -107,7 +107,7 @@ class Loop:
             if within := [index for index, time in self.stops[n] if time is not None]:
                 inside[n] = within
         if inside:
-            values |= (self._interpolated if self.method.has_dense_output else self._stepped_to)(inside, states)
+            values |= (self._interpolated if self.plan.has_dense_output else self._stepped_to)(inside, states)
         equation = self.plan.model.equation
         if equation.frame is None or not values:
             return values

@@ -15,13 +15,13 @@ def prepare(request: Request, report: Report) -> tuple[Schedule, PlanCache]:
     user, adaptive = request.user, request.controller is not None
     kind = user.noise_type, user.stratonovich, user.padding, user.paired
     steps = request.dt, request.precision, tuple(request.times), request.carried, request.clock[:2], adaptive
-    cache = PlanCache(problem, (request.method, kind, steps))
+    cache = PlanCache(problem, (request.method, kind, steps, request.bm is None))
     if recalled := cache.recall():
         report.messages |= recalled[1]
         return recalled[0], cache
 
     mesh = Mesh(request.span, request.dt, request.carried.origin, request.precision)
-    stepping = Stepping(mesh, request.times, request.carried, adaptive)
+    stepping = Stepping(mesh, request.times, request.carried, adaptive, request.bm is not None)
     schedule = Schedule(request.method.plan(problem, stepping, report))
     cache.keep(schedule, report.messages)
     return schedule, cache

@@ -20,6 +20,7 @@ _LINEAR = names("""
     replication_pad2d complex view_as_real view_as_complex _conj conj_physical _neg_view _fft_c2c _fft_r2c _fft_c2r zero
 """)
 _WITH_A_NUMBER = names("add sub rsub where masked_fill constant_pad_nd scatter")  # which may be a term
+_PICKS = names("index index_select gather")  # whose whole numbers are no terms
 _PRODUCTS = names("mul mm bmm mv dot matmul linalg_cross")
 _SUMS_OF_PRODUCTS = {"addmm": (0, 1, 2), "addmv": (0, 1, 2), "baddbmm": (0, 1, 2), "convolution": (2, 0, 1)}
 
@@ -68,7 +69,7 @@ def _degree(op: Op, degrees: dict[int, float]) -> float:
         return of(op.args[0])
     whole = [x for x in (*read, *op.results) if not (x.dtype.is_floating_point or x.dtype.is_complex)]
     if name in _LINEAR and all(of(x) <= 0 for x in whole) and not set(whole) & set(op.results):
-        has_term = whole or (
+        has_term = (whole and name not in _PICKS) or (
             name in _WITH_A_NUMBER and any(isinstance(x, int | float | complex) and x for x in op.args)
         )
         return max([0 if has_term else ZERO, *map(of, read)])

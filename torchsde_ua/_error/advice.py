@@ -16,7 +16,7 @@ from .local import Steps
 
 _AIM = 3e-3  # the error that a remedy aims at: it must reach 1%, and the estimate is no bound
 _LIVELY = 0.5  # the step times the drift's rate of change in y, from which the state's own motion is the cause
-_NONLINEAR = 0.02  # a rate that differs by this share between two states is nonlinear; float32 rounding gives far less
+_NONLINEAR = 0.02, 0.2  # a rate that differs by this share between two states is nonlinear: of a turn, and of a decay
 _TRIED = 4  # steps with which a shorter one is tried
 _MOST_HALVINGS, _WORTH_IT = 24, 8  # past the latter, another method is the better remedy
 _SPOILED = 0.3  # an error of this share of the state leaves nothing to learn from later steps
@@ -87,8 +87,8 @@ def _motion(measured: Measurement, steps: Steps) -> tuple[float, bool, bool]:
         evened(torch.maximum(largest(y, 0), largest(move(y), 0).clamp(max=y.new_tensor(measured.sizes))))
     )
     here, *others = (stiffness(move, x, nudge) for x in (y, y / 2, -y))
-    is_linear = all(abs(other.rate - here.rate) <= _NONLINEAR * here.rate for other in others)
-    return here.rate, here.alignment < DECAY, is_linear
+    is_decay = here.alignment < DECAY
+    return here.rate, is_decay, all(abs(x.rate - here.rate) <= _NONLINEAR[is_decay] * here.rate for x in others)
 
 
 def _shorter_step(measured: Measurement, steps: Steps, rate: float, is_decay: bool, is_lost: bool) -> float | None:

@@ -136,7 +136,7 @@ def _side_by_side(
 ) -> Iterator[tuple[np.ndarray, Grid, Step]]:
     """Groups of some steps, each as one step that holds so many copies of each."""
     _, paths, size = steps.state[0].shape
-    for group, whole in plan.layout.grids(steps.starts[some], steps.lengths[some], plan.resolution):
+    for group, whole in plan.grids(steps.starts[some], steps.lengths[some]):
         most = max(1, _ENTRIES // (copies * paths * size * plan.resolution.nodes * whole.starts[0].size))
         for part in (slice(i, i + most) for i in range(0, len(group), most)):
             index, grid = some[group[part]], Grid(*(x[part] for x in whole))

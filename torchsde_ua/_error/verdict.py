@@ -11,6 +11,7 @@ from .._checks.statistics import SolveStats
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._planning.schedule import Schedule
+from .._probing.precision import FLOAT64_REMEDY
 from .._report import Report
 from .advice import advise
 from .estimate import QUICK, THOROUGH, Estimate, Measurement
@@ -38,6 +39,15 @@ def judge_error(
     """Put the estimate in the report, and warn if it is too large. An earlier verdict on a similar solve may stand."""
     plan, known = schedule.plan, verdicts.get("error")
     if not stats.has_trail:
+        return
+    if (error := plan.known_error) is not None:
+        times, sizes = np.array(plan.model.span), stats.magnitude
+        report.estimate, report.hidden = Estimate(error, times, np.array([0, error]), sizes, False), error
+        if error > NOTICEABLE:
+            report.add(
+                "precision",
+                f"Rounding piles up over the turns: the estimated error is {error:.1g} of the state. {FLOAT64_REMEDY}",
+            )
         return
     steps, activity = (plan.method, plan.mesh.steps, report.wants, "finite" in report.messages), stats.activity
     if known is None or known.steps != steps or not _still_holds(known, activity):

@@ -19,7 +19,7 @@ from .._probing.power_iteration import evened, small_nudge, stiffness
 from .._probing.rounding import applied, to_numpy
 from .._probing.states import PROBE_PATHS, few_states, typical_rows
 from .._rules.times import as_double, scattered
-from .linear_part import FastPart
+from .linear_part import RINGING, FastPart
 from .remainder import is_fast_part
 from .spectrum import Defective, decompose, diagonal_map
 
@@ -36,8 +36,8 @@ _ENTRIES_A_CALL = 2**20  # bounds the memory
 _OFF_CENTRE = 0.5  # a constant force is fast if it moves a mode by this share of its amplitude in a step
 
 
-def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None:
-    """Return the fast linear part, or None if a method of this order can do without or if it is not a rotation.
+def search(model: Model, y0: Tensor, dt: float, order: float) -> tuple[np.ndarray | None, FastPart | None]:
+    """Return the linear part, unless a method of this order can do without, and its fast rotation if it has one.
 
     Power iteration first estimates the Jacobian's spectral radius. For an ordinary SDE the search ends there, after two
     calls of the drift.
@@ -55,12 +55,13 @@ def search(model: Model, y0: Tensor, dt: float, order: float) -> FastPart | None
     try:
         rate = stiffness(drift, y, small_nudge(sizes), too_fast / 4).rate
         if not too_fast / 4 < rate < math.inf:
-            return None
+            return None, None
         # A velocity that is now small gets the size that it will reach.
-        return _steady_part(model, y, torch.maximum(sizes, drift(y).abs().amax(0) / rate), rate, dt, too_fast)
+        sizes = torch.maximum(sizes, drift(y).abs().amax(0) / rate)
+        return _steady_part(model, y, sizes, rate, dt, too_fast, math.isinf(order))
     except (UserCodeError, Defective, np.linalg.LinAlgError):
-        # A perturbed state left the SDE's domain, or the matrix has no eigenbasis. The check of stability remains.
-        return None
+        # A perturbed state left the SDE's domain, or the matrix has no eigenbasis. The error is still measured.
+        return None, None
 
 
 def _too_fast(steps: float, order: float) -> float:
@@ -75,22 +76,25 @@ def _too_fast(steps: float, order: float) -> float:
     return min(max(harmful, _FEWEST_RADIANS / steps), _UNSTABLE)
 
 
-def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float, too_fast: float) -> FastPart | None:
-    """Return the rotating modes of the mean Jacobian, if they are too fast for the step and leave a slow remainder.
+def _steady_part(
+    model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float, too_fast: float, takes_decay: bool
+) -> tuple[np.ndarray | None, FastPart | None]:
+    """Return the mean Jacobian, and its rotating modes if they are too fast for the step and leave a slow remainder.
 
     If a constant force moves the centre of the rotation noticeably away from 0, the centre is returned with them.
     """
     size, padding = y.shape[1], model.user.padding
     # A short step is judged as one that spans a turn, so that it keeps the frame which that would get.
     dt, slowest = max(dt, 3 * _UNSTABLE / rate), min(_SLOW / dt, too_fast)
+    ringing = RINGING * takes_decay
     dense = size - padding <= _MAX_COLUMNS
     if not dense and not model.user.paired:
-        return None
+        return None, None
     nudge = small_nudge(sizes if dense else sizes.max().expand(size))
-    times, weights = _window(model, y, rate)
+    times, weights = _window(model, y, min(rate, _WINDOW / dt) if takes_decay else rate)
     linear, largest = _jacobian(model, y, nudge, times, weights, dense)
     linear = torch.where(linear.abs() > largest / 2, linear, 0)  # keep the entries that hardly vary with state and time
-    units = y.new_tensor(decompose(to_numpy(linear), slowest, whole=False)[0].units)
+    units = y.new_tensor(decompose(to_numpy(linear), slowest, False, ringing)[0].units)
     per_step = dt * (units / units[:, None] if dense else 1)
     with contextlib.suppress(UserCodeError):  # 0 may be outside the SDE's domain
         # At 0 the nonlinear terms mostly vanish, so that equal frequencies come out equal.
@@ -98,16 +102,16 @@ def _steady_part(model: Model, y: Tensor, sizes: Tensor, rate: float, dt: float,
         linear = torch.where(((exact - linear).abs() * per_step < _NEAR) & (linear != 0), exact, linear)
     linear = torch.where(linear.abs() * per_step > _NEGLIGIBLE, linear, 0)
 
-    spectrum, _ = decompose(to_numpy(linear), slowest, whole=False)
+    spectrum, _ = decompose(to_numpy(linear), slowest, False, ringing)
     fast = FastPart(spectrum)
     if not (fast.frequencies > too_fast).any() or not is_fast_part(model, fast, y, nudge, dt, linear):
-        return None
+        return to_numpy(linear), None
     rows = typical_rows(y, PROBE_PATHS)
     force = torch.tensordot(weights, _samples(model, y[None], rows, times)[:, 0], 1) - multiply(linear, y[rows])
     centre = -applied(spectrum.map(1 / spectrum.eigenvalues), to_numpy(force).mean(0))
     amplitude = applied(spectrum.reach, np.abs(to_numpy(y) - centre).max(0))
     off_centre = np.abs(applied(fast.generator, centre)) * dt > _OFF_CENTRE * amplitude
-    return FastPart(spectrum, centre) if off_centre.any() else fast
+    return to_numpy(linear), FastPart(spectrum, centre) if off_centre.any() else fast
 
 
 def _window(model: Model, y: Tensor, rate: float) -> tuple[Tensor, Tensor]:

@@ -25,6 +25,7 @@ from .._probing.rounding import applied, peak_in_units, to_numpy
 from .._rules.times import as_double
 from .spectrum import SMALL_STATE, Spectrum, decompose, diagonal_map
 
+RINGING = 3.0  # radians in a decay time, from which a damped mode is taken as a rotation
 _SLOW_DAMPING = 1.0  # the largest damping rate times dt at which a step decays without changing sign
 _STILL = 1e-2  # a mode below this many radians a step stays in the remainder, as it may be the rounding of a zero
 _CLOSE = 1e-6  # frequencies that differ by less than this, relatively, may differ by rounding alone
@@ -78,15 +79,19 @@ def read(fast_linear: Any, user: UserSDE, y0: Tensor) -> Tensor:
     return pad(real.reshape(y0.shape[1] - user.padding, -1), (0, user.padding, 0, user.padding))
 
 
-def analyse(linear: Tensor, dt: float) -> FastPart | None:
-    """Return the rotating modes of a declared L, or None if it has none. Refuse fast damping or growth."""
+def analyse(linear: Tensor, dt: float, takes_decay: bool) -> FastPart | None:
+    """Return the rotating modes of a declared L, or None if it has none. Refuse fast damping or growth.
+
+    A method that `takes_decay` refuses nothing, and keeps the modes that die within a turn out of the frame.
+    """
     values = to_numpy(linear)
-    spectrum, eigenvalues = decompose(values, min(_STILL / dt, _CLOSE * np.abs(values).max()), whole=True)
+    slowest = min(_STILL / dt, _CLOSE * np.abs(values).max())
+    spectrum, eigenvalues = decompose(values, slowest, not takes_decay, RINGING * takes_decay)
     rates = eigenvalues.real if values.ndim == 2 else values[0, 0]
-    if abs(rate := rates[np.abs(rates).argmax()]) * dt > _SLOW_DAMPING:
+    if not takes_decay and abs(rate := rates[np.abs(rates).argmax()]) * dt > _SLOW_DAMPING:
         raise ValueError(
             f"`fast_linear` has {'growth' if rate > 0 else 'damping'} that is fast against the step: an eigenvalue has "
-            f"real part {rate:.3g}. Only a rotation can be taken out of the drift. Lower `dt` to "
+            f"real part {rate:.3g}. Use `ua_collocation`, which takes any spectrum, or lower `dt` to "
             f"{_SLOW_DAMPING / abs(rate):.3g} or less. If it is rounding, build the matrix in float64."
         )
     return FastPart(spectrum) if len(spectrum.eigenvalues) else None

@@ -101,22 +101,23 @@ def diagonal_map(entries: Tensor) -> Tensor:
     return torch.stack((torch.stack((real, real), 1), torch.stack((-imaginary, imaginary), 1))).flatten(1)[:, None]
 
 
-def decompose(linear: np.ndarray, slowest: float, whole: bool) -> tuple[Spectrum, np.ndarray]:
-    """Return the modes with frequencies above `slowest`, and the eigenvalues that were examined.
+def decompose(linear: np.ndarray, slowest: float, whole: bool, ringing: float = 0.0) -> tuple[Spectrum, np.ndarray]:
+    """Return the rotating modes, and the eigenvalues that were examined.
 
+    A mode rotates if its frequency is above `slowest`, and above `ringing` times its rate of decay.
     `Defective` is raised if one of those modes lacks eigenvectors. With `whole`, the slower modes are examined too.
     """
     size = linear.shape[-1]
     if linear.ndim == 3:
         values = linear[0, 0, 1::2] + 1j * linear[1, 0, 1::2]
-        places = np.flatnonzero(np.abs(values.imag) > slowest)
+        places = np.flatnonzero(np.abs(values.imag) > np.maximum(slowest, -ringing * values.real))
         return Diagonal(values[places], places, size), values
 
     # Uncoupled blocks are taken apart, so that each is exact on its own scale and no rounding passes among them.
     count, labels = connected_components(linear != 0, directed=False)
     every, rotating, modes, duals = [], [], [np.zeros((size, 0), complex)], [np.zeros((0, size), complex)]
     for block in (np.flatnonzero(labels == label) for label in range(count)):
-        for eigenvalue, right, left in _eigenspaces(linear[np.ix_(block, block)], slowest, whole):
+        for eigenvalue, right, left in _eigenspaces(linear[np.ix_(block, block)], slowest, whole, ringing):
             every.append(eigenvalue)
             if eigenvalue.imag > slowest:
                 rotating += [eigenvalue] * len(left)
@@ -126,12 +127,16 @@ def decompose(linear: np.ndarray, slowest: float, whole: bool) -> tuple[Spectrum
     return Modes(np.array(rotating, complex), np.hstack(modes), np.vstack(duals)), np.array(every, complex)
 
 
-def _eigenspaces(matrix: np.ndarray, slowest: float, whole: bool) -> Iterator[tuple[complex, np.ndarray, np.ndarray]]:
+def _eigenspaces(
+    matrix: np.ndarray, slowest: float, whole: bool, ringing: float
+) -> Iterator[tuple[complex, np.ndarray, np.ndarray]]:
     """Yield each eigenvalue of the upper half plane, with its eigenvectors as columns and their duals as rows."""
     balanced, (scaling, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
     values, lefts, rights = scipy.linalg.eig(balanced, left=True)
     rounding = _EQUAL * np.abs(balanced).sum(1).max()
-    pending = np.flatnonzero(values.imag >= -rounding if whole else values.imag > slowest)
+    pending = np.flatnonzero(
+        values.imag >= -rounding if whole else values.imag > np.maximum(slowest, -ringing * values.real)
+    )
     while len(pending):
         equal = np.abs(values[pending] - values[pending[0]]) <= rounding
         cluster, pending = pending[equal], pending[~equal]

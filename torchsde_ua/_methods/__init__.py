@@ -1,6 +1,6 @@
 """The methods, one to a module. Each class in `METHODS` is registered with torchsde under its name."""
 
-from .collocation.method import Collocation
+from .high_order import Collocation
 from .integral import Integral
 from .method import Method
 from .micromacro import MicroMacro

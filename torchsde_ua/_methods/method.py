@@ -24,7 +24,6 @@ class Method(Scheme):
     """
 
     has_inner_loops: ClassVar[bool] = False  # torch.compile would unroll them, which takes minutes
-    has_dense_output: ClassVar[bool] = False  # if not, an output inside a step is a shorter step from its start
 
     @classmethod
     def plan(cls, problem: Problem, stepping: Stepping, report: Report) -> Plan:
@@ -39,5 +38,5 @@ class Method(Scheme):
 
     @classmethod
     def dense_outputs(cls, plan: Plan, wanted: Sequence[Inside]) -> Iterator[tuple[int, Tensor]]:
-        """Yield the index of each of these steps with the outputs inside it, if the method has dense output."""
+        """Yield the index of each of these steps with the outputs inside it, if the plan has dense output."""
         raise NotImplementedError

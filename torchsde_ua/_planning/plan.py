@@ -39,6 +39,7 @@ class Stepping(NamedTuple):
     outputs: Sequence[float]
     carried: Carried
     adaptive: bool
+    follows_bm: bool = False  # whether the user gave a Brownian motion
 
     @property
     def step(self) -> float:
@@ -123,6 +124,16 @@ class Plan:
         return [*self.model.equation.tensors, *([] if period is None else [period])]
 
     @property
+    def has_dense_output(self) -> bool:
+        """If not, an output inside a step is a shorter step from its start."""
+        return False
+
+    @property
+    def known_error(self) -> float | None:
+        """The relative error of the solve, if it is known in advance and need not be measured."""
+        return None
+
+    @property
     def details(self) -> str:
         """What `explain` says after the name of the method."""
         return ""
@@ -130,10 +141,14 @@ class Plan:
     @property
     def linear_part(self) -> str:
         """What `explain` says of it."""
-        if self.fast is None:
-            return "none"
-        source, rates = "found" if self.settings.fast_linear is None else "declared", self.fast.frequencies
-        return f"{source}: {len(rates)} rotating modes, at angular frequencies up to {rates.max():.6g}"
+        parts = []
+        if self.fast is not None:
+            rates = self.fast.frequencies
+            parts.append(f"{len(rates)} rotating modes, at angular frequencies up to {rates.max():.6g}")
+        if decay := self.model.decay:
+            parts.append(f"{np.count_nonzero(decay.rates)} decaying modes, at rates up to {decay.fastest:.6g}")
+        source = "found" if self.settings.fast_linear is None else "declared"
+        return f"{source}: {'; '.join(parts)}" if parts else "none"
 
     def takes_same_steps(self, other: "Plan") -> bool:
         return self.quadrature.sampling == other.quadrature.sampling and self.mesh.steps == other.mesh.steps

@@ -1,5 +1,6 @@
 """Takes the user's SDE to a `Model` that is ready to be planned for."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,8 +17,10 @@ from .._equation.user_sde import UserSDE
 from .._linear import jacobian_search, linear_part, remainder
 from .._linear.linear_part import FastPart
 from .._probing import capabilities
+from .._probing.decay import Decay
 from .._probing.model import Model
 from .._probing.precision import choose_clock
+from .._probing.rounding import to_numpy
 from .._report import Report
 from .._rules.times import Span, as_double
 from .._settings import Settings
@@ -53,15 +56,21 @@ class Problem(NamedTuple):
 def wrap_equation(
     problem: Problem, h: float, report: Report, order: float | None = None
 ) -> tuple[Model, FastPart | None]:
-    """With the `order` of a method whose steps of h need a slow drift, it looks for an undeclared linear part."""
+    """With the `order` of a method whose steps of h need a slow drift, it looks for an undeclared linear part.
+
+    An infinite order stands for collocation, which takes a fast decay too.
+    """
     user, settings, y0, span, clock, tapes = problem
-    wants_gradient, declared = torch.is_grad_enabled(), problem.declared
-    fast = None if declared is None else linear_part.analyse(declared, h)
+    wants_gradient, declared, takes_decay = torch.is_grad_enabled(), problem.declared, order == math.inf
+    fast = None if declared is None else linear_part.analyse(declared, h, takes_decay)
+    linear = None if declared is None else to_numpy(declared)
     with undisturbed(user.owner, y0.device) as restore_buffers:
         model = capabilities.inspect(user, tapes, y0, span, clock, restore_buffers, settings.plain)
         model = replace(model, period=settings.period, frequencies=settings.frequencies)
         if declared is None and order is not None:
-            fast = jacobian_search.search(model, y0, h, order)
+            linear, fast = jacobian_search.search(model, y0, h, order)
+        if takes_decay and linear is not None:
+            model = replace(model, decay=Decay.of(linear if fast is None else linear - fast.generator, h))
         if fast is not None:
             model = linear_part.subtract(model, fast, declared, wants_gradient)
             remainder.check(model, fast, declared is not None, h, report)

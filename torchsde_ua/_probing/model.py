@@ -8,6 +8,7 @@ from .._equation.clock import Clock
 from .._equation.equation import Equation
 from .._equation.user_sde import UserSDE
 from .._rules.times import Span
+from .decay import Decay
 from .rounding import Rounding
 
 
@@ -23,6 +24,7 @@ class Model:
     trained: tuple[Tensor, ...] = ()  # the tensors of f and g that require a gradient, as far as probing saw
     parameters: tuple[Tensor, ...] = ()  # those of them whose derivative planning must resolve
     nonsmooth_tangents: bool = False  # whether it should resolve others too, which cannot be probed
+    decay: Decay | None = None  # the fast decaying part of the drift in the frame, for a method that can take it
     rounding: Rounding = field(default_factory=Rounding)
 
     def with_clock(self, clock: Clock) -> "Model":

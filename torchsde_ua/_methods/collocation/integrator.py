@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._equation.equation import combine, per_path
+from ..._equation.equation import Equation, combine, per_path
 
 
 class Tables(NamedTuple):
@@ -35,10 +35,14 @@ class Integrator:
     """
 
     def __init__(self, tableau: Tensor, tables: Tables) -> None:
-        self._tableau, self._tables = tableau, tables
+        self._tables, self.finer_times = tables, tables.finer_times
         self._windows, self._panels, self._groups = tables.lengths.shape
         self._lengths = tables.lengths.flatten(0, 1)
         self._scaled = self._for_each_panel(tableau)
+
+    def slopes(self, equation: Equation, times: Tensor, stages: Tensor) -> Tensor:
+        """Return what is interpolated, which is the whole drift."""
+        return equation.drift(times, stages)
 
     def __call__(self, y: Tensor, slopes: Tensor) -> Integrated:
         return self._joined(y, self._within(self._scaled, slopes))

@@ -8,7 +8,9 @@ import torch
 
 from ..._planning.plan import Block, Plan, in_dtype_of
 from ..._planning.step import Step
+from ..._probing.decay import Decay
 from ..._rules.gauss import butcher, gauss_nodes
+from .damped import DampedNoise, DampedTables, in_parts
 from .forcing import STAGES, AtNodes, AtStages
 from .layout import Grid, Layout, Resolution
 from .scheme import INTERPOLATION, QUADRATURE, CollocationScheme
@@ -50,28 +52,55 @@ class CollocationPlan(Plan):
         added = 2 * nodes * panels * defects[INTERPOLATION] ** 2 / np.where(sizes > 0, sizes, np.inf)
         return np.concatenate(((defects[QUADRATURE] + added)[None], defects[1:]))
 
-    def blocks(self, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
+    @property
+    def has_dense_output(self) -> bool:
+        return self.model.decay is None
+
+    def grids(self, starts: np.ndarray, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, Grid]]:
+        """Groups of these steps, as indices, each with its grid. With a decay, those of a group share all weights."""
         for index, grid in self.layout.grids(starts, lengths, self.resolution):
+            if self.model.decay is None:
+                yield index, grid
+                continue
+            shapes = np.column_stack((grid.periods, grid.lengths.reshape(len(index), -1)))
+            kinds = np.unique(shapes, axis=0, return_inverse=True)[1].ravel()
+            for kind in range(kinds.max() + 1):
+                yield index[kinds == kind], Grid(*(x[kinds == kind] for x in grid))
+
+    def blocks(self, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
+        for index, grid in self.grids(starts, lengths):
             yield self.block(index, grid, starts[index], lengths[index])
 
     def block(self, numbers: np.ndarray, grid: Grid, t: np.ndarray, h: np.ndarray) -> Block:
         """The tensors of the steps that start at t and have this grid."""
-        nodes, count = self.resolution.nodes, len(t)
+        nodes, count, decay = self.resolution.nodes, len(t), self.model.decay
         times, finer_times = (t[:, None] + grid.offsets(n).reshape(count, -1) for n in (nodes, nodes + 1))
-        to_finer = integrals(nodes, np.append(gauss_nodes(nodes + 1)[0], 1))
-        tableau, to_finer, compared, rows = (
-            x[None, ..., None] for x in (butcher(nodes), to_finer, comparison(nodes), np.eye(4))
-        )
-        own: tuple[np.ndarray, ...] = grid.lengths[..., None], grid.leaps()[..., None], finer_times, to_finer, compared
+        own = self._damped(decay, grid, finer_times) if decay else self._undamped(grid, t, h, finer_times)
         shares = None
         if self.method.is_noisy:
-            if self.method.noise_at_nodes:
-                own += AtNodes.arrays(grid, nodes, t, h)
+            shares = np.tile(gauss_nodes(STAGES)[1], (count, 1))
+            if decay or self.method.noise_at_nodes:
                 shares = grid.weights(nodes).reshape(count, -1) / h[:, None]
-            else:
-                own += AtStages.arrays(grid, nodes, t, h)
-                shares = np.tile(gauss_nodes(STAGES)[1], (count, 1))
             shares = shares.repeat(2, 1) / 2
-        plain = (torch.from_numpy(np.array(x)) for x in (h, times, (t + h / 2)[:, None], tableau, rows))
-        steps = Step._make((*plain, tuple(torch.from_numpy(np.array(x)) for x in own)))
+        plain = h, times, (t + h / 2)[:, None], butcher(nodes)[None, ..., None], np.eye(4)[None, ..., None]
+        steps = Step._make((*map(_tensor, plain), tuple(map(_tensor, own))))
         return Block(numbers, in_dtype_of(self.model.y, steps, count), shares)
+
+    def _undamped(self, grid: Grid, t: np.ndarray, h: np.ndarray, finer_times: np.ndarray) -> list[np.ndarray]:
+        nodes = self.resolution.nodes
+        shared = integrals(nodes, np.append(gauss_nodes(nodes + 1)[0], 1)), comparison(nodes)
+        own = [grid.lengths[..., None], grid.leaps()[..., None], finer_times, *(x[None, ..., None] for x in shared)]
+        noise = AtNodes if self.method.noise_at_nodes else AtStages
+        return [*own, *noise.arrays(grid, nodes, t, h)] if self.method.is_noisy else own
+
+    def _damped(self, decay: Decay, grid: Grid, finer_times: np.ndarray) -> list[np.ndarray]:
+        nodes, first = self.resolution.nodes, Grid(*(x[:1] for x in grid))
+        own = [np.zeros((0, 0, 1)) if x is None else x[..., None] for x in (decay.basis, decay.duals)]
+        own += [in_parts(x, np.iscomplexobj(decay.rates)) for x in DampedTables.arrays(decay, first, nodes)]
+        if self.method.is_noisy:
+            own += DampedNoise.arrays(decay, first, nodes, DampedTables(*map(_tensor, (finer_times[0], *own))))
+        return [finer_times, *(x[None] for x in own)]
+
+
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(np.array(array))

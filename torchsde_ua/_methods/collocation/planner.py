@@ -38,8 +38,10 @@ DEFAULT_ORDER = 6
 _FINEST = 1e-11  # the least tolerance: a little above what rounding leaves of a solve in float64
 _QUADRATURE_SHARE = 1e-2  # of the tolerance; with so little, the error that remains follows the order evenly
 _BESIDE_NOISE = 1e-7  # times the noise's share of the variance: a smaller error is lost in that of the noise
+_BESIDE_FAST_NOISE = 1e-3  # that with a fast decay, where the noise starts a transient in every step
+_MOST_LAYERS = 64  # breakpoints, after each of which the steps follow the transient of a fast decay
 _PANELS_A_STEP, _EVEN_STEPS = 16, 2048  # a step that resolves more panels is divided, into at most so many parts in all
-_MOST_PANELS = 3e6  # in a solve: some minutes for a few paths
+MOST_PANELS = 3e6  # in a solve: some minutes for a few paths
 _COSTLY = 64  # panels in a step of `dt`, from which resolving is worth a word
 _COSTLY_ENTRIES = 1e7  # times the entries of the state, from which it takes some tens of seconds
 _SLOW_NOISE = 1.5  # the radians in a step, of a diffusion that its three stages follow
@@ -55,18 +57,22 @@ def make_collocation_plan(
     report: Report,
 ) -> CollocationPlan:
     """Raises `ValueError` if the signal has too many cycles to resolve, and no period."""
-    if settings.harmonics is not None:
-        raise ValueError("`ua_collocation` chooses its own resolution, and takes no `harmonics`. Leave it out.")
     with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
-        method, signal = kind.suited_to(ProbedFacts(model), settings), Signal.constant(model.span)
-        if any(uses_time(model)):
-            signal = signal_of(Probe(model), settings, stepping)
-            model = clock_for_pulses(model, few_states(model), [*signal.pulses(), *signal.cycle.last_pulses], report)
+        method = kind.suited_to(ProbedFacts(model), settings)
+        signal, model = signal_and_clock(model, settings, stepping, report)
         y = few_states(near_start(model, y0, stepping.step))
         plan = laid_out(model, method, signal, y, settings, stepping)
         _report_cost(plan, report)
         plan = refined(plan, Trials(plan, _tried_steps(plan), y), settings.order or DEFAULT_ORDER)
         return replace(plan, fast=fast, mesh=_divided(plan))
+
+
+def signal_and_clock(model: Model, settings: Settings, stepping: Stepping, report: Report) -> tuple[Signal, Model]:
+    """Return the signal, and the model with a `t` that is precise enough for its pulses."""
+    if not any(uses_time(model)):
+        return Signal.constant(model.span), model
+    signal = signal_of(Probe(model), settings, stepping)
+    return signal, clock_for_pulses(model, few_states(model), [*signal.pulses(), *signal.cycle.last_pulses], report)
 
 
 def laid_out(
@@ -75,14 +81,23 @@ def laid_out(
     """The plan with a mesh that fits the signal, and the resolution that the signal alone asks for."""
     layout, order, span = Layout.of(signal, settings.jumps), settings.order or DEFAULT_ORDER, model.span
     mesh = _fitted(stepping.mesh.cut(settings.jumps), layout, Probe(model, y))
+    if model.decay:
+        mesh = _graded(mesh, layout.envelope.breakpoints, model.decay.fastest)
     starts, lengths = mesh.intervals(0, mesh.steps)
 
+    windows = min(max(order - 1, STAGES), MOST_WINDOWS)
     tolerance = max((stepping.step / span.length / 2) ** order, _FINEST)
     if method.is_noisy:
-        tolerance = max(tolerance, _BESIDE_NOISE * _noise_share(model, y))
+        tolerance = max(tolerance, (_BESIDE_FAST_NOISE if model.decay else _BESIDE_NOISE) * noise_share(model, y))
         angles = signal.profile(only_diffusion=True).angles(starts, lengths, mesh.margin)
         fastest = max((part.fastest for part in signal.parts if part.of_diffusion), default=0.0)
         method = replace(method, noise_at_nodes=bool((angles + fastest * lengths > _SLOW_NOISE).any()))
+        if model.decay:
+            # A mode that forgets within a cycle feels the latest g, and any other its mean over the cycles of a leap.
+            forgets = method.noise_at_nodes and model.decay.fastest * (layout.period or 0) > math.pi
+            windows *= not forgets
+            oscillates = method.noise_at_nodes or model.equation.frame is not None
+            method = replace(method, noise_at_nodes=oscillates and bool(layout.leapt(starts, lengths, windows).any()))
     tolerances = np.full(4, tolerance)
     tolerances[QUADRATURE] = max(_QUADRATURE_SHARE * tolerance, _FINEST)
 
@@ -100,10 +115,10 @@ def laid_out(
         scale=np.zeros((2, y.shape[1])),
         cuts=np.setdiff1d(mesh.points, stepping.mesh.points),
         layout=layout,
-        resolution=Resolution(nodes, min(max(order - 1, STAGES), MOST_WINDOWS)),
+        resolution=Resolution(max(nodes, min(order + 2, MOST_NODES)) if model.decay else nodes, windows),
         tolerances=tolerances,
     )
-    if _resolved_panels(plan).sum() > _MOST_PANELS:
+    if _resolved_panels(plan).sum() > MOST_PANELS:
         raise OverBudget
     return replace(plan, mesh=_divided(plan))
 
@@ -113,7 +128,7 @@ def nodes_for(angle: float, tolerance: float) -> int:
     return next((n for n in range(1, MOST_NODES) if (math.e * angle / (8 * n)) ** (2 * n) <= tolerance), MOST_NODES)
 
 
-def _noise_share(model: Model, y: Tensor) -> float:
+def noise_share(model: Model, y: Tensor) -> float:
     """The variance that the noise adds over the span, relative to the square of the state; 1 at most."""
     noise = model.equation.tolerant.diffusion(
         model.span.scattered_times(2), y, random_noise(y, model.equation.channels)
@@ -140,6 +155,13 @@ def _fitted(mesh: Mesh, layout: Layout, probe: Probe) -> Mesh:
     return mesh.cut(cuts[steep[(np.searchsorted(mesh.points, cuts) - 1).clip(0, mesh.steps - 1)]])
 
 
+def _graded(mesh: Mesh, breakpoints: np.ndarray, rate: float) -> Mesh:
+    """With steps that double in length after the start and each breakpoint, to follow a transient of this rate."""
+    origins = np.append(mesh.span.start, breakpoints if len(breakpoints) <= _MOST_LAYERS else [])
+    lags = mesh.dt * 0.5 ** np.arange(1, math.log2(rate * mesh.dt))
+    return mesh.cut((origins[:, None] + lags).ravel(), 0.1 / rate)
+
+
 def _resolved_panels(plan: CollocationPlan) -> np.ndarray:
     """The panels of each step, or 0 if it leaps."""
     steps = plan.mesh.intervals(0, plan.mesh.steps)
@@ -155,7 +177,12 @@ def _divided(plan: CollocationPlan) -> Mesh:
 
 
 def _tried_steps(plan: CollocationPlan) -> np.ndarray:
-    """A few of the long steps, and the one in which the envelope does most."""
+    """A few of the long steps, and the one in which the envelope does most.
+
+    With a fast decay, y0 would start a transient in any step but the first. The monitor judges the others.
+    """
+    if plan.model.decay:
+        return np.zeros(1, int)
     starts, lengths = plan.mesh.intervals(0, plan.mesh.steps)
     long = np.flatnonzero(lengths >= 0.7 * lengths.max())
     hardest = plan.layout.envelope.angles(starts, lengths, plan.mesh.margin).argmax()

@@ -38,7 +38,8 @@ def refined(plan: CollocationPlan, trials: Trials, fewest_sweeps: int) -> Colloc
         return replace(first, expected=np.full(4, math.inf))
     method = replace(plan.method, sweeps=trial.sweeps)
     plan = replace(plan, method=method, expected=np.append(trial.defects[:SWEEP], trial.last_change))
-    if method.is_noisy and not method.noise_at_nodes and trials.lost_variance(plan) > _LOST_VARIANCE:
+    at_stages = method.is_noisy and not method.noise_at_nodes and plan.model.decay is None
+    if at_stages and trials.lost_variance(plan) > _LOST_VARIANCE:
         return replace(plan, method=replace(method, noise_at_nodes=True))
     return plan
 
@@ -59,12 +60,12 @@ def finer(plan: CollocationPlan, wanting: np.ndarray) -> Resolution:
     nodes, windows, splits = plan.resolution
     span = plan.model.span
     panels = float(plan.layout.panels_in(np.array([span.start]), np.array([span.length]))[0])
-    if wanting[0] and (more := nodes + max(2, nodes // 2)) <= MOST_NODES:
-        nodes = more
+    if wanting[0] and nodes <= 0.75 * MOST_NODES:
+        nodes = min(nodes + max(2, nodes // 2), MOST_NODES)
     elif (
         wanting[0] and splits < _MOST_SPLITS and (windows or panels * nodes * splits < _MOST_SAMPLES * plan.mesh.steps)
     ):
-        nodes, splits = math.ceil(0.75 * nodes), 2 * splits
+        splits *= 2
     if wanting[1] and windows < MOST_WINDOWS:
         windows = min(windows + 2, MOST_WINDOWS)
     elif wanting[1] and panels <= _AFFORDABLE:

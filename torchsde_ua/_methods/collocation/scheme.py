@@ -11,6 +11,7 @@ from ..._equation.repeat import repeat
 from ..._planning.step import Facts, Noise, Scheme, State, Step
 from ..._settings import Settings
 from ..rk2 import RK2
+from .damped import DampedIntegrator, DampedNoise, DampedTables
 from .forcing import AtNodes, AtStages, Forcing
 from .integrator import Integrator, Tables
 
@@ -28,8 +29,11 @@ class Solved(NamedTuple):
     forcing: Forcing | None
 
 
-def parts_of(step: Step) -> tuple[Integrator, tuple[Tensor, ...]]:
-    """Return the step's integrator, and the tables of its noise."""
+def parts_of(step: Step) -> tuple[Integrator | DampedIntegrator, tuple[Tensor, ...]]:
+    """Return the step's integrator, and the tables of its noise. Only a damped step begins its tables with times."""
+    if step.own[0].ndim <= 2:
+        count = len(DampedTables._fields)
+        return DampedIntegrator(DampedTables(*step.own[:count])), step.own[count:]
     count = len(Tables._fields)
     return Integrator(step.weights, Tables(*step.own[:count])), step.own[count:]
 
@@ -81,13 +85,13 @@ class CollocationScheme(Scheme):
         calm_sweeps = max(2, self.sweeps // 2) if self.is_noisy else self.sweeps
 
         def sweep(slopes: Tensor) -> Tensor:
-            return equation.drift(step.times, integrate(y, slopes).stages)
+            return integrate.slopes(equation, step.times, integrate(y, slopes).stages)
 
-        before = repeat(calm_sweeps - 2, sweep, equation.drift(step.times, y))
+        before = repeat(calm_sweeps - 2, sweep, integrate.slopes(equation, step.times, y))
         stages = integrate(y, before).stages
-        slopes = equation.drift(step.times, stages)
+        slopes = integrate.slopes(equation, step.times, stages)
         calm, end, leap_defect = result = integrate(y, slopes)
-        defects = measure_defects(equation, step, integrate, y, before, slopes) if checked else ()
+        defects = measure_defects(equation, integrate, y, before, slopes) if checked else ()
         forcing = None
 
         if self.is_noisy:
@@ -95,10 +99,10 @@ class CollocationScheme(Scheme):
             path = forcing.path
 
             def noisy_sweep(slopes: Tensor) -> Tensor:
-                return equation.drift(step.times, integrate(y, slopes).stages + path)
+                return integrate.slopes(equation, step.times, integrate(y, slopes).stages + path)
 
             stages = integrate(y, repeat(self.sweeps - 2, noisy_sweep, slopes)).stages
-            slopes = equation.drift(step.times, stages + path)
+            slopes = integrate.slopes(equation, step.times, stages + path)
             result = integrate(y, slopes)
             end = result.end + forcing.end
 
@@ -110,6 +114,8 @@ class CollocationScheme(Scheme):
     def _forcing(self, equation: Equation, step: Step, noise: Noise, calm: Tensor, slopes: Tensor) -> Forcing:
         assert noise.parts is not None
         (integrate, tables), pieces = parts_of(step), noise.parts.unflatten(0, (-1, 2))
+        if isinstance(integrate, DampedIntegrator):
+            return DampedNoise(*tables).forcing(equation, step, pieces, calm, integrate, self.noise_at_nodes)
         if self.noise_at_nodes:
             return AtNodes(*tables).forcing(equation, step, pieces, calm, self.is_additive, integrate)
         if self.is_additive:
@@ -119,8 +125,9 @@ class CollocationScheme(Scheme):
 
 @torch.no_grad()
 def measure_defects(
-    equation: Equation, step: Step, integrate: Integrator, y: Tensor, before: Tensor, slopes: Tensor
+    equation: Equation, integrate: Integrator | DampedIntegrator, y: Tensor, before: Tensor, slopes: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Sample f off the nodes, along the same path as the `slopes`, which is the one that the slopes `before` give."""
-    finer_times = Tables(*step.own[: len(Tables._fields)]).finer_times
-    return integrate.defects(slopes, equation.drift(finer_times, integrate.at_finer_nodes(y, before)))
+    return integrate.defects(
+        slopes, integrate.slopes(equation, integrate.finer_times, integrate.at_finer_nodes(y, before))
+    )

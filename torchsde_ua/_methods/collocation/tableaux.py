@@ -45,6 +45,7 @@ class Leap:
 
     Attributes:
         sampled: The indices n_a of the terms that are used.
+        series: The matrix that takes those terms to the Legendre coefficients of the sequence.
     """
 
     def __init__(self, periods: int, windows: int) -> None:
@@ -52,11 +53,11 @@ class Leap:
         beside = np.sqrt(k**2 * (float(periods) ** 2 - k**2) / (4 * (4 * k**2 - 1)))
         zeros = scipy.linalg.eigvalsh_tridiagonal(np.zeros(windows), beside)
         self.sampled = np.round(zeros + (periods - 1) / 2)
-        self._series = np.linalg.inv(legendre.legvander(self._scaled(self.sampled), windows - 1))
+        self.series = np.linalg.inv(legendre.legvander(self._scaled(self.sampled), windows - 1))
         # The Euler-Maclaurin formula gives a polynomial F with F(n + 1) - F(n) = L_a(n).
-        corrected = np.zeros_like(self._series)
+        corrected = np.zeros_like(self.series)
         for j, number in enumerate(scipy.special.bernoulli(windows)[:windows]):
-            corrected[: windows - j] += number / math.factorial(j) * legendre.legder(self._series, j, 2 / periods)
+            corrected[: windows - j] += number / math.factorial(j) * legendre.legder(self.series, j, 2 / periods)
         self._sums = legendre.legint(corrected, lbnd=self._scaled(np.zeros(1))[0], scl=periods / 2)
 
     def _scaled(self, n: np.ndarray) -> np.ndarray:
@@ -64,11 +65,11 @@ class Leap:
 
     def values(self, n: np.ndarray) -> np.ndarray:
         """Return L_a(n), with a as a last axis."""
-        return legendre.legvander(self._scaled(n), len(self._series) - 1) @ self._series
+        return legendre.legvander(self._scaled(n), len(self.series) - 1) @ self.series
 
     def sums(self, n: np.ndarray) -> np.ndarray:
         """Return L_a(0) + ... + L_a(n - 1)."""
-        return legendre.legvander(self._scaled(n), len(self._series)) @ self._sums
+        return legendre.legvander(self._scaled(n), len(self.series)) @ self._sums
 
     @functools.cached_property
     def tableau(self) -> np.ndarray:
@@ -78,7 +79,7 @@ class Leap:
         last Legendre coefficient of the increments.
         """
         starts = self.sums(np.append(self.sampled, [self.periods] * 2))
-        tableau = np.pad(np.vstack((starts, self.periods * self._series[-1])), ((0, 0), (0, 1)))
+        tableau = np.pad(np.vstack((starts, self.periods * self.series[-1])), ((0, 0), (0, 1)))
         tableau[-2, -1] = 1
         return tableau
 

@@ -53,10 +53,10 @@ def sweep_to_convergence(
     By default the size of a component is how far it could go over the span at the pace of this step.
     """
     equation, h, (integrate, _) = model.equation.tolerant, float(step.h.max()), parts_of(step)
-    slopes = equation.drift(step.times, y)
+    slopes = integrate.slopes(equation, step.times, y)
     result, changes, floor = integrate(y, slopes), [math.inf], np.zeros(0)
     while True:
-        before, stages, slopes = slopes, result.stages, equation.drift(step.times, result.stages)
+        before, stages, slopes = slopes, result.stages, integrate.slopes(equation, step.times, result.stages)
         result = integrate(y, slopes)
         change = (result.stages - stages).abs().amax(0)
         if len(changes) <= _PATIENCE or changes[-1] > 0.01:  # later sweeps hardly change the sizes
@@ -70,7 +70,7 @@ def sweep_to_convergence(
         if changes[-1] <= tolerance or is_lost or stalled or len(changes) > MOST_SWEEPS:
             break
     leap_defect = torch.zeros_like(y) if result.leap_defect is None else result.leap_defect
-    defects = torch.stack((*measure_defects(equation, step, integrate, y, before, slopes), leap_defect, change))
+    defects = torch.stack((*measure_defects(equation, integrate, y, before, slopes), leap_defect, change))
     return Swept(result.stages, integrate.move(y, slopes), defects, changes, ranges, floor)
 
 
@@ -91,7 +91,7 @@ class Trials:
 
     def _steps(self, plan: CollocationPlan) -> Iterator[tuple[np.ndarray, Grid, Step, Tensor]]:
         calm = replace(plan, method=replace(plan.method, is_noisy=False))
-        for index, grid in plan.layout.grids(self._starts, self._lengths, plan.resolution):
+        for index, grid in plan.grids(self._starts, self._lengths):
             block = calm.block(index, grid, self._starts[index], self._lengths[index])
             yield index, grid, side_by_side(block.steps, len(self._y)), self._y.repeat(len(index), 1)
 
