@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchsde_ua._methods.stroboscopic import scheme as stroboscopic
 from torchsde_ua._planning.step import Noise
 
-from .support import TAU, Scripted, ode
+from .support import TAU, Scripted, ode, unmeasured
 from .truths import Linear
 
 
@@ -128,7 +128,7 @@ def _solve_with_cubature(sde, support, points, project, h, end):
         drawn = Noise(pieces.sum(0), halves=None if drawn.halves is None else pieces)
         return new + true_noise(equation, step, drawn, new) - y
 
-    with mock.patch.object(stroboscopic, "platen_noise", noise):
+    with mock.patch.object(stroboscopic, "platen_noise", noise), unmeasured():
         y0 = support.repeat_interleave(len(points), 0)
         return strobe(sde, y0, [0, end], h)[-1]
 

@@ -1,6 +1,7 @@
 """Small SDEs and Brownian objects for the tests."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -98,6 +99,11 @@ def assert_close(actual, expected, tolerance):
     expected = torch.as_tensor(expected, dtype=torch.float64)
     gap = (actual.detach().double() - expected.detach()).abs().max()
     assert gap <= tolerance, f"off by {gap:.3g}"
+
+
+def unmeasured():
+    """A context in which solves do not measure their error, for tests of the steps or of planning alone."""
+    return mock.patch("torchsde_ua._engine.solve.judge_error")
 
 
 def one_warning(match, solve):

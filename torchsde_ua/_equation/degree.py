@@ -72,5 +72,5 @@ def _degree(op: Op, degrees: dict[int, float]) -> float:
         has_term = (whole and name not in _PICKS) or (
             name in _WITH_A_NUMBER and any(isinstance(x, int | float | complex) and x for x in op.args)
         )
-        return max([0 if has_term else ZERO, *map(of, read)])
+        return max([0 if has_term else ZERO, *(of(x) for x in read if x not in whole)])
     return NONLINEAR if any(of(x) > 0 for x in read) else 0

@@ -26,6 +26,8 @@ _ASTRAY = 0.3  # the distance from the averaged path of `ua_micromacro`, as a sh
 def advise(measured: Measurement, is_hidden: bool, is_lost: bool, report: Report) -> None:
     """Add the warning for a solve whose error is too large, or whose state `is_lost` in NaN or infinity."""
     plan, error, steps = measured.plan, measured.estimate.error, _telling_steps(measured)
+    if _motion(measured, start := steps.some(np.array([-1])))[0] > 2:  # no later state can be believed
+        steps = start
     name, time = plan.method.name, steps.starts[0]
     rate, is_decay, is_linear = max(_motion(measured, steps.some(np.array([i]))) for i in (0, -1))
     if is_lost and rate <= 1:  # the steps are not to blame
@@ -98,7 +100,7 @@ def _shorter_step(measured: Measurement, steps: Steps, rate: float, is_decay: bo
 
     def error_rate(share: float) -> float:
         """The range of a solve that went wrong is no scale, so the sound states and their motion give one."""
-        local, trusted, found, _ = measured.local_errors(steps._replace(lengths=steps.lengths * share), sizes)
+        local, trusted, found, *_ = measured.local_errors(steps._replace(lengths=steps.lengths * share), sizes)
         reach = np.abs(np.where(trusted[..., None], found.moves, 0)).max((0, 1)) / (share * max(rate, h / span))
         own = np.minimum(ranges, np.maximum(magnitudes, reach))
         return float(np.abs(local / np.where(own > 0, own, sizes)).max()) / (h * share) if trusted.any() else math.inf

@@ -24,15 +24,14 @@ from .._probing.facts import ProbedFacts
 from .._probing.rounding import to_numpy
 from .._probing.time_traits import work
 from .._rules.times import as_double
-from .local import Reference, Steps, advanced, flowed, moves, reference, reference_plan
+from .local import Reference, Steps, advanced, flowed, moves, reference, reference_plan, taylor_errors, truncated
 from .propagation import linearised
 
 _PATHS = 3
-_RUNS, _SHORTEST_RUN = 4, 2
+_RUNS = 4
 _CALL, _ENTRY = 100.0, 1e-3  # microseconds: for a call of f, and for each entry that it computes
 _REFERENCE_SAMPLES = 100  # on a panel: about ten sweeps on ten nodes
-_LONGEST_REFERENCE = 5  # times the least budget: a step whose reference would cost more is measured in part
-_RULE_PANELS = 32
+_FEW_PANELS = 32  # of a step whose whole reference the budget cannot pay for; about so many cycles are measured
 _FAR_OFF = 0.02  # the sum of the local errors, from which the Jacobians of the method may be wrong too
 _ULPS = 2000  # a range counts as at least so many roundings of the state
 _FIELD, _MINOR = 8, 0.03  # in a state of more components, each counts as at least this share of the widest
@@ -48,7 +47,9 @@ class Effort(NamedTuple):
     directions: int  # the most components of a state whose whole Jacobian is taken
 
 
-QUICK, THOROUGH = Effort(0.25, 1e4, 3e5, 1e-4, 8), Effort(4, 3e5, 3e6, 1e-14, 64)
+QUICK = Effort(0.25, 1e4, 3e5, 5e-4, 8)  # for the warnings of a solve
+CLOSE = Effort(1, 5e4, 1e6, 1e-8, 8)  # for a tolerance
+THOROUGH = Effort(4, 3e5, 3e6, 1e-14, 64)  # for `explain`
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ class LocalErrors(NamedTuple):
     trusted: np.ndarray  # (steps, paths): whether the reference vouches for them
     reference: Reference
     plan: CollocationPlan | None  # of the reference, if that took whole steps
+    slow: np.ndarray  # the part of the errors that comes from the slow motion, where the reference could not show it
 
 
 class Measurement:
@@ -77,7 +79,7 @@ class Measurement:
         self._is_noisy = ProbedFacts(self.plan.model).noise_degree() >= 0
         self.numbers, self.runs, self.steps = self._choose(stats)
         self.sizes = self._floored(stats.high.max(0) - stats.low.min(0), stats.magnitude)
-        self.local, self.trusted, self.reference, self._finer = self.local_errors(self.steps, self.sizes)
+        self.local, self.trusted, self.reference, self._finer, self._slow = self.local_errors(self.steps, self.sizes)
 
         # Between the mesh points, and outside a frame, the state may cover more.
         seen = self.trusted.all(1)
@@ -92,7 +94,8 @@ class Measurement:
     def _moves(self, state: State) -> np.ndarray:
         """The method's own steps show how errors spread, unless they are so far off that the reference must."""
         own = to_numpy(advanced(self.plan, self._blocks(), state)[0]) - to_numpy(state[0])
-        if self._finer is None or np.abs(self._scaled(self.local)).max((1, 2)).sum() < _FAR_OFF:
+        is_cheap = len(state[0]) > len(self.sizes) and not self.plan.model.equation.looped
+        if not self._finer or not is_cheap or np.abs(self._scaled(self.local)).max((1, 2)).sum() < _FAR_OFF:
             return own
         negligible = QUICK.negligible / len(self.local)
         return np.where(self.trusted[..., None], flowed(self._finer, self.steps, state[0], self.sizes, negligible), own)
@@ -111,24 +114,38 @@ class Measurement:
         """Compare the steps with the reference.
 
         Where that cannot vouch for an error, as in a step that is far too long, step doubling stands in.
+        So it does for the slow motion, if the budget pays only for the first cycles of each step.
         """
         plan, negligible = self.plan, self._effort.negligible * steps.lengths.max() / self.plan.model.span.length
-        longest = _LONGEST_REFERENCE * self._effort.least / self._sample_cost(steps.state[0].shape[1])
-        shares = (longest / (_REFERENCE_SAMPLES * self._panels(steps.starts, steps.lengths))).clip(max=1)
+        panels = self._panels(steps.starts, steps.lengths)
+        cost = _REFERENCE_SAMPLES * panels.sum() * self._sample_cost(steps.state[0].shape[1])
+        is_whole = cost <= 2 * self._budget or panels.max() <= _FEW_PANELS
+        shares = np.ones(len(panels)) if is_whole else (_FEW_PANELS / panels).clip(max=1)
         tried = steps._replace(lengths=steps.lengths * shares)
-        own, finer = moves(plan, tried), reference_plan(plan, self._layout(tried), max(negligible, 1e-12))
+        finer = reference_plan(plan, self._layout(tried), max(negligible, 1e-12))
+        if self._is_tabulated and not (is_whole and steps is self.steps):
+            own = truncated(finer, tried, int(plan.method.weak_order))
+        else:
+            own = moves(plan, tried)
         order = plan.method.weak_order * (self._is_noisy and not plan.method.follows_ripple)
         found, finer = reference(finer, tried, own, sizes, negligible, order)
         trusted = found.is_trusted(own - found.moves, np.maximum(sizes, (found.high - found.low)[:, None]), negligible)
         local = np.where(trusted[..., None], own - found.moves, 0) / shares[:, None, None]
+        slow = np.zeros_like(local)
         if len(index := np.flatnonzero(~trusted.all(1) | (shares < 1))):
-            doubling = 2 * (moves(plan, steps.some(index)) - moves(plan, steps.some(index), 2))
-            local[index] += np.where((trusted & (shares == 1)[:, None])[index, :, None], 0, doubling)
-        return LocalErrors(np.nan_to_num(local, nan=0.0), trusted, found, finer if (shares == 1).all() else None)
+            some = steps.some(index)
+            errors = taylor_errors(plan, some) if self._is_tabulated else 2 * (moves(plan, some) - moves(plan, some, 2))
+            slow[index] = np.nan_to_num(np.where((trusted & (shares == 1)[:, None])[index, :, None], 0, errors))
+        return LocalErrors(np.nan_to_num(local) + slow, trusted, found, finer if is_whole else None, slow)
+
+    @property
+    def _is_tabulated(self) -> bool:
+        """If so, a step off the mesh would need planning, so truncated sweeps stand in for the method there."""
+        return bool(self.plan.quadrature.tables)
 
     def rule(self, steps: Steps) -> tuple[Tensor, Tensor]:
         """Return times and weights that integrate the drift over one step, or estimate that from its first cycles."""
-        starts, lengths = steps.starts, steps.lengths * (_RULE_PANELS / self._panels(*steps[:2])).clip(max=1)
+        starts, lengths = steps.starts, steps.lengths * (_FEW_PANELS / self._panels(*steps[:2])).clip(max=1)
         finer = reference_plan(self.plan, self._layout(steps._replace(lengths=lengths)), QUICK.negligible)
         ((_, grid),), nodes = finer.layout.grids(starts, lengths, finer.resolution), finer.resolution.nodes
         weights = grid.weights(nodes).reshape(-1, 1) * steps.lengths / lengths
@@ -146,8 +163,13 @@ class Measurement:
 
         With errors e and e' at h and h / 2 it is (2^p e' - e) / (2^p - 1), by Richardson's extrapolation.
         """
-        halved = np.nan_to_num(self.local + moves(self.plan, self.steps, 2) - moves(self.plan, self.steps), nan=0.0)
-        gain = 2**self.plan.method.weak_order
+        order = int(self.plan.method.weak_order)
+        gain, change = 2**order, self._slow * (2**-order - 1)
+        if not self._is_tabulated:
+            change = moves(self.plan, self.steps, 2) - moves(self.plan, self.steps)
+        elif self._finer:
+            change = truncated(self._finer, self.steps, order, 2) - truncated(self._finer, self.steps, order)
+        halved = self.local + np.nan_to_num(change)
         errors = (self._at_outputs(*self._along(x)) for x in (halved, (gain * halved - self.local) / (gain - 1)))
         return max(min(self.estimate.error, *errors), self.noise_error * self.passes_cycles)
 
@@ -196,7 +218,7 @@ class Measurement:
             return own, 0.0, math.inf
         half = len(own) // 2
         decay = -np.median(self._flow.growth(run, errors[-1])[1] / len(run) + np.log(discount[:, 0, 0]))
-        return own, max(own[half:].max() - own[:half].max(), 0) / (len(own) - half), 1 / max(decay, 1e-12)
+        return own, max(own[half:].max() - own[:half].max(initial=0), 0) / (len(own) - half), 1 / max(decay, 1e-12)
 
     @cached_property
     def _discounts(self) -> np.ndarray:
@@ -222,6 +244,8 @@ class Measurement:
             own[:] = own.reshape(-1, 2).max(1).repeat(2)
         if len(own) > _FIELD:
             own[:] = np.maximum(own, _MINOR * own.max())
+        if model.rounding.residue is not None:  # such a drift is the rounding of a zero
+            ranges = np.where(model.rounding.residue[0] > 0, np.maximum(ranges, _MINOR * ranges.max()), ranges)
         ranges = model.rounding.mixed(ranges)
         return np.where(ranges > torch.finfo(model.y.dtype).tiny, ranges, ranges.max() or 1.0)
 
@@ -237,7 +261,7 @@ class Measurement:
         places = np.arange(len(kept))
         if count < len(kept):
             runs = int(np.clip(count // 16, 2, _RUNS))
-            length = max(count // runs, _SHORTEST_RUN)
+            length = max(count // runs, 1)
             places = np.unique((np.linspace(0, len(kept) - length, runs).astype(int)[:, None] + range(length)).clip(0))
         numbers = kept[places]
         ends = [0, *(1 + np.flatnonzero(np.diff(numbers) > 1)).tolist(), len(numbers)]
@@ -246,14 +270,23 @@ class Measurement:
         starts, lengths = map(np.concatenate, zip(*intervals))
         return numbers, runs_, Steps(starts, lengths, tuple(x[places] for x in state))
 
+    @cached_property
+    def _samples(self) -> int:
+        """Of the drift, in a step of the method."""
+        return int(self.plan.method.calls * next(self._schedule.blocks(0, 1)).steps.times.shape[1])
+
+    @cached_property
+    def _budget(self) -> float:
+        plan, effort = self.plan, self._effort
+        solving = plan.mesh.steps * (plan.method.calls * _CALL + self._samples * self._sample_cost(len(plan.model.y)))
+        return float(np.clip(effort.share * solving, effort.least, effort.most))
+
     def _affordable(self, paths: int) -> int:
         """How many steps the budget pays for."""
-        plan, (share, least, most, _, directions) = self.plan, self._effort
-        samples = plan.method.calls * next(self._schedule.blocks(0, 1)).steps.times.shape[1]
-        solving = plan.mesh.steps * (plan.method.calls * _CALL + samples * self._sample_cost(len(plan.model.y)))
-        panels = self._panels(np.array([plan.model.span.start]), np.array([plan.model.span.length / plan.mesh.steps]))
-        each = _REFERENCE_SAMPLES * panels[0] + samples * (2 + min(plan.model.y.shape[1], directions))
-        return int(np.clip(share * solving, least, most) / (each * self._sample_cost(paths) + _CALL / 10))
+        span, copies = self.plan.model.span, 2 + min(self.plan.model.y.shape[1], self._effort.directions)
+        panels = self._panels(np.array([span.start]), np.array([span.length / self.plan.mesh.steps]))[0]
+        each = (_REFERENCE_SAMPLES * panels + copies * self._samples) * self._sample_cost(paths)
+        return int(self._budget / (each + _CALL / 10))
 
     def _sample_cost(self, paths: int) -> float:
         model = self.plan.model

@@ -17,16 +17,18 @@ from .._methods.collocation.layout import Grid, Layout, Resolution
 from .._methods.collocation.plan import CollocationPlan
 from .._methods.collocation.planner import nodes_for
 from .._methods.collocation.resolution import finer
-from .._methods.collocation.scheme import LEAP, QUADRATURE, SWEEP, CollocationScheme
+from .._methods.collocation.scheme import LEAP, QUADRATURE, SWEEP, CollocationScheme, parts_of
 from .._methods.collocation.trials import sweep_to_convergence
+from .._methods.integral import Integral
 from .._planning.plan import Block, Plan, each, side_by_side
 from .._planning.step import Noise, State, Step
 from .._probing.rounding import to_numpy
 from .._probing.states import random_noise
 
 _ENTRIES = 2**19  # of the samples in one call
-_FEWEST_NODES = _WINDOWS = 5
+_FEWEST_NODES, _WINDOWS = 5, 4
 _REFINEMENTS = 4
+_UNLUCKY = 20  # the factor by which the feedback of a strong force exceeds its usual size at some phases
 _TRUSTED = 0.2  # a reference serves if its own defect is below this share of the error that it shows
 
 
@@ -63,6 +65,31 @@ def moves(plan: Plan, steps: Steps, parts: int = 1) -> np.ndarray:
     for part in range(parts):
         state = advanced(plan, plan.blocks(steps.starts + part * length, length), state)
     return to_numpy(state[0][0]) - to_numpy(steps.state[0])
+
+
+def taylor_errors(plan: Plan, steps: Steps) -> np.ndarray:
+    """The first term of the Taylor series that the method lacks, from differences of the drift's integral D(y).
+
+    The terms are T_1 = D(y) and T_k = (D(y + T_{k-1}) - D(y)) / k. They show the error of the slow motion alone.
+    """
+    frozen, blocks, y = replace(plan, method=Integral()), list(plan.blocks(*steps[:2])), steps.state[0][None]
+    first = term = advanced(frozen, blocks, (y,))[0] - y
+    for k in range(2, int(plan.method.weak_order) + 2):
+        term = (advanced(frozen, blocks, (y + term,))[0] - (y + term) - first) / k
+    return -to_numpy(term[0]) / plan.method.weak_order
+
+
+def truncated(plan: CollocationPlan, steps: Steps, sweeps: int, parts: int = 1) -> np.ndarray:
+    """The moves of so few Picard sweeps, in so many equal parts. They are those of a method of that order."""
+    equation, y, length = plan.model.equation.tolerant, steps.state[0].clone(), steps.lengths / parts
+    for part in range(parts):
+        own = Steps(steps.starts + part * length, length, (y,))
+        for index, _, step in _side_by_side(plan, own, np.arange(len(length))):
+            integrate, stages = parts_of(step)[0], y[index].flatten(0, 1)
+            for _ in range(sweeps):
+                stages, end, _ = integrate(y[index].flatten(0, 1), equation.drift(step.times, stages))
+            y[index] = end.view(-1, *y.shape[1:])
+    return to_numpy(y) - to_numpy(steps.state[0])
 
 
 class Reference(NamedTuple):
@@ -152,7 +179,7 @@ def _solved(
     equation, start = plan.model.equation.tolerant, y.flatten(0, 1)
     swept = sweep_to_convergence(plan.model, step, start, negligible, sizes)
     defects = (np.abs(to_numpy(swept.defects)) - swept.floor).clip(0).reshape(4, *y.shape)
-    defects = plan.with_feedback(defects, swept.sizes, steps.starts, steps.lengths)
+    defects = plan.with_feedback(defects, swept.sizes / _UNLUCKY, steps.starts, steps.lengths)
 
     variances = [torch.zeros_like(start)] * 2
     if equation.tapes and equation.tapes.diffusion.may_use(STATE) and order:

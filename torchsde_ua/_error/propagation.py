@@ -79,8 +79,9 @@ def linearised(
     the local errors, so that a switch which holds the state in place shows.
     """
     (_, paths, size), y = local.shape, state[0]
-    directions = np.broadcast_to(np.eye(size), (paths, size, size))
-    if size > most:
+    if size <= most:
+        directions = np.broadcast_to(np.eye(size), (paths, size, size))
+    else:
         some = local[:: len(local) // 64 + 1].swapaxes(0, 1)
         directions = np.linalg.svd(some, full_matrices=False)[2][:, : most // 2]
     precision = torch.finfo(y.dtype).eps

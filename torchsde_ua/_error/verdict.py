@@ -14,12 +14,13 @@ from .._planning.schedule import Schedule
 from .._probing.precision import FLOAT64_REMEDY
 from .._report import Report
 from .advice import advise
-from .estimate import QUICK, THOROUGH, Estimate, Measurement
+from .estimate import CLOSE, QUICK, THOROUGH, Estimate, Measurement
 
 LARGE = 0.05  # the error that is worth a warning
 NOTICEABLE = 6e-3  # that for an error which a shorter step would not reveal
 _ALIKE = 1.25  # a solve whose steps move the state by no more than so many times those that were measured is alike
 _WORSE = 4  # a training loop is told again only if the error has grown so many times
+_EFFORTS = {None: QUICK, "hidden": CLOSE, "error": THOROUGH}
 _EXPLAINED = {"leap", "long_leap", "resolution"}  # topics under which a method has reported its error itself
 
 
@@ -62,7 +63,7 @@ def _measure(
     schedule: Schedule, stats: SolveStats, outputs: Sequence[float], report: Report
 ) -> tuple[Estimate, float | None, dict[str, str]]:
     plan, own = schedule.plan, Report()
-    measured = Measurement(schedule, stats, outputs, THOROUGH if report.wants == "error" else QUICK)
+    measured = Measurement(schedule, stats, outputs, _EFFORTS[report.wants])
     error, hidden = measured.estimate.error, None
     # A method's order leads one to expect so much anyway, also where its error is erratic.
     noticeable = max(NOTICEABLE, (plan.step / plan.model.span.length) ** plan.method.weak_order / 3)
@@ -70,7 +71,7 @@ def _measure(
     if error > min(noticeable, LARGE) or report.wants == "hidden":
         hidden = measured.hidden
     if (is_lost or error > LARGE or (hidden or 0) > noticeable) and not _EXPLAINED & report.messages.keys():
-        advise(measured, (hidden or 0) > min(noticeable, error / 2) and measured.passes_cycles, is_lost, own)
+        advise(measured, measured.passes_cycles and (hidden or 0) > min(noticeable, error / 2), is_lost, own)
     return measured.estimate, hidden, own.messages
 
 

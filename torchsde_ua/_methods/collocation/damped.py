@@ -79,11 +79,17 @@ def in_parts(weights: np.ndarray, is_complex: bool) -> np.ndarray:
 def _weighted(weights: Tensor, values: Tensor) -> Tensor:
     """Weights (batch, rows, j, ...) and values (batch, j, paths, modes) give (batch, rows, paths, modes)."""
     grouped = values.unflatten(2, (weights.shape[-1], -1))
-    found = torch.einsum("bijmg,bjgxm->bigxm", weights[..., 0, :], grouped)
+
+    def summed(weights: Tensor, values: Tensor) -> Tensor:
+        if values.shape[1] == 1:
+            return weights[:, :, 0].mT[:, :, :, None] * values
+        return torch.einsum("bijmg,bjgxm->bigxm", weights, values)
+
+    found = summed(weights[..., 0, :], grouped)
     if weights.shape[-2] > 1:
         size = values.shape[-1]
         neighbours = (torch.arange(size, device=values.device) ^ 1).clamp(max=size - 1)
-        found = found + torch.einsum("bijmg,bjgxm->bigxm", weights[..., 1, :], grouped[..., neighbours])
+        found = found + summed(weights[..., 1, :], grouped[..., neighbours])
     return found.flatten(2, 3)
 
 

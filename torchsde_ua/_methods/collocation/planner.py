@@ -134,6 +134,7 @@ def noise_share(model: Model, y: Tensor) -> float:
         model.span.scattered_times(2), y, random_noise(y, model.equation.channels)
     )
     spread, sizes = to_numpy(largest(noise, (0, 1))) * model.span.length**0.5, to_numpy(largest(y, 0))
+    sizes = np.full_like(sizes, sizes.max()) if model.user.paired else sizes  # amplitudes share one unit
     return float((spread / np.where(spread > 0, np.maximum(spread, sizes), 1)).max()) ** 2
 
 

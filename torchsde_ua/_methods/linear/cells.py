@@ -115,7 +115,8 @@ class Cells:
         reach = gross[..., : gross.shape[-2]]
         large = (terms.affine > noise * reach @ gross).flatten(1).any(1)
         if sizes.covariance.shape[-1]:
-            large |= (terms.covariance > noise * reach @ sizes.covariance @ reach.mT).flatten(1).any(1)
+            spreads = reach @ sizes.covariance.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
+            large |= (terms.covariance > noise * spreads * spreads.mT).flatten(1).any(1)
         return large.numpy()
 
 

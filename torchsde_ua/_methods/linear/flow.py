@@ -27,7 +27,8 @@ _MOST_SPLITS = 2**10
 _FAR = 2.0**30  # the size of the unit vectors at which f is sampled, so that b leaves A all its digits
 _STIFF = 200  # panels in one of the signal's own, from which they are interpolated as cells
 _SMOOTH = 8.0  # the radians of the envelope in a range of periods that is interpolated
-_ENTRIES = 2**21  # of the linear systems that are solved at once
+_MOST_ITERATIONS, _CONVERGED = 8, 1e-13  # the next iteration would change a stage by rounding alone
+_ENTRIES = 2**20  # of the panels that are solved at once
 
 
 class Flow:
@@ -130,7 +131,7 @@ class Flow:
         return joined(parts).at(np.argsort(np.concatenate(done)))
 
     def _batches(self, pending: np.ndarray, counts: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-        own, entries = counts[pending], self.groups * (_NODES * self._bound.shape[-1]) ** 2
+        own, entries = counts[pending], self.groups * 8 * _NODES * self._bound.shape[-1] ** 2
         for count in np.unique(own).tolist():
             alike, most = pending[own == count], max(1, _ENTRIES // (count * entries))
             yield from ((alike[i : i + most], count) for i in range(0, len(alike), most))
@@ -145,20 +146,9 @@ class Flow:
         )  # (panel, group, node, d, ...)
         size, slopes = matrices.shape[-1], scale * matrices
 
-        # The stages solve Ψ_i = I + sum_j (w_j - Q_ij) Ψ_j A_j. They stand side by side in one row of blocks.
-        backward = as_double(weights - butcher(_NODES)[:-1])
-        system = (-backward.T[:, None, :, None] * slopes[..., None, :]).flatten(-2).flatten(-3, -2)
-        system.diagonal(dim1=-2, dim2=-1).add_(1)
-        identity = torch.eye(size).to(system)
-        stages = torch.linalg.solve_ex(
-            system, identity.repeat(1, _NODES).expand(*system.shape[:2], -1, -1), left=False
-        )[0]
-        stages, weighted = (
-            stages.unflatten(-1, (_NODES, size)).transpose(-3, -2),
-            scale * as_double(weights)[:, None, None],
-        )
+        stages, weighted = _stages(slopes), scale * as_double(weights)[:, None, None]
         responses = stages @ torch.cat((matrices, forces), -1)
-        affine = (weighted * responses).sum(2) + torch.eye(size, responses.shape[-1]).to(system)
+        affine = (weighted * responses).sum(2) + torch.eye(size, responses.shape[-1]).to(slopes)
         noise = (weighted.sqrt() * responses[..., size + 1 :]).transpose(2, 3).flatten(-2)
         covariance = noise @ noise.mT if self._with_noise else affine[..., :0, :0]
         return Maps(affine, covariance), self._excess(slopes.detach(), forces.detach(), analysis, lengths)
@@ -177,6 +167,42 @@ class Flow:
 
     def _noise(self) -> float:
         return self._precision + max(self._model.rounding.jitter)
+
+
+def _stages(slopes: Tensor) -> Tensor:
+    """Solve Ψ_i = I + sum_j (w_j - Q_ij) Ψ_j A_j on each panel, for the A_j times its length.
+
+    If the A_j hardly depart from their mean, as under a weak drive, a few iterations with the inverse for that mean
+    cost far less than a linear solve for each panel.
+    """
+    backward, size = as_double(gauss_nodes(_NODES)[1] - butcher(_NODES)[:-1]), slopes.shape[-1]
+    sides = torch.eye(size).to(slopes).repeat(1, _NODES)  # the Ψ_i stand side by side in one row of blocks
+
+    def system(slopes: Tensor) -> Tensor:
+        blocks = (-backward.T.contiguous()[:, None, :, None] * slopes.contiguous()[..., None, :]).flatten(-2)
+        return blocks.flatten(-3, -2) + torch.eye(_NODES * size).to(slopes)
+
+    def apart(row: Tensor) -> Tensor:
+        return row.unflatten(-1, (_NODES, size)).transpose(-3, -2)
+
+    if slopes.shape[1] == 1 and len(slopes) > 2:
+        mean = slopes.mean((0, 1, 2))
+        inverse, departures = torch.linalg.inv_ex(system(mean.expand(_NODES, -1, -1)))[0], slopes - mean
+        onward = torch.einsum("ij,iax->jax", backward, inverse.view(_NODES, size, -1)).flatten(0, 1)
+        row = first = sides @ inverse
+        for turn in range(_MOST_ITERATIONS):
+            before, row = row, first + (apart(row) @ departures).transpose(-3, -2).flatten(-2) @ onward
+            change = float(((row - before).abs().amax((0, 1)) / row.abs().amax((0, 1, 3))[:, None]).detach().max())
+            if change <= _CONVERGED:
+                return apart(row)
+            if not change < 30 * _CONVERGED ** ((turn + 1) / _MOST_ITERATIONS):
+                break
+    batches = slopes.split(max(1, _ENTRIES // (slopes.shape[1] * (_NODES * size) ** 2)))
+    return apart(
+        torch.cat(
+            [torch.linalg.solve_ex(system(x), sides.expand(*x.shape[:2], -1, -1), left=False)[0] for x in batches]
+        )
+    )
 
 
 def _spectral_bound(bounds: Tensor) -> Tensor:

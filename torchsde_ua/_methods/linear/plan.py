@@ -153,7 +153,8 @@ def _with_kicks(plan: LinearPlan, flow: Flow) -> LinearPlan:
     share, v = noise_share(model, y), random_noise(y, model.equation.channels)
 
     def with_so_many(count: int) -> LinearPlan:
-        return replace(plan, method=replace(plan.method, kicks=count))
+        is_weak = share**2 <= _LOST_IF_WEAK * plan.mesh.steps and share <= _WEAK
+        return replace(plan, method=replace(plan.method, kicks=count, is_weak=is_weak))
 
     def covariance(count: int) -> Tensor:
         times, shares = with_so_many(count).kicks(starts, lengths)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._equation.equation import Equation, per_path
 from ..._planning.step import Noise, Scheme, State, Step
 from ..._rules.times import as_double
-from ..noise import platen_noise
+from ..noise import euler_noise, platen_noise
 from .maps import Maps
 
 _ROUNDING = 1e-13  # a smaller share of a variance is what cancellation leaves
@@ -30,6 +30,7 @@ class AffineScheme(Scheme):
     first_order_noises = ("additive", "diagonal", "scalar")
 
     kicks: int = 0  # the times at which a noise that depends on the state acts
+    is_weak: bool = False  # whether that noise is so weak that Euler's increment serves
 
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         """`step.times` and `step.weights` are the times and the variances of the kicks."""
@@ -40,7 +41,7 @@ class AffineScheme(Scheme):
                 assert noise.parts is not None
                 pieces = noise.parts.unflatten(0, (self.kicks, -1))[k]
                 stage = step._replace(h=per_path(step.weights[k], y), middle=step.times[k, None])
-                y = y + platen_noise(
+                y = y + (euler_noise if self.is_weak else platen_noise)(
                     equation, stage, Noise(pieces.sum(0), None, pieces if self.wants_halves else None), y
                 )
         if spread:
