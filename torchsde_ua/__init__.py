@@ -1,7 +1,7 @@
 """Uniformly accurate methods for torchsde, for SDEs with a fast oscillating drift.
 
-Importing the package lets `torchsde.sdeint` and `sdeint_adjoint` take `method="ua_integral"`, `"ua_micromacro"`,
-`"ua_milstein"`, `"ua_rk2"`, `"ua_stroboscopic"` and `"ua_collocation"`.
+Importing the package lets `torchsde.sdeint` and `sdeint_adjoint` take `method="ua_auto"`, `"ua_integral"`,
+`"ua_micromacro"`, `"ua_milstein"`, `"ua_rk2"`, `"ua_stroboscopic"` and `"ua_collocation"`.
 """
 
 from ._plugin import registration as _registration

@@ -20,9 +20,10 @@ class Settings:
     scan_limit: float | None = None
     harmonics: int | None = None
     order: int | None = None
+    tolerance: float | None = None
     hessian: str | None = None
     progress: bool = False
     checkpoint: bool = False
     fast_linear: Any = None
-    compile: bool = False
+    compile: bool | None = None
     plain: bool = False

@@ -22,20 +22,20 @@ class SolveStats:
         self._length = max(_MOST_ENTRIES // (entries * _RUNS), 2)
         self._firsts = np.linspace(0, max(steps - self._length, 0), _RUNS).astype(int)
         self._kept: list[tuple[np.ndarray, State]] = []
-        self._is_lost = False
+        self.is_lost = False
         self.low, self.high = np.array(np.inf), np.array(-np.inf)  # the bounds of the solution, as (paths, d)
         self._move = self._drift = np.zeros(1)  # the largest increment and record of each component
 
     @np.errstate(invalid="ignore", over="ignore")  # the method's monitor reports a state that is not finite
     def see(self, log: StepLog) -> None:
         """Add a stretch of steps to the statistics."""
-        if self._is_lost:
+        if self.is_lost:
             return
         stride = max(1, log.sampled_paths[0].shape[1] // _PATHS) if self._separable else 1
         state = tuple(x[:, ::stride] for x in log.sampled_paths)
         ys = to_numpy(state[0])
         count = int(np.append((np.abs(ys) < torch.finfo(state[0].dtype).max ** 0.25).all((1, 2)), False).argmin())
-        self._is_lost, ys = count < len(ys), ys[:count]
+        self.is_lost, ys = count < len(ys), ys[:count]
         if not count:
             return
         self.low, self.high = np.minimum(self.low, ys.min(0)), np.maximum(self.high, ys.max(0))

@@ -27,6 +27,8 @@ class Controller(NamedTuple):
     # Maps (error, h, previous error ratio) to (next h, error ratio).
     update: Callable[[float, float, float | None], tuple[float, float | None]]
     dt_min: float
+    rtol: float
+    atol: float
 
 
 @torch.no_grad()

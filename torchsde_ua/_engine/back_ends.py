@@ -12,6 +12,7 @@ from torch import Tensor
 from .._checks.step_log import StepLog
 from .._equation.ambient import transformed
 from .._equation.equation import Equation
+from .._error.cost import solve_cost
 from .._planning.plan import Block, Plan
 from .._planning.schedule import Schedule
 from .._planning.step import Increment, State
@@ -23,13 +24,20 @@ from .eager import Eager
 from .flat import Closure, Uncompilable
 from .inductor import compiled_kernel
 from .native.graph import Unsupported
+from .native.machine import available
 from .native.stepping import Native
 from .outputs import partial_steps
 from .request import Request
 
+_COMPILING = 1.5e6  # what it takes, in the units of `solve_cost`
 
-def choose_backend(plan: Plan, request: Request, report: Report) -> Backend:
+
+def choose_backend(schedule: Schedule, request: Request, report: Report) -> Backend:
     """Return the back end for the plan, and add a warning if compilation was asked for but is impossible."""
+    plan = schedule.plan
+    if request.is_automatic and plan.settings.compile is None and _repays_compiling(schedule):
+        with contextlib.suppress(Uncompilable):
+            return Compiled(plan, Closure(plan), True, Report())
     if not plan.settings.compile or plan.settings.plain:
         return Eager(plan)
     if request.controller:
@@ -43,6 +51,15 @@ def choose_backend(plan: Plan, request: Request, report: Report) -> Backend:
         return _eagerly(plan, reason, report)
 
 
+def _repays_compiling(schedule: Schedule) -> bool:
+    """Compiling a gradient takes several times as long as compiling the steps."""
+    model = schedule.plan.model
+    if schedule.plan.settings.plain or not model.y.is_cpu or transformed():
+        return False
+    overhead, arithmetic = solve_cost(schedule, len(model.y))
+    return overhead + arithmetic / 2 > _COMPILING * (10 if model.trained else 1) and available()
+
+
 def _eagerly(plan: Plan, reason: Exception, report: Report) -> Backend:
     """Report why compilation failed, and return the eager back end."""
     message = f"The step could not be compiled, so it ran eagerly: {reason}. Drop `compile` to avoid the attempt."
@@ -53,8 +70,8 @@ def _eagerly(plan: Plan, reason: Exception, report: Report) -> Backend:
 class Compiled:
     """A back end that starts with the native loop, and falls back to `torch.compile` and then to eager steps."""
 
-    def __init__(self, plan: Plan, closure: Closure, has_inner_loops: bool, report: Report) -> None:
-        self._has_inner_loops = has_inner_loops
+    def __init__(self, plan: Plan, closure: Closure, only_native: bool, report: Report) -> None:
+        self._only_native = only_native
         self._plan, self._closure, self._report = plan, closure, report
         self._chosen: Backend = Native(plan, closure)
 
@@ -64,7 +81,7 @@ class Compiled:
         try:
             return self._chosen.run(equation, block, mesh, noise, state, wanted)
         except (Unsupported, Uncompilable) as reason:
-            if isinstance(reason, Uncompilable) or self._has_inner_loops:
+            if isinstance(reason, Uncompilable) or self._only_native:
                 self._chosen = _eagerly(self._plan, reason, self._report)
             else:
                 self._chosen = Eager(self._plan, compiled_kernel(self._plan, self._closure))

@@ -110,6 +110,10 @@ class _Queried:
         return torch.stack([self._source.between(self._t0, end) for end in ends.tolist()])
 
 
+def draw_seed() -> int:
+    return int(torch.randint(2**62, (), device="cpu"))
+
+
 class SeededSource:
     """A source that derives a key for each step from one draw of torch's global generator.
 
@@ -117,8 +121,8 @@ class SeededSource:
     outputs inside the step. Values inside a step are drawn from the Brownian bridge, so all lie on one path.
     """
 
-    def __init__(self, like: Tensor, channels: int) -> None:
-        self._seed = int(torch.randint(2**62, (), device="cpu"))
+    def __init__(self, like: Tensor, channels: int, seed: int | None = None) -> None:
+        self._seed = draw_seed() if seed is None else seed
         self._like, self._shape = like.new_empty(()), (len(like), channels)
         self._ahead: dict[tuple[int, int], Tensor] = {}
 

@@ -33,6 +33,8 @@ class Request:
     controller: Controller | None  # None for fixed steps
     adjoint_parameters: Sequence[Tensor] | None  # not None if the discrete adjoint takes the backward pass
     foreign_adjoint: str | None  # the name of torchsde's own method, if one will take the backward pass
+    seed: int | None = None  # of the solver's own noise, if it has been drawn already
+    is_automatic: bool = False  # whether `ua_auto` chose the method
 
     @property
     def span(self) -> Span:

@@ -9,12 +9,13 @@ from .._checks import remarks
 from .._equation.ambient import sheltered
 from .._equation.watcher import Watcher
 from .._error.verdict import judge_error
+from .._planning.cache import PlanCache
 from .._planning.plan import Carried
 from .._planning.schedule import Schedule
 from .._report import Report
 from .._rules.times import as_double
 from . import replay
-from .account import accounting
+from .account import Account, accounting
 from .adaptive import choose_mesh
 from .back_ends import choose_backend
 from .brownian import GivenSource, SeededSource, Source
@@ -27,29 +28,38 @@ from .run import Run, run
 def solve(request: Request, report: Report) -> Solution:
     """Plan, take the steps, check the result, and attach the gradient. Warnings are added to `report`."""
     y0, *paths = request.state
-    if len(request.times) == 1 or y0.numel() == 0:
+    if is_trivial(request):
         return Solution(torch.stack([y0] * len(request.times)), request.carried, tuple(paths))
-
     with sheltered(request.user, y0.device) as user, accounting(report.wants == "error") as account:
         request = request if user is request.user else replace(request, user=user)
-        schedule, cache = prepare(request, report)
-        account.close("planning")
-        watcher = Watcher() if replay.is_wanted(request) else None  # with a watcher, steps build no graph
-        result = _run(request, schedule, watcher, report)
-        account.close("stepping")
-        _judge(request, result, cache.verdicts, report)
-        account.close("measuring")
-        account.plan, account.backend, report.account = result.loop.plan, result.loop.backend.describe(), account
-        if cache.inexact_hit and not result.loop.plan.takes_same_steps(schedule.plan):
-            cache.forget()
-        return _solution(request, result, watcher)
+        return solve_prepared(request, *prepare(request, report), account, report)
+
+
+def is_trivial(request: Request) -> bool:
+    return len(request.times) == 1 or request.state[0].numel() == 0
+
+
+def solve_prepared(
+    request: Request, schedule: Schedule, cache: PlanCache, account: Account, report: Report
+) -> Solution:
+    """The stages after planning."""
+    account.close("planning")
+    watcher = Watcher() if replay.is_wanted(request) else None  # with a watcher, steps build no graph
+    result = _run(request, schedule, watcher, report)
+    account.close("stepping")
+    _judge(request, result, cache.verdicts, report)
+    account.close("measuring")
+    account.plan, account.backend, report.account = result.loop.plan, result.loop.backend.describe(), account
+    if cache.inexact_hit and not result.loop.plan.takes_same_steps(schedule.plan):
+        cache.forget()
+    return _solution(request, result, watcher)
 
 
 def _run(request: Request, schedule: Schedule, watcher: Watcher | None, report: Report) -> Run:
     """Choose the source of noise, the adaptive mesh if any, and the back end, and take the steps."""
     plan, y0 = schedule.plan, request.state[0]
     given = None if request.bm is None else GivenSource(request.bm, y0, request.span, plan.step)
-    noise: Source = given or SeededSource(y0, request.user.channels)
+    noise: Source = given or SeededSource(y0, request.user.channels, request.seed)
     if given and request.controller:
         plan = choose_mesh(plan, given, request.state, request.controller, report)
 
@@ -57,7 +67,7 @@ def _run(request: Request, schedule: Schedule, watcher: Watcher | None, report: 
         return replay.strides(steps, request.adjoint_parameters is not None)[0] if watcher else steps
 
     def make_loop(schedule: Schedule) -> Loop:
-        backend = choose_backend(schedule.plan, request, report)
+        backend = choose_backend(schedule, request, report)
         loop = Loop(
             request.method, schedule, backend, noise, request.times, locate_outputs(schedule.mesh, request.times)
         )

@@ -22,17 +22,18 @@ from .._planning.schedule import Schedule
 from .._planning.step import State
 from .._probing.facts import ProbedFacts
 from .._probing.rounding import to_numpy
-from .._probing.time_traits import work
-from .._rules.times import as_double
+from .._rules.times import as_double, scattered
+from .cost import CALL, sample_cost, samples_in_step, solve_cost
 from .local import Reference, Steps, advanced, flowed, moves, reference, reference_plan, taylor_errors, truncated
 from .propagation import linearised
 
 _PATHS = 3
 _RUNS = 4
-_CALL, _ENTRY = 100.0, 1e-3  # microseconds: for a call of f, and for each entry that it computes
 _REFERENCE_SAMPLES = 100  # on a panel: about ten sweeps on ten nodes
+_SAMPLED_PERIODS = 8  # by a reference that leaps
 _FEW_PANELS = 32  # of a step whose whole reference the budget cannot pay for; about so many cycles are measured
 _FAR_OFF = 0.02  # the sum of the local errors, from which the Jacobians of the method may be wrong too
+_FORGOTTEN = 1.0  # the e-foldings over a run, from which a decay is told from the swing of an oscillation
 _ULPS = 2000  # a range counts as at least so many roundings of the state
 _FIELD, _MINOR = 8, 0.03  # in a state of more components, each counts as at least this share of the widest
 
@@ -48,8 +49,12 @@ class Effort(NamedTuple):
 
 
 QUICK = Effort(0.25, 1e4, 3e5, 5e-4, 8)  # for the warnings of a solve
-CLOSE = Effort(1, 5e4, 1e6, 1e-8, 8)  # for a tolerance
+CLOSE = Effort(1, 5e4, 1e6, 1e-8, 8)  # for the error bar of `expectation`
 THOROUGH = Effort(4, 3e5, 3e6, 1e-14, 64)  # for `explain`
+
+
+def effort_for(tolerance: float) -> Effort:
+    return QUICK._replace(least=3e4, negligible=tolerance / 30)
 
 
 @dataclass(frozen=True)
@@ -118,7 +123,7 @@ class Measurement:
         """
         plan, negligible = self.plan, self._effort.negligible * steps.lengths.max() / self.plan.model.span.length
         panels = self._panels(steps.starts, steps.lengths)
-        cost = _REFERENCE_SAMPLES * panels.sum() * self._sample_cost(steps.state[0].shape[1])
+        cost = _REFERENCE_SAMPLES * panels.sum() * sample_cost(self.plan.model, steps.state[0].shape[1])
         is_whole = cost <= 2 * self._budget or panels.max() <= _FEW_PANELS
         shares = np.ones(len(panels)) if is_whole else (_FEW_PANELS / panels).clip(max=1)
         tried = steps._replace(lengths=steps.lengths * shares)
@@ -172,6 +177,14 @@ class Measurement:
         halved = self.local + np.nan_to_num(change)
         errors = (self._at_outputs(*self._along(x)) for x in (halved, (gain * halved - self.local) / (gain - 1)))
         return max(min(self.estimate.error, *errors), self.noise_error * self.passes_cycles)
+
+    @property
+    def memory(self) -> float:
+        """The steps for which the flow remembers an error. A chaotic flow forgets it in its statistics."""
+        generic = np.ones_like(self.local[0]) + scattered(self.local.shape[2])
+        growth = float(np.mean([np.median(self._flow.growth(run, generic)[1]) for run in self.runs]))
+        forgets = growth < -_FORGOTTEN or self.estimate.is_chaotic
+        return min(1 + len(self.runs[0]) / abs(growth), self.plan.mesh.steps) if forgets else self.plan.mesh.steps
 
     @cached_property
     def passes_cycles(self) -> bool:
@@ -271,34 +284,24 @@ class Measurement:
         return numbers, runs_, Steps(starts, lengths, tuple(x[places] for x in state))
 
     @cached_property
-    def _samples(self) -> int:
-        """Of the drift, in a step of the method."""
-        return int(self.plan.method.calls * next(self._schedule.blocks(0, 1)).steps.times.shape[1])
-
-    @cached_property
     def _budget(self) -> float:
-        plan, effort = self.plan, self._effort
-        solving = plan.mesh.steps * (plan.method.calls * _CALL + self._samples * self._sample_cost(len(plan.model.y)))
+        solving, effort = sum(solve_cost(self._schedule, len(self.plan.model.y))), self._effort
         return float(np.clip(effort.share * solving, effort.least, effort.most))
 
     def _affordable(self, paths: int) -> int:
         """How many steps the budget pays for."""
         span, copies = self.plan.model.span, 2 + min(self.plan.model.y.shape[1], self._effort.directions)
         panels = self._panels(np.array([span.start]), np.array([span.length / self.plan.mesh.steps]))[0]
-        each = (_REFERENCE_SAMPLES * panels + copies * self._samples) * self._sample_cost(paths)
-        return int(self._budget / (each + _CALL / 10))
-
-    def _sample_cost(self, paths: int) -> float:
-        model = self.plan.model
-        entries = min(work(model), 1e9) + 10 * model.y.shape[1] * (1 if model.equation.frame is None else 4)
-        return _ENTRY * paths * entries + _CALL / 3 * bool(model.equation.looped)
+        each = (_REFERENCE_SAMPLES * panels + copies * samples_in_step(self._schedule)) * sample_cost(
+            self.plan.model, paths
+        )
+        return int(self._budget / (each + CALL / 10))
 
     def _panels(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """About how many a reference takes in these steps."""
-        signal = self.plan.signal
-        if signal.period and signal.cycle.is_steady:
-            lengths = lengths.clip(max=8 * signal.period)
-        return 1 + signal.nodes(1.0) * lengths / 6
+        layout = self._layout(Steps(starts, lengths, ()))
+        periods = layout.leapt(starts, lengths, _SAMPLED_PERIODS // 2)
+        return 1 + layout.panels_in(starts, lengths) * _SAMPLED_PERIODS / np.maximum(periods, _SAMPLED_PERIODS)
 
     def _layout(self, steps: Steps) -> Layout:
         if isinstance(self.plan, CollocationPlan):

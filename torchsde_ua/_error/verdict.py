@@ -14,7 +14,7 @@ from .._planning.schedule import Schedule
 from .._probing.precision import FLOAT64_REMEDY
 from .._report import Report
 from .advice import advise
-from .estimate import CLOSE, QUICK, THOROUGH, Estimate, Measurement
+from .estimate import CLOSE, QUICK, THOROUGH, Estimate, Measurement, effort_for
 
 LARGE = 0.05  # the error that is worth a warning
 NOTICEABLE = 6e-3  # that for an error which a shorter step would not reveal
@@ -51,7 +51,7 @@ def judge_error(
             )
         return
     steps, activity = (plan.method, plan.mesh.steps, report.wants, "finite" in report.messages), stats.activity
-    if known is None or known.steps != steps or not _still_holds(known, activity):
+    if known is None or known.steps != steps or not _still_holds(known, activity, plan.settings.tolerance):
         with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed(), np.errstate(all="ignore"):
             verdicts["error"] = known = Verdict(steps, activity, *_measure(schedule, stats, outputs, report))
     report.estimate, report.hidden = known.estimate, known.hidden if report.hidden is None else report.hidden
@@ -63,6 +63,9 @@ def _measure(
     schedule: Schedule, stats: SolveStats, outputs: Sequence[float], report: Report
 ) -> tuple[Estimate, float | None, dict[str, str]]:
     plan, own = schedule.plan, Report()
+    if (tolerance := plan.settings.tolerance) is not None:  # `ua_auto` judges the estimate itself
+        effort = THOROUGH if report.wants == "error" else effort_for(tolerance)
+        return Measurement(schedule, stats, outputs, effort).estimate, None, {}
     measured = Measurement(schedule, stats, outputs, _EFFORTS[report.wants])
     error, hidden = measured.estimate.error, None
     # A method's order leads one to expect so much anyway, also where its error is erratic.
@@ -75,13 +78,13 @@ def _measure(
     return measured.estimate, hidden, own.messages
 
 
-def _still_holds(known: Verdict, activity: np.ndarray) -> bool:
+def _still_holds(known: Verdict, activity: np.ndarray, tolerance: float | None) -> bool:
     """The error grows at most as the fourth power of the motion in a step, so a small one leaves much room."""
     with np.errstate(all="ignore"):
         ratio = np.nan_to_num(activity / known.activity, nan=1.0).max()
     if known.messages:
         return bool(1 / _ALIKE <= ratio <= _ALIKE)
-    return bool(ratio <= max(_ALIKE, (NOTICEABLE / max(known.estimate.error, 1e-6)) ** (1 / 4)))
+    return bool(ratio <= max(_ALIKE, (1 / max(known.estimate.error / (tolerance or NOTICEABLE), 2e-4)) ** (1 / 4)))
 
 
 _told: dict[

@@ -134,6 +134,10 @@ class Plan:
         return None
 
     @property
+    def is_exact_in_law(self) -> bool:
+        return False
+
+    @property
     def details(self) -> str:
         """What `explain` says after the name of the method."""
         return ""

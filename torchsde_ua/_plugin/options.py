@@ -55,11 +55,12 @@ def read_settings(options: Mapping[str, Any], sde: Any, paths: int) -> Settings:
         scan_limit=None if limit is None else positive_number("scan_limit", limit, "It counts samples of the drift."),
         harmonics=_whole_number("harmonics", options, range(1, MAX_HARMONICS + 1)),
         order=_whole_number("order", options, ORDERS),
+        tolerance=_tolerance(options.get("tolerance")),
         hessian=hessian,
         progress=_switch("progress", options),
         checkpoint=_switch("checkpoint", options),
         fast_linear=_declared("fast_linear", options, sde),
-        compile=_switch("compile", options),
+        compile=None if options.get("compile") is None else _switch("compile", options),
         plain=_switch("plain", options),
     )
 
@@ -132,6 +133,13 @@ def _frequencies(options: Mapping[str, Any], sde: Any, paths: int) -> Tensor | N
         f"`frequencies` must be finite angular frequencies, of shape (k,) or ({paths}, k) with a row for each path, "
         f"but got {given!r}. Leave it out to have them found."
     )
+
+
+def _tolerance(value: Any) -> float | None:
+    remedy = "It is a share of the range that each component covers, such as 1e-4."
+    if value is not None and (value := positive_number("tolerance", value, remedy)) >= 1:
+        raise ValueError(f"`tolerance` must be below 1, but got {value!r}. {remedy}")
+    return None if value is None else float(value)
 
 
 def _jumps(value: Any) -> tuple[float, ...]:

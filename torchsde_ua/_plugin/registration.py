@@ -30,13 +30,14 @@ def register(solvers: Mapping[str, Any]) -> None:
         if not (isinstance(method, str) and method in solvers):
             return original(sde, y0, ts, bm, method, adaptive, *rest, **named)
         _check_types(method, y0, rest[0] if rest else named.get("options"))
+        follows_path = adaptive and method != "ua_auto"
         with default_noise.deferred():
             checked = checked_arguments(original, sde, y0, ts, bm, method, adaptive, *rest, **named)
         sde, y0, rounded, checked_bm, method, options = checked
         ours = Options(options)
         ours.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
-        ours.own_noise = bm is None and not adaptive
-        if bm is None and adaptive:  # torchsde's default would follow numpy's seed, and end at the rounded times
+        ours.own_noise = bm is None and not follows_path
+        if bm is None and follows_path:  # torchsde's default would follow numpy's seed, and end at the rounded times
             entropy, ends = int(torch.randint(2**31, (), device="cpu")), (float(ts[0]), float(ts[-1]))
             checked_bm = torchsde.BrownianInterval(*ends, checked_bm.shape, checked_bm.dtype, y0.device, entropy)
         return sde, y0, rounded, checked_bm, method, ours

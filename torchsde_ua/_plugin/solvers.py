@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._engine.adaptive import Controller
+from .._engine.automatic import solve_automatically
 from .._engine.request import Request
 from .._engine.solve import solve
 from .._methods import METHODS
+from .._methods.automatic import Automatic
 from .._methods.method import Method
 from .._report import Report
 from . import complex_states, internals, stored_state
@@ -33,12 +35,15 @@ class Solver(_Base):
             raise ValueError(f"`{method.name}` does not support {sde.noise_type} noise. Use `ua_rk2` or `ua_integral`.")
         self.sde_type, self.noise_types, self.weak_order = sde.sde_type, method.noise_types, method.weak_order
         self.strong_order = 1.0 if sde.noise_type in method.first_order_noises else 0.5
-        dt = positive_number("dt", dt, "Choose it for the slow dynamics: it need not resolve the oscillation.")
+        if method is not Automatic:
+            dt = positive_number("dt", dt, "Choose it for the slow dynamics: it need not resolve the oscillation.")
         complex_states.refuse_complex_noise(bm)
         options = options if hasattr(options, "own_noise") else Options(options)
         super().__init__(sde, bm, dt, adaptive, rtol, atol, dt_min, options)
         self.user = unwrap(sde, bm.shape[1])
         self.settings = read_settings(options, self.user.owner, bm.shape[0])
+        if self.settings.tolerance and method is not Automatic:
+            raise ValueError(f"`{method.name}` takes a `dt`, and no `tolerance`. Use `ua_auto`, or leave it out.")
         self.report = Report()
         # `sdeint_adjoint` sets these three.
         self.speaks = True  # false if a second solve will deliver the report
@@ -83,7 +88,7 @@ class Solver(_Base):
             adjoint_parameters=self.adjoint_parameters,
             foreign_adjoint=self.foreign_adjoint,
         )
-        solution = solve(request, self.report)
+        solution = (solve_automatically if self.method is Automatic else solve)(request, self.report)
         if self.speaks:
             self.report.emit()
         results = [solution.ys, *solution.paths]
@@ -96,14 +101,17 @@ class Solver(_Base):
             lambda a, b: internals.adaptive.compute_error(a, b, float(self.rtol), float(self.atol)),
             lambda error, h, ratio: internals.adaptive.update_step_size(error, h, prev_error_ratio=ratio),
             float(self.dt_min),
+            float(self.rtol),
+            float(self.atol),
         )
 
 
+_NAMED: tuple[type[Method], ...] = (*METHODS, Automatic)
 SOLVERS: dict[str, type[Solver]] = {
     method.name: type(
         method.__name__,
         (Solver,),
         {"method": method, "name": method.name, "__doc__": method.__doc__, "__module__": __name__},
     )
-    for method in METHODS
+    for method in _NAMED
 }

@@ -37,6 +37,7 @@ from .trials import Trials
 DEFAULT_ORDER = 6
 _FINEST = 1e-11  # the least tolerance: a little above what rounding leaves of a solve in float64
 _QUADRATURE_SHARE = 1e-2  # of the tolerance; with so little, the error that remains follows the order evenly
+_OWN_SHARE = 0.03  # of the option `tolerance`, for the defects: the flow may amplify them
 _BESIDE_NOISE = 1e-7  # times the noise's share of the variance: a smaller error is lost in that of the noise
 _BESIDE_FAST_NOISE = 1e-3  # that with a fast decay, where the noise starts a transient in every step
 _MOST_LAYERS = 64  # breakpoints, after each of which the steps follow the transient of a fast decay
@@ -86,9 +87,13 @@ def laid_out(
     starts, lengths = mesh.intervals(0, mesh.steps)
 
     windows = min(max(order - 1, STAGES), MOST_WINDOWS)
-    tolerance = max((stepping.step / span.length / 2) ** order, _FINEST)
+    tolerance = (stepping.step / span.length / 2) ** order
+    if settings.tolerance:
+        tolerance = _OWN_SHARE * settings.tolerance
+    tolerance = max(tolerance, _FINEST)
     if method.is_noisy:
-        tolerance = max(tolerance, (_BESIDE_FAST_NOISE if model.decay else _BESIDE_NOISE) * noise_share(model, y))
+        if not settings.tolerance:
+            tolerance = max(tolerance, (_BESIDE_FAST_NOISE if model.decay else _BESIDE_NOISE) * noise_share(model, y))
         angles = signal.profile(only_diffusion=True).angles(starts, lengths, mesh.margin)
         fastest = max((part.fastest for part in signal.parts if part.of_diffusion), default=0.0)
         method = replace(method, noise_at_nodes=bool((angles + fastest * lengths > _SLOW_NOISE).any()))

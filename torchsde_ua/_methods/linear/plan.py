@@ -58,6 +58,10 @@ class LinearPlan(Plan):
         return self.rounding
 
     @property
+    def is_exact_in_law(self) -> bool:
+        return not self.method.kicks
+
+    @property
     def details(self) -> str:
         return ", by the exact flow" + f", with the noise at {self.method.kicks} times of a step" * bool(
             self.method.kicks
@@ -150,10 +154,11 @@ def _with_kicks(plan: LinearPlan, flow: Flow) -> LinearPlan:
     """With the fewest kicks that give the covariance which the noise adds in a step, as the flow carries it along."""
     model, y = plan.model, few_states(plan.model)
     starts, lengths = (x[(scattered(3) * plan.mesh.steps).astype(int)] for x in plan.mesh.intervals(0, plan.mesh.steps))
+    allowed = min(_LOST_IF_WEAK, plan.settings.tolerance or 1)
     share, v = noise_share(model, y), random_noise(y, model.equation.channels)
 
     def with_so_many(count: int) -> LinearPlan:
-        is_weak = share**2 <= _LOST_IF_WEAK * plan.mesh.steps and share <= _WEAK
+        is_weak = share**2 <= allowed * plan.mesh.steps and share <= _WEAK
         return replace(plan, method=replace(plan.method, kicks=count, is_weak=is_weak))
 
     def covariance(count: int) -> Tensor:
@@ -171,7 +176,7 @@ def _with_kicks(plan: LinearPlan, flow: Flow) -> LinearPlan:
         spreads = fine.diagonal(dim1=-2, dim2=-1).amax((0, 1)).sqrt()
         spreads = spreads.clamp(min=0.1 * float(spreads.max()) * model.user.paired + 1e-150)
         lost = float(((fine - coarse) / spreads / spreads[:, None]).abs().max())
-        if (count > 1 and lost * share <= _LOST_VARIANCE) or (share <= _WEAK and lost * share <= _LOST_IF_WEAK):
+        if (count > 1 and lost * share <= _LOST_VARIANCE) or (share <= _WEAK and lost * share <= allowed):
             return with_so_many(count)
         coarse = fine
     return with_so_many(_SCATTERED)

@@ -1,0 +1,96 @@
+"""A solve of `ua_auto`: recall or make a choice, solve with it, and choose again if the estimate asks for that."""
+
+import contextlib
+import math
+import weakref
+from collections.abc import Hashable
+from dataclasses import replace
+
+import torch
+
+from .._equation.ambient import sheltered
+from .._probing.precision import FLOAT64_REMEDY
+from .._report import Report
+from .account import accounting
+from .brownian import draw_seed
+from .choosing import choose
+from .pilot import Trial
+from .preparing import prepare
+from .request import Request, Solution
+from .solve import is_trivial, solve, solve_prepared
+
+_RETRIES = 2
+_MOST_CHOICES = 8  # for one SDE
+
+_choices: dict[int, dict[Hashable, Trial]] = {}  # by the id of an SDE
+
+
+def solve_automatically(request: Request, report: Report) -> Solution:
+    """An earlier choice serves the same solve again, and the later iterations of a training loop."""
+    if is_trivial(request):
+        return solve(request, report)
+    with sheltered(request.user, request.state[0].device) as user, accounting(report.wants == "error") as account:
+        request = replace(request, user=user, is_automatic=True)
+        known, question = _choices_for(user.owner), _question(request)
+        if trial := known.get(question):
+            chosen = trial.choice.applied_to(request)
+            schedule, cache = prepare(chosen, own := Report(report.wants))
+            is_training = torch.is_grad_enabled() and bool(schedule.plan.model.trained)
+            if not (is_training or (cache.verdicts.get("choice") is trial and not cache.inexact_hit)):
+                trial = None
+
+        if trial is None:
+            trial = choose(request)
+            account.close("choosing")
+            chosen = trial.choice.applied_to(request)
+            schedule, cache = prepare(chosen, own := Report(report.wants))
+
+        seed = draw_seed() if request.bm is None else None
+        for retries_left in reversed(range(_RETRIES + 1)):
+            solution = solve_prepared(replace(chosen, seed=seed), schedule, cache, account, own)
+            error = math.inf if "finite" in own.messages or not own.estimate else own.estimate.error
+            if not retries_left or not trial.error <= trial.choice.tolerance < error / 1.5:
+                break
+            # The whole batch, or a later iteration, met what the pilot did not.
+            factor = min(3 * error / trial.choice.tolerance, 6.0**4) ** (1 / (trial.choice.order or 2))
+            trial = trial._replace(choice=trial.choice._replace(dt=trial.choice.dt / factor))
+            chosen = trial.choice.applied_to(request)
+            schedule, cache = prepare(chosen, own := Report(report.wants))
+    cache.verdicts["choice"] = known[question] = trial
+    if len(known) > _MOST_CHOICES:
+        del known[next(iter(known))]
+    _conclude(trial, error, own, report)
+    return solution
+
+
+def _conclude(trial: Trial, error: float, own: Report, report: Report) -> None:
+    """Pass on what the solve found, and say so if it missed the tolerance."""
+    report.account, report.estimate, report.hidden = own.account, own.estimate, own.hidden
+    if own.estimate:
+        report.estimate = replace(own.estimate, error=max(own.estimate.error + trial.weak_error, trial.rounding))
+    report.messages |= {topic: text for topic, text in own.messages.items() if topic != "cost"}
+    error, tolerance = max(error / 1.5, trial.error), trial.choice.tolerance
+    if tolerance < error and "finite" not in own.messages:
+        if error < 1e3 * trial.rounding:
+            cause = "Rounding limits it. " + (FLOAT64_REMEDY if trial.rounding > 1e-9 else "")
+        else:
+            cause = "Shorter steps would pass the limit on their number or their cost."
+        report.add(
+            "tolerance",
+            f"`ua_auto` cannot reach the tolerance of {tolerance:.1g}: the estimated error is {error:.1g} of the range "
+            f"that the state covers. {cause.strip()} Raise `tolerance` to accept that.",
+        )
+
+
+def _question(request: Request) -> Hashable:
+    y0, controller = request.state[0], request.controller
+    goal = (controller.rtol, controller.atol) if controller else request.settings.tolerance
+    return goal, request.settings.order, y0.shape[1], y0.dtype, torch.is_grad_enabled()
+
+
+def _choices_for(owner: object) -> dict[Hashable, Trial]:
+    if id(owner) not in _choices:
+        with contextlib.suppress(TypeError):  # the SDE takes no weak reference, so nothing is kept
+            weakref.finalize(owner, _choices.pop, id(owner), None)
+            _choices[id(owner)] = {}
+    return _choices.get(id(owner), {})

@@ -1,0 +1,107 @@
+"""Solves a few of the paths with a candidate of `ua_auto`, and measures the error and the cost."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._equation.ambient import untransformed
+from .._equation.isolation import undisturbed
+from .._error.cost import solve_cost
+from .._error.estimate import Measurement, effort_for
+from .._error.weak import weak_error
+from .._methods.method import Method
+from .._planning.schedule import Schedule
+from .._probing.facts import ProbedFacts
+from .._probing.rounding import to_numpy
+from .._report import Report
+from .back_ends import choose_backend
+from .brownian import SeededSource
+from .loop import Loop, locate_outputs
+from .preparing import prepare
+from .request import Request
+from .run import run
+
+_PATHS, _QUIET_PATHS = 32, 4  # with noise and without
+
+
+class Choice(NamedTuple):
+    """A method with its step."""
+
+    method: type[Method]
+    order: int | None
+    dt: float
+    tolerance: float
+
+    def applied_to(self, request: Request) -> Request:
+        settings = replace(request.settings, order=self.order, tolerance=self.tolerance)
+        return replace(request, method=self.method, dt=self.dt, settings=settings, controller=None)
+
+
+class Trial(NamedTuple):
+    """What a pilot found. Errors are shares of the range, and infinite if the solution was lost."""
+
+    choice: Choice
+    steps: int
+    cost: float  # of the solve of all paths, in microseconds
+    drift_error: float  # without noise
+    weak_error: float = 0.0
+    widest: float = 0.0  # of the components' ranges
+    rounding: float = 0.0  # the error that no step avoids
+    lasted: float = 1.0  # the share of the span for which the solution stayed finite
+
+    @property
+    def error(self) -> float:
+        return self.drift_error + self.weak_error
+
+
+def try_choice(request: Request, choice: Choice, earlier: Trial | None) -> Trial:
+    """Run the pilot on noise of its own. Where sampling hides the weak error, that of an `earlier` trial is scaled."""
+    request, report = choice.applied_to(request), Report()
+    schedule = prepare(request, report)[0]
+    model, y0 = schedule.plan.model, request.state[0].detach()
+    if (known := schedule.plan.known_error) is not None and schedule.plan.is_exact_in_law:
+        return Trial(choice, schedule.mesh.steps, 0.0, known, rounding=known)
+    with undisturbed(request.user.owner, y0.device):
+        is_noisy = ProbedFacts(model).noise_degree() >= 0
+    count = _PATHS if is_noisy else _QUIET_PATHS
+    some = y0[_telling_paths(to_numpy(y0), count)] if model.separable and len(y0) > count else y0
+    if any(x.requires_grad for x in schedule.plan.tensors):
+        schedule = Schedule(schedule.plan)  # its tables get no graph here
+    pilot, noise = replace(request, state=(some,)), SeededSource(some, request.user.channels, seed=0)
+
+    def make_loop(schedule: Schedule) -> Loop:
+        backend, ends = choose_backend(schedule, pilot, report), request.span
+        return Loop(request.method, schedule, backend, noise, ends, locate_outputs(schedule.mesh, ends))
+
+    with undisturbed(request.user.owner, y0.device), untransformed(), np.errstate(all="ignore"):
+        result = run(pilot, schedule, make_loop, lambda steps: steps, report)
+        schedule, stats, plan = result.loop.schedule, result.stats, result.loop.plan
+        overhead, arithmetic = solve_cost(schedule, len(y0))
+        trial = Trial(choice, plan.mesh.steps, overhead + arithmetic, math.inf)
+        if stats.is_lost or not result.ys.isfinite().all():
+            reached = plan.mesh.time(stats.trail()[0][-1]) if stats.has_trail else request.span.start
+            return trial._replace(lasted=(reached - request.span.start) / request.span.length)
+
+        if plan.known_error is None:
+            measured = Measurement(schedule, stats, request.times, effort_for(choice.tolerance))
+            error, sizes, memory = measured.estimate.error, measured.sizes, measured.memory
+            rounding = torch.finfo(y0.dtype).eps * float((stats.magnitude / sizes).max())
+        else:
+            error, rounding, memory = plan.known_error, plan.known_error, plan.mesh.steps
+            sizes = model.rounding.mixed(np.maximum(stats.magnitude, 1e-3 * stats.magnitude.max()).clip(1e-300))
+        trial = trial._replace(drift_error=max(error, rounding), widest=float(sizes.max()), rounding=rounding)
+        if not is_noisy:
+            return trial
+        low, high = weak_error(schedule, stats, sizes, memory)
+    expected = earlier.weak_error * (earlier.steps / trial.steps) ** 2 if earlier else 0.0
+    return trial._replace(weak_error=float(np.clip(expected, low, high)))
+
+
+def _telling_paths(y0: np.ndarray, count: int) -> np.ndarray:
+    """Those that start furthest out, and others from all over the batch."""
+    distances = np.abs((y0 - y0.mean(0)) / y0.std(0).clip(1e-300)).max(1)
+    spread = np.linspace(0, len(y0) - 1, count * 3 // 4).astype(int)
+    return np.union1d(spread, np.argsort(distances)[-count // 4 :])

@@ -1,0 +1,67 @@
+"""The error in law that the noise adds to a step, by step doubling on shared Brownian paths.
+
+From the states that a solve visited, many copies take one step, and two half steps on the same antithetic noise. The
+means and the variances of the two ensembles differ by the local weak error, up to a sampling error that is known.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._checks.statistics import SolveStats
+from .._planning.plan import Block, Plan, each, side_by_side
+from .._planning.schedule import Schedule
+from .._planning.step import Noise
+from .._probing.rounding import to_numpy
+from .._rules.times import scattered
+from .cost import sample_cost, samples_in_step
+
+_STEPS = 5
+_ROWS, _FEWEST_PAIRS = 4096, 4
+_BUDGET = 5e3  # microseconds for the arithmetic of one step of all copies
+_SURE = 2.5  # standard errors
+_RICHARDSON = 1.5  # the error of a step over its difference from two halves: 4/3 at weak order 2, and 2 at order 1
+_SPREADS = 6  # in the range of a noisy component
+
+
+def weak_error(schedule: Schedule, stats: SolveStats, sizes: np.ndarray, memory: float) -> tuple[float, float]:
+    """Return a lower and an upper bound, as shares of the `sizes`, if local errors pile up over `memory` steps."""
+    plan, (numbers, (ys, *_)) = schedule.plan, stats.trail()
+    rows = min(_BUDGET / (samples_in_step(schedule) * sample_cost(plan.model, 1)), _ROWS)
+    pairs, generator = max(int(rows / ys.shape[1] / 2), _FEWEST_PAIRS), np.random.default_rng(0)
+    bounds = []
+    for place in np.unique((scattered(_STEPS) * len(numbers)).astype(int)):
+        start, h = plan.mesh.time(numbers[place]), plan.mesh.size(numbers[place])
+        coarse, fine = _doubled(plan, start, h, ys[place], pairs, generator)
+        spread = np.maximum(fine.std((0, 1, 2)), sizes / _SPREADS)
+        squares = [(x - x.mean((0, 1, 2))) ** 2 / (2 * spread) for x in (coarse, fine)]
+        # A variance forgets twice as fast as a mean.
+        gaps = np.stack((coarse - fine, (squares[0] - squares[1]) / 2)).mean((1, 3)) / sizes
+        mean, doubt = np.abs(gaps.mean(1)), _SURE * gaps.std(1, ddof=1) / pairs**0.5
+        bounds.append(((mean - doubt).clip(0), mean + doubt))
+    low, high = _RICHARDSON * memory * np.nan_to_num(bounds, nan=1).mean(0).max((1, 2))
+    return float(low), float(high)
+
+
+def _doubled(plan: Plan, start: float, h: float, y: Tensor, pairs: int, generator: np.random.Generator) -> np.ndarray:
+    """The ends of one step and of two halves, each of shape (2, pairs, paths, d)."""
+    parts = (0.0, 1.0), (0.0, 0.5), (0.5, 0.5)
+    blocks = [next(plan.blocks(np.array([start + a * h]), np.array([b * h]))) for a, b in parts]
+    cuts = [(a + b * np.append(0, _shares(block).cumsum())).round(12) for (a, b), block in zip(parts, blocks)]
+    knots = np.unique(np.concatenate(cuts))
+    normals = generator.standard_normal((len(knots), pairs * len(y), plan.model.equation.channels))
+    path = y.new_tensor((normals * np.sqrt(h * np.diff(knots, prepend=0))[:, None, None]).cumsum(0))
+    path = torch.cat((path, -path), 1)
+
+    def step(i: int, x: Tensor) -> Tensor:
+        pieces, block = path[np.searchsorted(knots, cuts[i])].diff(dim=0), blocks[i]
+        noise = Noise(pieces.sum(0), pieces) if block.shares is not None else Noise(pieces.sum(0), None, pieces)
+        steps = block.steps if plan.model.separable else each(block.steps, lambda x: torch.cat([x] * 2 * pairs))
+        return plan.method.advance(plan.model.equation.tolerant, side_by_side(steps, len(y)), noise, (x,))[0][0]
+
+    copies = y.repeat(2 * pairs, 1)
+    return to_numpy(torch.stack((step(0, copies), step(2, step(1, copies))))).reshape(2, 2, pairs, *y.shape)
+
+
+def _shares(block: Block) -> np.ndarray:
+    return np.array([0.5, 0.5]) if block.shares is None else block.shares[0]

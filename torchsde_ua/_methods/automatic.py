@@ -1,0 +1,9 @@
+"""The name `ua_auto`, which stands for one of the other methods until a solve has chosen it."""
+
+from .high_order import Collocation
+
+
+class Automatic(Collocation):
+    """Chooses the method and the step, so that the measured error meets the option `tolerance`. It ignores `dt`."""
+
+    name = "ua_auto"
