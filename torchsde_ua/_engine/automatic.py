@@ -36,7 +36,7 @@ def solve_automatically(request: Request, report: Report) -> Solution:
             chosen = trial.choice.applied_to(request)
             schedule, cache = prepare(chosen, own := Report(report.wants))
             is_training = torch.is_grad_enabled() and bool(schedule.plan.model.trained)
-            if not (is_training or (cache.verdicts.get("choice") is trial and not cache.inexact_hit)):
+            if not (is_training or cache.verdicts.get("choice") is trial):
                 trial = None
 
         if trial is None:
@@ -45,7 +45,7 @@ def solve_automatically(request: Request, report: Report) -> Solution:
             chosen = trial.choice.applied_to(request)
             schedule, cache = prepare(chosen, own := Report(report.wants))
 
-        seed = draw_seed() if request.bm is None else None
+        seed = draw_seed() if request.bm is None and request.seed is None else request.seed
         for retries_left in reversed(range(_RETRIES + 1)):
             solution = solve_prepared(replace(chosen, seed=seed), schedule, cache, account, own)
             error = math.inf if "finite" in own.messages or not own.estimate else own.estimate.error

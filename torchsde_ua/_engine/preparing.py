@@ -1,6 +1,7 @@
 """Makes the plan of a solve before its first step, or takes it over from an earlier solve."""
 
 from .._planning.cache import PlanCache
+from .._planning.experience import Experience
 from .._planning.plan import Stepping
 from .._planning.problem import Problem
 from .._planning.schedule import Schedule
@@ -22,6 +23,12 @@ def prepare(request: Request, report: Report) -> tuple[Schedule, PlanCache]:
 
     mesh = Mesh(request.span, request.dt, request.carried.origin, request.precision)
     stepping = Stepping(mesh, request.times, request.carried, adaptive, request.bm is not None)
-    schedule = Schedule(request.method.plan(problem, stepping, report))
-    cache.keep(schedule, report.messages)
+    cache.experience = Experience(problem, (request.method, kind, request.dt, request.clock[:2], adaptive))
+    if adapted := cache.experience.adapt(stepping, report):
+        plan, cache.verdicts = adapted
+    else:
+        plan = request.method.plan(problem, stepping, report)
+    if report.messages:  # an adapted plan would not repeat them
+        cache.experience = None
+    cache.keep(schedule := Schedule(plan), report.messages)
     return schedule, cache

@@ -18,16 +18,21 @@ from torch.overrides import TorchFunctionMode
 from .closure import Swap
 from .user_sde import Function, UserSDE
 
-_NO_VMAP = (
-    "`torch.vmap` cannot map over a solve, which plans by the values that it sees. Put the cases side by side as paths "
-    "of one solve, or loop over them."
-)
-
 
 def transformed() -> bool:
     """Return whether `torch.func` or forward mode is active, which `requires_grad` does not show."""
     dual = forward_ad._current_level >= 0 and forward_ad._is_fwd_grad_enabled()
     return dual or _functorch.peek_interpreter_stack() is not None
+
+
+def is_mapped() -> bool:
+    """Return whether `torch.vmap` is active."""
+    return any(x.key() == _functorch.TransformType.Vmap for x in _functorch.get_interpreter_stack() or ())
+
+
+def is_forward_mode() -> bool:
+    """Return whether `torch.func.jvp` is active, as it is inside `jacfwd`."""
+    return any(x.key() == _functorch.TransformType.Jvp for x in _functorch.get_interpreter_stack() or ())
 
 
 @contextlib.contextmanager
@@ -108,16 +113,9 @@ def sheltered(user: UserSDE, device: torch.device) -> Iterator[UserSDE]:
             stack.enter_context(_Readable())
         if _autocasts(device):
             dtype = torch.get_autocast_dtype(device.type)
-            functions = {name: item for name, item in user._asdict().items() if callable(item) and name != "owner"}
-            user = user._replace(**{name: _autocast(item, device, dtype) for name, item in functions.items()})
+            user = user.wrapped(lambda function: _autocast(function, device, dtype))
         stack.enter_context(full_precision(device))
-        try:
-            yield user
-        except RuntimeError as error:
-            mapped = any(x.key() == _functorch.TransformType.Vmap for x in _functorch.get_interpreter_stack() or ())
-            if mapped and "vmap" in str(error) and "randomness" not in str(error):
-                raise RuntimeError(_NO_VMAP) from error
-            raise
+        yield user
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -148,6 +146,8 @@ class _Readable(TorchFunctionMode):
             return func(*args, **(kwargs or {}))
         tensor = unwrapped(args[0])
         if tensor.ndim != args[0].ndim:
-            raise RuntimeError(_NO_VMAP)
+            raise RuntimeError(
+                "`torch.vmap` cannot map over a solve in forward mode. Use `grad`, or loop over the members."
+            )
         with untransformed():
             return func(tensor.detach(), *args[1:], **(kwargs or {}))

@@ -1,6 +1,7 @@
 """A mode of torch's dispatcher that is thread-safe and does not import `torch.compile`."""
 
 import contextlib
+import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -24,6 +25,19 @@ def uncompiled() -> Iterator[None]:
             with contextlib.suppress(RuntimeError):  # the solve itself is being compiled
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
+
+
+def untraced(function: Callable[..., Any]) -> Any:
+    """A decorator that keeps `torch.compile` out of the function. Torch's own would import the compiler."""
+    disabled = functools.cache(lambda: torch.compiler.disable(function))
+
+    @functools.wraps(function)
+    def call(*args: Any, **named: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **named)
+        return (disabled() if "torch._dynamo" in sys.modules else function)(*args, **named)
+
+    return call
 
 
 def is_compiled(outermost: Callable[..., Any]) -> bool:

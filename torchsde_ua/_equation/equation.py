@@ -14,6 +14,7 @@ from .clock import Clock
 from .closure import Hook, Swap
 from .dispatching import uncompiled
 from .frame import Frame
+from .lifting import Routes, by_routes
 from .recording import record
 from .rerun import rerun
 from .statefulness import Baseline
@@ -22,6 +23,7 @@ from .user_errors import UserCodeError, guarded
 from .user_sde import Function
 from .vmap import vmap
 
+_WORTH_A_VMAP = 3  # samples of a function that branches
 _WORTH_A_TAPE = 12  # recording a call and mapping its tape costs about as much as this many plain calls
 
 # If set, it is given the number of calls and the samples whenever the drift is sampled.
@@ -52,6 +54,7 @@ class Equation:
     hooks: tuple[Hook, ...] = ()
     # The calls that must run in a loop: "f", "g_prod", or a (name, mapped dimensions) pair on which vmap failed.
     looped: set[object] = field(default_factory=set)
+    routes: dict[str, Routes] = field(default_factory=dict)  # for each function that is looped for its branches on t
     forgiving: bool = False  # if set, a sample at which the user's function raises is NaN
     guards: bool = False  # if set, an exception from the user's function is raised as `UserCodeError`
     caches: bool = False  # whether the functions may cache results for later calls; those results must have a graph
@@ -141,6 +144,12 @@ class Equation:
             with contextlib.suppress(UserCodeError):  # vmap lacks some operations; the loop raises a real error again
                 return _cast(guarded(_mapped)(function, args, dims), dtype)
         count = len(args[dims.index(0)]) if 0 in dims else 1
+        routes = self.routes.get(name) if count >= _WORTH_A_VMAP and not self.caches else None
+        if (
+            routes is not None
+            and (found := by_routes(getattr(self, name), self._hooked, args, dims, routes)) is not None
+        ):
+            return _cast(found, dtype)
         if self.forgiving and count >= _WORTH_A_TAPE and (found := self._from_tape(name, args, dims)) is not None:
             return _cast(found, dtype)
         columns = [[arg] * count if dim is None else arg.unbind() for arg, dim in zip(args, dims)]

@@ -95,6 +95,12 @@ class Tape:
         """Whether the call consists of these operations and nothing else, for any values of its arguments."""
         return not self.side_effects
 
+    @property
+    def only_branches(self) -> bool:
+        """Whether it is pure but for Python conditions on t."""
+        conditions = all(tap.value.dtype == torch.bool for tap in self.branches) and not self.leaks_time
+        return self.side_effects <= {ESCAPES} and not self.escaped & ~TIME and conditions and not self.stores
+
     def may_use(self, arguments: int) -> bool:
         """Return False only if the result provably does not depend on these arguments.
 

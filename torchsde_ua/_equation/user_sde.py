@@ -21,3 +21,8 @@ class UserSDE(NamedTuple):
     stratonovich: bool
     channels: int
     paired: bool = False  # whether the components are the real and imaginary parts of a complex state, in turn
+
+    def wrapped(self, wrap: Callable[[Function], Function]) -> "UserSDE":
+        """Return the SDE with each of its functions passed through `wrap`."""
+        f, g_prod, inner_f = map(wrap, (self.f, self.g_prod, self.inner_f))
+        return self._replace(f=f, g_prod=g_prod, inner_f=inner_f, f_slow=self.f_slow and wrap(self.f_slow))

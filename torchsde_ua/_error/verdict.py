@@ -10,6 +10,7 @@ import numpy as np
 from .._checks.statistics import SolveStats
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
+from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._probing.precision import FLOAT64_REMEDY
 from .._report import Report
@@ -27,7 +28,8 @@ _EXPLAINED = {"leap", "long_leap", "resolution"}  # topics under which a method 
 class Verdict(NamedTuple):
     """What a measurement found, for later solves on the same plan."""
 
-    steps: object  # what identifies the steps
+    purpose: object  # what it was measured for
+    steps: int
     activity: np.ndarray
     estimate: Estimate
     hidden: float | None  # None if it was not measured
@@ -50,10 +52,12 @@ def judge_error(
                 f"Rounding piles up over the turns: the estimated error is {error:.1g} of the state. {FLOAT64_REMEDY}",
             )
         return
-    steps, activity = (plan.method, plan.mesh.steps, report.wants, "finite" in report.messages), stats.activity
-    if known is None or known.steps != steps or not _still_holds(known, activity, plan.settings.tolerance):
+    purpose, activity = (plan.method, report.wants, "finite" in report.messages), stats.activity
+    if known is None or known.purpose != purpose or not _still_holds(known, plan, activity):
         with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed(), np.errstate(all="ignore"):
-            verdicts["error"] = known = Verdict(steps, activity, *_measure(schedule, stats, outputs, report))
+            verdicts["error"] = known = Verdict(
+                purpose, plan.mesh.steps, activity, *_measure(schedule, stats, outputs, report)
+            )
     report.estimate, report.hidden = known.estimate, known.hidden if report.hidden is None else report.hidden
     if not _was_told(plan.model.user.owner, plan.model.trained, known):
         report.messages |= known.messages
@@ -78,13 +82,15 @@ def _measure(
     return measured.estimate, hidden, own.messages
 
 
-def _still_holds(known: Verdict, activity: np.ndarray, tolerance: float | None) -> bool:
+def _still_holds(known: Verdict, plan: Plan, activity: np.ndarray) -> bool:
     """The error grows at most as the fourth power of the motion in a step, so a small one leaves much room."""
     with np.errstate(all="ignore"):
         ratio = np.nan_to_num(activity / known.activity, nan=1.0).max()
+    longer = plan.mesh.steps / known.steps
     if known.messages:
-        return bool(1 / _ALIKE <= ratio <= _ALIKE)
-    return bool(ratio <= max(_ALIKE, (1 / max(known.estimate.error / (tolerance or NOTICEABLE), 2e-4)) ** (1 / 4)))
+        return bool(1 / _ALIKE <= ratio <= _ALIKE and (longer == 1 or plan.model.trained))
+    room = 1 / max(known.estimate.error / (plan.settings.tolerance or NOTICEABLE), 2e-4)
+    return bool(longer <= 2 and ratio * max(longer, 1) ** 0.5 <= max(_ALIKE, room ** (1 / 4)))
 
 
 _told: dict[

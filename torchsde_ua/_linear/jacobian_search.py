@@ -17,7 +17,7 @@ from .._equation.user_errors import UserCodeError
 from .._probing.model import Model
 from .._probing.power_iteration import evened, small_nudge, stiffness
 from .._probing.rounding import applied, to_numpy
-from .._probing.states import PROBE_PATHS, few_states, typical_rows
+from .._probing.states import PROBE_PATHS, few_states, random_like, typical_rows
 from .._rules.times import as_double, scattered
 from .linear_part import RINGING, FastPart
 from .remainder import is_fast_part
@@ -33,38 +33,41 @@ _NEGLIGIBLE = 1e-3  # an entry below this many radians a step is dropped: it wou
 _MAX_COLUMNS = 512
 _WINDOW = 64  # the samples, a radian apart, of the Hann window that averages a drive; it leaves 3e-4 of the drive
 _ENTRIES_A_CALL = 2**20  # bounds the memory
+_KRYLOV = 8  # directions that tell whether a large Jacobian has a fast mode
 _OFF_CENTRE = 0.5  # a constant force is fast if it moves a mode by this share of its amplitude in a step
 
 
-def search(model: Model, y0: Tensor, dt: float, order: float) -> tuple[np.ndarray | None, FastPart | None]:
-    """Return the linear part, unless a method of this order can do without, and its fast rotation if it has one.
+def spectral_radius(model: Model, y0: Tensor, slow: float) -> float:
+    """That of the drift's Jacobian at the start, by power iteration. Up to the rate `slow` it costs two calls."""
+    y, time = few_states(model, y0), model.span.scattered_times(1)
+    with contextlib.suppress(UserCodeError):  # a perturbed state left the SDE's domain
+        return stiffness(
+            lambda y: model.equation.guarded.drift(time, y)[0], y, small_nudge(_sizes(model, y)), slow
+        ).rate
+    return 0.0
 
-    Power iteration first estimates the Jacobian's spectral radius. For an ordinary SDE the search ends there, after two
-    calls of the drift.
-    """
+
+def search(model: Model, y0: Tensor, dt: float, order: float) -> tuple[np.ndarray | None, FastPart | None]:
+    """Return the linear part, unless a method of this order can do without, and its fast rotation if it has one."""
     model = replace(model, equation=model.equation.guarded)
     y, time = few_states(model, y0), model.span.scattered_times(1)
-    sizes = y.abs().amax(0)
-    sizes = sizes if sizes.all() else torch.where(sizes > 0, sizes, model.y.abs().amax(0))
-    sizes = evened(sizes) if model.user.paired else sizes
-    too_fast = _too_fast(model.span.length / dt, order) / dt
-
-    def drift(y: Tensor) -> Tensor:
-        return model.equation.drift(time, y)[0]
-
+    too_fast = too_fast_for(model.span.length / dt, order) / dt
     try:
-        rate = stiffness(drift, y, small_nudge(sizes), too_fast / 4).rate
-        if not too_fast / 4 < rate < math.inf:
-            return None, None
         # A velocity that is now small gets the size that it will reach.
-        sizes = torch.maximum(sizes, drift(y).abs().amax(0) / rate)
-        return _steady_part(model, y, sizes, rate, dt, too_fast, math.isinf(order))
+        sizes = torch.maximum(_sizes(model, y), model.equation.drift(time, y)[0].abs().amax(0) / model.rate)
+        return _steady_part(model, y, sizes, model.rate, dt, too_fast, math.isinf(order))
     except (UserCodeError, Defective, np.linalg.LinAlgError):
         # A perturbed state left the SDE's domain, or the matrix has no eigenbasis. The error is still measured.
         return None, None
 
 
-def _too_fast(steps: float, order: float) -> float:
+def _sizes(model: Model, y: Tensor) -> Tensor:
+    sizes = y.abs().amax(0)
+    sizes = sizes if sizes.all() else torch.where(sizes > 0, sizes, model.y.abs().amax(0))
+    return evened(sizes) if model.user.paired else sizes
+
+
+def too_fast_for(steps: float, order: float) -> float:
     """Return the radians per step θ from which a frame helps a method of order p over so many steps.
 
     Without one the error is steps * θ^(p + 1) / (p + 1)!. A shorter step drops the frame only once that is negligible.
@@ -92,6 +95,8 @@ def _steady_part(
         return None, None
     nudge = small_nudge(sizes if dense else sizes.max().expand(size))
     times, weights = _window(model, y, min(rate, _WINDOW / dt) if takes_decay else rate)
+    if size > 2 * _KRYLOV and not _has_fast_modes(model, y, nudge, times, weights, too_fast, takes_decay):
+        return None, None
     linear, largest = _jacobian(model, y, nudge, times, weights, dense)
     linear = torch.where(linear.abs() > largest / 2, linear, 0)  # keep the entries that hardly vary with state and time
     units = y.new_tensor(decompose(to_numpy(linear), slowest, False, ringing)[0].units)
@@ -112,6 +117,28 @@ def _steady_part(
     amplitude = applied(spectrum.reach, np.abs(to_numpy(y) - centre).max(0))
     off_centre = np.abs(applied(fast.generator, centre)) * dt > _OFF_CENTRE * amplitude
     return to_numpy(linear), FastPart(spectrum, centre) if off_centre.any() else fast
+
+
+def _has_fast_modes(
+    model: Model, y: Tensor, nudge: Tensor, times: Tensor, weights: Tensor, too_fast: float, takes_decay: bool
+) -> bool:
+    """Whether the mean Jacobian of a large state is worth its columns, by the Ritz values of Arnoldi's iteration."""
+    rows, hessenberg = typical_rows(y, PROBE_PATHS), np.zeros((_KRYLOV + 1, _KRYLOV))
+    base, basis = _samples(model, y[None], rows, times), [to_numpy(4 * random_like(nudge, 11) - 3) / len(nudge) ** 0.5]
+    basis[0] /= np.linalg.norm(basis[0])
+    for k in range(_KRYLOV):
+        stretch = 1 / np.abs(basis[k]).max()
+        change = _samples(model, (y + nudge * y.new_tensor(stretch * basis[k]))[None], rows, times) - base
+        image = to_numpy(weights @ change[:, 0].mean(1) / nudge) / stretch
+        for _ in range(2):  # twice keeps the basis orthogonal
+            hessenberg[: k + 1, k] += (along := np.array(basis) @ image)
+            image = image - along @ np.array(basis)
+        hessenberg[k + 1, k] = np.linalg.norm(image)
+        if not hessenberg[k + 1, k] > 0:
+            break
+        basis.append(image / hessenberg[k + 1, k])
+    values = np.linalg.eigvals(hessenberg[:-1])
+    return bool(np.abs(values if takes_decay else values.imag).max() > too_fast / 2)
 
 
 def _window(model: Model, y: Tensor, rate: float) -> tuple[Tensor, Tensor]:

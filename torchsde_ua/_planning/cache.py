@@ -24,8 +24,9 @@ from .._linear.linear_part import FastPart
 from .._probing.model import Model
 from .._probing.states import few_states
 from .._rules.times import as_double, scattered
+from .experience import Experience
 from .plan import Plan
-from .problem import Problem, rewrap
+from .problem import Problem, bare, rewrap
 from .schedule import Schedule
 
 _MOST_PLANS = 8
@@ -90,6 +91,7 @@ class PlanCache:
         self._tensors += [x for x in options if isinstance(x, Tensor)]
         self.inexact_hit = False  # whether the plan that was recalled had been made for other values
         self.verdicts: dict[str, Any] = {}
+        self.experience: Experience | None = None  # if the plan was not recalled
         self._key = (id(owner), question, *self._description(options)) if self._is_comparable() else ()
 
     def _is_comparable(self) -> bool:
@@ -143,14 +145,11 @@ class PlanCache:
         if not self._may_keep(plan):
             return
         reusable = plan.reusable and fast is None and plan.signal.is_exhaustive
-        nothing: Any = None
-        equation = replace(plan.model.equation, f=nothing, g_prod=nothing, tapes=None)
-        model = replace(plan.model, user=nothing, equation=equation, trained=(), parameters=())
-        bare = schedule.shared_with(replace(plan, model=model, settings=nothing))
+        shared = schedule.shared_with(bare(plan))
         trained = self._places_of_trained(plan.model) if fast is None else None
         copies = [x.detach().clone() for x in self._tensors]
         response = Response.of(plan) if reusable and any(x.requires_grad for x in self._tensors) else None
-        kept = Kept(bare, fast, dict(messages), self._y0.clone(), copies, reusable, trained, response, self.verdicts)
+        kept = Kept(shared, fast, dict(messages), self._y0.clone(), copies, reusable, trained, response, self.verdicts)
         with _lock:
             if not any(key[0] == id(self._owner) for key in _kept):
                 with contextlib.suppress(TypeError):

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._equation.tape import TIME
 from .._probing.probe import DIFFUSION, DRIFT, Probe
+from .._probing.time_traits import has_kinks
 from .._rules.gauss import INTERPOLATION_TOLERANCE, gauss_nodes
 from .._rules.times import scattered, whole_periods
 
@@ -23,6 +25,8 @@ _ROUGH_NODES = 32  # the nodes for a drift that no number of samples would resol
 _CONVERGED = 1e-9  # a series whose last terms are below this is that of a smooth function, and says all about it
 _STILL = 1e-6  # a diffusion whose fast part is below this in most steps counts as slow
 _EXACT = 1e-10  # a drift that repeats to this has no slow change that a million periods would add up
+_SINGLE = 1e-4, 0.1  # the errors of the integral and of the interpolant that single precision may leave
+_MOST_ANGLE = 100  # radians in a step, past which Gauss nodes are too many
 _NODE_PRICE = 1e-5  # the error that one node may leave on a rough drift; n nodes may leave n^1.5 times that
 
 
@@ -66,7 +70,7 @@ class Nodes:
     misfit: float = 0.0  # pointwise, in a typical step
 
 
-def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = False) -> Nodes:
+def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = False, angle: float = math.inf) -> Nodes:
     """Choose the nodes from the Legendre series sum_k c_k P_k of a dozen steps, and of the hardest ones.
 
     A smooth drift gets the least n for which sum_{k >= n} |c_k| is below the tolerance of interpolation. With a kink or
@@ -74,13 +78,17 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
 
     A diffusion counts as fast if its midpoint value does not serve, or with `any_change` if it varies at all.
     A `glance` settles that question alone.
+
+    In single precision the error of the integral decides for a smooth drift too, which about halves the nodes. Nodes
+    are then tried on a signal of a dozen cycles a step, if its `angle` in a step is known.
     """
     (starts, shares), h = _measured_steps(probe, steps), steps.h
     if not probe.cheap and not probe.size(np.diff(probe(starts + h * scattered(3)[:, None]), axis=0)).any():
         return Nodes(1, False)
     count, fast_diffusion, measured = 1, False, len(starts)
 
-    for size in (16, 64):
+    is_single = probe.y.element_size() < 8
+    for size in (16, 64, 256) if is_single and probe.cheap and angle < _MOST_ANGLE else (16, 64):
         nodes, _, analysis = gauss_nodes(size)
         series = np.tensordot(analysis, probe(starts + h * nodes[:, None]), 1)
         terms = probe.size(series, math.sqrt(size) * probe.floor / 4)  # [degree, step, group]
@@ -101,7 +109,11 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
         errors = np.maximum.accumulate(terms[::-1] / np.sqrt(np.arange(size, 0, -1))[:, None])[::-1][::2] @ shares
         falling = (terms[-3:].max(0) < _FALLING * terms[size // 2 :].max(0)).any()
         enough = int((errors > np.minimum(_NODE_PRICE * np.arange(len(errors)) ** 1.5, WORTH_SAYING)).sum())
-        if not falling and enough <= size // 4:
+        if is_single and size > 16:
+            needed = int(max((errors > _SINGLE[0]).sum(), *(tails > _SINGLE[1]).sum(0)))
+            if needed <= size // 2 - 4 and (falling or size > 64):
+                return Nodes(max(int(count), needed), fast_diffusion, 0.0, float(tails[needed].max()))
+        if not falling and (enough <= size // 4 or (size == 64 and has_kinks(probe.model, TIME))):
             break
     if falling and terms[-3:].max() <= INTERPOLATION_TOLERANCE:
         return Nodes(int(max([count, *(tails > INTERPOLATION_TOLERANCE).sum(0)])), fast_diffusion)

@@ -125,9 +125,19 @@ def refusing(model: Model, settings: Settings) -> Iterator[None]:
 
 def _planned(plan: Plan, probe: Probe, report: Report) -> Plan:
     """The plan for its `stepping`, from the beginning."""
+    plan, probe = with_mesh(plan, probe, report)
+    if not any(uses_time(plan.model)):
+        return replace(plan, quadrature=Quadrature(float(plan.mesh.intervals(0, plan.mesh.steps)[1].max())))
+    with refusing(plan.model, plan.settings):
+        plan = with_quadrature(plan, probe, report)
+    return replace(_with_micromotion(plan, probe), scale=np.maximum(plan.scale[:2], probe.scale[:2]))
+
+
+def with_mesh(plan: Plan, probe: Probe, report: Report) -> tuple[Plan, Probe]:
+    """Read the signal, and fit the clock and the mesh to it. The probe that is returned has that clock."""
     mesh, plan = plan.stepping.mesh.cut(plan.settings.jumps), replace(plan, cuts=np.sort(plan.settings.jumps))
     if not any(uses_time(plan.model)):
-        return replace(plan, mesh=mesh, quadrature=Quadrature(float(mesh.intervals(0, mesh.steps)[1].max())))
+        return replace(plan, mesh=mesh, signal=Signal.constant(plan.model.span)), probe
     with refusing(plan.model, plan.settings):
         signal = signal_of(probe, plan.settings, plan.stepping, plan.method.wants_averaging and probe.cheap)
         plan, probe = _with_clock(replace(plan, signal=signal), probe, report)
@@ -138,8 +148,7 @@ def _planned(plan: Plan, probe: Probe, report: Report) -> Plan:
         cuts = np.union1d(plan.cuts, np.setdiff1d(mesh.points, plan.stepping.mesh.points))
         if len(breakpoints) <= FEW * mesh.steps:  # adaptive steps would not end at those that lie on the first mesh
             cuts = np.union1d(cuts, breakpoints)
-        plan = with_quadrature(replace(plan, mesh=mesh, cuts=cuts, pulses=pulses, turn=turns[1]), probe, report)
-    return replace(_with_micromotion(plan, probe), scale=np.maximum(plan.scale[:2], probe.scale[:2]))
+    return replace(plan, mesh=mesh, cuts=cuts, pulses=pulses, turn=turns[1]), probe
 
 
 def _with_clock(plan: Plan, probe: Probe, report: Report) -> tuple[Plan, Probe]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._equation.ambient import transformed
 from .._equation.clock import Clock
 from .._equation.isolation import undisturbed
+from .._equation.lifting import with_tensor_fills
 from .._equation.outline import tape_of
 from .._equation.recording import record
 from .._equation.tape import UNKNOWN, Tapes
@@ -24,6 +25,7 @@ from .._probing.rounding import to_numpy
 from .._report import Report
 from .._rules.times import Span, as_double
 from .._settings import Settings
+from .plan import Plan
 
 
 class Problem(NamedTuple):
@@ -38,6 +40,18 @@ class Problem(NamedTuple):
 
     @classmethod
     def recorded(cls, user: UserSDE, settings: Settings, y0: Tensor, span: Span, clock: Clock) -> "Problem":
+        problem = cls._as_given(user, settings, y0, span, clock)
+        if not settings.plain and (leaks := problem._leaks):
+            lifted = cls._as_given(with_tensor_fills(user), settings, y0, span, clock)
+            return lifted if lifted._leaks < leaks else problem
+        return problem
+
+    @property
+    def _leaks(self) -> int:
+        return sum(tape.leaks_time for tape in self.tapes if tape)
+
+    @classmethod
+    def _as_given(cls, user: UserSDE, settings: Settings, y0: Tensor, span: Span, clock: Clock) -> "Problem":
         t, wants_gradient = clock(as_double(span.start)), torch.is_grad_enabled()
         ones = y0.new_ones(len(y0), user.channels)
         calls: list[tuple[Any, ...]] = [(user.f, t, y0), (user.g_prod, t, y0, ones), (user.f_slow, t, y0)]
@@ -68,7 +82,9 @@ def wrap_equation(
         model = capabilities.inspect(user, tapes, y0, span, clock, restore_buffers, settings.plain)
         model = replace(model, period=settings.period, frequencies=settings.frequencies)
         if declared is None and order is not None:
-            linear, fast = jacobian_search.search(model, y0, h, order)
+            slow = jacobian_search.too_fast_for(span.length / h, order) / h / 4
+            model = replace(model, rate=max(jacobian_search.spectral_radius(model, y0, slow), slow))
+            linear, fast = jacobian_search.search(model, y0, h, order) if slow < model.rate < math.inf else (None, None)
         if takes_decay and linear is not None:
             model = replace(model, decay=Decay.of(linear if fast is None else linear - fast.generator, h))
         if fast is not None:
@@ -78,6 +94,14 @@ def wrap_equation(
             model = capabilities.with_parameters(model, y0, model.period if fast is None else None)
         model = choose_clock(model, model.y, report)
         return model if fast is None else linear_part.enter_frame(model, fast, h), fast
+
+
+def bare(plan: Plan) -> Plan:
+    """The plan without the user's objects, so that keeping it keeps none of them alive. `rewrap` undoes that."""
+    nothing: Any = None
+    equation = replace(plan.model.equation, f=nothing, g_prod=nothing, tapes=None, baseline=None)
+    model = replace(plan.model, user=nothing, equation=equation, trained=(), parameters=())
+    return replace(plan, model=model, settings=nothing)
 
 
 def rewrap(problem: Problem, known: Model, fast: FastPart | None) -> Model:

@@ -50,7 +50,7 @@ class RegularFit:
 
     def gauss(self) -> Attempt:
         """Gauss nodes alone."""
-        nodes = measure_nodes(self.probe, self.steps, self.any_change)
+        nodes = measure_nodes(self.probe, self.steps, self.any_change, angle=self.angle)
         count = nodes.count
         if self.probe.nonsmooth_tangents:  # samples do not show what the gradient needs, so the signal must
             if (cycles := self.angle / (2 * math.pi)) > _GAUSS_PERIODS:

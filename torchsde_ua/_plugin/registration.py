@@ -8,7 +8,8 @@ import torch
 import torchsde
 from torch import Tensor
 
-from . import complex_states, default_noise, internals
+from .._equation.dispatching import untraced
+from . import complex_states, default_noise, internals, shapes
 from .adjoint import AdjointRouter
 from .options import Options
 from .unwrapping import checked_arguments
@@ -29,10 +30,18 @@ def register(solvers: Mapping[str, Any]) -> None:
     ) -> Any:
         if not (isinstance(method, str) and method in solvers):
             return original(sde, y0, ts, bm, method, adaptive, *rest, **named)
+        return check_ours(original, sde, y0, ts, bm, method, adaptive, *rest, **named)
+
+    @untraced
+    def check_ours(
+        original: Any, sde: Any, y0: Any, ts: Any, bm: Any, method: Any, adaptive: Any, *rest: Any, **named: Any
+    ) -> Any:
         _check_types(method, y0, rest[0] if rest else named.get("options"))
         follows_path = adaptive and method != "ua_auto"
+        check: Any = functools.partial(checked_arguments, original, **named)
+        check = functools.partial(shapes.check_contract, check) if shapes.is_shaped(y0) else check
         with default_noise.deferred():
-            checked = checked_arguments(original, sde, y0, ts, bm, method, adaptive, *rest, **named)
+            checked = check(sde, y0, ts, bm, method, adaptive, *rest)
         sde, y0, rounded, checked_bm, method, options = checked
         ours = Options(options)
         ours.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
@@ -43,7 +52,10 @@ def register(solvers: Mapping[str, Any]) -> None:
         return sde, y0, rounded, checked_bm, method, ours
 
     _wraps(internals.sdeint, "BrownianInterval")(default_noise.brownian_interval)
-    _wraps(internals.sdeint, "parse_return")(complex_states.parse_return)
+
+    @_wraps(internals.sdeint, "parse_return")
+    def parse_return(original: Any, y0: Tensor, *rest: Any, **named: Any) -> Any:
+        return shapes.restored(complex_states.parse_return(original, y0, *rest, **named), y0)
 
     @_wraps(internals.adjoint, "_select_default_adjoint_method")
     def default_adjoint(original: Any, sde: Any, method: str, adjoint_method: str | None) -> str:

@@ -1,6 +1,7 @@
 """A thin subclass of torchsde's solver base for each method. It reads the arguments, and the engine does the rest."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,8 +9,11 @@ from torch import Tensor
 
 from .._engine.adaptive import Controller
 from .._engine.automatic import solve_automatically
+from .._engine.mapping import solve_members
 from .._engine.request import Request
 from .._engine.solve import solve
+from .._equation.ambient import is_forward_mode, is_mapped
+from .._equation.dispatching import untraced
 from .._methods import METHODS
 from .._methods.automatic import Automatic
 from .._methods.method import Method
@@ -27,6 +31,7 @@ class Solver(_Base):
     method: type[Method]
     levy_area_approximations = ("none", "space-time", "davie", "foster")
 
+    @untraced
     def __init__(
         self, sde: Any, bm: Any, dt: Any, adaptive: bool, rtol: Any, atol: Any, dt_min: Any, options: dict[str, Any]
     ) -> None:
@@ -60,6 +65,7 @@ class Solver(_Base):
         ys, extra = self._solve(y0, torch.tensor(times).to(y0.real), times, extra0)
         return ys[-1], extra
 
+    @untraced
     def _solve(
         self, y0: Tensor, ts: Tensor, listed: Sequence[float] | None, extra: Sequence[Tensor]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
@@ -88,7 +94,9 @@ class Solver(_Base):
             adjoint_parameters=self.adjoint_parameters,
             foreign_adjoint=self.foreign_adjoint,
         )
-        solution = (solve_automatically if self.method is Automatic else solve)(request, self.report)
+        run = partial(solve_automatically if self.method is Automatic else solve, report=self.report)
+        # `jacfwd` maps over the tangents alone, which the solve never reads.
+        solution = solve_members(request, run) if is_mapped() and not is_forward_mode() else run(request)
         if self.speaks:
             self.report.emit()
         results = [solution.ys, *solution.paths]

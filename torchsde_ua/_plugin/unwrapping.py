@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._equation.clock import Clock
 from .._equation.user_sde import Function, UserSDE
-from . import complex_states, internals
+from . import complex_states, internals, shapes
 
 
 def unwrap(sde: Any, channels: int) -> UserSDE:
@@ -51,7 +51,7 @@ def unwrap(sde: Any, channels: int) -> UserSDE:
         return torch.cat((slow(t, y[:, :-1]), f(t, y)[:, -1:]), 1)
 
     return UserSDE(
-        owner,
+        owner.owner if isinstance(owner, shapes.Flattened) else owner,
         f,
         noises[noise_name],
         with_cost if slow and logqp else slow,

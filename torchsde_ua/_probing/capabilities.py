@@ -45,6 +45,7 @@ def inspect(
     equation = Equation(user.f, user.g_prod, user.noise_type, user.stratonovich, user.channels, clock, tapes=tapes)
     equation.looped.update(name for name, tape in named if tape and not tape.pure)
     if equation.looped:
+        equation.routes.update({name: {} for name, x in zip(("f", "g_prod"), tapes) if x and x.only_branches})
         first = clock(as_double(span.places(np.array([0, 1e-6]))))
         equation = replace(equation, baseline=Baseline(user, tapes, first, y0))
     equation = replace(equation, caches=_fills_a_cache(equation, tapes, y0, span))

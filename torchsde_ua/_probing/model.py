@@ -25,6 +25,7 @@ class Model:
     parameters: tuple[Tensor, ...] = ()  # those of them whose derivative planning must resolve
     nonsmooth_tangents: bool = False  # whether it should resolve others too, which cannot be probed
     decay: Decay | None = None  # the fast decaying part of the drift in the frame, for a method that can take it
+    rate: float = 0.0  # about the spectral radius of the Jacobian at the start, or a bound if it is small
     rounding: Rounding = field(default_factory=Rounding)
 
     def with_clock(self, clock: Clock) -> "Model":

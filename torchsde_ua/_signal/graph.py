@@ -4,9 +4,10 @@ The carriers that are at least as fast as some rate take their phase from a fast
 t. With τ = t that is the signal itself. With τ held, it is the signal's envelope; with t held, one of its cycles.
 """
 
+import hashlib
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -55,6 +56,16 @@ class TimeGraph:
         rates = [float(self.rates[at].max()) for at in self.atoms.ops if at in self.rates]
         self.largest_phase = span.magnitude * max(rates, default=0.0)
         self.is_bounded = all(anatomy.kinds.get(position) is not Kind.UNKNOWN for position in self.atoms.ops)
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Equal for two graphs only if their atoms are the same functions of the two times."""
+        program, carriers = self.atoms, [at for at in self.atoms.ops if at in self.rates]
+        steps = [(op.function, op.args, op.kwargs, [x.shape for x, _ in op.reads]) for op in program.ops.values()]
+        digest = hashlib.blake2b(repr((steps, program.taps, self.largest_phase, self.delicate.tolist())).encode())
+        for x in (*program.constants.values(), *(own[at] for own in (self._slopes, self._offsets) for at in carriers)):
+            digest.update(repr(x.dtype).encode() + x.resolve_conj().numpy().tobytes())
+        return digest.digest()
 
     def values(self, program: Program, slow: np.ndarray, fast: np.ndarray, slowest: float) -> np.ndarray:
         """The program's taps at these pairs of times: (times, entries). Carriers from the rate `slowest` are fast."""

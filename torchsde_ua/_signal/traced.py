@@ -32,6 +32,10 @@ _INSET = 32  # roundings of t by which the bounds stay away from a panel's ends,
 _ENTRIES_A_SAMPLE = 2000  # that a program computes in one unit of work
 _OPENING = 3e4  # the work of a look at the start of the span
 _PIECES_A_ROUND, _MOST_ROUNDS = 6, 8  # in the search for the branches of a Python `if`
+_MOST_PROFILES, _MOST_EDGES = 32, 2**15
+
+# New data on the same knots, as in each batch of a neural CDE, leave the atoms as they were, and so their profile.
+_profiles: dict[tuple[object, ...], Profile] = {}
 
 
 class Atoms(Source):
@@ -195,10 +199,18 @@ class Traced(Part):
         whole, kept = Span(windows[0, 0], windows[-1, 1]), self._slow if self._hidden_rate >= slowest else self._all
         if not kept.any():
             return Profile.uniform(whole)
-        source = Atoms(self.graph, kept, whole, slowest, held)
-        longest = min(whole.length / _ROOTS, longest_panel(source.resolution))
-        # The irregular edge keeps all later ones off the round times at which users put their switches.
-        return profile_of(source, windows, Start(longest, whole.places(scattered(1))), budget or self.budget)
+        budget = budget or self.budget
+        key = self.graph.fingerprint, kept.tobytes(), windows.tobytes(), slowest, held, budget.samples, budget.work
+        if (profile := _profiles.get(key)) is None:
+            source = Atoms(self.graph, kept, whole, slowest, held)
+            longest = min(whole.length / _ROOTS, longest_panel(source.resolution))
+            # The irregular edge keeps all later ones off the round times at which users put their switches.
+            profile = profile_of(source, windows, Start(longest, whole.places(scattered(1))), budget)
+            if len(profile.edges) + len(windows) <= _MOST_EDGES:
+                if len(_profiles) >= _MOST_PROFILES:
+                    _profiles.clear()
+                _profiles[key] = profile
+        return profile
 
     def _pulses(self, profile: Profile, slowest: float, held: float | None = None) -> list[Pulse]:
         if profile.is_flat:
