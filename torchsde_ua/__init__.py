@@ -12,18 +12,22 @@ from ._tools.expectation.call import expectation
 from ._tools.expectation.result import Expectation
 from ._tools.explain import Explanation, explain
 from ._tools.find_period import find_period
+from ._tools.passage.call import first_passage
+from ._tools.passage.result import Passage
 from ._tools.study_table import ConvergenceStudy
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "AccuracyWarning",
     "ConvergenceStudy",
     "Expectation",
     "Explanation",
+    "Passage",
     "convergence_study",
     "expectation",
     "explain",
     "find_period",
+    "first_passage",
 ]
 
 _registration.register(_solvers.SOLVERS)

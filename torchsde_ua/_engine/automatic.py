@@ -30,7 +30,7 @@ def solve_automatically(request: Request, report: Report) -> Solution:
     if is_trivial(request):
         return solve(request, report)
     with sheltered(request.user, request.state[0].device) as user, accounting(report.wants == "error") as account:
-        request = replace(request, user=user, is_automatic=True)
+        request = replace(request, user=user, repeats=request.repeats or 1)
         known, question = _choices_for(user.owner), _question(request)
         if trial := known.get(question):
             chosen = trial.choice.applied_to(request)

@@ -12,10 +12,11 @@ from torch import Tensor
 from .._checks.step_log import StepLog
 from .._equation.ambient import transformed
 from .._equation.equation import Equation
-from .._error.cost import solve_cost
+from .._error.cost import samples_in_step, solve_cost
 from .._planning.plan import Block, Plan
 from .._planning.schedule import Schedule
 from .._planning.step import Increment, State
+from .._probing.time_traits import work
 from .._report import Report
 from .._rules.mesh import Mesh
 from .backend import Backend
@@ -29,13 +30,15 @@ from .native.stepping import Native
 from .outputs import partial_steps
 from .request import Request
 
-_COMPILING = 1.5e6  # what it takes, in the units of `solve_cost`
+# What compiling takes, in the units of `solve_cost`: at least, and for each entry that a batch of samples computes.
+_COMPILING, _AN_ENTRY = 1e6, 500
+_LARGEST = 2e4  # of those entries; the compiler's time and memory grow faster than their number
 
 
 def choose_backend(schedule: Schedule, request: Request, report: Report) -> Backend:
     """Return the back end for the plan, and add a warning if compilation was asked for but is impossible."""
     plan = schedule.plan
-    if request.is_automatic and plan.settings.compile is None and _repays_compiling(schedule):
+    if request.repeats and plan.settings.compile is None and _repays_compiling(schedule, request):
         with contextlib.suppress(Uncompilable):
             return Compiled(plan, Closure(plan), True, Report())
     if not plan.settings.compile or plan.settings.plain:
@@ -51,13 +54,15 @@ def choose_backend(schedule: Schedule, request: Request, report: Report) -> Back
         return _eagerly(plan, reason, report)
 
 
-def _repays_compiling(schedule: Schedule) -> bool:
+def _repays_compiling(schedule: Schedule, request: Request) -> bool:
     """Compiling a gradient takes several times as long as compiling the steps."""
     model = schedule.plan.model
     if schedule.plan.settings.plain or not model.y.is_cpu or transformed():
         return False
-    overhead, arithmetic = solve_cost(schedule, len(model.y))
-    return overhead + arithmetic / 2 > _COMPILING * (10 if model.trained else 1) and available()
+    overhead, arithmetic = solve_cost(schedule, len(request.state[0]))
+    size = samples_in_step(schedule) / schedule.plan.method.calls * work(model)
+    compiling = (_COMPILING + _AN_ENTRY * size) * (10 if model.trained else 1)
+    return request.repeats * (overhead + arithmetic / 2) > compiling and size < _LARGEST and available()
 
 
 def _eagerly(plan: Plan, reason: Exception, report: Report) -> Backend:

@@ -103,7 +103,11 @@ def choose(request: Request) -> Trial:
         if best.trials[-1].error < _UNRESOLVED and request.controller:
             tolerance = _tolerance(request, best.trials[-1].widest)
         promise = best.promise(tolerance)
-        if waiting and promise > _CHEAP and best.trials[-1].error > best.trials[-1].rounding * 2:
+        if (
+            waiting
+            and promise * max(request.repeats, 1) > _CHEAP
+            and best.trials[-1].error > best.trials[-1].rounding * 2
+        ):
             with contextlib.suppress(ValueError):
                 (rival := waiting.pop()).advance(request, tolerance)
                 racing.append(rival)

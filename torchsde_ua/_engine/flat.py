@@ -78,7 +78,7 @@ class Closure:
         with torch.no_grad(), own_graph():
             used, key = self._read(self._record(self.equation.f), self._record(self.equation.g_prod, ones))
         alike = [(x.shape, x.dtype) for x in used] == [(x.shape, x.dtype) for x in self.tensors]
-        if not alike or key != remembered((self.key, "when first traced"), lambda: key):
+        if not alike or key != remembered((self.key, len(self._y), "when first traced"), lambda: key):
             raise Uncompilable("the SDE has changed since the solve began")
         self.used = used
 

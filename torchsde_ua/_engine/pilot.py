@@ -67,10 +67,14 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None) -> Trial
     with undisturbed(request.user.owner, y0.device):
         is_noisy = ProbedFacts(model).noise_degree() >= 0
     count = _PATHS if is_noisy else _QUIET_PATHS
-    some = y0[_telling_paths(to_numpy(y0), count)] if model.separable and len(y0) > count else y0
-    if any(x.requires_grad for x in schedule.plan.tensors):
-        schedule = Schedule(schedule.plan)  # its tables get no graph here
-    pilot, noise = replace(request, state=(some,)), SeededSource(some, request.user.channels, seed=0)
+    rows = _telling_paths(to_numpy(y0), count) if model.separable and len(y0) > count else np.arange(len(y0))
+    some, thin = y0[rows], replace(schedule.plan, model=replace(model, y=model.y[rows]))
+    with torch.no_grad():  # tables that need a graph are not shared
+        schedule = Schedule(thin) if any(x.requires_grad for x in thin.tensors) else schedule.shared_with(thin)
+    pilot, noise = (
+        replace(request, state=(some,), repeats=min(request.repeats, 1)),
+        SeededSource(some, request.user.channels, seed=0),
+    )
 
     def make_loop(schedule: Schedule) -> Loop:
         backend, ends = choose_backend(schedule, pilot, report), request.span

@@ -24,7 +24,7 @@ def prepare(request: Request, report: Report) -> tuple[Schedule, PlanCache]:
     mesh = Mesh(request.span, request.dt, request.carried.origin, request.precision)
     stepping = Stepping(mesh, request.times, request.carried, adaptive, request.bm is not None)
     cache.experience = Experience(problem, (request.method, kind, request.dt, request.clock[:2], adaptive))
-    if adapted := cache.experience.adapt(stepping, report):
+    if adapted := cache.experience.adapt(stepping, request.method.refit, report):
         plan, cache.verdicts = adapted
     else:
         plan = request.method.plan(problem, stepping, report)

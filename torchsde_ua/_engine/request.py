@@ -34,7 +34,7 @@ class Request:
     adjoint_parameters: Sequence[Tensor] | None  # not None if the discrete adjoint takes the backward pass
     foreign_adjoint: str | None  # the name of torchsde's own method, if one will take the backward pass
     seed: int | None = None  # of the solver's own noise, if it has been drawn already
-    is_automatic: bool = False  # whether `ua_auto` chose the method
+    repeats: float = 0  # how many such solves may repay compiling; with 0, only the option `compile` asks for it
 
     @property
     def span(self) -> Span:

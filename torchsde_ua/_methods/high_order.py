@@ -15,7 +15,7 @@ from .._report import Report
 from .collocation.dense import dense_outputs
 from .collocation.monitor import CollocationMonitor
 from .collocation.plan import CollocationPlan
-from .collocation.planner import make_collocation_plan
+from .collocation.planner import laid_out_again, make_collocation_plan
 from .collocation.scheme import CollocationScheme
 from .linear.plan import is_scattered, make_linear_plan
 from .method import Method
@@ -43,6 +43,10 @@ class Collocation(CollocationScheme, Method):
         model, fast = wrap_equation(problem, stepping.step, report, math.inf)
         plan = make_collocation_plan(model, fast, cls, problem.y0, problem.settings, stepping, report)
         return linear if linear and np.isinf(plan.expected).any() else plan
+
+    @classmethod
+    def refit(cls, plan: Plan, old: Plan, report: Report) -> Plan | None:
+        return laid_out_again(plan, old, report) if isinstance(old, CollocationPlan) else None
 
     @classmethod
     def monitor(cls, schedule: Schedule) -> Monitor:

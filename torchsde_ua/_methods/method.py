@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._checks.monitor import Monitor
 from .._checks.step_monitor import StepMonitor
+from .._planning.experience import refitted
 from .._planning.plan import Plan, Stepping
 from .._planning.planner import make_plan
 from .._planning.problem import Problem, wrap_equation
@@ -30,6 +31,11 @@ class Method(Scheme):
         """Return everything about the steps that is known before the first is taken."""
         model, fast = wrap_equation(problem, stepping.step, report, cls.weak_order)
         return replace(make_plan(model, cls, problem.settings, stepping, report), fast=fast)
+
+    @classmethod
+    def refit(cls, plan: Plan, old: Plan, report: Report) -> Plan | None:
+        """Fit a copy of an `old` plan to its new model and steps, without probing. None if that cannot be done."""
+        return refitted(plan, old, report) if type(old) is Plan else None
 
     @classmethod
     def monitor(cls, schedule: Schedule) -> Monitor:

@@ -8,7 +8,7 @@ import contextlib
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
@@ -31,6 +31,9 @@ _MOST_KEPT = 8
 _MOST_ENTRIES = 2**24  # of the tensors that are copied to be compared
 _ROOM = 2  # the factor by which the spread of the batch, the size of t or the stiffness may grow under one plan
 _STEEPER = 1.1  # and that for the radians that the signal makes in a step
+
+# Takes a copy of the old plan with the new model and steps, and the old plan. Gives None if its samples do not serve.
+Refit = Callable[[Plan, Plan, Report], Plan | None]
 
 
 class _Lesson(NamedTuple):
@@ -64,7 +67,7 @@ class Experience:
             batch = problem.y0.shape, problem.y0.dtype, problem.y0.device, torch.is_inference_mode_enabled()
             self._key = id(problem.user.owner), question, options, trained, batch, *code
 
-    def adapt(self, stepping: Stepping, report: Report) -> tuple[Plan, dict[str, Any]] | None:
+    def adapt(self, stepping: Stepping, refit: Refit, report: Report) -> tuple[Plan, dict[str, Any]] | None:
         """A plan for these steps, and the verdicts of earlier solves that may stand for this one."""
         problem, lesson = self._problem, _lessons.get(self._key)
         if lesson is None or not self._is_covered_by(lesson):
@@ -77,22 +80,27 @@ class Experience:
             if problem.span.magnitude > _ROOM * lesson.latest:
                 model = choose_clock(model.with_clock(problem.clock), model.y, own)
                 lesson = lesson._replace(latest=problem.span.magnitude)
-            plan = replace(old, model=model, settings=problem.settings, stepping=stepping)
-            plan = with_mesh(plan, Probe(thinned(model)), own)[0]
-        if own.messages or not _asks_no_more(plan, old):
+            plan = refit(replace(old, model=model, settings=problem.settings, stepping=stepping), old, own)
+        if own.messages or plan is None:
             return None
         self._adapted = lesson
         is_alike = self._is_training or plan.signal.repeats or not plan.signal.parts
-        return replace(plan, quadrature=old.quadrature), dict(lesson.verdicts if is_alike and not report.wants else {})
+        return plan, dict(lesson.verdicts if is_alike and not report.wants else {})
 
     def note(self, plan: Plan, verdicts: dict[str, Any]) -> None:
         """Keep the plan on which a solve has ended, if it can be adapted."""
         model, owner = plan.model, self._problem.user.owner
-        is_plain = type(plan) is Plan and plan.fast is None and plan.signal.is_exhaustive and not model.equation.caches
+        is_plain = (
+            plan.reusable
+            and plan.fast is None
+            and model.decay is None
+            and plan.signal.is_exhaustive
+            and not model.equation.caches
+        )
         is_fixed = model.equation.clock.period is None and not any(x.requires_grad for x in plan.tensors)
         if not (self._key and is_plain and is_fixed) or sum(x.numel() for x in self._tensors) > _MOST_ENTRIES:
             return
-        if (lesson := self._adapted) and plan.quadrature is lesson.plan.quadrature:
+        if (lesson := self._adapted) and plan.samples_as(lesson.plan):
             clocked = replace(lesson.plan.model.with_clock(model.equation.clock), rounding=model.rounding)
             lesson = lesson._replace(plan=replace(lesson.plan, model=clocked), verdicts=verdicts)
         else:
@@ -119,6 +127,12 @@ class Experience:
             if all(map(torch.equal, self._tensors, lesson.tensors)):
                 return bool((spread + (mean - old_mean).abs() <= _ROOM * old_spread).all())
         return False
+
+
+def refitted(plan: Plan, old: Plan, report: Report) -> Plan | None:
+    """The `Refit` of a method that takes a quadrature rule."""
+    plan = with_mesh(plan, Probe(thinned(plan.model)), report)[0]
+    return plan if _asks_no_more(plan, old) else None
 
 
 def _asks_no_more(plan: Plan, old: Plan) -> bool:

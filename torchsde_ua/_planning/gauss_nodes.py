@@ -25,7 +25,7 @@ _ROUGH_NODES = 32  # the nodes for a drift that no number of samples would resol
 _CONVERGED = 1e-9  # a series whose last terms are below this is that of a smooth function, and says all about it
 _STILL = 1e-6  # a diffusion whose fast part is below this in most steps counts as slow
 _EXACT = 1e-10  # a drift that repeats to this has no slow change that a million periods would add up
-_SINGLE = 1e-4, 0.1  # the errors of the integral and of the interpolant that single precision may leave
+_SINGLE = 1e-4, 0.03  # what single precision may leave: the error of the integral, and a term of the interpolant
 _MOST_ANGLE = 100  # radians in a step, past which Gauss nodes are too many
 _NODE_PRICE = 1e-5  # the error that one node may leave on a rough drift; n nodes may leave n^1.5 times that
 
@@ -85,7 +85,7 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
     (starts, shares), h = _measured_steps(probe, steps), steps.h
     if not probe.cheap and not probe.size(np.diff(probe(starts + h * scattered(3)[:, None]), axis=0)).any():
         return Nodes(1, False)
-    count, fast_diffusion, measured = 1, False, len(starts)
+    count, fast_diffusion, measured, left = 1, False, len(starts), 0.0
 
     is_single = probe.y.element_size() < 8
     for size in (16, 64, 256) if is_single and probe.cheap and angle < _MOST_ANGLE else (16, 64):
@@ -100,19 +100,23 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
         smooth = terms[-3:].max(0) <= _CONVERGED
         tails = np.cumsum(terms[::-1], 0)[::-1]
         fewest = 1 + int(tails[1, smooth].any())
-        count = max([count, fewest, *(tails[:, smooth] > INTERPOLATION_TOLERANCE).sum(0)])
+        needed = int((tails[:, smooth] > INTERPOLATION_TOLERANCE).sum(0).max(initial=0))
+        if is_single and needed > SLOW_NODES:
+            needed = max(_for_the_integral(terms[:, smooth]), SLOW_NODES)
+            left = max(left, float(tails[needed, smooth].max()))
+        count = max(count, fewest, needed)
         starts, shares, terms, tails = starts[~smooth], shares[~smooth], terms[:, ~smooth], tails[:, ~smooth]
         if glance or not len(starts):
-            return Nodes(int(count), fast_diffusion)
+            return Nodes(count, fast_diffusion, 0.0, left)
 
         # n nodes integrate degrees below 2n. A series that falls fast is smooth, and waits for more nodes.
         errors = np.maximum.accumulate(terms[::-1] / np.sqrt(np.arange(size, 0, -1))[:, None])[::-1][::2] @ shares
         falling = (terms[-3:].max(0) < _FALLING * terms[size // 2 :].max(0)).any()
         enough = int((errors > np.minimum(_NODE_PRICE * np.arange(len(errors)) ** 1.5, WORTH_SAYING)).sum())
         if is_single and size > 16:
-            needed = int(max((errors > _SINGLE[0]).sum(), *(tails > _SINGLE[1]).sum(0)))
+            needed = _for_the_integral(terms)
             if needed <= size // 2 - 4 and (falling or size > 64):
-                return Nodes(max(int(count), needed), fast_diffusion, 0.0, float(tails[needed].max()))
+                return Nodes(max(count, needed), fast_diffusion, 0.0, max(left, float(tails[needed].max())))
         if not falling and (enough <= size // 4 or (size == 64 and has_kinks(probe.model, TIME))):
             break
     if falling and terms[-3:].max() <= INTERPOLATION_TOLERANCE:
@@ -123,6 +127,13 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
     count = int(max(count, enough))
     misfit = np.sort(np.append(np.zeros(measured - len(starts)), tails[min(count, size - 3)]))[3 * measured // 4 - 1]
     return Nodes(count, fast_diffusion, float(errors[min(enough, len(errors) - 1)]), float(misfit))
+
+
+def _for_the_integral(terms: np.ndarray) -> int:
+    """The nodes that single precision needs, given the sizes of the Legendre coefficients of some steps."""
+    later = np.maximum.accumulate(terms.max(1)[::-1])[::-1]
+    errors = (later / np.sqrt(np.arange(1, len(later) + 1)))[::2]
+    return int(max((errors > _SINGLE[0]).sum(), (later > _SINGLE[1]).sum()))
 
 
 def _measured_steps(probe: Probe, steps: Steps) -> tuple[np.ndarray, np.ndarray]:

@@ -155,7 +155,10 @@ class Plan:
         return f"{source}: {'; '.join(parts)}" if parts else "none"
 
     def takes_same_steps(self, other: "Plan") -> bool:
-        return self.quadrature.sampling == other.quadrature.sampling and self.mesh.steps == other.mesh.steps
+        return self.samples_as(other) and self.mesh.steps == other.mesh.steps
+
+    def samples_as(self, other: "Plan") -> bool:
+        return self.quadrature.sampling == other.quadrature.sampling
 
     def outputs_by_step(self) -> dict[float, list[float]]:
         """From the start of a step to the offsets of the outputs inside it."""

@@ -33,7 +33,16 @@ class Solver(_Base):
 
     @untraced
     def __init__(
-        self, sde: Any, bm: Any, dt: Any, adaptive: bool, rtol: Any, atol: Any, dt_min: Any, options: dict[str, Any]
+        self,
+        sde: Any,
+        bm: Any,
+        dt: Any,
+        adaptive: bool,
+        rtol: Any,
+        atol: Any,
+        dt_min: Any,
+        options: dict[str, Any],
+        takes_tolerance: bool = False,
     ) -> None:
         method = self.method
         if sde.noise_type not in method.noise_types:
@@ -47,7 +56,7 @@ class Solver(_Base):
         super().__init__(sde, bm, dt, adaptive, rtol, atol, dt_min, options)
         self.user = unwrap(sde, bm.shape[1])
         self.settings = read_settings(options, self.user.owner, bm.shape[0])
-        if self.settings.tolerance and method is not Automatic:
+        if self.settings.tolerance and method is not Automatic and not takes_tolerance:
             raise ValueError(f"`{method.name}` takes a `dt`, and no `tolerance`. Use `ua_auto`, or leave it out.")
         self.report = Report()
         # `sdeint_adjoint` sets these three.
@@ -70,6 +79,19 @@ class Solver(_Base):
         self, y0: Tensor, ts: Tensor, listed: Sequence[float] | None, extra: Sequence[Tensor]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         """Solve in real terms and convert back. `listed` holds the unrounded times, if the user gave a list."""
+        request = self.request(y0, ts, listed, extra)
+        run = partial(solve_automatically if self.method is Automatic else solve, report=self.report)
+        # `jacfwd` maps over the tangents alone, which the solve never reads.
+        solution = solve_members(request, run) if is_mapped() and not is_forward_mode() else run(request)
+        if self.speaks:
+            self.report.emit()
+        results = [solution.ys, *solution.paths]
+        if request.user.paired:
+            results = [complex_states.to_complex(x, request.user.padding) for x in results]
+        return results[0], stored_state.pack(solution.carried, tuple(results[1:]))
+
+    def request(self, y0: Tensor, ts: Tensor, listed: Sequence[float] | None, extra: Sequence[Tensor]) -> Request:
+        """The arguments of a solve, as the engine takes them."""
         times, clock = read_times(ts, listed, y0)
         carried, paths = stored_state.unpack(extra, y0, self.method.state_size - 1, times[0])
         user, start = in_real_terms(self.user, y0)
@@ -79,7 +101,7 @@ class Solver(_Base):
                     f"adjoint_method={self.foreign_adjoint!r} cannot take a complex state. Leave `adjoint_method` out."
                 )
             paths = tuple(complex_states.to_real(x, user.padding) for x in paths)
-        request = Request(
+        return Request(
             method=self.method,
             user=user,
             settings=self.settings,
@@ -93,16 +115,9 @@ class Solver(_Base):
             controller=self._controller() if self.adaptive else None,
             adjoint_parameters=self.adjoint_parameters,
             foreign_adjoint=self.foreign_adjoint,
+            seed=self.options.seed,
+            repeats=self.options.repeats,
         )
-        run = partial(solve_automatically if self.method is Automatic else solve, report=self.report)
-        # `jacfwd` maps over the tangents alone, which the solve never reads.
-        solution = solve_members(request, run) if is_mapped() and not is_forward_mode() else run(request)
-        if self.speaks:
-            self.report.emit()
-        results = [solution.ys, *solution.paths]
-        if user.paired:
-            results = [complex_states.to_complex(x, user.padding) for x in results]
-        return results[0], stored_state.pack(solution.carried, tuple(results[1:]))
 
     def _controller(self) -> Controller:
         return Controller(

@@ -36,7 +36,7 @@ class CollocationPlan(Plan):
             + f" in {windows} periods of a step" * bool(leaps)
         )
 
-    def takes_same_steps(self, other: Plan) -> bool:
+    def samples_as(self, other: Plan) -> bool:
         return isinstance(other, CollocationPlan) and (self.method, self.resolution) == (other.method, other.resolution)
 
     def with_feedback(

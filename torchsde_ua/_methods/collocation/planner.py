@@ -10,7 +10,7 @@ from ..._equation.finite import largest
 from ..._equation.isolation import undisturbed
 from ..._linear.linear_part import FastPart
 from ..._planning.meshing import cut_at_breakpoints, measure_turns
-from ..._planning.plan import Stepping
+from ..._planning.plan import Plan, Stepping
 from ..._planning.planner import refusing, signal_of
 from ..._planning.quadrature import Quadrature
 from ..._probing.facts import ProbedFacts
@@ -66,6 +66,20 @@ def make_collocation_plan(
         _report_cost(plan, report)
         plan = refined(plan, Trials(plan, _tried_steps(plan), y), settings.order or DEFAULT_ORDER)
         return replace(plan, fast=fast, mesh=_divided(plan))
+
+
+def laid_out_again(plan: Plan, old: CollocationPlan, report: Report) -> CollocationPlan | None:
+    """For the model and the steps of `plan`, with the resolution that trials found for the `old` one."""
+    with refusing(plan.model, plan.settings):
+        signal, model = signal_and_clock(plan.model, plan.settings, plan.stepping, report)
+        if not signal.is_exhaustive or signal.period != old.signal.period or np.isinf(old.expected).any():
+            return None
+        new = laid_out(model, old.method, signal, few_states(model), plan.settings, plan.stepping)
+        if new.resolution.nodes > old.resolution.nodes or new.method.noise_at_nodes > old.method.noise_at_nodes:
+            return None
+        new = replace(new, method=old.method, resolution=old.resolution, expected=old.expected)
+        _report_cost(new, report)
+        return replace(new, mesh=_divided(new))
 
 
 def signal_and_clock(model: Model, settings: Settings, stepping: Stepping, report: Report) -> tuple[Signal, Model]:

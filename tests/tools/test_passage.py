@@ -1,0 +1,193 @@
+"""`first_passage`, against closed forms and Fokker-Planck equations with an absorbing boundary."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.linalg
+import scipy.optimize
+import scipy.stats
+import torch
+
+import torchsde_ua
+
+
+class SDE:
+    noise_type, sde_type = "diagonal", "ito"
+
+    def __init__(self, f, g):
+        self.f, self.g = f, g if callable(g) else lambda t, y: torch.full_like(y, g)
+
+
+def start(paths, value=0.0, dtype=torch.float64):
+    torch.manual_seed(0)
+    return torch.full((paths, 1), value, dtype=dtype)
+
+
+def assert_mean(values, want):
+    """Within 3.5 standard errors, and the default tolerance."""
+    values = values.double()
+    assert abs(values.mean() - want) < 3.5 * values.std() / len(values) ** 0.5 + 1e-3 * want
+
+
+def mean_time(drift, sigma, low, high, x0, period=1.0, slices=1, cells=200):
+    """From the backward equation on a grid that reflects at `low` and absorbs at `high`, over one period in slices.
+
+    With the propagator M of a period and the time m that a path lives within it, the mean time is T = m + M T.
+    """
+    grid = high - (high - low) * np.linspace(1, 0, cells + 1) ** 2
+    x, ahead = grid[:-1], np.diff(grid)
+    behind, whole = np.append(ahead[0], ahead[:-1]), np.eye(cells + 1)
+    for t in period * (np.arange(slices) + 0.5) / slices:
+        variance, flow = sigma(t, x) ** 2, drift(t, x) * (x > low)
+        up, down = (variance + flow * behind) / ahead, (variance - flow * ahead) / behind
+        up[0], down[0] = up[0] + down[0], 0
+        generator = (np.diag(-up - down) + np.diag(up[:-1], 1) + np.diag(down[1:], -1)) / (ahead + behind)[:, None]
+        augmented = np.block([[generator, np.ones((cells, 1))], [np.zeros((1, cells + 1))]])
+        whole = whole @ scipy.linalg.expm(period / slices * augmented)
+    return np.interp(x0, x, np.linalg.solve(np.eye(cells) - whole[:-1, :-1], whole[:-1, -1]))
+
+
+@pytest.mark.parametrize("solver", [{}, {"method": "ua_rk2", "dt": 1 / 4}])
+def test_a_drifting_brownian_motion_in_a_strip(solver):
+    drift, sigma, low, high = 0.5, 1.0, -0.5, 1.0
+    sde = SDE(lambda t, y: drift + 0 * y, sigma)
+    passage = torchsde_ua.first_passage(
+        sde, start(40_000), [0, 1e3], lambda t, y: torch.cat((y - low, high - y), 1), **solver
+    )
+    k = 2 * drift / sigma**2
+    upper = (1 - math.exp(-k * low)) / (math.exp(-k * high) - math.exp(-k * low))
+    assert_mean(passage.which, upper)
+    assert_mean(passage.time, (upper * high + (1 - upper) * low) / drift)
+    torch.testing.assert_close(passage.state[:, 0], torch.where(passage.which == 1, high, low).double())
+
+
+def test_the_whole_law_is_inverse_gaussian():
+    passage = torchsde_ua.first_passage(SDE(lambda t, y: 1 + 0 * y, 1.0), start(20_000), [0, 1e6], lambda t, y: 1 - y)
+    assert scipy.stats.kstest(passage.time, scipy.stats.invgauss(1).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(("w", "ripple"), [(60, 0.2), (2000, 0.1)])
+def test_a_leaky_integrate_and_fire_neuron_under_a_fast_tone(w, ripple):
+    sde = SDE(lambda t, y: 0.9 - y + ripple * w * torch.cos(w * t), 0.4)
+    passage = torchsde_ua.first_passage(sde, start(20_000), [0, 100], lambda t, y: 1 - y[:, 0])
+    want = mean_time(
+        lambda t, x: 0.9 - x + ripple * w * math.cos(w * t), lambda t, x: 0.4, -1, 1, 0, 2 * math.pi / w, 64
+    )
+    assert_mean(passage.time, want)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_escape_from_a_well_that_blows_up_beyond_the_boundary(dtype):
+    sde = SDE(lambda t, y: y * y - y, 0.6)
+    passage = torchsde_ua.first_passage(sde, start(10_000, dtype=dtype), [0, 1e3], lambda t, y: 2 - y)
+    assert_mean(passage.time, mean_time(lambda t, x: x * x - x, lambda t, x: 0.6, -2, 2, 0))
+    assert passage.time.dtype == passage.state.dtype == dtype
+
+
+def test_a_barrier_under_multiplicative_noise():
+    sde = SDE(lambda t, y: 0.5 * y, lambda t, y: 0.6 * y)
+    passage = torchsde_ua.first_passage(sde, start(20_000, 1.0), [0, 500], lambda t, y: 2 - y)
+    assert_mean(passage.time, math.log(2) / (0.5 - 0.6**2 / 2))
+
+
+def test_an_oscillating_diffusion():
+    sde = SDE(lambda t, y: 1 - y, lambda t, y: 0.8 * torch.cos(400 * t) + 0 * y)
+    passage = torchsde_ua.first_passage(sde, start(10_000), [0, 100], lambda t, y: 1 - y)
+    assert_mean(passage.time, mean_time(lambda t, x: 1 - x, lambda t, x: 0.8 / 2**0.5, -1.5, 1, 0))
+
+
+def first_root(function, end, points):
+    t = np.linspace(0, end, points)
+    i = int((function(t) <= 0).argmax())
+    return scipy.optimize.brentq(function, t[i - 1], t[i])
+
+
+@pytest.mark.parametrize("w", [30.0, 3000.0])
+@pytest.mark.parametrize("in_the_event", [False, True])
+def test_without_noise_the_time_is_in_the_right_cycle(w, in_the_event):
+    a = 0.1
+    if in_the_event:
+        sde, event = SDE(lambda t, y: 1.2 - y, 0.0), lambda t, y: 1 - a * torch.sin(w * t) - y
+        want = first_root(lambda t: 1 - a * np.sin(w * t) - 1.2 * (1 - np.exp(-t)), 3, 10**6)
+    else:
+        sde = SDE(lambda t, y: 1.2 - y + a * (w * torch.cos(w * t) + torch.sin(w * t)), 0.0)
+        event, want = lambda t, y: 1 - y, first_root(lambda t: 1 - a * np.sin(w * t) - 1.2 * (1 - np.exp(-t)), 3, 10**6)
+    passage = torchsde_ua.first_passage(sde, start(2), [0, 10], event)
+    assert (passage.time - want).abs().max() < 0.02 * 2 * math.pi / w
+
+
+def test_a_quadratic_neuron_gets_shorter_steps_as_it_speeds_up():
+    passage = torchsde_ua.first_passage(SDE(lambda t, y: 1 + y * y, 0.0), start(1), [0, 100], lambda t, y: 20 - y)
+    assert passage.time.item() == pytest.approx(math.atan(20), rel=1e-4)
+
+
+def test_parameters_and_thresholds_for_each_path():
+    rates, thresholds = torch.linspace(1, 2, 40).double()[:, None], torch.linspace(2, -0.1, 40).double()
+    sde = SDE(lambda t, y: rates * (1 + torch.cos(50 * t)) + 0 * y, 0.0)
+    passage = torchsde_ua.first_passage(sde, start(40), [0, 1], lambda t, y: thresholds - y[:, 0])
+    reached = rates[:, 0] * (passage.time + torch.sin(50 * passage.time) / 50)
+    inside = passage.time.isfinite() & (thresholds > 0)
+    torch.testing.assert_close(reached[inside], thresholds[inside], atol=1e-4, rtol=0)
+    assert torch.equal(passage.time == 0, thresholds <= 0)
+    assert torch.equal(passage.which == -1, thresholds > rates[:, 0] * (1 + math.sin(50) / 50))
+
+
+def test_outputs_are_frozen_once_a_path_has_stopped():
+    sde, ts = SDE(lambda t, y: -y + 5 * torch.cos(100 * t), 1.0), torch.linspace(0, 1, 14).double()
+    passage = torchsde_ua.first_passage(sde, start(500), ts, lambda t, y: 1 - y)
+    stopped = ts[:, None] >= passage.time
+    assert 0 < stopped[-1].sum() < 500
+    assert torch.equal(passage.ys[stopped], passage.state.expand(14, -1, -1)[stopped])
+    assert (passage.ys[~stopped] < 1).all()
+    assert torch.equal(passage.state, passage.ys[-1])
+    assert torch.equal(passage.time, torchsde_ua.first_passage(sde, start(500), ts, lambda t, y: 1 - y).time)
+    assert f"{stopped[-1].sum()} of 500 paths" in repr(passage)
+    assert passage.plot().axes[0].lines[0].get_ydata()[-1] == pytest.approx(1 - stopped[-1].double().mean())
+
+
+def test_a_complex_state_of_any_shape():
+    y0 = torch.ones(3, 1, 2, dtype=torch.complex128)
+    passage = torchsde_ua.first_passage(SDE(lambda t, y: 2j * y, 0.0), y0, [0, 5], lambda t, y: y[:, 0, 0].real)
+    assert passage.time.tolist() == pytest.approx([math.pi / 4] * 3, rel=1e-4)
+    torch.testing.assert_close(passage.state, 1j * y0, atol=1e-3, rtol=0)
+
+
+def test_the_compiled_loop_gives_the_same_times():
+    sde, event = SDE(lambda t, y: 1 - y + 5 * torch.cos(100 * t), 0.5), lambda t, y: 0.8 - y
+    times = [
+        torchsde_ua.first_passage(sde, start(50), [0, 1], event, method="ua_rk2", dt=0.1, options={"compile": x}).time
+        for x in (False, True)
+    ]
+    torch.testing.assert_close(*times)
+
+
+def test_a_step_that_is_far_too_long_warns():
+    with pytest.warns(torchsde_ua.AccuracyWarning, match="steps of `first_passage` are too long"):
+        torchsde_ua.first_passage(
+            SDE(lambda t, y: -10 * y, 2.0), start(50), [0, 1], lambda t, y: 1 - y, method="ua_rk2", dt=0.1
+        )
+
+
+@pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        (lambda t, y: y[:, 0] < 1, "not a boolean"),
+        (lambda t, y: 1 - y.sum(), "must return the shape"),
+        (lambda t, y: 1.0, "must return a tensor"),
+        (lambda t, y: (y - 1).sqrt(), "NaN at the start"),
+        (lambda t, y: 1 + (0.5 - y).sqrt(), "NaN after t="),
+        (None, "must be a function"),
+    ],
+)
+def test_a_bad_event_is_refused(event, message):
+    with pytest.raises(ValueError, match=message):
+        torchsde_ua.first_passage(SDE(lambda t, y: 1 + 0 * y, 0.1), start(4), [0, 2], event)
+
+
+def test_a_gradient_is_refused():
+    rate = torch.ones((), dtype=torch.float64, requires_grad=True)
+    passage = torchsde_ua.first_passage(SDE(lambda t, y: rate + 0 * y, 0.1), start(4), [0, 2], lambda t, y: 1 - y)
+    with pytest.raises(RuntimeError, match="gives no gradient"):
+        (passage.time.mean() + rate).backward()

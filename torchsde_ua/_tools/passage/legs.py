@@ -1,0 +1,204 @@
+"""Solves the paths that have not stopped, one leg of time after another, and chooses the steps as it goes."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..._engine.back_ends import choose_backend
+from ..._engine.brownian import SeededSource, draw_seed
+from ..._engine.choosing import DEFAULT_TOLERANCE, choose
+from ..._engine.loop import Loop, locate_outputs
+from ..._engine.pilot import Choice, try_choice
+from ..._engine.preparing import prepare
+from ..._engine.request import Request
+from ..._engine.run import run
+from ..._equation.user_sde import Function
+from ..._error.verdict import LARGE
+from ..._methods.automatic import Automatic
+from ..._planning.plan import Carried
+from ..._planning.schedule import Schedule
+from ..._probing.rounding import to_numpy
+from ..._probing.states import typical_rows
+from ..._report import Report
+from ..._rules.times import scattered
+from .crossings import Crossings, Search
+from .watched import Watched
+
+_FIRST_STEPS, _MOST_STEPS = 16, 1024  # of a leg
+_TILE, _ENTRIES = 2**13, 2**20  # the paths that are solved at once, and the entries of their states in a leg
+_SHRINK = 8  # the batch shrinks by this factor, since each size is planned and compiled for
+_TRIED = 32  # paths on which the rates are measured
+_WITHOUT_NOISE = 1e-3  # times the tolerance: a path that grazes the boundary must not slip a cycle
+_RETRIES = 8
+
+
+class Passing:
+    """The state of `first_passage` between two legs.
+
+    Attributes:
+        time, which, ys: As in `Passage`.
+        y: Each path at the time that the solve has reached, or where it stopped.
+    """
+
+    def __init__(self, request: Request, event: Function, distances: Tensor, report: Report) -> None:
+        self._request, self._event, self._report = request, event, report
+        self._tolerance = request.settings.tolerance or DEFAULT_TOLERANCE
+        self._generator, self._now = np.random.default_rng(draw_seed()), request.span.start
+        self.y, distances_ = request.state[0].clone(), to_numpy(distances)
+        self.which = np.where((distances_ <= 0).any(1), (distances_ <= 0).argmax(1), -1)
+        self.time = np.where(self.which < 0, np.inf, self._now)
+        self.ys = self.y.repeat(len(request.times), 1, 1)
+        self._scale, self._size = np.zeros(distances.shape[1]), len(self.y)
+        self._rates, self._solves = np.zeros(2), 0
+        self._is_separable, self._horizon = False, math.inf  # the latter is how far ahead the signal is read
+
+    def run(self) -> None:
+        """The steps are chosen again whenever the time has doubled, or the rates have."""
+        span, steps, due, choice = self._request.span, _FIRST_STEPS, -math.inf, None
+        while self._now < span.end and (self.which < 0).any():
+            if choice is None or self._now >= due:
+                choice = self._choose()
+                due = self._now + 3 * (self._now - span.start)
+            end = self._now + steps * choice.dt
+            if not self._leg(choice, span.end if end > span.end - choice.dt / 8 else end):
+                choice = None
+            steps = min(2 * steps, _MOST_STEPS, max(_ENTRIES // (self._size * self.y.shape[1]), _FIRST_STEPS))
+        for i, time in enumerate(self._request.times):
+            stopped = np.flatnonzero(self.time <= time).tolist()
+            self.ys[i, stopped] = self.y[stopped]
+
+    def _from_now(self, paths: np.ndarray, end: float) -> Request:
+        """A solve of these paths. Its `repeats` say how much of such solving has been done, or waits."""
+        repeats = max(self._solves, len(self._tiles())) * (len(paths) == min(len(self.y), _TILE) or self._size > _TILE)
+        own = {"state": (self.y[paths],), "times": (self._now, end), "carried": Carried(self._now), "repeats": repeats}
+        return replace(self._request, **own)  # type: ignore[arg-type]
+
+    def _tiles(self) -> list[np.ndarray]:
+        """Batches of one size that hold the paths which have not stopped. Some of those fill up the last."""
+        if not self._is_separable:
+            return [np.arange(len(self.y))]
+        alive = np.flatnonzero(self.which < 0)
+        self._size = min(self._size, _TILE)
+        while len(alive) <= self._size // _SHRINK:
+            self._size //= _SHRINK
+        return [np.resize(alive[i : i + self._size], self._size) for i in range(0, len(alive), self._size)]
+
+    def _choose(self) -> Choice:
+        """The step that the user gave, or one over which the path is a bridge and that a pilot finds accurate."""
+        request, left = self._request, self._request.span.end - self._now
+        tile = self._tiles()[0]
+        watched = Watched(self._from_now(tile, self._now + min(left, self._horizon)), self._event)
+        rows = np.flatnonzero(self.which[tile] < 0)
+        rows = rows[typical_rows(self.y[tile[rows]], _TRIED)]
+        y, self._is_separable = self.y[tile[rows]], watched.is_separable
+        distances = to_numpy(watched.event(np.full(len(y), self._now), y, rows))
+        self._scale = np.maximum(self._scale, np.median(np.abs(np.nan_to_num(distances, posinf=0)), 0)).clip(1e-300)
+        is_given = request.method is not Automatic and request.dt < math.inf
+        dt, is_noisy = min(request.dt, left) if is_given else left / _FIRST_STEPS, False
+        least = self._rates / 2
+        for _ in range(2):  # the second look is over the times that the next steps cover
+            times = self._now + min(_FIRST_STEPS * dt, left) * scattered(len(y) * 4)
+            some = times, y.repeat(4, 1), np.tile(rows, 4)
+            self._rates = np.maximum(least, watched.rates(*some))
+            columns, slopes = watched.slopes(*some, np.full(len(times), dt**0.5 / 64))
+            spread, is_noisy = to_numpy(slopes.square().sum(0).mean(0)) / self._scale**2, bool(columns.any())
+            slowest = watched.signal.profile().usual_rate * bool(watched.signal.period)
+            dt = (
+                dt
+                if is_given
+                else min(dt, self._longest(self._rates + np.array([slowest, 0])), 0.5 / (spread.max() or 1e-300))
+            )
+
+        tolerance = self._tolerance * (1 if is_noisy or self.y.element_size() < 8 else _WITHOUT_NOISE)
+        for retries_left in reversed(range(_RETRIES)):
+            pilot = self._from_now(self._tiles()[0], self._now + min(8 * dt, left))
+            pilot = replace(pilot, repeats=4 * pilot.repeats, settings=replace(request.settings, tolerance=tolerance))
+            if request.method is Automatic:
+                trial = choose(pilot)
+            else:
+                trial = try_choice(pilot, Choice(request.method, request.settings.order, dt, tolerance), None)
+            # A path may blow up beyond the boundary, so a pilot that fails is tried on a shorter span.
+            if is_given or not retries_left or trial.error <= max(tolerance, 1e3 * trial.rounding):
+                break
+            dt /= 4 if trial.error > 16 * tolerance else 2
+        if max(trial.error * math.isfinite(trial.error), (dt * self._rates[0]) ** 2 / 8) > LARGE:
+            remedy = "Lower `dt`, or leave it out." if is_given else "Check that the SDE is smooth near there."
+            self._report.add("stiff", f"The steps of `first_passage` are too long near t={self._now:.6g}. {remedy}")
+
+        dt, period = min(dt, trial.choice.dt), watched.signal.period
+        self._horizon = 4 * _MOST_STEPS * dt
+        return trial.choice._replace(dt=period * math.floor(dt / period + 1e-6) if period and dt > 2 * period else dt)
+
+    def _longest(self, rates: np.ndarray) -> float:
+        """Within a step h, a path departs from the bridge by about (h f')² / 8 and h g'² / 10 of its size."""
+        return float((np.array([math.sqrt(8 * self._tolerance), 10 * self._tolerance]) / rates.clip(1e-300)).min())
+
+    def _leg(self, choice: Choice, end: float) -> bool:
+        """Take the paths to the time `end`. Do nothing and return False if they turn out to need shorter steps."""
+        tiles, outputs = self._tiles(), np.array(self._request.times)
+        request = choice.applied_to(self._from_now(tiles[0], end))
+        inside = np.flatnonzero((outputs > self._now) & (outputs <= end))
+        request = replace(request, times=np.union1d(request.times, outputs[inside]).tolist())
+        schedule, cache = prepare(request, self._report)
+        watched, results = Watched(request, self._event), list[Any]()
+        for tile in tiles:
+            times, ys, schedule = self._solved(replace(request, state=(self.y[tile],)), schedule)
+            is_alive = np.zeros(len(tile), bool)
+            is_alive[np.unique(tile, return_index=True)[1]] = True
+            search = Search(
+                watched, times, ys, is_alive & (self.which[tile] < 0), self._scale, choice.tolerance, self._generator
+            )
+            try:
+                found = search.run()
+            except FloatingPointError as error:
+                raise ValueError(
+                    f"`event` or the state is NaN after t={error.args[0]:.6g}, on a path that has not stopped. Check "
+                    "that `event`, `f` and `g` are defined up to the boundary and a little beyond it."
+                ) from None
+            if not results and self._is_outgrown(watched, times, ys, found, choice.dt):
+                return False
+            if not search.is_resolved:
+                self._report.add("resolution", "A step has too many cycles to find the crossing in. Lower `dt`.")
+            kept = ys[np.abs(times[:, None] - outputs[inside]).argmin(0)][:, is_alive]
+            results.append((tile, is_alive, ys[-1].clone(), kept, found))
+
+        for tile, is_alive, last, kept, found in results:
+            moving = is_alive & (self.which[tile] < 0)
+            self.y[tile[moving]], self.ys[inside[:, None], tile[is_alive]] = last[moving], kept
+            stopped = tile[found.path]
+            self.time[stopped], self.y[stopped], self.which[stopped] = found.time, found.state, found.which
+        if cache.experience:
+            cache.experience.note(schedule.plan, cache.verdicts)
+        self._now = end
+        return True
+
+    def _solved(self, request: Request, schedule: Schedule) -> tuple[np.ndarray, Tensor, Schedule]:
+        """The states at all mesh points and output times. Their error is left to the pilots, which end sooner."""
+        noise = SeededSource(request.state[0], request.user.channels, int(self._generator.integers(2**62)))
+
+        def make_loop(schedule: Schedule) -> Loop:
+            mesh = schedule.mesh
+            times = np.union1d(mesh.points, [t for t in request.times if not mesh.locate(t)[1]]).tolist()
+            backend = choose_backend(schedule, request, self._report)
+            return Loop(request.method, schedule, backend, noise, times, locate_outputs(mesh, times))
+
+        result = run(request, schedule, make_loop, lambda steps: steps, self._report)
+        self._solves += 1
+        return np.array(result.loop.times), result.ys, result.loop.schedule
+
+    def _is_outgrown(self, watched: Watched, times: np.ndarray, ys: Tensor, found: Crossings, dt: float) -> bool:
+        """Whether the step is twice too long for the last states inside, of paths that stopped and of others."""
+        last = np.full(ys.shape[1], len(times) - 1)
+        last[found.path] = (np.searchsorted(times, found.time) - 1).clip(0)
+        rows = np.union1d(found.path[:_TRIED], np.arange(ys.shape[1])[:_TRIED])
+        rows = rows[(watched.event(times[last[rows]], ys[last[rows], rows], rows) > 0).all(1).cpu().numpy()]
+        if not len(rows) or (self._request.method is not Automatic and self._request.dt < math.inf):
+            return False
+        # A diffusion may be singular at the boundary, as a square root is, so only the drift counts here.
+        rate = watched.rates(times[last[rows]], ys[last[rows], rows], rows)[0]
+        if is_outgrown := 2 * self._longest(np.array([rate, 0])) < dt:
+            self._rates[0] = 2 * min(rate, 16 * math.sqrt(8 * self._tolerance) / dt)
+        return is_outgrown
