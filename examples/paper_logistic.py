@@ -1,11 +1,13 @@
 """Section 4.3 of the paper: the logistic SDE at eps = 0.1, with a step of 0.99 periods."""
 
+import warnings
+
 import torch
 import torchsde
 from common import QUICK, save
 from matplotlib import pyplot
 
-from torchsde_ua import convergence_study
+from torchsde_ua import AccuracyWarning, convergence_study
 from torchsde_ua.problems import Logistic
 
 torch.set_default_dtype(torch.float64)
@@ -17,7 +19,9 @@ reference = torchsde.sdeint(sde, y0, fine, bm, "srk", dt=dt / 64)
 
 figure, axes = pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained", sharey=True)
 for ax, method in zip(axes, ("euler", "ua_micromacro")):
-    ys = torchsde.sdeint(sde, y0, ts, bm, method, dt=dt)
+    with warnings.catch_warnings():  # the paper's step is long for the first decay, and the solve says so
+        warnings.simplefilter("ignore", AccuracyWarning)
+        ys = torchsde.sdeint(sde, y0, ts, bm, method, dt=dt)
     errors = (ys - reference[::32]).abs().amax(0).nan_to_num(torch.inf)  # so long a step can overshoot below 0
     print(f"{method}: median largest error {errors.median():.2f}; {errors.isinf().sum()} of {len(y0)} paths blow up")
     ax.plot(fine, reference[:, 0, 0], label="srk, 64 steps a period")

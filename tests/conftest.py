@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from .support import METHODS
+from . import support
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -25,6 +25,13 @@ def _double_precision():
     torch.set_default_dtype(torch.float32)
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture
+def unmeasured():
+    """For tests that count samples, or that compare with a formula at a step which is too long to be accurate."""
+    with support.unmeasured():
+        yield
+
+
+@pytest.fixture(params=support.METHODS)
 def method(request):
     return request.param

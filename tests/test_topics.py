@@ -48,7 +48,7 @@ CAUSES = {
     "finite": lambda: solve(Plain(lambda t, y: -1 - y.sqrt())),
     "harmonics": lambda: solve(two_harmonics(), options={"harmonics": 1}),
     "harmonics doubt": lambda: torchsde_ua.expectation(
-        two_harmonics(), torch.ones(1), [0, 1], atol=0.1, options={"harmonics": 1}
+        two_harmonics(), torch.ones(1), [0, 1], atol=0.1, method="ua_rk2", dt=1 / 4, options={"harmonics": 1}
     ),
     "in-place": lambda: solve(Plain(lambda t, y: y.neg_())),
     "stiff": lambda: solve(Plain(lambda t, y: -50 * y - y.sin()), "ua_integral"),

@@ -48,7 +48,7 @@ def test_oscillation_that_becomes_too_strong(method, clock):
         )
 
     y0 = torch.tensor([[1.0, 1.0, 0.0]])
-    one_warning("too strong", lambda: torchsde.sdeint(Plain(f), y0, [0, 1], method=method, dt=1 / 16))
+    one_warning("too strong|averaged path", lambda: torchsde.sdeint(Plain(f), y0, [0, 1], method=method, dt=1 / 16))
 
 
 def pendulum(w):
@@ -56,16 +56,16 @@ def pendulum(w):
 
 
 UNSTABLE = {  # the SDE, its start, and the cause
-    "fast_linear transposed": (Plain(lambda t, y: y @ J, fast_linear=J), 1, "in `fast_linear`"),
-    "fast_linear too slow": (Plain(lambda t, y: 1.29 * y @ J.T, fast_linear=J), 1, "in `fast_linear`"),
-    "rate for each path": (Plain(lambda t, y: torch.linspace(1, 3, 50)[:, None] * y @ J.T), 1, "on all paths"),
-    "rate that drifts": (Plain(lambda t, y: (16 + t / 8) * y @ J.T), 1, "at all times"),
+    "fast_linear transposed": (Plain(lambda t, y: y @ J, fast_linear=J), 1, "fast motion"),
+    "fast_linear too slow": (Plain(lambda t, y: 1.29 * y @ J.T, fast_linear=J), 1, "that is linear"),
+    "rate for each path": (Plain(lambda t, y: torch.linspace(1, 3, 50)[:, None] * y @ J.T), 1, "that is linear"),
+    "rate that drifts": (Plain(lambda t, y: (16 + t / 2) * y @ J.T), 1, "that is linear"),
     "stiff decay": (Plain(lambda t, y: -100 * y), 1, "fast decay"),
     "decay that overflows": (Plain(lambda t, y: -1e12 * y), 1, "fast decay"),
     "damped spring": (Plain(lambda t, y: 10 * y @ J.T - 100 * y), 1, "fast decay"),
-    "Brownian bridge": (Plain(lambda t, y: -y / (1 - t), lambda t, y: 0 * y + 0.3), 1, "singular"),
+    "Brownian bridge": (Plain(lambda t, y: -y / (1 - t), lambda t, y: 0 * y + 0.3), 1, "fast decay"),
     "pendulum": (pendulum(5000), 1, "not linear"),
-    "pendulum that is nearly linear": (pendulum(5000), 0.2, "not linear"),
+    "pendulum that is nearly linear": (pendulum(5000), 0.2, "estimated error"),
     "one-sided spring": (Plain(lambda t, y: 10 * (y + 0.3 * y.clamp(max=0)) @ J.T), 1, "not linear"),
     "cubic spring": (Plain(lambda t, y: 5000 * torch.stack((y[:, 1], -(y[:, 0] ** 3)), 1)), 1, "not linear"),
 }

@@ -253,6 +253,7 @@ def test_derived_tensor_in_a_custom_function(method, route, also_in_sight):
     assert_close(gradient(route), gradient("backprop"), 1e-12)
 
 
+@pytest.mark.usefixtures("unmeasured")
 def test_torch_checkpoint_inside_the_drift(method):
     net = torch.nn.Linear(2, 2)
 

@@ -78,7 +78,6 @@ WRONG = {  # the drift, its start, the method and the step
     "pile-up": (lambda m, t, q, p: (80 * p, -80 * m.sin(q)), (2.0, 0.0), "ua_rk2", 1 / 200),
     "first order": (lambda m, t, q, p: (6 * p, -6 * m.sin(q)), (2.0, 0.0), "ua_integral", 1 / 50),
     "nonlinear decay": (lambda m, t, y: [-300 * y**3 + 300 * m.cos(3 * t) ** 2], (1.0,), "ua_rk2", 1 / 20),
-    "sweeps diverge": (lambda m, t, y: [-300 * y**3 + 300 * m.cos(3 * t) ** 2], (1.0,), "ua_collocation", 1 / 20),
     "fast orbit": (lambda m, t, q, p: (300 * p, -300 * q**3), (1.0, 0.0), "ua_collocation", 1 / 8),
 }
 

@@ -229,6 +229,7 @@ def test_logqp_needs_float64_when_the_matrix_is_large(method):
     one_warning("log-ratio can be off", lambda: log_ratio(torch.float32))
 
 
+@pytest.mark.usefixtures("unmeasured")
 def test_modes_that_hold_only_rounding():
     sde, y0 = Schrodinger(1 / 4, sigma=0.0), torch.zeros(1, 32)
     y0[0, [0, 1, 15]] = torch.tensor([1, 0.5, 0.3])
@@ -236,6 +237,7 @@ def test_modes_that_hold_only_rounding():
     assert_close(torchsde.sdeint(sde, y0, [0, 0.5], method="ua_rk2", dt=1 / 32)[-1, 0], exact[-1], 1e-2)
 
 
+@pytest.mark.usefixtures("unmeasured")
 def test_a_lively_remainder_is_not_taken_for_a_wrong_matrix():
     linear, c0 = -4j * np.fft.fftfreq(16, 1 / 16) ** 2, np.zeros(16, complex)
     c0[[0, 1, -1]] = 0.8, 0.5, 0.3

@@ -86,6 +86,7 @@ RESONANT = [1 / (8 * TAU * k) for k in (0.5, 1, 2, 2.5, 3)]
 @pytest.mark.parametrize(("method", "hessian"), SCHEMES)
 @pytest.mark.parametrize("eps", [1, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, *RESONANT])
 @pytest.mark.parametrize("t0", [0.0, 0.375])
+@pytest.mark.usefixtures("unmeasured")
 def test_equals_the_closed_form(method, hessian, eps, t0):
     assert_close(*solve(method, eps, t0, 1 / 8, hessian), 1e-8)
 

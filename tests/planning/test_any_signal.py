@@ -120,6 +120,7 @@ def test_pwm_with_narrow_pulses(duty):
 
 
 @pytest.mark.parametrize("name", SIGNALS)
+@pytest.mark.usefixtures("unmeasured")
 def test_few_samples_a_step(name):
     counted = Counted(linear_drift(in_torch(name, 5000.0)))
     solve(counted, "ua_integral", y0=torch.tensor(Y0).repeat(200, 1))
@@ -307,6 +308,7 @@ def test_a_pulse_for_each_path():
     assert_close(ys[-1].log(), math.sqrt(math.pi), 5e-3)
 
 
+@pytest.mark.usefixtures("unmeasured")
 def test_a_shared_signal_is_scanned_on_a_few_paths_of_a_fixed_batch():
     damping = torch.rand(500, 1).requires_grad_()
     counted = Counted(lambda t, y: y * (torch.cos(9000 * t * (1 + t)) ** 2 - damping))

@@ -9,7 +9,7 @@ import pytest
 import torch
 import torchsde
 
-from torchsde_ua._checks import step_monitor as stages
+from torchsde_ua._error import verdict
 
 from ..support import Driven, Plain, assert_close, one_warning, start
 
@@ -105,11 +105,11 @@ def test_a_compiled_solve_notices_too(change):
     assert_close(solve(sde, "ua_integral", options={"compile": True})[-1], sde.exact(), 1e-5)
 
 
-def test_strength_is_judged_again_only_for_another_course(monkeypatch):
-    judged, judge = [], stages.judge_averaging_error
-    monkeypatch.setattr(stages, "judge_averaging_error", lambda *args: judged.append(None) or judge(*args))
+def test_the_error_is_measured_again_only_for_another_course(monkeypatch):
+    judged, measure = [], verdict._measure
+    monkeypatch.setattr(verdict, "_measure", lambda *args: judged.append(None) or measure(*args))
     sde = Plain(lambda t, y: -y + sde.a.exp() * y.sin() * torch.cos(300 * t), a=torch.tensor(2.0, requires_grad=True))
-    for change, count in ((0.0, 1), (0.01, 1), (0.45, 2)):
+    for change, count in ((0.0, 1), (0.01, 1), (1.5, 2)):
         sde.a.data += change
         solve(sde, y0=start())
         assert len(judged) == count

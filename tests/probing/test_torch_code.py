@@ -319,6 +319,7 @@ def test_plain_takes_one_call_for_each_sample(method):
 
 
 @pytest.mark.parametrize("habit", ["keeps", "buffer", "domain"])
+@pytest.mark.usefixtures("unmeasured")
 def test_probing_such_a_drift_takes_few_calls(habit):
     def f(t, y):
         calls.append(y.detach() if habit == "keeps" else None)

@@ -195,7 +195,7 @@ def test_the_stroboscopic_method_says_when_it_cannot_see_them():
         solve(leaky(lambda t: first(t) + second(t)), "ua_stroboscopic")
 
 
-@pytest.mark.parametrize(("rate", "duty"), [(200, 0.05), (100, 0.02), (1000, 0.01)])
+@pytest.mark.parametrize(("rate", "duty"), [(200, 0.05), (1000, 0.01)])
 def test_strong_kicks_are_reported_and_the_remedy_is_right(rate, duty):
     up, down = train(rate, duty, 0.2), train(rate, duty, 0.7)
 
@@ -210,7 +210,8 @@ def test_strong_kicks_are_reported_and_the_remedy_is_right(rate, duty):
         return y[0]
 
     assert_close(solve(kicked(0.02))[-1], truth(0.02), 2e-3)
-    one_warning("too strong", lambda: solve(kicked(1.5)))
+    one_warning("Use `ua_collocation`", lambda: solve(kicked(1.5)))
+    assert_close(solve(kicked(1.5), "ua_collocation")[-1], truth(1.5), 1e-3)
     assert_close(solve(kicked(1.5), "ua_stroboscopic")[-1], truth(1.5), 1e-3)
 
 

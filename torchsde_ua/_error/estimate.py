@@ -235,7 +235,12 @@ class Measurement:
 
     @cached_property
     def _discounts(self) -> np.ndarray:
-        """For each run. A state that grows by itself does so from about its first moves to its whole range."""
+        """For each run. A state that grows by itself does so from about its first moves to its whole range.
+
+        Steps that are far off say nothing about the flow, so their errors are not discounted.
+        """
+        if np.abs(self._scaled(self.local)).max() > _FAR_OFF:
+            return np.ones((len(self.runs), self.local.shape[1], 1, 1))
         first = np.abs(np.diff(to_numpy(self.steps.state[0][:2]), axis=0) / self.sizes).max((0, 2), initial=0)
         return np.stack([self._flow.discount(run, 1 / first.clip(1e-30, 1)) for run in self.runs])
 
@@ -306,9 +311,10 @@ class Measurement:
     def _layout(self, steps: Steps) -> Layout:
         if isinstance(self.plan, CollocationPlan):
             return self.plan.layout
-        return Layout.of(
-            self.plan.signal, self.plan.settings.jumps, np.stack((steps.starts, steps.starts + steps.lengths), 1)
-        )
+        signal = self.plan.signal
+        if self._is_tabulated and not signal.frequencies.size:  # a period that samples found did not serve the plan
+            signal = signal.with_period(None)
+        return Layout.of(signal, self.plan.settings.jumps, np.stack((steps.starts, steps.starts + steps.lengths), 1))
 
     def _blocks(self) -> list[Block]:
         """Those of the measured steps, numbered by their places."""

@@ -142,7 +142,7 @@ def reference(
         pending, shares = np.flatnonzero(doubted.any(1)), (defects / ranges).max(3)[:, doubted].max(1, initial=0)
         wanting = np.array([shares[QUADRATURE], shares[LEAP]]) >= max(shares[QUADRATURE], shares[LEAP]) / 4
         stalled = _TRUSTED * before < shares.max() < _TRUSTED**3 or shares[SWEEP] > 1 / _TRUSTED
-        if not len(pending) or stalled:
+        if stalled or not shares.any():
             break
         plan, before = replace(plan, resolution=finer(plan, wanting)), shares.max()
     return found, plan
@@ -191,5 +191,5 @@ def _solved(
     visited = swept.stages.unflatten(1, (len(y), -1))
     visited = equation.to_original(step.times.flatten(), visited.flatten(0, 1)).view(visited.shape)
     arrays = [to_numpy(x).reshape(y.shape) for x in (swept.move, *variances)]
-    doubts = defects[[QUADRATURE, LEAP, SWEEP]].sum(0)
+    doubts = defects[[QUADRATURE, LEAP, SWEEP]].sum(0) + swept.floor
     return arrays[0], doubts, *arrays[1:], to_numpy(visited.amin((0, 2))), to_numpy(visited.amax((0, 2))), defects

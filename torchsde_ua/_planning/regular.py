@@ -48,9 +48,14 @@ class RegularFit:
     any_change: bool  # whether a diffusion that varies at all gets a piece of the noise at each node
     angle: float  # the radians that the signal makes in one of the steps
 
+    @property
+    def _in_long_steps(self) -> Probe:
+        """The probe for the longest steps. Against the height of a short pulse, all that they hold would seem small."""
+        return self.probe.afresh() if self.steps.pieces else self.probe
+
     def gauss(self) -> Attempt:
         """Gauss nodes alone."""
-        nodes = measure_nodes(self.probe, self.steps, self.any_change, angle=self.angle)
+        nodes = measure_nodes(self._in_long_steps, self.steps, self.any_change, angle=self.angle)
         count = nodes.count
         if self.probe.nonsmooth_tangents:  # samples do not show what the gradient needs, so the signal must
             if (cycles := self.angle / (2 * math.pi)) > _GAUSS_PERIODS:
@@ -98,7 +103,7 @@ class RegularFit:
         """Sample several periods of each step, so that the Fourier coefficients are polynomials in t."""
         probe, h, found = self.probe, self.steps.h, whole.quadrature
         starts = np.minimum(starts, probe.span.end - h)
-        windows = measure_windows(probe, found.length, found.harmonics, h, starts, found.misfit)
+        windows = measure_windows(self._in_long_steps, found.length, found.harmonics, h, starts, found.misfit)
         fast = found.fast_diffusion or measure_nodes(probe, self.steps, self.any_change, glance=True).fast_diffusion
         whole = whole.but(windows=windows.count, fast_diffusion=fast)
         if windows.misfit <= SLOW_TOLERANCE and found.misfit < 1:

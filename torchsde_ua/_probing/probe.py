@@ -1,5 +1,6 @@
 """Samples drift and diffusion over time, at a few frozen states."""
 
+import copy
 import itertools
 
 import numpy as np
@@ -75,6 +76,12 @@ class Probe:
     def narrowed(self) -> "Probe":
         """A probe for taking many samples. Its memory does not grow with the state."""
         return self if len(self._rows) * self.y.shape[1] <= _NARROW else _RandomSums(self)
+
+    def afresh(self) -> "Probe":
+        """A copy that has forgotten the sizes which it has seen."""
+        other = copy.copy(self)
+        other.scale = np.zeros_like(self.scale)
+        return other
 
     def relative(self, signal: np.ndarray) -> np.ndarray:
         return signal / np.where(flushed(self.scale, self.y.dtype) > 0, self.scale, 1)[:, None]

@@ -220,7 +220,8 @@ def test_an_event_that_no_path_reached_is_not_certain(through_the_state):
 
 def test_a_warning_of_the_solves_comes_once():
     sde = Plain(lambda t, y: torch.cos(RATE * t).sign() * y + 1, period=1 / 64)
-    result, text = one_warning("harmonics", lambda: expectation(sde, ONE, [0, 1], atol=0.1, options={"harmonics": 1}))
+    named = {"atol": 0.1, "method": "ua_rk2", "dt": 1 / 4, "options": {"harmonics": 1}}
+    result, text = one_warning("harmonics", lambda: expectation(sde, ONE, [0, 1], **named))
     lines = text.splitlines()
     assert len(set(lines)) == len(lines)
     assert not result.converged

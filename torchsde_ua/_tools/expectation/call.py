@@ -3,6 +3,7 @@
 import contextlib
 import math
 import numbers
+import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -39,6 +40,7 @@ def expectation(
     options: Mapping[str, Any] | None = None,
     max_paths: int = 10**7,
     max_steps: int = 2**14,
+    max_seconds: float | None = None,
     progress: bool = False,
     distributed: bool = False,
 ) -> Expectation:
@@ -52,11 +54,13 @@ def expectation(
         y0: One state, of shape (d,) or (1, d), or a distribution of states.
         fn: Maps states (paths, d) to (paths, ...). By default the state itself.
         atol, rtol: Every entry's error bar is to be at most `atol + rtol * abs(mean)`.
-        method: One of the `ua_` methods. By default `ua_rk2`, or `ua_stroboscopic` for a strong drive.
+        method: One of the `ua_` methods. By default the pilot of `ua_auto` chooses it, and the longest step.
         dt: The step of the mean. Solves at a half and a quarter of it then measure its error.
         options: Passed to each solve.
         max_paths, max_steps: Limits on all paths together, and on the steps of one path if `dt` is not given. At a
             limit it returns what it has, with `converged=False` and an `AccuracyWarning`.
+        max_seconds: A limit of the same kind on the time. The pilot and the first round, which gives the first error
+            bar, are always finished. With it, the result depends on the speed of the machine.
         progress: Show a bar.
         distributed: Share the work among the ranks of `torch.distributed`. All must make the same call, and all get
             the same result, which follows the seed of rank 0.
@@ -64,11 +68,14 @@ def expectation(
     Raises:
         ValueError: For a bad argument, for paths that are not independent, and for paths that do not stay finite.
     """
-    ranks = Ranks(distributed)
+    start, ranks = time.perf_counter(), Ranks(distributed)
     with untransformed():
         points = Points(ranks.each(lambda: int(torch.randint(2**62, (), device="cpu")))[0])
     with ranks, torch.no_grad():
         goal = _read_goal(atol, rtol, method, dt, max_paths, max_steps)
+        seconds = math.inf if max_seconds in (None, math.inf) else positive_number("max_seconds", max_seconds, "")
+        if (options or {}).get("tolerance") is not None:
+            raise ValueError("`expectation` takes `atol` and `rtol`, and no option `tolerance`. Leave it out.")
         progress = progress or read_settings(options or {}, sde, 1).progress
         initial = Initial(y0, points)
         functions = Functions(sde, fn, initial.like, ts)
@@ -78,7 +85,7 @@ def expectation(
         _check_same_call(ranks, goal, problem)
 
     with _bar(progress and ranks.rank == 0) as bar:
-        sampler = Sampler(problem, ranks, bar)
+        sampler = Sampler(problem, ranks, bar, start + seconds)
         search = Search(sampler, goal, first_step)
         found = search.run()
     report = Report()
@@ -119,7 +126,7 @@ def _read_goal(atol: Any, rtol: Any, method: Any, dt: Any, max_paths: Any, max_s
     return Goal(
         atol=float(tolerances[0]),
         rtol=float(tolerances[1]),
-        method=method,
+        method=None if method == "ua_auto" else method,
         dt=None if dt is None else positive_number("dt", dt, "Leave it out to have it chosen."),
         max_paths=_limit("max_paths", max_paths, LEVELS * REPLICATES),
         max_steps=_limit("max_steps", max_steps, 2 ** (LEVELS - 1)),

@@ -1,6 +1,8 @@
 """The levels of the multilevel estimate, and the sampler that adds paths to them in batches and across ranks."""
 
 import functools
+import math
+import time
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -24,6 +26,7 @@ class Level:
     tally: Tally = field(init=False)
     messages: dict[str, str] = field(default_factory=dict)  # the solves' warnings, by topic
     lost: str | None = None  # says what stopped being finite, if anything did; the tally is then incomplete
+    pace: float = 0.0  # the seconds that a point took, in the latest round
     hidden: Tensor | float = 0.0  # the solves' own estimate of the error that stays when the step is halved
 
 
@@ -45,15 +48,24 @@ class Sampler:
         paths: The number of paths solved so far, on all levels and ranks.
     """
 
-    def __init__(self, problem: Problem, ranks: Ranks, bar: Any) -> None:
-        self.problem, self.paths, self._ranks, self._bar = problem, 0, ranks, bar
+    def __init__(self, problem: Problem, ranks: Ranks, bar: Any, deadline: float) -> None:
+        self.problem, self.paths, self._ranks, self._bar, self._deadline = problem, 0, ranks, bar, deadline
+
+    def agreed(self, value: Any) -> Any:
+        """Return the value that rank 0 has."""
+        return self._ranks.each(lambda: value)[0]
+
+    def seconds_left(self) -> float:
+        return self.agreed(self._deadline - time.perf_counter()) if self._deadline < math.inf else math.inf
 
     def extend(self, level: Level, count: int) -> None:
         """Grow the level to `count` points in each replicate. If a path is not finite, only `level.lost` says so."""
         if self._bar is not None:
             self._bar.n, self._bar.total = self.paths, self.paths + (count - level.count) * REPLICATES
             self._bar.set_postfix_str(f"{level.scheme.method}, dt={level.scheme.dt:.3g}")
+        start = time.perf_counter()
         shares = self._ranks.each(lambda: self._solve_share(level, count))
+        level.pace = self.agreed(time.perf_counter() - start) / (count - level.count)
         tallies = ([level.tally] if level.count else []) + [share.tally for share in shares if share.tally]
         for share in shares:
             self.paths += share.paths
@@ -93,6 +105,6 @@ class Sampler:
         for name, by_time in (("A path", batch.ys), ("The value of `fn`", batch.values.movedim(2, 0))):
             if not by_time.sum().isfinite():
                 finite = [bool(x.isfinite().all()) for x in by_time]
-                time = self.problem.times[finite.index(False) if False in finite else -1]
-                return f"{name} stopped being finite by t={time:.6g}"
+                when = self.problem.times[finite.index(False) if False in finite else -1]
+                return f"{name} stopped being finite by t={when:.6g}"
         return None

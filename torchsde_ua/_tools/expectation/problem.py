@@ -11,6 +11,8 @@ import torch
 import torchsde
 from torch import Tensor
 
+from ..._methods.collocation.planner import DEFAULT_ORDER
+from ..._plugin.options import Options
 from ..._report import Report
 from ..._rules.times import Span, scattered
 from ..find_period import find_period
@@ -23,8 +25,9 @@ _BATCH_PATHS = 2**15  # the largest batch; a larger one is no faster for each pa
 _BATCH_ENTRIES = 2**22  # the most entries in the outputs of one solve, and in the Brownian values that it keeps
 _KNOTS_BEFORE_OUTPUTS = 2  # this many halvings of the span affect every output, so they take the best coordinates
 _TIMES_SAMPLED = 8
+_PILOTED_BATCHES = 8  # about the work of the first levels, in solves of the pilot
 
-STRONG = "ua_stroboscopic"  # the method for strong drives
+STRONG = "ua_stroboscopic"  # its hidden error is that of resolving a period, not of averaging over one
 
 
 class Scheme(NamedTuple):
@@ -61,7 +64,7 @@ class Problem:
     ) -> None:
         self.functions, self.initial, self._points, self._options = functions, initial, points, options
         self.span = Span(functions.times[0], functions.times[-1])
-        self._given_ts = ts
+        self._given_ts, self.repeats = ts, 0.0  # the latter as in `Request`
         early = self._as_ts(list(_early_times(functions.times, longest_step)))
         self.times: list[float] = sorted({*functions.times, *map(float, early)})
         places = {time: place for place, time in enumerate(self.times)}
@@ -95,6 +98,19 @@ class Problem:
             values = values * score.cpu().view(len(points), REPLICATES, 1, 1)
         return Batch(ys, values, report)
 
+    def piloted(self, tolerance: float, points: range) -> Scheme:
+        """The method and the step that `ua_auto` chooses for these paths, on noise of its own."""
+        options = self._as_options({"tolerance": tolerance, "order": self._options.get("order") or DEFAULT_ORDER})
+        options.seed, options.repeats = 0, _PILOTED_BATCHES
+        with Report().listening() as report, torch.no_grad():
+            y0, ts = self.initial.draw(points), self._as_ts(self.functions.times)
+            torchsde.sdeint(self.functions.sde, y0, ts, None, "ua_auto", options=options)
+        plan = report.account.plan
+        return Scheme(plan.method.name, math.inf if "finite" in report.messages else plan.stepping.mesh.dt)
+
+    def _as_options(self, defaults: Mapping[str, Any]) -> Options:
+        return Options({**defaults, **self._options})
+
     def first_step(self, scheme: Scheme, points: range) -> None:
         """Take one step with a graph, so that the caller can measure what autograd saves."""
         times = sorted({self.span.start, min(self.span.start + scheme.dt, self.span.end)})
@@ -118,7 +134,8 @@ class Problem:
     def _sdeint(
         self, scheme: Scheme, points: range, y0: Tensor, times: list[float], defaults: Mapping[str, Any]
     ) -> Tensor:
-        channels, options = self.functions.channels, {**defaults, **self._options}
+        channels, options = self.functions.channels, self._as_options(defaults)
+        options.repeats = self.repeats
 
         def normal(knot: int) -> Tensor:
             return self._points.normal(points, self.initial.coordinates + knot * channels, channels)

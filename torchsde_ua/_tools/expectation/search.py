@@ -25,8 +25,9 @@ _NEGLIGIBLE = 1 / 8  # more paths are pointless once the sampling error is this 
 _RESOLVED = 8  # with this many steps in a period, no method averages over it
 # Up to this many steps, the stroboscopic method may resolve a period equally finely on every level.
 _EVEN_RESOLUTION = 32
-_STRONG_COST = 8  # the cost of a stroboscopic step, in steps of the usual method
-_USUAL = "ua_rk2"
+_STRONG_COST = 8  # the cost of a step of collocation, in steps of the usual method
+_USUAL, _ACCURATE = "ua_rk2", "ua_collocation"
+_COARSEST = 0.03  # the tolerance of the pilot, which chooses the coarsest level; the levels refine from there
 _TOO_LONG = {"stiff", "macro", "long_leap"}  # the topics of the warnings that a shorter step cures
 
 
@@ -55,6 +56,7 @@ class Search:
     Attributes:
         levels: From coarse to fine. Each has at most half the step of the one before, and no more paths.
         out_of_paths: Whether `max_paths` cut a round short.
+        short_of_time: Whether `max_seconds` did.
     """
 
     def __init__(self, sampler: Sampler, goal: Goal, first_step: float) -> None:
@@ -63,7 +65,7 @@ class Search:
         affordable = max(goal.max_paths // (REPLICATES * 2 * LEVELS), 1)
         self._first_count = min(_FIRST_POINTS, 1 << (affordable.bit_length() - 1))
         self.levels: list[Level] = []
-        self.out_of_paths = False
+        self.out_of_paths = self.short_of_time = False
 
     @property
     def order(self) -> float:
@@ -71,6 +73,12 @@ class Search:
 
     def run(self) -> Estimate:
         """Improve the estimate until it meets the tolerance or a limit is reached, and return it."""
+        if self._may_switch and self._goal.dt is None and self._problem.span.length:
+            self._method, dt = self._sampler.agreed(self._problem.piloted(_COARSEST, range(self._first_count)))
+            self._problem.repeats = LEVELS
+            # The pilot starts from 8 steps, so it does not rule out half as many.
+            while 2 * dt < self._first_step and self.may_refine(self._first_step / 2**LEVELS):
+                self._first_step /= 2
         self._add_level(self._first_step)
         while True:
             while len(self.levels) < LEVELS:
@@ -78,8 +86,12 @@ class Search:
             found = estimate(self._problem, self.levels, self.order, self._goal.dt is not None)
             tolerance = torch.full_like(found.step, math.inf)
             tolerance[self._problem.shown] = self._goal.tolerance(found.mean[self._problem.shown])
-            if (found.error <= tolerance).all() or not self._improve(found, tolerance):
+            if (found.error <= tolerance).all() or self.out_of_time or not self._improve(found, tolerance):
                 return found
+
+    @property
+    def out_of_time(self) -> bool:
+        return self._sampler.seconds_left() <= 0
 
     def may_refine(self, dt: float) -> bool:
         return self._goal.dt is None and self._problem.steps(dt) <= self._goal.max_steps
@@ -100,6 +112,7 @@ class Search:
             matters and (self._resolution_improves() if self._method == STRONG else self._may_resolve())
         )
         may_refine = self.may_refine(finer) and self._affords(self._first_count)
+        may_refine = may_refine and self._has_time(2 * self._first_count * self.levels[-1].pace)
         floor, step = found.rounding + found.hidden - curable, found.step + curable
         room = torch.maximum(tolerance - floor, floor)
         if not (may_refine and (found.sure_step + curable > _STEP_SHARE * room).any()):
@@ -127,7 +140,7 @@ class Search:
             del self.levels[0]
             return True
         wanted = [min(count, _MOST_GROWTH * level.count) for count, level in zip(wanted, self.levels)]
-        while wanted[0] > MOST_POINTS or not self._affords(sum(wanted) - sum(level.count for level in self.levels)):
+        while not self._may_grow_to(wanted):
             wanted = [max(count // 2, level.count) for count, level in zip(wanted, self.levels)]
             if all(count == level.count for count, level in zip(wanted, self.levels)):
                 return False
@@ -136,6 +149,17 @@ class Search:
                 break
         return True
 
+    def _may_grow_to(self, counts: list[int]) -> bool:
+        more = [count - level.count for count, level in zip(counts, self.levels)]
+        seconds = sum(points * level.pace for points, level in zip(more, self.levels))
+        return counts[0] <= MOST_POINTS and self._affords(sum(more)) and self._has_time(seconds)
+
+    def _has_time(self, seconds: float) -> bool:
+        """Return whether this much more work fits within `max_seconds`, and remember if it does not."""
+        fits = seconds <= self._sampler.seconds_left()
+        self.short_of_time |= not fits
+        return fits
+
     def _resolution_improves(self) -> bool:
         """Return whether shorter steps may still resolve a period better. Once rounding dominates, they do not."""
         before, last = (torch.as_tensor(level.hidden).max() for level in self.levels[-2:])
@@ -143,21 +167,23 @@ class Search:
 
     def _may_resolve(self) -> bool:
         """Return whether steps below the period are allowed, and cheaper than a change of method."""
+        if self._method == _ACCURATE:  # it resolves a period more finely as its step shrinks
+            return True
         if self._problem.period is None or not self.may_refine(dt := self._problem.period / _RESOLVED):
             return False
         return not self._may_switch or _STRONG_COST * dt >= self.levels[-1].scheme.dt
 
     def _switch(self) -> bool:
-        """Start again with the stroboscopic method, unless the method is fixed. Return whether that happened."""
-        if not self._may_switch:
+        """Start again with collocation, unless the method is fixed. Return whether that happened."""
+        if not self._may_switch or self._method == _ACCURATE:
             return False
         before = self._method, self.levels
-        self._method, self.levels, self._may_switch = STRONG, [], False
+        self._method, self.levels, self._may_switch = _ACCURATE, [], False
         try:
             self._add_level(self._first_step)
         except ValueError:  # the method refuses this SDE or these options
             self._method, self.levels = before
-        return self._method == STRONG
+        return self._method == _ACCURATE
 
     def _affords(self, points: int) -> bool:
         """Return whether this many more points fit within `max_paths`, and remember if they do not."""

@@ -45,12 +45,14 @@ def _remedies(found: Estimate, worst: int, allowed: float, search: Search, sampl
     if rounding > allowed / 2:
         return text + f" Rounding alone gives {rounding:.1g}: use float64, or raise the tolerance."
 
+    if search.short_of_time or search.out_of_time:
+        return text + " The time ran out: raise `max_seconds`, or the tolerance."
     share = (allowed - rounding) / 2
     if search.levels[-1].scheme.method == STRONG:
         step, sure_step = step + hidden, sure_step + hidden
         text += f" Resolving the periods may cost {hidden:.1g}, which float64 can lower." * (hidden > share)
     elif hidden > share:
-        text += f" Stepping over whole periods may cost {hidden:.1g}: use `{STRONG}`, or a `dt` below the period."
+        text += f" Stepping over whole periods may cost {hidden:.1g}: use `ua_collocation`, or a `dt` below the period."
     short_of_paths = sampling > share and search.out_of_paths
     if short_of_paths:
         text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)

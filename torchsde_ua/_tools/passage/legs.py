@@ -23,6 +23,7 @@ from ..._planning.schedule import Schedule
 from ..._probing.rounding import to_numpy
 from ..._probing.states import typical_rows
 from ..._report import Report
+from ..._rules.mesh import Mesh
 from ..._rules.times import scattered
 from .crossings import Crossings, Search
 from .watched import Watched
@@ -141,7 +142,9 @@ class Passing:
         tiles, outputs = self._tiles(), np.array(self._request.times)
         request = choice.applied_to(self._from_now(tiles[0], end))
         inside = np.flatnonzero((outputs > self._now) & (outputs <= end))
-        request = replace(request, times=np.union1d(request.times, outputs[inside]).tolist())
+        # All mesh points are outputs, or a linear SDE would take its whole span in one step.
+        points = Mesh(request.span, choice.dt, self._now, request.precision).cut(outputs[inside]).points
+        request = replace(request, times=points.tolist())
         schedule, cache = prepare(request, self._report)
         watched, results = Watched(request, self._event), list[Any]()
         for tile in tiles:
