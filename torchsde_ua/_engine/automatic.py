@@ -10,6 +10,7 @@ import torch
 
 from .._equation.ambient import sheltered
 from .._probing.precision import FLOAT64_REMEDY
+from .._probing.time_traits import has_moving_kinks
 from .._report import Report
 from .account import accounting
 from .brownian import draw_seed
@@ -68,7 +69,9 @@ def _conclude(trial: Trial, error: float, own: Report, report: Report) -> None:
     report.account, report.estimate, report.hidden = own.account, own.estimate, own.hidden
     if own.estimate:
         report.estimate = replace(own.estimate, error=max(own.estimate.error + trial.weak_error, trial.rounding))
-    report.messages |= {topic: text for topic, text in own.messages.items() if topic != "cost"}
+    # A rule cannot help a defect where a kink moves with the state, and the estimate has judged what that costs.
+    judged = {"cost", "audit"} if has_moving_kinks(own.account.plan.model) else {"cost"}
+    report.messages |= {topic: text for topic, text in own.messages.items() if topic not in judged}
     error, tolerance = max(error / 1.5, trial.error), trial.choice.tolerance
     if tolerance < error and "finite" not in own.messages:
         if error < 1e3 * trial.rounding:

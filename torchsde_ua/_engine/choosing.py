@@ -10,9 +10,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._equation.isolation import undisturbed
 from .._methods.high_order import Collocation
 from .._methods.rk2 import RK2
-from .._rules.mesh import MAX_STEPS
+from .._planning.plan import Stepping
+from .._planning.planner import refusing, signal_of
+from .._planning.problem import Problem, wrap_equation
+from .._probing.probe import Probe
+from .._probing.time_traits import has_moving_jumps
+from .._report import Report
+from .._rules.mesh import MAX_STEPS, Mesh
 from .pilot import Choice, Trial, try_choice
 from .request import Request
 
@@ -89,14 +96,16 @@ def choose(request: Request) -> Trial:
     tolerance, dt = _tolerance(request, None), request.span.length / _FIRST_STEPS
     order = request.settings.order or (4 if tolerance > 3e-4 else 6 if tolerance > 3e-8 else 8)
     waiting = [_Candidate(Choice(Collocation, order, dt, tolerance)), _Candidate(Choice(RK2, None, dt, tolerance))]
+    if (short := _resolving_step(request)) < math.inf:
+        waiting = [_Candidate(Choice(RK2, None, min(dt, short), tolerance))]
     racing: list[_Candidate] = []
-    try:
-        waiting[0].advance(request, tolerance)
-        racing.append(waiting[0])
-    except ValueError:  # it may have too many cycles to resolve; any other error comes again
-        waiting[1].advance(request, tolerance)
-        racing.append(waiting.pop())
-    del waiting[0]
+    while not racing:
+        try:
+            (first := waiting.pop(0)).advance(request, tolerance)
+            racing.append(first)
+        except ValueError:  # collocation may have too many cycles to resolve; any other error comes again
+            if not waiting:
+                raise
 
     while True:
         best = min(racing, key=lambda x: x.promise(tolerance))
@@ -118,6 +127,19 @@ def choose(request: Request) -> Trial:
             return best.trials[-1]._replace(choice=best.trials[-1].choice._replace(tolerance=tolerance))
         else:
             best.advance(request, tolerance)
+
+
+def _resolving_step(request: Request) -> float:
+    """Where jumps move with the state, no rule serves a whole cycle, so the search starts from a part of one."""
+    problem = Problem.recorded(request.user, request.settings, request.state[0], request.span, request.clock)
+    if not has_moving_jumps(problem.tapes):
+        return math.inf
+    span, report = request.span, Report()
+    model = wrap_equation(problem, span.length, report)[0]
+    stepping = Stepping(Mesh(span, span.length, span.start, 0.0), (), request.carried, False)
+    with undisturbed(request.user.owner, model.y.device), refusing(model, request.settings):
+        fastest = signal_of(Probe(model), request.settings, stepping).frequencies.max(initial=0)
+    return max(math.pi / 2 / fastest, span.length / MAX_STEPS) if fastest else math.inf
 
 
 def _tolerance(request: Request, widest: float | None) -> float:

@@ -29,16 +29,20 @@ def weak_error(schedule: Schedule, stats: SolveStats, sizes: np.ndarray, memory:
     plan, (numbers, (ys, *_)) = schedule.plan, stats.trail()
     rows = min(_BUDGET / (samples_in_step(schedule) * sample_cost(plan.model, 1)), _ROWS)
     pairs, generator = max(int(rows / ys.shape[1] / 2), _FEWEST_PAIRS), np.random.default_rng(0)
-    bounds = []
+    bounds, kicks = [], []
     for place in np.unique((scattered(_STEPS) * len(numbers)).astype(int)):
         start, h = plan.mesh.time(numbers[place]), plan.mesh.size(numbers[place])
         coarse, fine = _doubled(plan, start, h, ys[place], pairs, generator)
         spread = np.maximum(fine.std((0, 1, 2)), sizes / _SPREADS)
+        kicks.append(fine.var((0, 1)).mean(0))
         squares = [(x - x.mean((0, 1, 2))) ** 2 / (2 * spread) for x in (coarse, fine)]
         # A variance forgets twice as fast as a mean.
         gaps = np.stack((coarse - fine, (squares[0] - squares[1]) / 2)).mean((1, 3)) / sizes
         mean, doubt = np.abs(gaps.mean(1)), _SURE * gaps.std(1, ddof=1) / pairs**0.5
         bounds.append(((mean - doubt).clip(0), mean + doubt))
+    # Paths that hop between wells remember for longer than the linearised flow says, and their spread shows it.
+    spread, kick = np.minimum(*(to_numpy(x).var(0) for x in (ys[-1], ys[-1] - ys[0]))), np.nan_to_num(kicks).mean(0)
+    memory = max(memory, (spread[kick > 0] / kick[kick > 0]).min(initial=plan.mesh.steps) / 2 * kick.any())
     low, high = _RICHARDSON * memory * np.nan_to_num(bounds, nan=1).mean(0).max((1, 2))
     return float(low), float(high)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._probing.facts import ProbedFacts
 from .._probing.probe import Probe
-from .._probing.time_traits import has_moving_kinks
+from .._probing.time_traits import has_moving_jumps, has_moving_kinks
 from .._report import Report
 from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
@@ -88,7 +88,7 @@ def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
     measured = np.where(np.isin(starts, steps.starts), angles, 0)
     hardest = [starts[measured.argmax()]] * bool(measured.any()) + ([] if trouble is None else [trouble])
     steps = steps._replace(hardest=tuple(np.minimum(hardest, signal.span.end - steps.h).tolist()))
-    angle = max(measured.max(), max((part.fastest for part in signal.parts), default=0) * steps.h)
+    angle = max(measured.max(), _fastest(signal) * steps.h)
     attempt = _best(plan, probe.narrowed(), steps, angle, follows_cycles).but(step=float(lengths.max()))
     if trouble is not None:
         attempt = attempt._replace(quadrature=attempt.quadrature.covering(plan.quadrature))
@@ -96,9 +96,18 @@ def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
         served &= angles <= measured.max()
     if steps.pieces and not attempt.quadrature.fast_diffusion:  # g may be fast in a piece that was not measured
         served &= ~_diffusion_is_fast(plan)
+    if has_moving_kinks(plan.model) and attempt.quadrature.is_gauss and steps.h * _fastest(signal) <= np.pi:
+        # A table would hold the kinks of the probed states alone. In steps this short the measured error must judge.
+        if (tapes := plan.model.equation.tapes) and has_moving_jumps(tapes):
+            attempt = attempt.but(nodes=_MANY_NODES, short_nodes=_MANY_NODES, windows=0, misfit=1.0)
+        return Regular(attempt.but(error=0.0), served)
     if not attempt.fits:
         return Regular(attempt, served & False)
     return _cheapest(plan, probe, attempt, served, trouble is None)
+
+
+def _fastest(signal: Signal) -> float:
+    return max((part.fastest for part in signal.parts), default=0.0)
 
 
 def _diffusion_is_fast(plan: Plan) -> np.ndarray:

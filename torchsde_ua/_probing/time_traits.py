@@ -3,10 +3,11 @@
 import math
 import re
 
-from .._equation.tape import STATE, TIME, Tape
+from .._equation.tape import STATE, TIME, Tape, Tapes
 from .model import Model
 
 _KINKED = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum|[gl][te]|sign|heaviside")
+_JUMPING = re.compile(r"[gl][te]|sign|sgn|heaviside|floor|ceil|round")
 
 
 def sampled_tapes(model: Model) -> tuple[Tape, ...]:
@@ -32,6 +33,12 @@ def has_kinks(model: Model, uses: int) -> bool:
 def has_moving_kinks(model: Model) -> bool:
     """Whether the SDE has kinks in t whose times depend on the state, and so differ among the paths."""
     return has_kinks(model, TIME | STATE)
+
+
+def has_moving_jumps(tapes: Tapes) -> bool:
+    """Whether the drift jumps at times that depend on the state, as it does behind a comparator."""
+    both = TIME | STATE
+    return any(op.uses & both == both and _JUMPING.fullmatch(op.name.rstrip("_")) for op in tapes.drift.ops)
 
 
 def work(model: Model) -> float:

@@ -98,6 +98,8 @@ def _read_cases(methods: Sequence[str], dts: Sequence[float]) -> tuple[list[str]
     dts = [positive_number("dts", dt, "Give a list of step sizes.") for dt in np.atleast_1d(dts).tolist()]
     if not methods or not dts:
         raise ValueError("`methods` and `dts` must each hold at least one entry.")
+    if "ua_auto" in methods:
+        raise ValueError("`ua_auto` ignores `dt`, so it has no place among `methods`. `explain` shows its error.")
     return methods, dts
 
 
