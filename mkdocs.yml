@@ -14,7 +14,8 @@ validation:
 nav:
   - Home: index.md
   - Start:
-      - Which method, for which problem: choosing.md
+      - automatic.md
+      - choosing.md
       - Gallery: gallery.md
       - Usage: usage.md
       - "Notebook: a first solve": examples/quick_start.md
@@ -24,9 +25,11 @@ nav:
       - oscillators.md
       - strong-drives.md
       - collocation.md
+      - linear.md
       - torch-code.md
   - Tasks:
       - expectations.md
+      - passage.md
       - training.md
       - compiling.md
   - Look up:

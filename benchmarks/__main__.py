@@ -13,6 +13,10 @@ from .page import machine, publish
 SECTIONS = [
     "precision",
     "high_order",
+    "linear",
+    "training",
+    "automatic",
+    "passage",
     "overheads",
     "costs",
     "memory",

@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import torchsde_ua
 from torchsde_ua import problems
-from torchsde_ua._methods import METHODS
+from torchsde_ua._plugin.solvers import SOLVERS
 from torchsde_ua._settings import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -38,7 +38,7 @@ def test_blocks_run_in_order_without_a_warning(name, tmp_path, monkeypatch):
 
 
 def test_reference_has_every_method_and_option():
-    names = [method.name for method in METHODS] + [field.name for field in dataclasses.fields(Settings)]
+    names = list(SOLVERS) + [field.name for field in dataclasses.fields(Settings)]
     assert sorted(re.findall(r"^### `(\w+)`$", PAGES["reference.md"], re.M)) == sorted(names)
 
 

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 import torch
 import torchsde
+from scipy.special import j0
 
 from torchsde_ua._error import verdict
+from torchsde_ua._planning import planner
 
 from ..support import Driven, Plain, assert_close, one_warning, start
 
@@ -175,3 +177,76 @@ def test_a_rate_that_training_changes_beside_many_weights(entries, before, after
         weights.add_(1e-3)
     tolerance = 1e-3 if after > before else 5e-3  # a slow rotation is left to the method
     assert_close(solve(sde, y0=y0, dt=1 / 16)[-1], [math.cos(angle), -math.sin(angle)], tolerance)
+
+
+def count_plans(monkeypatch):
+    plans, make = [], planner.with_quadrature
+    monkeypatch.setattr(planner, "with_quadrature", lambda *args: plans.append(None) or make(*args))
+    return plans
+
+
+def test_a_rule_survives_new_times_data_and_weights(monkeypatch):
+    plans, rate = count_plans(monkeypatch), torch.tensor(1.0, requires_grad=True)
+    sde = Plain(lambda t, y: sde.data * (torch.cos(300 * t) - rate) * y)
+    for t0, t1 in (0, 1), (0.3, 0.9), (2, 3.5):
+        sde.data, ts = torch.rand(3, 1), torch.tensor([t0, (2 * t0 + t1) / 3, t1])
+        ys = torchsde.sdeint(sde, torch.ones(3, 1), ts, method="ua_rk2", dt=1 / 16)
+        exponents = (torch.sin(300 * ts) - torch.sin(300 * ts[0])) / 300 - rate * (ts - t0)
+        assert_close(ys, torch.exp(sde.data * exponents[:, None, None]), 1e-4)
+        rate.data *= 1.3
+    assert len(plans) == 1
+
+
+@pytest.mark.parametrize("method", ["ua_rk2", "ua_collocation"])
+def test_a_new_span_may_hold_what_the_old_one_did_not(method):
+    def f(t, y):
+        return torch.cos(300 * t) + (t > 1.5) * torch.cos(4000 * t) ** 2 + 1e3 * ((t - 2.4).abs() < 5e-4) + 0 * y.sin()
+
+    sde = Plain(f)
+    for t0, added in (
+        (0, 0),
+        (1, 0.25 + (np.sin(16000) - np.sin(12000)) / 16000),
+        (2, 1.5 + (np.sin(24000) - np.sin(16000)) / 16000),
+    ):
+        end = torchsde.sdeint(sde, torch.zeros(2, 1), [t0, t0 + 1], method=method, dt=1 / 16)[-1]
+        assert_close(end, added + (np.sin(300 * t0 + 300) - np.sin(300 * t0)) / 300, 1e-5)
+
+
+def test_a_kept_rule_grows_with_the_weights():
+    depth = torch.tensor(0.01, requires_grad=True)
+    sde = Plain(lambda t, y: torch.cos(depth * (1 + 0 * y) * torch.sin(160 * np.pi * t)))
+    for value in 0.01, 2.0, 12.0:
+        depth.data.fill_(value)
+        assert_close(torchsde.sdeint(sde, torch.zeros(2, 1), [0, 1], method="ua_rk2", dt=1 / 16)[-1], j0(value), 1e-4)
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [
+        lambda t, y: torch.full_like(y, t),
+        lambda t, y: y.new_full(y.shape, fill_value=t),
+        lambda t, y: min(t, 2 - t) + 0 * y,
+    ],
+    ids=["full_like", "new_full", "a condition"],
+)
+@pytest.mark.usefixtures("unmeasured")
+def test_common_uses_of_t_keep_their_batched_calls(clock):
+    calls = []
+    sde = Plain(lambda t, y: calls.append(None) or torch.cos(40 * clock(t, y)))
+    assert_close(
+        torchsde.sdeint(sde, torch.zeros(2, 1), [0, 2], method="ua_integral", dt=1 / 4)[-1], np.sin(40) / 20, 1e-8
+    )
+    assert len(calls) < 90  # a call for each sample would take over a hundred in the steps alone
+
+
+def test_a_branch_with_a_side_effect_is_not_mapped():
+    kept = []
+
+    def f(t, y):
+        if 0.41 < t < 0.47:
+            kept.append(y.detach())
+        return torch.cos(40 * t) + 0 * y
+
+    end = torchsde.sdeint(Plain(f), torch.zeros(2, 1), [0, 1], method="ua_rk2", dt=1 / 4)[-1]
+    assert_close(end, np.sin(40) / 40, 1e-8)
+    assert kept and all(np.isfinite(y.numpy()).all() for y in kept)

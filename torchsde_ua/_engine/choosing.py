@@ -29,6 +29,7 @@ _ACCEPTED, _AIM = 0.5, 0.25  # shares of the tolerance, since an estimate is no 
 _UNRESOLVED = 0.2  # an error from which no order can be read
 _LEAP, _LEAST_GAIN = 6, 1.4  # factors by which the steps are multiplied: while unresolved, and at least
 _CHEAP = 2e5  # microseconds: for a solve below this, a second candidate cannot repay its pilots
+_ITERATIONS = 30  # of a training loop, over which its pilots are spread
 _MOST_COST = 1e10  # microseconds, of an eager solve
 _PATIENCE = 4  # trials that lose the solution at the same time, after which it is taken to blow up there
 
@@ -107,16 +108,13 @@ def choose(request: Request) -> Trial:
             if not waiting:
                 raise
 
+    weight = max(request.repeats, 1) * (_ITERATIONS if racing[0].trials[0].is_trained else 1)
     while True:
         best = min(racing, key=lambda x: x.promise(tolerance))
         if best.trials[-1].error < _UNRESOLVED and request.controller:
             tolerance = _tolerance(request, best.trials[-1].widest)
         promise = best.promise(tolerance)
-        if (
-            waiting
-            and promise * max(request.repeats, 1) > _CHEAP
-            and best.trials[-1].error > best.trials[-1].rounding * 2
-        ):
+        if waiting and promise * weight > _CHEAP and best.trials[-1].error > best.trials[-1].rounding * 2:
             with contextlib.suppress(ValueError):
                 (rival := waiting.pop()).advance(request, tolerance)
                 racing.append(rival)
@@ -124,9 +122,20 @@ def choose(request: Request) -> Trial:
             trials = [trial for candidate in racing for trial in candidate.trials]
             return min(trials, key=lambda x: (x.error, -x.lasted))
         elif best.factor(tolerance) == 1:
-            return best.trials[-1]._replace(choice=best.trials[-1].choice._replace(tolerance=tolerance))
+            trial = best.trials[-1]._replace(choice=best.trials[-1].choice._replace(tolerance=tolerance))
+            return _lengthened(request, trial) if len(best.trials) == 1 and promise * weight > _CHEAP else trial
         else:
             best.advance(request, tolerance)
+
+
+def _lengthened(request: Request, trial: Trial) -> Trial:
+    """The first trial may be far more accurate than it need be. If so, try fewer steps."""
+    room = (_AIM * trial.choice.tolerance / max(trial.error, 1e-300)) ** (1 / (trial.choice.order or 3))
+    if room < 2:
+        return trial
+    dt = min(trial.choice.dt * 2 ** math.floor(math.log2(room)), request.span.length)
+    longer = try_choice(request, trial.choice._replace(dt=dt), trial)
+    return longer if longer.error <= _ACCEPTED * trial.choice.tolerance and longer.cost < trial.cost else trial
 
 
 def _resolving_step(request: Request) -> float:

@@ -51,6 +51,7 @@ class Trial(NamedTuple):
     widest: float = 0.0  # of the components' ranges
     rounding: float = 0.0  # the error that no step avoids
     lasted: float = 1.0  # the share of the span for which the solution stayed finite
+    is_trained: bool = False
 
     @property
     def error(self) -> float:
@@ -84,7 +85,7 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None) -> Trial
         result = run(pilot, schedule, make_loop, lambda steps: steps, report)
         schedule, stats, plan = result.loop.schedule, result.stats, result.loop.plan
         overhead, arithmetic = solve_cost(schedule, len(y0))
-        trial = Trial(choice, plan.mesh.steps, overhead + arithmetic, math.inf)
+        trial = Trial(choice, plan.mesh.steps, overhead + arithmetic, math.inf, is_trained=bool(model.trained))
         if stats.is_lost or not result.ys.isfinite().all():
             reached = plan.mesh.time(stats.trail()[0][-1]) if stats.has_trail else request.span.start
             return trial._replace(lasted=(reached - request.span.start) / request.span.length)

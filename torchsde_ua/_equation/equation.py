@@ -124,7 +124,9 @@ class Equation:
     def _nested(self, name: str, times: Tensor, y: Tensor) -> Tensor:
         """Map over times inside a map over copies, so that what depends on y alone is computed once for each copy."""
         function, copies = self._hooked(getattr(self, name)), y.reshape(times.shape[1], -1, y.shape[-1])
-        samples = guarded(vmap)(lambda t, y: vmap(function, (t, y), (0, None)), (self.clock(times.T), copies), (0, 0))
+        samples = guarded(vmap)(
+            lambda t, y: vmap(function, (t, y), (0, None)), (self.clock(times.T.contiguous()), copies), (0, 0)
+        )
         return _cast(samples, y.dtype).transpose(0, 1).flatten(1, 2)
 
     def _hooked(self, function: Function) -> Function:

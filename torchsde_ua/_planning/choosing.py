@@ -57,7 +57,8 @@ def with_quadrature(plan: Plan, probe: Probe, report: Report, trouble: float | N
         served = served & ~table.serves(starts, lengths)
     plain = Quadrature(h, nodes=SLOW_NODES)
     if wasteful:
-        is_rough = found.error > WORTH_SAYING or (not found.windows and found.misfit > _JUMPY)
+        has_jumps = attempt is not None and attempt.shortfall > 0 and not found.windows and found.misfit > _JUMPY
+        is_rough = found.error > WORTH_SAYING or has_jumps
         with contextlib.suppress(OverBudget):
             return _with_tables(plan, probe, plain, found, np.ones_like(served), trouble, is_rough, report)
     try:

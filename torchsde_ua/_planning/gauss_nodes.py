@@ -25,7 +25,7 @@ _ROUGH_NODES = 32  # the nodes for a drift that no number of samples would resol
 _CONVERGED = 1e-9  # a series whose last terms are below this is that of a smooth function, and says all about it
 _STILL = 1e-6  # a diffusion whose fast part is below this in most steps counts as slow
 _EXACT = 1e-10  # a drift that repeats to this has no slow change that a million periods would add up
-_SINGLE = 1e-4, 0.03  # what single precision may leave: the error of the integral, and a term of the interpolant
+_SINGLE = 2e-4, 0.03  # what single precision may leave: the error of the integral, and a term of the interpolant
 _MOST_ANGLE = 100  # radians in a step, past which Gauss nodes are too many
 _NODE_PRICE = 1e-5  # the error that one node may leave on a rough drift; n nodes may leave n^1.5 times that
 
@@ -131,7 +131,7 @@ def measure_nodes(probe: Probe, steps: Steps, any_change: bool, glance: bool = F
 
 def _for_the_integral(terms: np.ndarray) -> int:
     """The nodes that single precision needs, given the sizes of the Legendre coefficients of some steps."""
-    later = np.maximum.accumulate(terms.max(1)[::-1])[::-1]
+    later = np.maximum.accumulate(np.sqrt(np.square(terms).mean(1))[::-1])[::-1]
     errors = (later / np.sqrt(np.arange(1, len(later) + 1)))[::2]
     return int(max((errors > _SINGLE[0]).sum(), (later > _SINGLE[1]).sum()))
 

@@ -142,7 +142,7 @@ class TimeGraph:
         return _flat(program.run([own], partial(self._take, own, slowest, slow, fast))[0])
 
     def _bounds(self, slowest: float, slow: Tensor, fast: Tensor) -> Tensor:
-        low, high, inside = (Registers(self.atoms, time) for time in (slow[0], slow[1], slow.mean()))
+        low, high, inside = (Registers(self.atoms, time) for time in (slow[0].clone(), slow[1].clone(), slow.mean()))
 
         def take(position: int, op: Op) -> None:
             if op.uses != TIME or op.function.is_view:

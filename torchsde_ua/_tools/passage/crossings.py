@@ -6,8 +6,8 @@ chord. In an interval that is left, with the event at a and b at its ends and wi
 the probability exp(-2 a b / v), at a time that follows the inverse Gaussian law.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -17,10 +17,11 @@ from ..._probing.rounding import to_numpy
 from .watched import Watched, is_aligned
 
 _FEWEST, _MOST = 8, 2**20  # pieces into which an interval is resolved
-_FIRST_DENSITY, _MOST_DENSITY = 3, 40  # pieces for each radian: to measure the ripple, and at most
+_DENSITIES = 1.2, 3, 40  # pieces for each radian: at least, to measure the ripple, and at most
 _POINTS = 2**18  # that are resolved at once
+_FEW_ROWS = 500  # which are searched in one round
 _PHASES = 8  # over which an oscillating g is averaged
-_SAFETY = 1.25  # on the ripple and the variance, which are measured on a few paths
+_SAFETY = 1.1  # on the ripple and the variance, which are measured on a few paths
 
 
 class Rows(NamedTuple):
@@ -34,11 +35,8 @@ class Rows(NamedTuple):
     e: np.ndarray  # (rows, 2, entries): the event there
 
     def some(self, index: np.ndarray) -> "Rows":
-        return Rows._make(x[index] for x in self)
-
-
-def _joined(parts: list[Rows]) -> Rows:
-    return Rows._make(torch.cat(x) if isinstance(x[0], Tensor) else np.concatenate(x) for x in zip(*parts))
+        y = self.y.index_select(0, torch.from_numpy(index).to(self.y.device))
+        return Rows(self.path[index], self.step[index], self.start[index], self.length[index], y, self.e.take(index, 0))
 
 
 class Crossings(NamedTuple):
@@ -48,6 +46,26 @@ class Crossings(NamedTuple):
     time: np.ndarray
     state: Tensor
     which: np.ndarray
+
+
+Table = TypeVar("Table", Rows, Crossings)
+
+
+def _joined(parts: list[Table]) -> Table:
+    return parts[0]._make(torch.cat(x) if isinstance(x[0], Tensor) else np.concatenate(x) for x in zip(*parts))
+
+
+def _earliest_first(rows: Rows, count: int, search: Callable[[Rows], Crossings]) -> Crossings:
+    """Search the first `count` intervals of each path, and then twice as many of the paths that have not crossed."""
+    order = np.lexsort((rows.start, rows.path))
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(len(order)) - np.searchsorted(rows.path[order], rows.path[order])
+    found, waiting = [], np.arange(len(order))
+    while len(waiting) or not found:
+        is_due = (ranks[waiting] < count) | (len(waiting) < _FEW_ROWS)
+        found.append(search(rows.some(waiting[is_due])))
+        waiting, count = waiting[~is_due & ~np.isin(rows.path[waiting], found[-1].path)], 2 * count + 1
+    return _joined(found)
 
 
 class Search:
@@ -70,24 +88,30 @@ class Search:
         generator: np.random.Generator,
     ) -> None:
         self._watched, self._generator, self._times, self._ys = watched, generator, times, ys
-        self._allowed, self._depth = tolerance * scale, np.log(20 / tolerance) / 2
+        self._allowed, self._depth = tolerance * scale / 4, np.log(5 / tolerance) / 2
         self._events = events = to_numpy(watched.events(times, ys))
         # For each step and path, whether the path was inside at all mesh points up to the step's start.
         self._is_open = np.logical_and.accumulate((events[:-1] > 0).all(2) & is_alive, 0)
         self.is_resolved = True  # false if the signal had too many cycles for that
 
     def run(self) -> Crossings:
-        """Raises `FloatingPointError`, with the time, if a path is lost in NaN before it has stopped."""
+        """Raises `ValueError` if a path is lost in NaN before it has stopped."""
         events, (steps, paths) = self._events, np.nonzero(self._is_open & np.isnan(self._events[1:]).any(2))
         lost = self._rows(steps, paths)
         self._measure()
         lengths = np.diff(self._times)[:, None, None]
         near = self._is_near(events[:-1], events[1:], self._ripple[:, None], self._variance[:, None] * lengths)
-        rows = self._bisected(self._rows(*np.nonzero(near & self._is_open)))
-        found = self._decided(_joined([rows.some(np.zeros(0, int)), *self._resolved(rows)]))
+        rows = self._rows(*np.nonzero(near & self._is_open))
+        found = _earliest_first(rows, 1, lambda some: _earliest_first(self._bisected(some), 4, self._in_the_ripple))
         if len(unexplained := lost.start[~np.isin(lost.path, found.path)]):
-            raise FloatingPointError(unexplained.min())
+            raise ValueError(
+                f"`event` or the state is NaN after t={unexplained.min():.6g}, on a path that has not stopped. Check "
+                "that `event`, `f` and `g` are defined up to the boundary and a little beyond it."
+            )
         return found
+
+    def _in_the_ripple(self, rows: Rows) -> Crossings:
+        return self._decided(_joined([rows.some(np.zeros(0, int)), *self._resolved(rows)]))
 
     def _rows(self, steps: np.ndarray, paths: np.ndarray) -> Rows:
         at = steps[:, None] + np.arange(2), paths[:, None]
@@ -107,7 +131,7 @@ class Search:
         steps, paths = np.unique(np.stack((np.arange(len(tried)).repeat(tried.shape[1]), tried.ravel())), axis=1)
         rows = self._rows(steps, paths).some(np.flatnonzero(usable[steps, paths]))
         self._ripple, self._variance = np.zeros((2, len(tried), events.shape[2]))
-        self._density = np.full(len(tried), float(_FIRST_DENSITY))
+        self._density = np.full(len(tried), float(_DENSITIES[1]))
         if not len(rows.path):
             return
 
@@ -136,7 +160,7 @@ class Search:
         # A sinusoid of the amplitude A departs from its chords over x radians by A x² / 8.
         density = np.sqrt(swings / self._allowed / 16).max(1)
         is_faint = (swings <= self._allowed).all(1) & (not watched.noise_varies)
-        self._density = np.where(is_faint, 0, density.clip(_FIRST_DENSITY, _MOST_DENSITY))
+        self._density = np.where(is_faint, 0, density.clip(_DENSITIES[0], _DENSITIES[2]))
 
     def _bisected(self, rows: Rows) -> Rows:
         """Halve the noisy intervals of whole periods down to one period, and keep the halves near the boundary."""

@@ -154,13 +154,7 @@ class Passing:
             search = Search(
                 watched, times, ys, is_alive & (self.which[tile] < 0), self._scale, choice.tolerance, self._generator
             )
-            try:
-                found = search.run()
-            except FloatingPointError as error:
-                raise ValueError(
-                    f"`event` or the state is NaN after t={error.args[0]:.6g}, on a path that has not stopped. Check "
-                    "that `event`, `f` and `g` are defined up to the boundary and a little beyond it."
-                ) from None
+            found = search.run()
             if not results and self._is_outgrown(watched, times, ys, found, choice.dt):
                 return False
             if not search.is_resolved:
