@@ -3,7 +3,7 @@ VENV ?= .venv
 PYTHON ?= python3
 BIN := $(VENV)/bin
 
-.PHONY: demo test studies lint docs benchmark
+.PHONY: demo test every-case studies lint docs benchmark
 
 demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
@@ -13,6 +13,9 @@ test: $(VENV)/has-test
 
 studies: $(VENV)/has-test
 	$(BIN)/python -m pytest -q -m study
+
+every-case: $(VENV)/has-test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q --every-case
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,5 @@
 import os
+import zlib
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,33 @@ settings.load_profile("seeded")
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 os.environ.setdefault("TORCHSDE_UA_CACHE", str(Path(__file__).parents[1] / ".pytest_cache" / "loops"))
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-case", action="store_true", help="run every combination of a test's parameters")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a grid of parameters, keep enough cases that each value of each parameter occurs, in a fixed scattered order."""
+    if config.getoption("--every-case") or any("[" in argument for argument in config.args):
+        return
+    seen, kept = set(), set()
+    for item in sorted(items, key=lambda item: zlib.crc32(item.nodeid.encode())):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        test = item.nodeid.partition("[")[0], item.get_closest_marker("study") is None
+        values = {(test, name, id(value)) for name, value in parameters.items()}
+        if len(parameters) < 2 or not values <= seen or _is_listed(item):
+            kept.add(item.nodeid)
+            seen |= values
+    config.hook.pytest_deselected(items=[item for item in items if item.nodeid not in kept])
+    items[:] = [item for item in items if item.nodeid in kept]
+
+
+def _is_listed(item):
+    """Whether the cases are one list, and not a grid."""
+    marks = list(item.iter_markers("parametrize"))
+    names = marks[0].args[0] if len(marks) == 1 else ()
+    return len(names.split(",") if isinstance(names, str) else names) == len(item.callspec.params)
 
 
 @pytest.fixture(autouse=True)

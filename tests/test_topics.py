@@ -25,7 +25,7 @@ def solve(sde, method="ua_rk2", dt=1 / 16, **named):
 
 
 def two_harmonics():
-    return Plain(lambda t, y: 0 * y + torch.cos(400 * t) + torch.cos(1200 * t), period=TAU / 400)
+    return Plain(lambda t, y: 0 * y + 1 + torch.cos(400 * t) + torch.cos(1200 * t) / 50, period=TAU / 400)
 
 
 def mean_at_a_barrier():
@@ -53,7 +53,9 @@ CAUSES = {
     "in-place": lambda: solve(Plain(lambda t, y: y.neg_())),
     "stiff": lambda: solve(Plain(lambda t, y: -50 * y - y.sin()), "ua_integral"),
     "switch": mean_at_a_barrier,
-    "tolerance": lambda: torchsde_ua.expectation(Plain(lambda t, y: y), torch.ones(1), [0, 1], atol=1e-6, max_steps=16),
+    "tolerance": lambda: torchsde_ua.expectation(
+        Plain(lambda t, y: y), torch.ones(1), [0, 1], method="ua_rk2", atol=1e-6, max_steps=16
+    ),
 }
 
 

@@ -225,7 +225,7 @@ def test_a_kept_rule_grows_with_the_weights():
     [
         lambda t, y: torch.full_like(y, t),
         lambda t, y: y.new_full(y.shape, fill_value=t),
-        lambda t, y: min(t, 2 - t) + 0 * y,
+        lambda t, y: min(t, 2 - t) + 2 * max(t - 1, 0 * t) + 0 * y,
     ],
     ids=["full_like", "new_full", "a condition"],
 )
@@ -234,7 +234,7 @@ def test_common_uses_of_t_keep_their_batched_calls(clock):
     calls = []
     sde = Plain(lambda t, y: calls.append(None) or torch.cos(40 * clock(t, y)))
     assert_close(
-        torchsde.sdeint(sde, torch.zeros(2, 1), [0, 2], method="ua_integral", dt=1 / 4)[-1], np.sin(40) / 20, 1e-8
+        torchsde.sdeint(sde, torch.zeros(2, 1), [0, 2], method="ua_integral", dt=1 / 4)[-1], np.sin(80) / 40, 1e-8
     )
     assert len(calls) < 90  # a call for each sample would take over a hundred in the steps alone
 

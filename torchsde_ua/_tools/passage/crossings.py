@@ -7,7 +7,7 @@ the probability exp(-2 a b / v), at a time that follows the inverse Gaussian law
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -52,7 +52,8 @@ Table = TypeVar("Table", Rows, Crossings)
 
 
 def _joined(parts: list[Table]) -> Table:
-    return parts[0]._make(torch.cat(x) if isinstance(x[0], Tensor) else np.concatenate(x) for x in zip(*parts))
+    columns: list[Any] = [torch.cat(x) if isinstance(x[0], Tensor) else np.concatenate(x) for x in zip(*parts)]
+    return type(parts[0])(*columns)
 
 
 def _earliest_first(rows: Rows, count: int, search: Callable[[Rows], Crossings]) -> Crossings:
@@ -60,7 +61,7 @@ def _earliest_first(rows: Rows, count: int, search: Callable[[Rows], Crossings])
     order = np.lexsort((rows.start, rows.path))
     ranks = np.empty_like(order)
     ranks[order] = np.arange(len(order)) - np.searchsorted(rows.path[order], rows.path[order])
-    found, waiting = [], np.arange(len(order))
+    found, waiting = list[Crossings](), np.arange(len(order))
     while len(waiting) or not found:
         is_due = (ranks[waiting] < count) | (len(waiting) < _FEW_ROWS)
         found.append(search(rows.some(waiting[is_due])))
