@@ -23,7 +23,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Of a grid of parameters, keep enough cases that each value of each parameter occurs, in a fixed scattered order."""
+    """Of a grid of parameters, keep a fixed, scattered set of cases in which each value of each occurs."""
     if config.getoption("--every-case") or any("[" in argument for argument in config.args):
         return
     seen, kept = set(), set()
