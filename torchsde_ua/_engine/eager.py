@@ -75,7 +75,11 @@ class Eager:
         if self._compiled:
             return "torch.compile, since the native loop cannot take this step"
         calls = "a call for each sample, since vmap cannot take the SDE" if self._plan.model.equation.looped else "vmap"
-        why = "compiling failed or was overridden" if self._plan.settings.compile else "`compile` is off"
+        why = (
+            "compiling failed or was overridden"
+            if self._plan.settings.compile
+            else "compiling was not asked for, nor found to repay itself"
+        )
         return f"eager torch, since {why}; {calls}"
 
     def _step(self, kernel: Kernel, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:

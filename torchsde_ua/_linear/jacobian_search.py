@@ -147,7 +147,7 @@ def _window(model: Model, y: Tensor, rate: float) -> tuple[Tensor, Tensor]:
     A few distant times with weight 0 are added, so that slow change shows in the largest entries.
     """
     span, far = model.span, model.span.places(scattered(3))
-    values = model.equation.drift(as_double(far), y)
+    values = model.equation.tolerant.drift(as_double(far), few_states(model))  # a drive may vanish at y itself
     if (values == values[0]).all():
         return as_double(far[:1]), y.new_ones(1)
     length, fractions = min(_WINDOW / rate, span.length), (np.arange(_WINDOW) + 0.5) / _WINDOW

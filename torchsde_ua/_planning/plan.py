@@ -148,9 +148,9 @@ class Plan:
         parts = []
         if self.fast is not None:
             rates = self.fast.frequencies
-            parts.append(f"{len(rates)} rotating modes, at angular frequencies up to {rates.max():.6g}")
+            parts.append(f"rotating modes ({len(rates)}), at angular frequencies up to {rates.max():.6g}")
         if decay := self.model.decay:
-            parts.append(f"{np.count_nonzero(decay.rates)} decaying modes, at rates up to {decay.fastest:.6g}")
+            parts.append(f"decaying modes ({np.count_nonzero(decay.rates)}), at rates up to {decay.fastest:.6g}")
         source = "found" if self.settings.fast_linear is None else "declared"
         return f"{source}: {'; '.join(parts)}" if parts else "none"
 

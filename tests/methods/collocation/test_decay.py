@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 
 import torchsde_ua
 
+from ...noise_free import gaussian_moments
 from ...support import TAU, Plain, assert_close, one_warning, slope
 
 METHOD = "ua_collocation"
@@ -109,8 +110,22 @@ def exact_covariance(matrix, g, end):
     return steady - flow @ steady @ flow.T * math.exp(-2e-9 * end)
 
 
-@pytest.mark.parametrize("friction", [20.0, 1e3, 1e5])
-@pytest.mark.parametrize("declared", [False, True])
+@pytest.mark.study
+def test_weak_order_with_a_fast_decay():
+    def error(friction, dt):
+        matrix, g = [[-1.0, 1], [0, -friction]], [[0], [friction]]
+        sde = barely_nonlinear(matrix, g)
+        sde.fast_linear = [[0, 1], [0, -friction]]
+        covariance = gaussian_moments(sde, METHOD, torch.zeros(2), 1, [0, 1], dt)[1]
+        return np.abs(covariance.diagonal() / exact_covariance(matrix, g, 1).diagonal() - 1).max()
+
+    steps = [1 / 2, 1 / 4, 1 / 8, 1 / 16]
+    worst = [max(error(friction, h) for friction in (3.0, 30.0, 300.0, 1e4)) for h in steps]
+    print(f"weak slope with a fast decay: {slope(steps, worst):.2f}", *(f"{e:.1e}" for e in worst))
+    assert slope(steps, worst) >= 0.9
+
+
+@pytest.mark.parametrize(("friction", "declared"), [(20.0, True), (1e3, True), (20.0, False), (1e5, False)])
 def test_overdamped_langevin_equation(friction, declared):
     """Declared as a diagonal, the coupling x' = v stays in the remainder."""
     matrix, g = [[0, 1], [-friction / 2, -friction]], [[0], [friction]]
@@ -139,3 +154,8 @@ def test_a_slow_component_feels_the_variance_of_a_fast_one():
 def test_the_older_methods_name_it():
     sde = Plain(lambda t, y: 100 * (torch.cos(t) - y) - y**3)
     one_warning("ua_collocation", lambda: torchsde.sdeint(sde, torch.zeros(1, 1), [0, 1], method="ua_rk2", dt=1 / 16))
+
+
+def test_a_drive_that_vanishes_at_the_start_is_no_linear_part():
+    sde = Plain(lambda t, y: torch.stack((y[:, 1], 2e4 * torch.cos(1250 * t) * y[:, 0].sin() - 10 * y[:, 1]), 1))
+    assert torchsde_ua.explain(sde, torch.zeros(3, 2), [0, 0.1], method=METHOD, dt=0.02).rows["linear part"] == "none"

@@ -51,7 +51,7 @@ class Expectation:
         columns = self._columns()
         rows = np.unique(np.linspace(0, len(self.ts) - 1, _MOST_ROWS).round().astype(int))
         cells = [["t", *(f"{self.ts[row]:.6g}" for row in rows)]]
-        cells += [[name, *(_cell(mean[i], bar[i]) for i in rows)] for name, mean, bar in columns[:_MOST_COLUMNS]]
+        cells += [[name, *(with_error(mean[i], bar[i]) for i in rows)] for name, mean, bar in columns[:_MOST_COLUMNS]]
         widths = [max(map(len, column)) for column in cells]
         lines = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in zip(*cells)]
         if len(rows) < len(self.ts) or len(columns) > _MOST_COLUMNS:
@@ -70,7 +70,7 @@ class Expectation:
         return f"{state}: {self.method}, dt={self.dt:.4g}, {self.paths:,} paths"
 
 
-def _cell(mean: float, error: float) -> str:
+def with_error(mean: float, error: float) -> str:
     """Format the mean down to the second digit of its error."""
     if not (error > 0 and math.isfinite(mean) and math.isfinite(error)):
         return f"{mean: .7g}" + (f" ± {error}" if error else "")

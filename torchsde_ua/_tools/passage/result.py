@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from ..expectation.result import with_error
 from ..figures import new_axes
 
 _Z = 1.96  # of a 95% band
@@ -50,7 +51,7 @@ class Passage:
         if len(stopped):
             whose = "" if len(stopped) == len(times) else ", of those that stopped"
             bar = _Z * stopped.std() / max(len(stopped) - 1, 1) ** 0.5
-            rows["mean time"] = f"{stopped.mean():.6g} ± {bar:.1e} (95%){whose}"
+            rows["mean time"] = f"{with_error(stopped.mean(), bar).strip()} (95%){whose}"
             rows["quartiles"] = ", ".join(f"{x:.6g}" for x in np.quantile(times, (0.25, 0.5, 0.75), method="lower"))
         if which.max(initial=0) > 0:
             rows["by entry"] = ", ".join(f"{i}: {n:,}" for i, n in enumerate(np.bincount(which[which >= 0])))
