@@ -51,7 +51,7 @@ class PaulTrap:
         return torch.tensor([[0.0], [self.sigma]]).expand(len(y), 2, 1)
 
     def variances(self, monodromy, added):
-        """At the end, from one period's matrix and the covariance that it adds, both in units with omega = sigma = 1."""
+        """At the end, from one period's matrix and the covariance that it adds, in units with omega = sigma = 1."""
         covariance = np.zeros((2, 2))
         for _ in range(self.periods):
             covariance = monodromy @ covariance @ monodromy.T + added

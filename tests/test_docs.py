@@ -55,7 +55,7 @@ def test_readme_lists_every_page():
 
 def test_usage_lists_every_example():
     examples = {path.name for path in (ROOT / "examples").glob("*.*") if path.suffix in (".py", ".ipynb")}
-    assert set(re.findall(r"`(\w+\.(?:py|ipynb))`", PAGES["usage.md"])) == examples - {"common.py", "gain.py"}
+    assert set(re.findall(r"`(\w+\.(?:py|ipynb))`", PAGES["usage.md"])) == examples - {"common.py"}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.name)

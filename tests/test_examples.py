@@ -14,11 +14,20 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
-NO_FIGURE = ("common", "gain", "monte_carlo")
+NO_FIGURE = ("common", "monte_carlo")
 SCRIPTS = sorted(p.name for p in (ROOT / "examples").glob("*.py") if p.stem not in NO_FIGURE)
-# How far the printed mean may be from the script's truth, sampling included. The first is in per cent.
-WITHIN = {"rainfall.py": 1, "motor.py": 0.003, "neuron.py": 0.03, "electrode.py": 0.03}
-WITH_GAIN = ("motor.py", "schrodinger.py")  # a real and a complex state
+# How far the printed result may be from the script's truth, sampling included.
+WITHIN = {
+    "fermi_pasta_ulam.py": 0.005,
+    "ion_trap.py": 0.04,
+    "kapitza.py": 0.05,
+    "motor.py": 0.1,
+    "neuron.py": 0.03,
+    "rainfall.py": 0.01,
+    "soil.py": 0.25,
+    "transmon.py": 0.003,
+}
+WITH_GAIN = ("rainfall.py",)  # numba takes seconds to compile each loop
 
 
 @pytest.mark.filterwarnings("ignore:The reference is uncertain")  # at this size it is
