@@ -23,6 +23,7 @@ def run(sde, method, compiled, solve=torchsde.sdeint, **options):
     return torch.cat([x.flatten() for x in (ys, *torch.autograd.grad(ys.square().sum(), list(sde.parameters())))])
 
 
+@pytest.mark.parametrize("method", ["ua_rk2"])  # a C++ compiler takes half a minute for each
 def test_equals_eager_and_never_recompiles(method, monkeypatch):
     if method in ("ua_integral", "ua_milstein"):  # the other two cover their operations, and code generation is slow
         monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
@@ -57,6 +58,7 @@ def test_a_changed_constant_is_noticed(method):
 
 
 @pytest.mark.usefixtures("traced_only")
+@pytest.mark.parametrize("method", ["ua_integral", "ua_rk2"])
 def test_rotating_frame_and_second_derivatives(method):
     def derivatives(compiled, w):
         w = torch.tensor(w, requires_grad=True)

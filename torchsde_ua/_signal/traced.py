@@ -137,6 +137,7 @@ class Traced(Part):
         self._all = self._slow = np.ones(len(graph.whole_numbers), bool)
         self._hidden_rate = 0.0  # the angular frequency of that period
         self._profiles: dict[int, Profile] = {}
+        self._asked = 0.0  # the length of all windows that `within` was asked for
 
     def profile(self, slowest: float) -> Profile:
         held = self._held(slowest)
@@ -159,6 +160,12 @@ class Traced(Part):
         return self.within(windows).edges[1:-1]
 
     def within(self, windows: np.ndarray) -> Profile:
+        """Once the windows add up to the span, as the trials of adaptive steps do, the whole span is done once."""
+        self._asked += np.ptp(windows, axis=1).sum()
+        if self._asked > self._span.length and not self._hidden_rate:
+            with contextlib.suppress(OverBudget):
+                self.profile(math.inf)
+            self._asked = -math.inf
         return self._profiles.get(0) or self._subdivided(windows, math.inf)
 
     def repeats(self, slowest: float) -> bool:
