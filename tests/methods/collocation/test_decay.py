@@ -119,10 +119,10 @@ def test_weak_order_with_a_fast_decay():
         covariance = gaussian_moments(sde, METHOD, torch.zeros(2), 1, [0, 1], dt)[1]
         return np.abs(covariance.diagonal() / exact_covariance(matrix, g, 1).diagonal() - 1).max()
 
-    steps = [1 / 2, 1 / 4, 1 / 8, 1 / 16]
+    steps = [1 / 8, 1 / 16]  # a longer one makes the solve start again on other nodes, which `gaussian_moments` misses
     worst = [max(error(friction, h) for friction in (3.0, 30.0, 300.0, 1e4)) for h in steps]
     print(f"weak slope with a fast decay: {slope(steps, worst):.2f}", *(f"{e:.1e}" for e in worst))
-    assert slope(steps, worst) >= 0.9
+    assert slope(steps, worst) >= 1.8
 
 
 @pytest.mark.parametrize(("friction", "declared"), [(20.0, True), (1e3, True), (20.0, False), (1e5, False)])
