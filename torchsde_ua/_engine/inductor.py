@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
+from .._equation import private
 from .._equation.equation import Equation
 from .._equation.user_errors import UserCodeError, guarded
 from .._planning.plan import Plan
@@ -39,12 +39,12 @@ def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
 
     def prepare(example: Any, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> _Functions:
         """Compile the step for inputs like these, and its gradient if one is wanted."""
-        leaves, layout = pytree.tree_flatten(example)
+        leaves, layout = private.tree_flatten(example)
         present, count = tuple(leaf is not None for leaf in leaves), len(inputs)
 
         def flat(*tensors: Tensor) -> list[Tensor]:
             given = iter(tensors)
-            state, step, noise = pytree.tree_unflatten([next(given) if there else None for there in present], layout)
+            state, step, noise = private.tree_unflatten([next(given) if there else None for there in present], layout)
             state, record = eager(closure.over(list(given)), step, noise, state)
             return [*state, record]
 

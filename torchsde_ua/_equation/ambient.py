@@ -10,29 +10,28 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
+from . import private
 from .closure import Swap
 from .user_sde import Function, UserSDE
 
 
 def transformed() -> bool:
     """Return whether `torch.func` or forward mode is active, which `requires_grad` does not show."""
-    dual = forward_ad._current_level >= 0 and forward_ad._is_fwd_grad_enabled()
-    return dual or _functorch.peek_interpreter_stack() is not None
+    dual = private.forward_level_of(forward_ad) >= 0 and private.is_forward_grad_enabled()
+    return dual or private.innermost_transform() is not None
 
 
 def is_mapped() -> bool:
     """Return whether `torch.vmap` is active."""
-    return any(x.key() == _functorch.TransformType.Vmap for x in _functorch.get_interpreter_stack() or ())
+    return any(x.key() == private.TransformType.Vmap for x in private.active_transforms() or ())
 
 
 def is_forward_mode() -> bool:
     """Return whether `torch.func.jvp` is active, as it is inside `jacfwd`."""
-    return any(x.key() == _functorch.TransformType.Jvp for x in _functorch.get_interpreter_stack() or ())
+    return any(x.key() == private.TransformType.Jvp for x in private.active_transforms() or ())
 
 
 @contextlib.contextmanager
@@ -42,8 +41,8 @@ def untransformed() -> Iterator[None]:
         yield
         return
     with (
-        temporarily_clear_interpreter_stack() as lifted,
-        forward_ad._set_fwd_grad_enabled(False),
+        private.suspend_transforms() as lifted,
+        private.set_forward_grad_enabled(False),
         Swap(_bare) if lifted else contextlib.nullcontext(),
     ):
         yield
@@ -54,24 +53,26 @@ def _bare(tensor: Tensor) -> Tensor:
 
     The wrappers stay while the user's function is running a differentiating transform of its own.
     """
-    if not _functorch.is_gradtrackingtensor(tensor):
+    if not private.is_wrapped_for_gradient(tensor):
         return tensor
-    running = _functorch.get_interpreter_stack() or ()
-    return unwrapped(tensor) if all(x.key() == _functorch.TransformType.Vmap for x in running) else tensor
+    running = private.active_transforms() or ()
+    return unwrapped(tensor) if all(x.key() == private.TransformType.Vmap for x in running) else tensor
 
 
 def unwrapped(tensor: Tensor) -> Tensor:
     """Return the plain tensor under the wrappers of `torch.func`, which is what the dispatcher sees."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = _functorch.get_unwrapped(tensor)
+    while private.is_wrapped(tensor):
+        tensor = private.unwrap_once(tensor)
     return tensor
 
 
 def is_varied(tensor: Tensor) -> bool:
     """Return whether a derivative with respect to the tensor is being taken, in any mode."""
-    if tensor.requires_grad or (forward_ad._current_level >= 0 and forward_ad.unpack_dual(tensor).tangent is not None):
+    if tensor.requires_grad or (
+        private.forward_level_of(forward_ad) >= 0 and forward_ad.unpack_dual(tensor).tangent is not None
+    ):
         return True
-    return _functorch.is_functorch_wrapped_tensor(tensor) and is_varied(_functorch.get_unwrapped(tensor))
+    return private.is_wrapped(tensor) and is_varied(private.unwrap_once(tensor))
 
 
 def leaves_for(tensors: Iterable[Tensor]) -> list[Tensor]:
@@ -82,7 +83,7 @@ def leaves_for(tensors: Iterable[Tensor]) -> list[Tensor]:
 
 def saving_hooks() -> Any:
     """Return the innermost pair of `saved_tensors_hooks`, or None if there is none."""
-    return torch._C._autograd._top_saved_tensors_default_hooks(False)
+    return private.top_saving_hooks(False)
 
 
 @contextlib.contextmanager
@@ -94,12 +95,12 @@ def own_graph() -> Iterator[None]:
     lifted = []
     while hooks := saving_hooks():
         lifted.append(hooks)
-        torch._C._autograd._pop_saved_tensors_default_hooks()
+        private.pop_saving_hooks()
     try:
         yield
     finally:
         for hooks in reversed(lifted):
-            torch._C._autograd._push_saved_tensors_default_hooks(*hooks)
+            private.push_saving_hooks(*hooks)
 
 
 @contextlib.contextmanager
@@ -109,7 +110,7 @@ def sheltered(user: UserSDE, device: torch.device) -> Iterator[UserSDE]:
     Yields the SDE with the caller's autocast restored around each of its functions.
     """
     with contextlib.ExitStack() as stack:
-        if _functorch.peek_interpreter_stack() is not None:
+        if private.innermost_transform() is not None:
             stack.enter_context(_Readable())
         if _autocasts(device):
             dtype = torch.get_autocast_dtype(device.type)

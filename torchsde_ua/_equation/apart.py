@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import private
 from .equation import Equation
 from .recording import record
 from .tape import Op, Tape, Value, names
@@ -90,7 +91,7 @@ def _same_inputs(tape: Tape, other: Tape) -> bool:
 
 def _named(op: Op) -> dict[str, Any]:
     """Return all arguments of the operation by name, with defaults filled in."""
-    arguments = op.function._schema.arguments
+    arguments = private.schema_of(op.function).arguments
     return {x.name: x.default_value for x in arguments} | dict(zip((x.name for x in arguments), op.args)) | op.kwargs
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._rules.times import as_double
+from . import private
 from .closure import Swap
 from .equation import Equation
 from .recording import record
@@ -98,7 +99,9 @@ class Again:
         self.watchers = [Watcher()] * watched
         numbers, gone = {id(x): i for i, x in enumerate(tensors)}, {id(old) for _, old in replaced}
         stand_ins = {
-            id(x): x.detach().requires_grad_() for x in tensors if not x.is_leaf or x._backward_hooks or id(x) in gone
+            id(x): x.detach().requires_grad_()
+            for x in tensors
+            if not x.is_leaf or private.backward_hooks_of(x) or id(x) in gone
         }
         pairs = [(x, stand_ins[id(x)]) for x in tensors if id(x) in stand_ins]
         pairs += [(new, stand_ins.get(id(old), old.detach())) for new, old in replaced]
@@ -138,7 +141,7 @@ def isolated(tensor: Tensor) -> Iterator[None]:
     def cut(gradients: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
         return tuple(None if i == tensor.output_nr else gradient for i, gradient in enumerate(gradients))
 
-    hooks = tensor._backward_hooks or {}
+    hooks = private.backward_hooks_of(tensor) or {}
     muted, retained = dict(hooks), tensor.grad if tensor.retains_grad else None
     hooks.clear()
     try:

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import private
 from .ambient import own_graph, transformed, untransformed
 from .closure import Swap, graph_nodes
 from .equation import Equation
@@ -106,7 +107,7 @@ def _release_buffers(equation: Equation) -> None:
     """Detach the buffers that the function overwrote, which would tie all later results to the solver's graph."""
     for tape in filter(None, equation.tapes or ()):
         for value, tensor in () if tape.pure else tape.captured.items():
-            if tensor.grad_fn is not None and value.memory in tape.written and not tensor._is_view():
+            if tensor.grad_fn is not None and value.memory in tape.written and not private.is_view(tensor):
                 tensor.detach_()
 
 

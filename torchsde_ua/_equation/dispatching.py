@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from . import private
 
 _stance = threading.RLock()  # `torch.compiler.set_stance` acts on the whole process
 
@@ -20,7 +21,7 @@ def uncompiled() -> Iterator[None]:
     If such a function met a dispatch mode or vmap, torch would never compile it again.
     """
     with contextlib.ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:
+        if private.COMPILER_MODULE in sys.modules:
             stack.enter_context(_stance)
             with contextlib.suppress(RuntimeError):  # the solve itself is being compiled
                 stack.enter_context(torch.compiler.set_stance("force_eager"))
@@ -35,22 +36,22 @@ def untraced(function: Callable[..., Any]) -> Any:
     def call(*args: Any, **named: Any) -> Any:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(function)(*args, **named)
-        return (disabled() if "torch._dynamo" in sys.modules else function)(*args, **named)
+        return (disabled() if private.COMPILER_MODULE in sys.modules else function)(*args, **named)
 
     return call
 
 
 def is_compiled(outermost: Callable[..., Any]) -> bool:
     """Return whether a function made by `torch.compile` is running inside the call of `outermost`."""
-    frame = sys._getframe(1) if "torch._dynamo" in sys.modules else None
+    frame = sys._getframe(1) if private.COMPILER_MODULE in sys.modules else None
     while frame and frame.f_code is not outermost.__code__:
-        if frame.f_code.co_name == "compile_wrapper":
+        if frame.f_code.co_name == private.COMPILER_FRAME:
             return True
         frame = frame.f_back
     return False
 
 
-class DispatchMode(TorchDispatchMode):
+class DispatchMode(private.TorchDispatchMode):
     """The base of the modes that watch ATen operations. Subclasses implement `dispatch`."""
 
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -62,12 +63,12 @@ class DispatchMode(TorchDispatchMode):
         return False  # the default imports the compiler, which takes seconds
 
     def __enter__(self) -> "DispatchMode":
-        torch._C._push_on_torch_dispatch_stack(self)  # the base class also sets flags that all threads share
+        private.push_dispatch_mode(self)  # the base class also sets flags that all threads share
         return self
 
     def __exit__(self, *_: object) -> None:
-        torch._C._pop_torch_dispatch_stack(None)
+        private.pop_dispatch_mode(None)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        with torch._C.DisableTorchFunction():
+        with private.DisableTorchFunction():
             return self.dispatch(func, args, kwargs or {})

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from . import private
 from .ambient import own_graph
 
 
@@ -27,7 +28,7 @@ def undisturbed(owner: Any, device: torch.device) -> Iterator[Callable[[], None]
     saved = [
         (module, name, buffer, buffer.detach().clone())
         for module in modules(owner)
-        for name, buffer in module._buffers.items()
+        for name, buffer in private.buffers_of(module).items()
         if buffer is not None
     ]
 

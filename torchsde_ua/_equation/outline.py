@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from . import private
 from .ambient import saving_hooks, transformed
 from .dispatching import is_compiled, uncompiled
 from .recording import record
@@ -36,7 +37,7 @@ _kept: OrderedDict[Hashable, tuple[Tape, list[weakref.ref[Tensor]], list[int]]] 
 
 def tape_of(function: Function, *args: Tensor) -> Tape:
     """Return the tape that `record` would give for this call, from the cache if possible."""
-    if not (transformed() or torch._C._len_torch_function_stack() or torch._C._len_torch_dispatch_stack()):
+    if not (transformed() or private.count_function_modes() or private.count_dispatch_modes()):
         # Torch raises RuntimeError for a tensor that cannot be described, such as one wrapped by `torch.func`.
         # A real error in the user's code is raised again by the plain recording below.
         with contextlib.suppress(UserCodeError, RuntimeError):
@@ -98,15 +99,15 @@ class _Outline(TorchFunctionMode):
     def run(self, function: Function, *args: Tensor) -> Tensor:
         """Call the function, and note its outline."""
         try:
-            with torch._C.DisableTorchFunction():
+            with private.DisableTorchFunction():
                 self.words += [(x.shape, x.stride(), x.dtype, x.device) for x in args]
                 self._note(args, self._made)
             with self:
                 result = guarded(function)(*args)
-            with torch._C.DisableTorchFunction():
+            with private.DisableTorchFunction():
                 self._note((result,), self._captured_tensors)
                 if not torch.is_inference_mode_enabled():  # versions reveal in-place writes inside TorchScript
-                    self.words += [x._version for x in self._made]
+                    self.words += [private.version_of(x) for x in self._made]
                 self.words += map(self._features, self._captured_tensors)
             return result
         finally:
@@ -121,7 +122,7 @@ class _Outline(TorchFunctionMode):
         return tuple(self.words) if self._whole and clean else None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if torch._C._is_any_autocast_enabled() or saving_hooks() != self._hooks or is_compiled(_Outline.run):
+        if private.is_any_autocast_enabled() or saving_hooks() != self._hooks or is_compiled(_Outline.run):
             self._whole = False
         self.words += func, torch.is_grad_enabled()
         reads_lists = func not in _JOINERS
@@ -149,7 +150,7 @@ class _Outline(TorchFunctionMode):
                 words += kind, len(parts)
                 self._note(parts, new, reads_lists)
                 if reads_lists:  # `torch.tensor([k, 0])` reads the value of k without any operation
-                    with torch._C.DisableTorchFunction():
+                    with private.DisableTorchFunction():
                         words += [repr(x.tolist()) for x in parts if isinstance(x, Tensor) and x.numel() == 1]
             else:
                 self._whole = False

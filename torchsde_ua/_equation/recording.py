@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from . import private
 from .ambient import saving_hooks, untransformed, unwrapped
 from .dispatching import DispatchMode, is_compiled, uncompiled
 from .tape import (
@@ -89,7 +90,7 @@ class _Traits(NamedTuple):
 
 @cache
 def _traits(function: Any) -> _Traits:
-    name, arguments = function.overloadpacket.__name__, function._schema.arguments
+    name, arguments = function.overloadpacket.__name__, private.schema_of(function).arguments
     written = tuple(x.name for x in arguments if x.alias_info and x.alias_info.is_write)
     return _Traits(
         tuple(x.name for x in arguments),
@@ -132,7 +133,7 @@ class _Recorder(DispatchMode):
 
     def uses_of(self, tensor: Tensor) -> int:
         """Return the bits of the arguments that the tensor depends on."""
-        with torch._C.DisableTorchFunction():
+        with private.DisableTorchFunction():
             number = self._numbers.get(id(_memory(unwrapped(tensor))))
         return 0 if number is None else self.uses[number]
 

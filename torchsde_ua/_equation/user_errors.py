@@ -8,7 +8,7 @@ the rest of the package may catch. A fault in the solver's own code is thus neve
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from torch.utils.checkpoint import _StopRecomputationError
+from . import private
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ def guarded(function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: Any) -> T:
         try:
             return function(*args)
-        except (UserCodeError, _StopRecomputationError):  # the second ends a rerun of `torch.utils.checkpoint`
+        except (UserCodeError, private.StopRecomputationError):  # the second ends a rerun of `torch.utils.checkpoint`
             raise
         except Exception as error:
             raise UserCodeError from error

@@ -4,32 +4,40 @@ On a small SDE, the public function spends a fifth of a step on nested arguments
 primitives under it where torch has them, and the public function where it does not.
 """
 
+import re
+import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-try:
-    from torch._C._functorch import _add_batch_dim, _remove_batch_dim, _vmap_decrement_nesting, _vmap_increment_nesting
-    from torch._functorch.vmap import lazy_load_decompositions
+from .private import add_batch_dim, enter_vmap, leave_vmap, load_vmap_decompositions, remove_batch_dim
 
-    _warn_of_loops = vars(torch._C._functorch)["_set_vmap_fallback_warning_enabled"]
-    _HAS_PRIMITIVES = True
-except (ImportError, KeyError):
-    _HAS_PRIMITIVES = False
+_HAS_PRIMITIVES = all((add_batch_dim, enter_vmap, leave_vmap, load_vmap_decompositions, remove_batch_dim))
+# The user wrote no vmap, so torch's warning that it falls back to a loop would only confuse.
+_IGNORE_FALLBACK = ("ignore", re.compile("There is a performance drop"), UserWarning, None, 0)
 
 
 def vmap(function: Callable[..., Tensor], args: Sequence[Tensor], dims: tuple[int | None, ...]) -> Tensor:
     """Return `torch.vmap(function, in_dims=dims)(*args)`, where each of `dims` is 0 or None."""
-    if not _HAS_PRIMITIVES:
-        return torch.vmap(function, in_dims=dims)(*args)
-    lazy_load_decompositions()
-    count = args[dims.index(0)].shape[0]
-    level = _vmap_increment_nesting(count, "error")
-    _warn_of_loops(False)  # the user wrote no vmap, so torch's warning that it falls back to a loop would only confuse
+    # Torch's own switch for the warning cannot be read, so it could not be put back. `catch_warnings` is not
+    # thread-safe, and would make Python show again the warnings that it has already shown.
+    filters: Any = warnings.filters
+    filters.insert(0, _IGNORE_FALLBACK)
     try:
-        result = function(*[arg if dim is None else _add_batch_dim(arg, 0, level) for arg, dim in zip(args, dims)])
-        return _remove_batch_dim(result, level, count, 0)
+        return _by_primitives(function, args, dims) if _HAS_PRIMITIVES else torch.vmap(function, in_dims=dims)(*args)
     finally:
-        _vmap_decrement_nesting()
-        _warn_of_loops(True)
+        if _IGNORE_FALLBACK in filters:  # the function may have reset them
+            filters.remove(_IGNORE_FALLBACK)
+
+
+def _by_primitives(function: Callable[..., Tensor], args: Sequence[Tensor], dims: tuple[int | None, ...]) -> Tensor:
+    load_vmap_decompositions()
+    count = args[dims.index(0)].shape[0]
+    level = enter_vmap(count, "error")
+    try:
+        result = function(*[arg if dim is None else add_batch_dim(arg, 0, level) for arg, dim in zip(args, dims)])
+        return remove_batch_dim(result, level, count, 0)
+    finally:
+        leave_vmap()

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks.statistics import SolveStats
+from .._equation import private
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._planning.plan import Plan
@@ -102,7 +103,7 @@ def _was_told(owner: object, trained: Sequence[Any], verdict: Verdict) -> bool:
     """Whether this is a later iteration of a training loop that has had the warning. The same solve gets it again."""
     if not verdict.messages or not trained:
         return False
-    weights, earlier = [(id(x), x._version) for x in trained], _told.get(id(owner))
+    weights, earlier = [(id(x), private.version_of(x)) for x in trained], _told.get(id(owner))
     if earlier and earlier[0] != weights and verdict.estimate.error < _WORSE * earlier[1]:
         return True
     with contextlib.suppress(TypeError):  # the SDE takes no weak reference

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._equation import private
 from ..flat import pull_back
 from ..normals import Normals
 from .program import Marched, Program
@@ -42,7 +43,7 @@ class _Block(torch.autograd.Function):
         kept, wanted, saved, size = ctx.kept, ctx.needs_input_grad[1:], ctx.saved_tensors, ctx.program.size
         program = ctx.program._replace(inputs=[drawn or x for x, drawn in zip(saved, ctx.program.inputs)])
         seeds = [{n: x for n, x in zip(kept, given[1 + size + i * len(kept) :]) if x is not None} for i in range(size)]
-        if torch.is_grad_enabled() or not all(x is None or torch._C._has_storage(x) for x in given):
+        if torch.is_grad_enabled() or not all(x is None or private.has_storage(x) for x in given):
             gradients = iter(_eagerly(program, wanted, seeds))
         else:
             wanted = (True,) * size + wanted[size:]

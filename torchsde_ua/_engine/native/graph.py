@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..._equation import private
 from ..._equation.dispatching import DispatchMode
 from ..flat import Flat
 
@@ -76,7 +77,7 @@ class Call(NamedTuple):
 
     def named(self) -> dict[str, Any]:
         """Return all arguments by name, in the order of the operation's schema."""
-        schema = self.op._schema.arguments
+        schema = private.schema_of(self.op).arguments
         return {a.name: a.default_value for a in schema} | dict(zip((a.name for a in schema), self.args)) | self.kwargs
 
 
@@ -159,7 +160,7 @@ def leading_to(calls: Sequence[Call], targets: Iterable[Value]) -> list[Call]:
 
 
 def _mutates(graph: Graph) -> bool:
-    return any(call.op._schema.is_mutable for call in graph.calls)
+    return any(private.schema_of(call.op).is_mutable for call in graph.calls)
 
 
 def _simplified(graph: Graph) -> Graph:
@@ -169,7 +170,7 @@ def _simplified(graph: Graph) -> Graph:
     for op, args, kwargs, results in graph.calls:
         if results and results[0].kind > Kind.CONSTANT:
             args, kwargs = substitute((args, kwargs), Value, lambda value: same.get(value, value))
-            if op in (torch.ops.aten.view.default, torch.ops.aten._unsafe_view.default):
+            if op in (torch.ops.aten.view.default, private.unsafe_view):
                 op = torch.ops.aten.reshape.default  # a replay may meet other strides
             first = calls.setdefault((op, repr((args, kwargs))), Call(op, args, kwargs, results))
             same.update(zip(results, first.results))
@@ -204,7 +205,7 @@ class _Recording(DispatchMode):
     def dispatch(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         call = Call(op, *substitute((args, kwargs), Tensor, self._value), [])  # type: ignore[call-arg]
         kind = max((value.kind for value in call.operands if call.name not in _BLIND), default=Kind.CONSTANT)
-        if kind == Kind.PATH and not op._schema.is_mutable and (rewrite := self._rewriter(op)):
+        if kind == Kind.PATH and not private.schema_of(op).is_mutable and (rewrite := self._rewriter(op)):
             with self:
                 if (result := rewrite(*args, **kwargs)) is not NotImplemented:
                     return result

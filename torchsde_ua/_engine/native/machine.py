@@ -9,8 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-
+from ..._equation import private
 from . import store
 from .graph import Unsupported
 from .vectors import TILE
@@ -97,7 +96,7 @@ def _torch_threads() -> Any:
     Torch's threads spin while they wait, so they would compete with a separate pool.
     """
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        parallel = ctypes.CDLL(private.extension_file).GOMP_parallel
     except (OSError, AttributeError):
         return None
     parallel.argtypes, parallel.restype = [ctypes.c_void_p] * 2 + [ctypes.c_uint] * 2, None

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
 
+from ..._equation import private
 from .arrays import has_rule
 
 aten = torch.ops.aten
@@ -19,8 +19,8 @@ def rewriter(op: Any) -> Callable[..., Any] | None:
     """Return the decomposition of the operation, or None if it needs none or has none."""
     if op in _OWN or has_rule(op):
         return _OWN.get(op)
-    composite = op.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
-    return op.decompose if composite else decomposition_table.get(op)
+    composite = op.has_kernel_for_dispatch_key(private.COMPOSITE)
+    return op.decompose if composite else private.decompositions.get(op)
 
 
 def _positions(x: Tensor, dim: int) -> Tensor:
@@ -80,7 +80,9 @@ def _index_add(x: Tensor, dim: int, index: Tensor, source: Tensor, alpha: float 
 def _fourier(x: Tensor, dims: Sequence[int], normalization: int, forward: bool) -> Tensor:
     """Compute the discrete Fourier transform as a product with the DFT matrix."""
     for dim in dims:
-        matrix = aten._fft_c2c(torch.eye(x.shape[dim], dtype=x.dtype, device=x.device), [1], normalization, forward)
+        matrix = private.fft_complex(
+            torch.eye(x.shape[dim], dtype=x.dtype, device=x.device), [1], normalization, forward
+        )
         x = (x.movedim(dim, -1) @ matrix).movedim(-1, dim)
     return x
 
@@ -88,7 +90,7 @@ def _fourier(x: Tensor, dims: Sequence[int], normalization: int, forward: bool) 
 def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
     """Compute the Euclidean norm directly, because torch's own decomposition imports sympy, which is slow."""
     if order != 2 or dtype is not None:
-        return decomposition_table[aten.linalg_vector_norm.default](x, order, dim, keepdim, dtype=dtype)
+        return private.decompositions[aten.linalg_vector_norm.default](x, order, dim, keepdim, dtype=dtype)
     return (x * x.conj()).real.sum(dim, keepdim).sqrt()
 
 
@@ -111,11 +113,9 @@ _OWN: dict[Any, Callable[..., Any]] = {
     aten.scatter.src: _scatter,
     aten.scatter_add.default: lambda *args: _scatter(*args, add=True),  # type: ignore[misc]
     aten.index_put.default: _index_put,
-    aten._index_put_impl.default: lambda x, indices, source, add=False, unsafe=False: _index_put(
-        x, indices, source, add
-    ),
+    private.index_put_impl: lambda x, indices, source, add=False, unsafe=False: _index_put(x, indices, source, add),
     aten.index_add.default: _index_add,
-    aten._fft_c2c.default: _fourier,
+    private.fft_complex: _fourier,
     aten.linalg_vector_norm.default: _norm,
     aten.var.correction: _variance,
     torch.ops.prims.var.default: _variance,
