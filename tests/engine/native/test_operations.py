@@ -86,6 +86,14 @@ DRIFTS = {
     ),
     "complex matrices": spinor(lambda t, z, k: z @ k.outer(k).mH * -1j + z.real * z.imag + z.angle() + z.sum(1, True)),
     "fourier": spinor(lambda t, z, k: torch.fft.ifft(k * torch.fft.fft(z))),
+    "fourier of a real state": lambda t, y, k: torch.fft.ifft(k * torch.fft.fft(y)).real,
+    "one-sided fourier": lambda t, y, k: torch.fft.irfft(1j * k[:3] * torch.fft.rfft(y, norm="ortho") + t),
+    "fourier on a grid": lambda t, y, k: torch.fft.irfft2(k[:2] * torch.fft.rfft2(y.view(-1, 2, 2))).flatten(1),
+    "replicated ends": lambda t, y, k: F.pad(y[:, None] * k, (2, 1), "replicate")[:, 0].sin().diff(n=3),
+    "replicated edges": lambda t, y, k: (
+        F.pad(y.view(-1, 1, 2, 2), (1, 0, 0, 2), "replicate").sin().cumsum(2).sum(3)[:, 0] * k
+    ),
+    "reflected ends": lambda t, y, k: F.pad(y[:, None] * k, (2, 1), "reflect")[:, 0].sin().diff(n=3),
 }
 
 COUPLED = {

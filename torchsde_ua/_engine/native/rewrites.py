@@ -4,6 +4,7 @@ Indexing becomes a chain of `where` over all entries. With constant indices, the
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -87,10 +88,35 @@ def _fourier(x: Tensor, dims: Sequence[int], normalization: int, forward: bool) 
     return x
 
 
+def _fourier_of_real(x: Tensor, dims: Sequence[int], normalization: int, onesided: bool) -> Tensor:
+    """A one-sided transform keeps only the frequencies from 0 up, along the last of `dims`."""
+    whole = _fourier(x.to(x.dtype.to_complex()), dims, normalization, True)
+    return whole.narrow(dims[-1], 0, x.shape[dims[-1]] // 2 + 1) if onesided else whole
+
+
+def _fourier_to_real(x: Tensor, dims: Sequence[int], normalization: int, size: int) -> Tensor:
+    """Invert a one-sided transform. That is linear in the real and in the imaginary parts, but not in x."""
+    x = _fourier(x, dims[:-1], normalization, False).movedim(dims[-1], -1)
+    units = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    of_real, of_imaginary = (private.fft_to_real(unit, [1], normalization, size) for unit in (units, 1j * units))
+    return (x.real @ of_real + x.imag @ of_imaginary).movedim(-1, dims[-1])
+
+
+def _padding_gradient(mode: str, seed: Tensor, x: Tensor, padding: Sequence[int]) -> Tensor:
+    """Add each entry of the seed to the entry of x that the padding has copied to its place."""
+    for i, before in enumerate(padding[::2]):
+        dim = x.ndim - 1 - i
+        places, last = torch.arange(seed.shape[dim], device=x.device) - before, x.shape[dim] - 1
+        sources = places.clamp(0, last) if mode == "replicate" else last - (last - places.abs()).abs()
+        seed = seed.new_zeros(*seed.shape[:dim], *x.shape[dim:]).index_add(dim, sources, seed)
+    return seed
+
+
 def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
     """Compute the Euclidean norm directly, because torch's own decomposition imports sympy, which is slow."""
     if order != 2 or dtype is not None:
-        return private.decompositions[aten.linalg_vector_norm.default](x, order, dim, keepdim, dtype=dtype)
+        general = private.decompositions.get(aten.linalg_vector_norm.default)
+        return general(x, order, dim, keepdim, dtype=dtype) if general else NotImplemented
     return (x * x.conj()).real.sum(dim, keepdim).sqrt()
 
 
@@ -116,6 +142,14 @@ _OWN: dict[Any, Callable[..., Any]] = {
     private.index_put_impl: lambda x, indices, source, add=False, unsafe=False: _index_put(x, indices, source, add),
     aten.index_add.default: _index_add,
     private.fft_complex: _fourier,
+    private.fft_of_real: _fourier_of_real,
+    private.fft_to_real: _fourier_to_real,
+    aten.replication_pad1d_backward.default: partial(_padding_gradient, "replicate"),
+    aten.replication_pad2d_backward.default: partial(_padding_gradient, "replicate"),
+    aten.replication_pad3d_backward.default: partial(_padding_gradient, "replicate"),
+    aten.reflection_pad1d_backward.default: partial(_padding_gradient, "reflect"),
+    aten.reflection_pad2d_backward.default: partial(_padding_gradient, "reflect"),
+    aten.reflection_pad3d_backward.default: partial(_padding_gradient, "reflect"),
     aten.linalg_vector_norm.default: _norm,
     aten.var.correction: _variance,
     torch.ops.prims.var.default: _variance,
