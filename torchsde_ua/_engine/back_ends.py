@@ -25,7 +25,7 @@ from .eager import Eager
 from .flat import Closure, Uncompilable
 from .inductor import compiled_kernel
 from .native.graph import Unsupported
-from .native.machine import available
+from .native.machine import NoNumba, available
 from .native.stepping import Native
 from .outputs import partial_steps
 from .request import Request
@@ -86,6 +86,12 @@ class Compiled:
         try:
             return self._chosen.run(equation, block, mesh, noise, state, wanted)
         except (Unsupported, Uncompilable) as reason:
+            if isinstance(reason, NoNumba):
+                self._report.add(
+                    "numba",
+                    f"`compile` could not build its loop of machine code, and took a slower route: {reason}. "
+                    "Run: pip install --upgrade 'numba>=0.62'",
+                )
             if isinstance(reason, Uncompilable) or self._only_native:
                 self._chosen = _eagerly(self._plan, reason, self._report)
             else:

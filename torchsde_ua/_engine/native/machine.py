@@ -2,7 +2,8 @@
 
 import ctypes
 import functools
-import importlib.util
+import importlib.metadata
+import os
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +16,8 @@ from .graph import Unsupported
 from .vectors import TILE
 
 _FUNCTIONS_KEPT = 256
+_OLDEST_NUMBA = 0, 62  # as in setup.cfg
+_PAUSE_SOFT = 1  # `omp_pause_soft` of the OpenMP standard
 
 
 class Function(NamedTuple):
@@ -24,9 +27,27 @@ class Function(NamedTuple):
     owner: Any  # keeps the code's memory alive
 
 
-@functools.cache
+class NoNumba(Unsupported):
+    """No step can become a loop, because numba is missing, too old or broken."""
+
+
 def available() -> bool:
-    return importlib.util.find_spec("numba") is not None
+    return numba_fault() is None
+
+
+@functools.cache
+def numba_fault() -> str | None:
+    """Return why numba cannot give the driver, or None if it can."""
+    try:
+        version = importlib.metadata.version("numba")
+        if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_NUMBA:
+            return f"numba {version} is too old"
+        driver()
+    except importlib.metadata.PackageNotFoundError:
+        return "numba is not installed"
+    except (ImportError, OSError) as error:
+        return f"numba cannot be imported ({error})"
+    return None
 
 
 @functools.lru_cache(_FUNCTIONS_KEPT)
@@ -95,9 +116,28 @@ def _torch_threads() -> Any:
 
     Torch's threads spin while they wait, so they would compete with a separate pool.
     """
+    if parallel := _of_openmp("GOMP_parallel"):
+        parallel.argtypes, parallel.restype = [ctypes.c_void_p] * 2 + [ctypes.c_uint] * 2, None
+    return parallel
+
+
+@functools.cache
+def _of_openmp(name: str) -> Any:
+    """Return this function of torch's OpenMP runtime, or None if it cannot be found."""
     try:
-        parallel = ctypes.CDLL(private.extension_file).GOMP_parallel
+        return getattr(ctypes.CDLL(private.extension_file), name)
     except (OSError, AttributeError):
         return None
-    parallel.argtypes, parallel.restype = [ctypes.c_void_p] * 2 + [ctypes.c_uint] * 2, None
-    return parallel
+
+
+def _release_threads() -> None:
+    """End the idle threads of torch's OpenMP runtime, which starts new ones when it next needs them.
+
+    A forked child has none of its parent's threads. GNU's runtime does not know that, and would wait for them forever.
+    """
+    if pause := _of_openmp("omp_pause_resource_all"):
+        pause(_PAUSE_SOFT)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_release_threads)

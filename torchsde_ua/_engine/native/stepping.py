@@ -68,10 +68,10 @@ class Native:
         return results
 
     def _check(self, y: Tensor) -> None:
-        if not machine.available():
-            raise Unsupported("numba is not installed")
         if not all(x.is_cpu and x.layout == torch.strided for x in (y, *self._closure.tensors)):
             raise Unsupported("the SDE is not on the CPU, or has sparse tensors")
+        if fault := machine.numba_fault():
+            raise machine.NoNumba(fault)
 
     def _compile(
         self, equation: Equation, block: Block, drawn: Drawn, state: State, chained: bool
