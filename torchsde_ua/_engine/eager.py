@@ -1,12 +1,15 @@
 """The back end that takes one step at a time, in torch."""
 
 from collections.abc import Callable, Container
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._checks.step_log import StepLog, sample_stride
 from .._equation.apart import keeps_paths_apart
+from .._equation.clock import Clock
+from .._equation.devices import has_float64
 from .._equation.equation import Equation, combine
 from .._planning.plan import Block, Plan, each
 from .._planning.step import Noise, Scheme, State, Step
@@ -60,7 +63,10 @@ class Eager:
             return [x.detach() if stride == 1 else x.detach()[::stride].clone() for x in state]
 
         states, records, sampled_paths = {first: state}, [], [sample_paths(state)]
-        *plain, own = block.steps
+        equation, steps = (
+            _with_times_moved(equation, block.steps) if kernel is self._kernel else (equation, block.steps)
+        )
+        *plain, own = steps
         for n, tensors in enumerate(zip(*(x.unbind() for x in (*plain, *own))), first):
             step = Step._make((*tensors[: len(plain)], tensors[len(plain) :]))
             drawn = noise_of(noise.step(mesh, n), block.shares_of(n - first), plan.method.wants_halves)
@@ -97,6 +103,23 @@ class Eager:
             sizes, time = (rows, len(model.y) % rows or rows), as_double(model.span.start)
             self._splits[rows] = model.separable and keeps_paths_apart(model.equation, time, model.y, sizes)
         return self._splits[rows]
+
+
+def _with_times_moved(equation: Equation, steps: Step) -> tuple[Equation, Step]:
+    """Return the steps with their times on the device of `t`, and the equation that takes such times.
+
+    Each call of f or g would otherwise copy its own times, and the host waits for the device at every copy.
+    """
+    clock, frame, device = equation.clock, equation.frame, equation.clock.device
+    if device.type == "cpu":
+        return equation, steps
+    if frame is None:
+        moved = each(steps, lambda x: clock(x) if x.ndim == 2 else x)
+        return replace(equation, clock=Clock(clock.dtype, device)), moved
+    if not has_float64(device):  # the frame's angles need float64, so they are computed on the CPU
+        return equation, steps
+    frame = frame._replace(origin=frame.origin.to(device), frequencies=frame.frequencies.to(device))
+    return replace(equation, frame=frame), each(steps, lambda x: x.to(device))
 
 
 def _some_paths(step: Step, noise: Noise, state: State, rows: slice) -> tuple[Step, Noise, State]:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .devices import CPU, has_float64
+
 
 class Clock(NamedTuple):
     """Casts times to the dtype and device in which torchsde would pass `t`.
@@ -17,6 +19,10 @@ class Clock(NamedTuple):
     device: torch.device
     period: Tensor | None = None  # if set, times are reduced to the interval [base, base + period)
     base: float = 0.0
+
+    def in_float64(self) -> "Clock":
+        """Return the clock for float64. If the device has none, `t` stays on the CPU, at the cost of copies."""
+        return self._replace(dtype=torch.float64, device=self.device if has_float64(self.device) else CPU)
 
     def __call__(self, times: Tensor) -> Tensor:
         if self.period is not None:

@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 
-def _map(function: Callable[[Tensor], Any], value: Any) -> Any:
+def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
     """Apply the function to every tensor in nested lists, tuples and dicts."""
     if isinstance(value, Tensor):
         return function(value)
     if type(value) in (list, tuple):
-        return type(value)([_map(function, item) for item in value])
+        return type(value)([map_tensors(function, item) for item in value])
     if type(value) is dict:
-        return {key: _map(function, item) for key, item in value.items()}
+        return {key: map_tensors(function, item) for key, item in value.items()}
     return value
 
 
@@ -44,7 +44,7 @@ class Swap(Hook):
         return cls(lambda tensor: pairs[id(tensor)][1] if id(tensor) in pairs else tensor)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return func(*_map(self.replace, args), **_map(self.replace, kwargs or {}))
+        return func(*map_tensors(self.replace, args), **map_tensors(self.replace, kwargs or {}))
 
 
 def graph_nodes(*roots: Any) -> Iterator[Any]:

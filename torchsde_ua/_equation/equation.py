@@ -12,12 +12,14 @@ from torch import Tensor
 from .ambient import transformed, untransformed, unwrapped
 from .clock import Clock
 from .closure import Hook, Swap
+from .devices import MoveNumbers
 from .dispatching import uncompiled
 from .frame import Frame
 from .lifting import Routes, by_routes
 from .recording import record
 from .rerun import rerun
 from .statefulness import Baseline
+from .tables import VMAP_TAKES_INDICES, LookUps
 from .tape import NOISE, STATE, TIME, Tapes
 from .user_errors import UserCodeError, guarded
 from .user_sde import Function
@@ -123,14 +125,21 @@ class Equation:
 
     def _nested(self, name: str, times: Tensor, y: Tensor) -> Tensor:
         """Map over times inside a map over copies, so that what depends on y alone is computed once for each copy."""
-        function, copies = self._hooked(getattr(self, name)), y.reshape(times.shape[1], -1, y.shape[-1])
+        function, copies = self._hooked(getattr(self, name), y), y.reshape(times.shape[1], -1, y.shape[-1])
         samples = guarded(vmap)(lambda t, y: vmap(function, (t, y), (0, None)), (self.clock(times.T), copies), (0, 0))
         return _cast(samples, y.dtype).transpose(0, 1).flatten(1, 2)
 
-    def _hooked(self, function: Function) -> Function:
-        """Wrap the function in the hooks. A probe of a function that caches gets none, so no stand-in is cached."""
+    def _hooked(self, function: Function, y: Tensor) -> Function:
+        """Wrap the function in the hooks, for a call at states like y.
+
+        A probe of a function that caches gets none, so no stand-in is cached.
+        """
         for hook in () if self.caches and self.forgiving else reversed(self.hooks):
             function = partial(hook.call, function)
+        if not VMAP_TAKES_INDICES and self.tapes and any(tape.looks_up for tape in self.tapes if tape):
+            function = partial(LookUps().call, function)
+        if not y.is_cpu and self.clock.device.type == "cpu":
+            function = partial(MoveNumbers().call, function)
         compiled = self.tapes and (self.tapes.drift.compiled or self.tapes.diffusion.compiled)
         return uncompiled()(function) if compiled else function
 
@@ -139,17 +148,16 @@ class Equation:
         if self.forgiving:  # the arguments may come from inside a transform that is now suspended
             t, rest = unwrapped(t), tuple(map(unwrapped, rest))
         args, dims = zip(_split(t, 1), *[_split(arg, 3) for arg in rest])
-        function, dtype = self._hooked(getattr(self, name)), rest[0].dtype
+        function, dtype = self._hooked(getattr(self, name), rest[0]), rest[0].dtype
         if name not in self.looped and (name, dims) not in self.looped:
             with contextlib.suppress(UserCodeError):  # vmap lacks some operations; the loop raises a real error again
                 return _cast(guarded(_mapped)(function, args, dims), dtype)
         count = len(args[dims.index(0)]) if 0 in dims else 1
         routes = self.routes.get(name) if count >= _WORTH_A_VMAP and not self.caches else None
-        if (
-            routes is not None
-            and (found := by_routes(getattr(self, name), self._hooked, args, dims, routes)) is not None
-        ):
-            return _cast(found, dtype)
+        if routes is not None:
+            found = by_routes(getattr(self, name), partial(self._hooked, y=rest[0]), args, dims, routes)
+            if found is not None:
+                return _cast(found, dtype)
         if self.forgiving and count >= _WORTH_A_TAPE and (found := self._from_tape(name, args, dims)) is not None:
             return _cast(found, dtype)
         columns = [[arg] * count if dim is None else arg.unbind() for arg, dim in zip(args, dims)]
@@ -174,7 +182,7 @@ class Equation:
                 with torch.no_grad():
                     tape, _ = record(guarded(getattr(self, name)), *first)
                 if tape.holds_for_other(mapped):
-                    return guarded(vmap)(self._hooked(partial(rerun, tape, dims.index(0))), args, dims)
+                    return guarded(vmap)(self._hooked(partial(rerun, tape, dims.index(0)), args[1]), args, dims)
         return None
 
     def _call(self, function: Function, args: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from . import private
 from .ambient import saving_hooks, untransformed, unwrapped
 from .dispatching import DispatchMode, is_compiled, uncompiled
+from .tables import look_up
 from .tape import (
     ESCAPES,
     HIDDEN,
@@ -310,6 +311,6 @@ class _Exits(TorchFunctionMode):
 
         def at(*numbers: Tensor) -> Tensor:
             given = dict(zip(places, numbers))
-            return table[tuple(given.get(i, x) for i, x in enumerate(parts))]
+            return look_up(table, tuple(given.get(i, x) for i, x in enumerate(parts)))
 
         return vmap(at, [parts[i][None] for i in places], (0,) * len(places))[0] if places else table[index]

@@ -101,6 +101,11 @@ class Tape:
         conditions = all(tap.value.dtype == torch.bool for tap in self.branches) and not self.leaks_time
         return self.side_effects <= {ESCAPES} and not self.escaped & ~TIME and conditions and not self.stores
 
+    @cached_property
+    def looks_up(self) -> bool:
+        """Whether it indexes a tensor with another."""
+        return any(op.name == "index" for op in self.ops)
+
     def may_use(self, arguments: int) -> bool:
         """Return False only if the result provably does not depend on these arguments.
 

@@ -18,6 +18,8 @@ class Step(NamedTuple):
     """Tensors only. Times have one axis, and are float64 on the CPU. Weights have more, the last as for `combine`.
 
     A block of steps is the same tuple, without the noise, and with one more axis in front.
+
+    `advance` may select and join times, but not compute with them: on a device they arrive as the equation takes them.
     """
 
     h: Tensor  # 0-d, or a column with a length for each path

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._equation.clock import Clock
+from .._equation.devices import has_float64
 from .._report import Report
 from .._rules.times import scattered
 from .model import Model
@@ -43,8 +44,8 @@ def choose_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | Non
     if change.max() <= _NEGLIGIBLE:
         return _with(model, clock, change)
 
-    if clock.dtype != torch.float64:
-        wide = _with(model, clock._replace(dtype=torch.float64), 0 * change)
+    if clock.dtype != torch.float64 and (has_float64(clock.device) or change.max() > _NOTICEABLE):
+        wide = _with(model, clock.in_float64(), 0 * change)
         if _keeps_digits(wide, y, times, grain, change):
             return _with(
                 wide, wide.equation.clock, _change(wide, y, times, torch.finfo(torch.float64).eps * span.magnitude)

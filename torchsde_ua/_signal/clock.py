@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._equation.devices import has_float64
 from .._probing.model import Model
 from .._probing.precision import FLOAT64_REMEDY, time_grain
 from .._probing.probe import Probe
@@ -27,11 +28,12 @@ def clock_for_pulses(model: Model, y: Tensor, pulses: Sequence[Pulse], report: R
     width = narrowest[len(pulses) // 2].width if len(pulses) > _TRIED**3 else narrowest[0].width
     if time_grain(model) <= _NEGLIGIBLE * width:
         return model
-    if clock.dtype != torch.float64:
-        wide = model.with_clock(clock._replace(dtype=torch.float64))
+    blur = time_grain(model) / width
+    if clock.dtype != torch.float64 and (has_float64(clock.device) or blur > _WORTH_SAYING):
+        wide = model.with_clock(clock.in_float64())
         if _keeps_digits(Probe(replace(wide, parameters=()), y), narrowest[:_TRIED], time_grain(model)):
             return wide
-    if (blur := time_grain(model) / width) > _WORTH_SAYING:
+    if blur > _WORTH_SAYING:
         report.add(
             "precision",
             f"The precision of t ({clock.dtype}) blurs pulses of width {width:.1g}, whose area can be off by "

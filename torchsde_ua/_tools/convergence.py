@@ -112,7 +112,7 @@ def _read_reference(methods: list[str], dts: list[float], method: str | None, dt
 
 
 def _observe(test_function: Callable[[Tensor], Tensor] | None, y: Tensor) -> Tensor:
-    """Return the test function of each path as real float64 numbers, after checking its shape."""
+    """Return the test function of each path as real float64 numbers on the CPU, after checking its shape."""
     values = torch.as_tensor(test_function(y)) if test_function else y
     if values.shape[:1] != y.shape[:1]:
         raise ValueError(
@@ -163,7 +163,7 @@ def _check_resolved(sde: Any, y0: Tensor, ts: Any, bm: Any, options: Mapping[str
 
 
 def _real(values: Tensor) -> Tensor:
-    return (torch.view_as_real(values.resolve_conj()) if values.is_complex() else values).double()
+    return (torch.view_as_real(values.resolve_conj()) if values.is_complex() else values).cpu().double()
 
 
 def _strong(difference: Tensor) -> tuple[float, float]:
@@ -174,6 +174,6 @@ def _strong(difference: Tensor) -> tuple[float, float]:
 
 def _weak(difference: Tensor) -> tuple[float, float]:
     """Return the largest absolute mean among the components of the difference, and its standard error."""
-    columns = difference.double().reshape(len(difference), -1)
+    columns = difference.cpu().double().reshape(len(difference), -1)
     worst = columns[:, columns.mean(0).abs().argmax()]
     return abs(float(worst.mean())), float(worst.std()) / math.sqrt(len(worst)) if len(worst) > 1 else 0.0

@@ -66,7 +66,7 @@ def with_gradient(probe: Probe, period: Tensor, start: float) -> Tensor:
     radians = 2 * math.pi * probe.span.magnitude / length
     for tensor, gradient in zip(model.trained, in_trained):
         if radians * (gradient.abs() * tensor.detach().abs().clamp(min=1)).max() > _SENSITIVE:
-            period = period - length * (gradient * (tensor - tensor.detach())).sum().to(period)
+            period = period - length * (gradient * (tensor - tensor.detach())).sum().cpu().to(period)
     return period
 
 
@@ -95,7 +95,7 @@ def _lag_gradients(probe: Probe, length: float, start: float) -> tuple[Tensor, .
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore")
         lag = ((signal(times + length + shift) - here) * slope).sum() / slope.square().sum()
-    return torch.autograd.grad(lag + 0 * shift, [shift, *leaves], materialize_grads=True)
+    return torch.autograd.grad(lag.cpu() + 0 * shift, [shift, *leaves], materialize_grads=True)
 
 
 def with_strongest(probe: Probe, places: np.ndarray, piece: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._equation.clock import Clock
 from ..._equation.closure import Hook
+from ..._equation.devices import has_float64
 from ..._probing.model import Model
 from ..._probing.precision import choose_clock
 from ..._probing.probe import Probe
@@ -26,7 +27,7 @@ def widened(model: Model, report: Report) -> Model:
     The SDE is tried as it is, and then with its float32 tensors promoted. A trial in which it raises does not reproduce
     the float32 samples, and so is rejected.
     """
-    if model.y.dtype == torch.float64:
+    if model.y.dtype == torch.float64 or not has_float64(model.y.device):
         return model
     probe, span = Probe(replace(model, parameters=())), model.span
     grain = torch.finfo(torch.float32).eps * span.magnitude
@@ -35,10 +36,7 @@ def widened(model: Model, report: Report) -> Model:
     if torch.finfo(model.y.dtype).eps * span.length * probe.scale[0].max() <= _HARMLESS * model.y.abs().max():
         return model
     equation = replace(model.equation, clock=Clock(torch.float64, model.equation.clock.device))
-    try:
-        y = model.y.double()
-    except TypeError:  # the device has no float64
-        return model
+    y = model.y.double()
     for hooks in ((), (Promote(),)):
         wide = replace(model, equation=replace(equation.hooked(*hooks), looped=set(equation.looped)), y=y)
         samples = Probe(replace(wide, parameters=()))(times + 0.7 * grain * np.arange(9)[:, None])
