@@ -125,6 +125,18 @@ class SeededSource:
         self._seed = draw_seed() if seed is None else seed
         self._like, self._shape = like.new_empty(()), (len(like), channels)
         self._ahead: dict[tuple[int, int], Tensor] = {}
+        self._shares: dict[bytes, Tensor] = {}  # those of the current block, on the device
+
+    def move_shares(self, table: np.ndarray | None, wants_halves: bool) -> None:
+        """Copy the shares of a block's steps to the device at once, so that no step waits for a copy of its own."""
+        if table is None and wants_halves:
+            table = _HALVES[None]
+        if table is not None and not self._like.is_cpu:
+            self._shares = dict(zip((row.tobytes() for row in table), self._like.new_tensor(table).unbind()))
+
+    def as_tensor(self, shares: np.ndarray) -> Tensor:
+        moved = self._shares.get(shares.tobytes())
+        return self._like.new_tensor(shares) if moved is None else moved
 
     def _normals(self, keys: Sequence[tuple[int, ...]], *stack: int) -> Normals:
         return Normals([hash((self._seed, *key)) for key in keys], (len(keys), *stack, *self._shape), self._like.dtype)
@@ -200,7 +212,7 @@ class _Bridged:
 
     def parts(self, shares: np.ndarray) -> Tensor:
         normals = self._source.normal(self._key, len(shares))
-        return _bridge(self._total, normals, math.sqrt(self._length), self._total.new_tensor(shares))
+        return _bridge(self._total, normals, math.sqrt(self._length), self._source.as_tensor(shares))
 
     def inside(self, shares: np.ndarray, fractions: np.ndarray) -> Tensor:
         """Draw a free Brownian motion at these times and at the ends of the pieces, and tie it to each piece."""

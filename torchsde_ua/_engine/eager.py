@@ -15,7 +15,7 @@ from .._planning.plan import Block, Plan, each
 from .._planning.step import Noise, Scheme, State, Step
 from .._rules.mesh import Mesh
 from .._rules.times import as_double
-from .brownian import Source, noise_of
+from .brownian import SeededSource, Source, noise_of
 
 Kernel = Callable[[Equation, Step, Noise, State], tuple[State, Tensor]]
 
@@ -66,6 +66,8 @@ class Eager:
         equation, steps = (
             _with_times_moved(equation, block.steps) if kernel is self._kernel else (equation, block.steps)
         )
+        if isinstance(noise, SeededSource):
+            noise.move_shares(block.shares, plan.method.wants_halves)
         *plain, own = steps
         for n, tensors in enumerate(zip(*(x.unbind() for x in (*plain, *own))), first):
             step = Step._make((*tensors[: len(plain)], tensors[len(plain) :]))

@@ -17,7 +17,7 @@ def solve():
 torch.set_num_threads(2)
 expected = solve()
 if os.fork() == 0:
-    signal.alarm(30)
+    signal.alarm(20)
     os._exit(0 if torch.equal(solve(), expected) else 1)
 assert os.wait()[1] == 0, "the child hung or disagreed"
 assert torch.equal(solve(), expected)
