@@ -129,7 +129,7 @@ def test_a_table_that_is_indexed_by_t_keeps_vmap():
         lambda i: (..., i, None, 1),
         lambda i: (i, ..., i - 1),
         lambda i: (i, slice(None), [2, 0]),
-        lambda i: (torch.eye(3, 4, dtype=torch.bool), i),
+        lambda i: (..., i, torch.eye(4, 5, dtype=torch.bool)),
     ],
 )
 def test_looking_up_under_vmap_equals_plain_indexing(index, monkeypatch):

@@ -110,13 +110,17 @@ def sheltered(user: UserSDE, device: torch.device) -> Iterator[UserSDE]:
     Yields the SDE with the caller's autocast restored around each of its functions.
     """
     with contextlib.ExitStack() as stack:
-        if private.innermost_transform() is not None:
-            stack.enter_context(_Readable())
+        stack.enter_context(readable())
         if _autocasts(device):
             dtype = torch.get_autocast_dtype(device.type)
             user = user.wrapped(lambda function: _autocast(function, device, dtype))
         stack.enter_context(full_precision(device))
         yield user
+
+
+def readable() -> contextlib.AbstractContextManager[Any]:
+    """Return a context in which the numbers of a tensor can be read, even under `torch.func`."""
+    return contextlib.nullcontext() if private.innermost_transform() is None else _Readable()
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -12,7 +12,7 @@ from .._engine.automatic import solve_automatically
 from .._engine.mapping import solve_members
 from .._engine.request import Request
 from .._engine.solve import solve
-from .._equation.ambient import is_forward_mode, is_mapped
+from .._equation.ambient import is_forward_mode, is_mapped, readable
 from .._equation.dispatching import untraced
 from .._methods import METHODS
 from .._methods.automatic import Automatic
@@ -79,7 +79,8 @@ class Solver(_Base):
         self, y0: Tensor, ts: Tensor, listed: Sequence[float] | None, extra: Sequence[Tensor]
     ) -> tuple[Tensor, tuple[Tensor, ...]]:
         """Solve in real terms and convert back. `listed` holds the unrounded times, if the user gave a list."""
-        request = self.request(y0, ts, listed, extra)
+        with readable():
+            request = self.request(y0, ts, listed, extra)
         run = partial(solve_automatically if self.method is Automatic else solve, report=self.report)
         # `jacfwd` maps over the tangents alone, which the solve never reads.
         solution = solve_members(request, run) if is_mapped() and not is_forward_mode() else run(request)
