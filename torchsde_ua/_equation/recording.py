@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from . import private
 from .ambient import saving_hooks, untransformed, unwrapped
 from .dispatching import DispatchMode, is_compiled, uncompiled
+from .tables import look_up
 from .tape import (
     ESCAPES,
     HIDDEN,
@@ -89,7 +91,7 @@ class _Traits(NamedTuple):
 
 @cache
 def _traits(function: Any) -> _Traits:
-    name, arguments = function.overloadpacket.__name__, function._schema.arguments
+    name, arguments = function.overloadpacket.__name__, private.schema_of(function).arguments
     written = tuple(x.name for x in arguments if x.alias_info and x.alias_info.is_write)
     return _Traits(
         tuple(x.name for x in arguments),
@@ -132,7 +134,7 @@ class _Recorder(DispatchMode):
 
     def uses_of(self, tensor: Tensor) -> int:
         """Return the bits of the arguments that the tensor depends on."""
-        with torch._C.DisableTorchFunction():
+        with private.DisableTorchFunction():
             number = self._numbers.get(id(_memory(unwrapped(tensor))))
         return 0 if number is None else self.uses[number]
 
@@ -309,6 +311,6 @@ class _Exits(TorchFunctionMode):
 
         def at(*numbers: Tensor) -> Tensor:
             given = dict(zip(places, numbers))
-            return table[tuple(given.get(i, x) for i, x in enumerate(parts))]
+            return look_up(table, tuple(given.get(i, x) for i, x in enumerate(parts)))
 
         return vmap(at, [parts[i][None] for i in places], (0,) * len(places))[0] if places else table[index]

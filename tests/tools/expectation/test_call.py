@@ -34,7 +34,7 @@ def test_every_time_is_covered_on_and_off_the_mesh():
     laws = [(1.0, 0.0), *(relaxed(t) for t in ts[1:])]
     truth = torch.tensor([[mean, mean**2 + deviation**2] for mean, deviation in laws])
     covers(result, truth)
-    assert (result.converged, result.method) == (True, "ua_rk2")
+    assert result.converged
     assert result.error.max() <= 2e-4
     assert not result.error[0].any()
 
@@ -107,7 +107,7 @@ def test_it_follows_the_seed_and_not_the_batches(monkeypatch):
     monkeypatch.setattr(torchsde, "sdeint", lambda sde, y0, *a, **k: sizes.append(len(y0)) or solve(sde, y0, *a, **k))
     again, still_after = run(1)
     assert_close(again, first, 1e-13)
-    assert max(sizes) == 16 * 23
+    assert max(sizes[1:]) == 16 * 23  # the first is the pilot
     assert after == still_after
 
 
@@ -184,7 +184,7 @@ def test_the_limit_on_paths():
 
 def test_the_limit_on_steps():
     def run(most):
-        return expectation(Plain(lambda t, y: y), ONE, [0, 1], atol=1e-6, max_steps=most)
+        return expectation(Plain(lambda t, y: y), ONE, [0, 1], atol=1e-6, method="ua_rk2", max_steps=most)
 
     result, text = one_warning("raise `max_steps` from 16 to", lambda: run(16))
     assert (result.converged, result.dt) == (False, 1 / 16)

@@ -4,12 +4,13 @@ Indexing becomes a chain of `where` over all entries. With constant indices, the
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
 
+from ..._equation import private
 from .arrays import has_rule
 
 aten = torch.ops.aten
@@ -19,8 +20,8 @@ def rewriter(op: Any) -> Callable[..., Any] | None:
     """Return the decomposition of the operation, or None if it needs none or has none."""
     if op in _OWN or has_rule(op):
         return _OWN.get(op)
-    composite = op.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
-    return op.decompose if composite else decomposition_table.get(op)
+    composite = op.has_kernel_for_dispatch_key(private.COMPOSITE)
+    return op.decompose if composite else private.decompositions.get(op)
 
 
 def _positions(x: Tensor, dim: int) -> Tensor:
@@ -80,15 +81,42 @@ def _index_add(x: Tensor, dim: int, index: Tensor, source: Tensor, alpha: float 
 def _fourier(x: Tensor, dims: Sequence[int], normalization: int, forward: bool) -> Tensor:
     """Compute the discrete Fourier transform as a product with the DFT matrix."""
     for dim in dims:
-        matrix = aten._fft_c2c(torch.eye(x.shape[dim], dtype=x.dtype, device=x.device), [1], normalization, forward)
+        matrix = private.fft_complex(
+            torch.eye(x.shape[dim], dtype=x.dtype, device=x.device), [1], normalization, forward
+        )
         x = (x.movedim(dim, -1) @ matrix).movedim(-1, dim)
     return x
+
+
+def _fourier_of_real(x: Tensor, dims: Sequence[int], normalization: int, onesided: bool) -> Tensor:
+    """A one-sided transform keeps only the frequencies from 0 up, along the last of `dims`."""
+    whole = _fourier(x.to(x.dtype.to_complex()), dims, normalization, True)
+    return whole.narrow(dims[-1], 0, x.shape[dims[-1]] // 2 + 1) if onesided else whole
+
+
+def _fourier_to_real(x: Tensor, dims: Sequence[int], normalization: int, size: int) -> Tensor:
+    """Invert a one-sided transform. That is linear in the real and in the imaginary parts, but not in x."""
+    x = _fourier(x, dims[:-1], normalization, False).movedim(dims[-1], -1)
+    units = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    of_real, of_imaginary = (private.fft_to_real(unit, [1], normalization, size) for unit in (units, 1j * units))
+    return (x.real @ of_real + x.imag @ of_imaginary).movedim(-1, dims[-1])
+
+
+def _padding_gradient(mode: str, seed: Tensor, x: Tensor, padding: Sequence[int]) -> Tensor:
+    """Add each entry of the seed to the entry of x that the padding has copied to its place."""
+    for i, before in enumerate(padding[::2]):
+        dim = x.ndim - 1 - i
+        places, last = torch.arange(seed.shape[dim], device=x.device) - before, x.shape[dim] - 1
+        sources = places.clamp(0, last) if mode == "replicate" else last - (last - places.abs()).abs()
+        seed = seed.new_zeros(*seed.shape[:dim], *x.shape[dim:]).index_add(dim, sources, seed)
+    return seed
 
 
 def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Any:
     """Compute the Euclidean norm directly, because torch's own decomposition imports sympy, which is slow."""
     if order != 2 or dtype is not None:
-        return decomposition_table[aten.linalg_vector_norm.default](x, order, dim, keepdim, dtype=dtype)
+        general = private.decompositions.get(aten.linalg_vector_norm.default)
+        return general(x, order, dim, keepdim, dtype=dtype) if general else NotImplemented
     return (x * x.conj()).real.sum(dim, keepdim).sqrt()
 
 
@@ -111,11 +139,17 @@ _OWN: dict[Any, Callable[..., Any]] = {
     aten.scatter.src: _scatter,
     aten.scatter_add.default: lambda *args: _scatter(*args, add=True),  # type: ignore[misc]
     aten.index_put.default: _index_put,
-    aten._index_put_impl.default: lambda x, indices, source, add=False, unsafe=False: _index_put(
-        x, indices, source, add
-    ),
+    private.index_put_impl: lambda x, indices, source, add=False, unsafe=False: _index_put(x, indices, source, add),
     aten.index_add.default: _index_add,
-    aten._fft_c2c.default: _fourier,
+    private.fft_complex: _fourier,
+    private.fft_of_real: _fourier_of_real,
+    private.fft_to_real: _fourier_to_real,
+    aten.replication_pad1d_backward.default: partial(_padding_gradient, "replicate"),
+    aten.replication_pad2d_backward.default: partial(_padding_gradient, "replicate"),
+    aten.replication_pad3d_backward.default: partial(_padding_gradient, "replicate"),
+    aten.reflection_pad1d_backward.default: partial(_padding_gradient, "reflect"),
+    aten.reflection_pad2d_backward.default: partial(_padding_gradient, "reflect"),
+    aten.reflection_pad3d_backward.default: partial(_padding_gradient, "reflect"),
     aten.linalg_vector_norm.default: _norm,
     aten.var.correction: _variance,
     torch.ops.prims.var.default: _variance,

@@ -25,7 +25,7 @@ _BATCH_PATHS = 2**15  # the largest batch; a larger one is no faster for each pa
 _BATCH_ENTRIES = 2**22  # the most entries in the outputs of one solve, and in the Brownian values that it keeps
 _KNOTS_BEFORE_OUTPUTS = 2  # this many halvings of the span affect every output, so they take the best coordinates
 _TIMES_SAMPLED = 8
-_PILOTED_BATCHES = 8  # about the work of the first levels, in solves of the pilot
+_PILOTED_BATCHES = 100  # about the work of all levels, in solves of the pilot
 
 STRONG = "ua_stroboscopic"  # its hidden error is that of resolving a period, not of averaging over one
 
@@ -100,7 +100,8 @@ class Problem:
 
     def piloted(self, tolerance: float, points: range) -> Scheme:
         """The method and the step that `ua_auto` chooses for these paths, on noise of its own."""
-        options = self._as_options({"tolerance": tolerance, "order": self._options.get("order") or DEFAULT_ORDER})
+        options = self._as_options({"tolerance": tolerance, "order": DEFAULT_ORDER})
+        options["compile"] = False
         options.seed, options.repeats = 0, _PILOTED_BATCHES
         with Report().listening() as report, torch.no_grad():
             y0, ts = self.initial.draw(points), self._as_ts(self.functions.times)
