@@ -15,6 +15,7 @@ TOPICS = {
     *("adaptive", "adjoint", "amplitude", "audit", "compile", "cost", "dt_min", "f_slow", "finite", "frequency"),
     *("harmonics", "in-place", "kicks", "leap", "logqp", "long_leap", "macro", "memory", "precision", "resolution"),
     *("spikes", "stiff"),
+    "numba",  # since release 0.3
     "reference",  # of `convergence_study`
     *("doubt", "switch", "tolerance"),  # of `expectation`
 }

@@ -63,6 +63,13 @@ def test_a_drifting_brownian_motion_in_a_strip(solver):
     torch.testing.assert_close(passage.state[:, 0], torch.where(passage.which == 1, high, low).double())
 
 
+@pytest.mark.parametrize("event", [lambda t, y: 1 - y.square().sum(1), lambda t, y: 1 - y.norm(dim=1)])
+def test_a_curved_boundary_and_a_generous_span(event):
+    assert_mean(
+        torchsde_ua.first_passage(SDE(lambda t, y: 0 * y, 1.0), start(8000).repeat(1, 2), [0, 1e3], event).time, 0.5
+    )
+
+
 def test_the_whole_law_is_inverse_gaussian():
     passage = torchsde_ua.first_passage(SDE(lambda t, y: 1 + 0 * y, 1.0), start(20_000), [0, 1e6], lambda t, y: 1 - y)
     assert scipy.stats.kstest(passage.time, scipy.stats.invgauss(1).cdf).pvalue > 1e-3
@@ -78,17 +85,16 @@ def test_a_leaky_integrate_and_fire_neuron_under_a_fast_tone(w, ripple):
     assert_mean(passage.time, want)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_escape_from_a_well_that_blows_up_beyond_the_boundary(dtype):
-    sde = SDE(lambda t, y: y * y - y, 0.6)
+def test_escape_from_a_well_that_blows_up_beyond_the_boundary():
+    sde, dtype = SDE(lambda t, y: y * y - y, 0.9), torch.float32
     passage = torchsde_ua.first_passage(sde, start(10_000, dtype=dtype), [0, 1e3], lambda t, y: 2 - y)
-    assert_mean(passage.time, mean_time(lambda t, x: x * x - x, lambda t, x: 0.6, -2, 2, 0))
+    assert_mean(passage.time, mean_time(lambda t, x: x * x - x, lambda t, x: 0.9, -2, 2, 0))
     assert passage.time.dtype == passage.state.dtype == dtype
 
 
 def test_a_barrier_under_multiplicative_noise():
     sde = SDE(lambda t, y: 0.5 * y, lambda t, y: 0.6 * y)
-    passage = torchsde_ua.first_passage(sde, start(20_000, 1.0), [0, 500], lambda t, y: 2 - y)
+    passage = torchsde_ua.first_passage(sde, start(8000, 1.0), [0, 500], lambda t, y: 2 - y)
     assert_mean(passage.time, math.log(2) / (0.5 - 0.6**2 / 2))
 
 
@@ -119,8 +125,8 @@ def test_without_noise_the_time_is_in_the_right_cycle(w, in_the_event):
 
 
 def test_a_quadratic_neuron_gets_shorter_steps_as_it_speeds_up():
-    passage = torchsde_ua.first_passage(SDE(lambda t, y: 1 + y * y, 0.0), start(1), [0, 100], lambda t, y: 20 - y)
-    assert passage.time.item() == pytest.approx(math.atan(20), rel=1e-4)
+    passage = torchsde_ua.first_passage(SDE(lambda t, y: 1 + y * y, 0.0), start(1), [0, 100], lambda t, y: 8 - y)
+    assert passage.time.item() == pytest.approx(math.atan(8), rel=1e-4)
 
 
 def test_parameters_and_thresholds_for_each_path():

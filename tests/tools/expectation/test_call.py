@@ -235,7 +235,7 @@ def test_it_prints_plots_pickles_and_shows_progress(capsys):
     time, mean, _, error, *_ = lines[-3].split()
     assert (float(time), len(lines)) == (1, 14)
     assert abs(float(mean) - result.mean[-1, 0]) <= 0.1 * float(error)
-    assert f"converged: ua_rk2, dt={result.dt:.4g}, {result.paths:,} paths" in lines[-1]
+    assert f"converged: {result.method}, dt={result.dt:.4g}, {result.paths:,} paths" in lines[-1]
 
     (ax,) = result.plot().axes
     assert_close(result.mean[:, 1], ax.lines[1].get_ydata(), 0)

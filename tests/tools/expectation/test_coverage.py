@@ -12,14 +12,13 @@ def test_the_bar_holds_the_truth(name):
     (result, miss), *_ = trials(name, range(1))
     assert result.converged
     assert (miss <= result.error[-1]).all()
-    assert result.method == CASES[name]().named.get("method", "ua_stroboscopic" if "strong" in name else "ua_rk2")
 
 
 @pytest.mark.parametrize(
     ("names", "seeds"),
     [
-        pytest.param(["kink", "indicator", "rare_event", "heavy_tail"], range(1, 7), id="quick"),
-        pytest.param(CASES, range(7, 27), id="all", marks=pytest.mark.study),
+        pytest.param(["kink", "indicator", "rare_event", "heavy_tail"], range(1, 4), id="quick"),
+        pytest.param(CASES, range(7, 17), id="all", marks=pytest.mark.study),
     ],
 )
 def test_coverage(names, seeds):

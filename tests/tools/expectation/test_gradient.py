@@ -67,7 +67,8 @@ def test_derived_tensors_and_hooks_count_once():
 def test_torch_func_and_forward_mode_agree_with_backward():
     def mean(k):
         torch.manual_seed(0)
-        return expectation(relaxing(k, k / 2), torch.ones(1), [0, 1], lambda y: y[:, 0] ** 2, atol=0.02).mean[-1]
+        named = {"atol": 0.02, "method": "ua_rk2"}  # the exact linear route is off under `torch.func`
+        return expectation(relaxing(k, k / 2), torch.ones(1), [0, 1], lambda y: y[:, 0] ** 2, **named).mean[-1]
 
     (k,) = leaves(0.8)
     (expected,) = torch.autograd.grad(mean(k), k)

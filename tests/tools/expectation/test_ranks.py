@@ -22,7 +22,7 @@ def run(seed, distributed, weight=1.0):
         result = expectation(sde, torch.tensor([0.3, 0.5]), [0, 0.25], atol=3e-3, distributed=distributed)
     (weight * result.mean.sum()).backward()
     numbers = torch.cat((result.mean.detach().flatten(), result.error.flatten(), sde.a.grad / weight))
-    return numbers, result.paths, sum(solved)
+    return numbers, result.paths, sum(solved[1:])  # every rank solves the pilot
 
 
 def rank_main(rank, folder):

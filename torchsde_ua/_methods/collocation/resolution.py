@@ -68,6 +68,6 @@ def finer(plan: CollocationPlan, wanting: np.ndarray) -> Resolution:
         splits *= 2
     if wanting[1] and windows < MOST_WINDOWS:
         windows = min(windows + 2, MOST_WINDOWS)
-    elif wanting[1] and panels <= _AFFORDABLE:
+    elif wanting[1] and panels <= _AFFORDABLE and not plan.settings.tolerance:  # `ua_auto` shortens the steps
         windows = 0
     return Resolution(nodes, windows, splits)

@@ -18,6 +18,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from .hidden import SAFETY
 from .levels import Level
 from .points import REPLICATES
 from .problem import STRONG, Problem
@@ -99,13 +100,19 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
     # Rounding errors add up as the root of the steps. Where the paths differ, they average out with the noise.
     roundings = 1 + math.sqrt(problem.steps(finest.scheme.dt)) * (finest.tally.strays == 0)
     rounding = roundings * torch.finfo(problem.initial.like.dtype).eps * mean.abs()
-    hidden = torch.zeros_like(step) + finest.hidden
+    # An error that fades shows in the changes between the levels too, so it needs no margin.
+    hidden = torch.zeros_like(step) + finest.hidden / (SAFETY if fades(levels) else 1)
     # A shorter step resolves a period no worse, but its error estimate gathers more rounding, so the least estimate is
     # used.
     if finest.scheme.method == STRONG:
         hidden = torch.stack([torch.zeros_like(step) + level.hidden for level in levels]).amin(0)
     hidden[0] = rounding[0] = 0
     return Estimate(mean, sampling, step, sure_step, hidden, rounding, unseen, weights)
+
+
+def fades(levels: Sequence[Level]) -> bool:
+    """Return whether the hidden error has halved over the last levels, as one of step times period does."""
+    return bool(torch.as_tensor(levels[-1].hidden).max() < torch.as_tensor(levels[-3].hidden).max() / 2)
 
 
 def _average(replicates: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from .problem import STRONG, Batch, Problem
 
 _PATHS = 32 * REPLICATES
 _GROUPS = 8  # components are shifted in this many groups, each of which costs a call of `fn`
-_SAFETY = 2  # the solver's estimates are not bounds
+SAFETY = 3  # the solver's estimates are not bounds
 _LEAST_SHIFT = 0.1  # the least shift, relative to a component's spread, so that some paths cross an indicator's edge
 
 
@@ -35,7 +35,7 @@ def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
                 problem, ys + (to_complex(gain * shift, 0) if ys.is_complex() else gain * shift), values
             )
             total = total + torch.where(change.isnan(), shift.max().cpu(), change / gain)
-    return total if method == STRONG else _SAFETY * total  # the stroboscopic estimate is for the worst path already
+    return total if method == STRONG else SAFETY * total  # the stroboscopic estimate is for the worst path already
 
 
 def _mean_change(problem: Problem, shifted: Tensor, values: Tensor) -> Tensor:

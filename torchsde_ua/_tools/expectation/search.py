@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._plugin.solvers import SOLVERS
-from .estimate import Estimate, estimate
+from .estimate import Estimate, estimate, fades
 from .levels import Level, Sampler
 from .points import MOST_POINTS, REPLICATES
 from .problem import STRONG, Scheme
@@ -109,7 +109,8 @@ class Search:
         """
         finer, matters = self._next_step(), bool((found.hidden > _STEP_SHARE * tolerance).any())
         curable = found.hidden * (
-            matters and (self._resolution_improves() if self._method == STRONG else self._may_resolve())
+            matters
+            and (self._resolution_improves() if self._method == STRONG else fades(self.levels) or self._may_resolve())
         )
         may_refine = self.may_refine(finer) and self._affords(self._first_count)
         may_refine = may_refine and self._has_time(2 * self._first_count * self.levels[-1].pace)

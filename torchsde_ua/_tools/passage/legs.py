@@ -30,10 +30,11 @@ from .watched import Watched
 
 _FIRST_STEPS, _MOST_STEPS = 16, 1024  # of a leg
 _TILE, _ENTRIES = 2**13, 2**20  # the paths that are solved at once, and the entries of their states in a leg
-_SHRINK = 8  # the batch shrinks by this factor, since each size is planned and compiled for
+_SHRINK, _SMALL = 8, 256  # the batch shrinks by this factor, since each size is planned for, until it is small
 _TRIED = 32  # paths on which the rates are measured
 _WITHOUT_NOISE = 1e-3  # times the tolerance: a path that grazes the boundary must not slip a cycle
-_RETRIES = 8
+_RETRIES, _MOST_HALVINGS = 8, 24
+_BEND = 30  # times the tolerance: the second difference of the event over the noise of a step
 
 
 class Passing:
@@ -73,7 +74,7 @@ class Passing:
 
     def _from_now(self, paths: np.ndarray, end: float) -> Request:
         """A solve of these paths. Its `repeats` say how much of such solving has been done, or waits."""
-        repeats = max(self._solves, len(self._tiles())) * (len(paths) == min(len(self.y), _TILE) or self._size > _TILE)
+        repeats = max(self._solves, len(self._tiles()))
         own = {"state": (self.y[paths],), "times": (self._now, end), "carried": Carried(self._now), "repeats": repeats}
         return replace(self._request, **own)  # type: ignore[arg-type]
 
@@ -83,7 +84,7 @@ class Passing:
             return [np.arange(len(self.y))]
         alive = np.flatnonzero(self.which < 0)
         self._size = min(self._size, _TILE)
-        while len(alive) <= self._size // _SHRINK:
+        while len(alive) <= self._size // _SHRINK and self._size > _SMALL:
             self._size //= _SHRINK
         return [np.resize(alive[i : i + self._size], self._size) for i in range(0, len(alive), self._size)]
 
@@ -104,14 +105,10 @@ class Passing:
             times = self._now + min(_FIRST_STEPS * dt, left) * scattered(len(y) * 4)
             some = times, y.repeat(4, 1), np.tile(rows, 4)
             self._rates = np.maximum(least, watched.rates(*some))
-            columns, slopes = watched.slopes(*some, np.full(len(times), dt**0.5 / 64))
-            spread, is_noisy = to_numpy(slopes.square().sum(0).mean(0)) / self._scale**2, bool(columns.any())
+            is_noisy = bool(watched.around(*some, 0 * times)[0].any())
             slowest = watched.signal.profile().usual_rate * bool(watched.signal.period)
-            dt = (
-                dt
-                if is_given
-                else min(dt, self._longest(self._rates + np.array([slowest, 0])), 0.5 / (spread.max() or 1e-300))
-            )
+            if not is_given:
+                dt = self._within_reach(watched, some, min(dt, self._longest(self._rates + np.array([slowest, 0]))))
 
         tolerance = self._tolerance * (1 if is_noisy or self.y.element_size() < 8 else _WITHOUT_NOISE)
         for retries_left in reversed(range(_RETRIES)):
@@ -132,6 +129,21 @@ class Passing:
         dt, period = min(dt, trial.choice.dt), watched.signal.period
         self._horizon = 4 * _MOST_STEPS * dt
         return trial.choice._replace(dt=period * math.floor(dt / period + 1e-6) if period and dt > 2 * period else dt)
+
+    def _within_reach(self, watched: Watched, rows: tuple[np.ndarray, Tensor, np.ndarray], dt: float) -> float:
+        """Shorten the step until its noise moves a typical path's event by less than its size, and nearly linearly."""
+        here = watched.event(*rows)
+        for _ in range(_MOST_HALVINGS):
+            ahead, behind = (
+                to_numpy(x - here) / self._scale for x in watched.around(*rows, np.full(len(here), dt**0.5))[1:]
+            )
+            excess = np.maximum(
+                (ahead**2 + behind**2).sum(0), np.abs(ahead + behind).sum(0) / (_BEND * self._tolerance)
+            )
+            if (excess := np.median(np.nan_to_num(excess, nan=4), 0).max()) <= 1:
+                break
+            dt /= float(np.clip(excess**0.5, 1.5, 16))
+        return dt
 
     def _longest(self, rates: np.ndarray) -> float:
         """Within a step h, a path departs from the bridge by about (h f')² / 8 and h g'² / 10 of its size."""

@@ -63,11 +63,15 @@ class Watched:
 
     def slopes(self, times: np.ndarray, y: Tensor, paths: np.ndarray, reach: np.ndarray) -> tuple[Tensor, Tensor]:
         """The columns of g, and the event's derivative along each, by differences over ± `reach` times the column."""
+        columns, ahead, behind = self.around(times, y, paths, reach)
+        return columns, ((ahead - behind) / (2 * y.new_tensor(reach)[:, None])).nan_to_num(0, 0, 0)
+
+    def around(self, times: np.ndarray, y: Tensor, paths: np.ndarray, reach: np.ndarray) -> tuple[Tensor, ...]:
+        """The columns of g, and the event at y plus and minus `reach` times each: (channels, rows, ...)."""
         units = torch.eye(self.channels, dtype=y.dtype, device=y.device)[:, None].expand(-1, len(y), -1)
         times, reach_ = np.broadcast_to(times, units.shape[:2]), y.new_tensor(reach)[:, None]
         columns = self.diffusion(times, y.expand(self.channels, -1, -1), paths, units)
-        ahead, behind = (self.event(times, y + sign * reach_ * columns, paths) for sign in (1, -1))
-        return columns, ((ahead - behind) / (2 * reach_)).nan_to_num(0, 0, 0)
+        return columns, *(self.event(times, y + sign * reach_ * columns, paths) for sign in (1, -1))
 
     def rates(self, times: np.ndarray, y: Tensor, paths: np.ndarray) -> tuple[float, float]:
         """The spectral radius of the drift's Jacobian at these rows, and the square of that of the diffusion's."""
