@@ -193,3 +193,23 @@ def test_a_shorter_step_keeps_the_frame(power):
     sde = stacked(lambda m, t, q, p: (40 * p, -40 * q))
     ys = torchsde.sdeint(sde, torch.tensor([[1.0, 0]]), [0, 1], method="ua_integral", dt=2.0**-power)
     assert_close(ys[-1, 0], [math.cos(40), -math.sin(40)], 1e-6)
+
+
+def test_a_slow_nonlinear_orbit_gets_no_frame():
+    def rhs(t, prey, predators):
+        return prey * (1.1 - 0.4 * predators), predators * (0.1 * prey - 0.4)
+
+    sde, ts = Plain(lambda t, y: torch.stack(rhs(t, *y.unbind(1)), 1)), np.linspace(0, 20, 21)
+    ys = torchsde.sdeint(sde, torch.full((1, 2), 10.0), ts.tolist(), method="ua_rk2", dt=1 / 16)
+    truth = ode(lambda t, y: rhs(t, *y), [10, 10], ts)
+    assert (np.abs(ys[:, 0].numpy() - truth) / np.ptp(truth, axis=0)).max() < 0.01
+
+
+def test_a_spread_that_the_step_loses_is_reported():
+    sde = Plain(lambda t, y: torch.sin(1e3 * t) - 10 * y, lambda t, y: torch.ones_like(y))
+
+    def spread(dt):
+        return torchsde.sdeint(sde, torch.zeros(10_000, 1), [0, 3], method="ua_rk2", dt=dt)[-1].std()
+
+    _, text = one_warning("too long", lambda: spread(0.15))
+    assert spread(float(re.search(r"`dt` to ([\d.]+\d)", text)[1])) == pytest.approx(0.05**0.5, rel=0.06)

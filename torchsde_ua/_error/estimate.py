@@ -17,7 +17,7 @@ from torch import Tensor
 from .._checks.statistics import SolveStats
 from .._methods.collocation.layout import Layout
 from .._methods.collocation.plan import CollocationPlan
-from .._planning.plan import Block
+from .._planning.plan import Block, Plan
 from .._planning.schedule import Schedule
 from .._planning.step import State
 from .._probing.facts import ProbedFacts
@@ -26,6 +26,7 @@ from .._rules.times import as_double, scattered
 from .cost import CALL, sample_cost, samples_in_step, solve_cost
 from .local import Reference, Steps, advanced, flowed, moves, reference, reference_plan, taylor_errors, truncated
 from .propagation import linearised
+from .weak import weak_error
 
 _PATHS = 3
 _RUNS = 4
@@ -34,6 +35,8 @@ _SAMPLED_PERIODS = 8  # by a reference that leaps
 _FEW_PANELS = 32  # of a step whose whole reference the budget cannot pay for; about so many cycles are measured
 _FAR_OFF = 0.02  # the sum of the local errors, from which the Jacobians of the method may be wrong too
 _FORGOTTEN = 1.0  # the e-foldings over a run, from which a decay is told from the swing of an oscillation
+_MIXED = 0.25  # a rotating component counts as at least this share of what the others could give it
+_LIVELY = 0.4  # the share of a perturbation that a step changes, from which the weak error of the noise is measured
 _ULPS = 2000  # a range counts as at least so many roundings of the state
 _FIELD, _MINOR = 8, 0.03  # in a state of more components, each counts as at least this share of the widest
 
@@ -81,6 +84,7 @@ class Measurement:
 
     def __init__(self, schedule: Schedule, stats: SolveStats, outputs: Sequence[float], effort: Effort) -> None:
         self.plan, self._schedule, self._outputs, self._effort = schedule.plan, schedule, outputs, effort
+        self._stats = stats
         self._is_noisy = ProbedFacts(self.plan.model).noise_degree() >= 0
         self.numbers, self.runs, self.steps = self._choose(stats)
         self.sizes = self._floored(stats.high.max(0) - stats.low.min(0), stats.magnitude)
@@ -91,7 +95,7 @@ class Measurement:
         low, high = self.reference.low[seen].min(0, initial=np.inf), self.reference.high[seen].max(0, initial=-np.inf)
         if self.plan.model.equation.frame is None or not seen.any():
             low, high = np.minimum(low, stats.low.min(0)), np.maximum(high, stats.high.max(0))
-        self.ranges = self._floored(high - low, np.maximum(high, -low))
+        self.ranges = self._floored(high - low, np.maximum(high, -low), _MIXED)
         self.sizes = self.ranges if self.plan.model.equation.frame is None else np.maximum(self.sizes, self.ranges)
         self._flow = linearised(self._moves, self.steps.state, self._scaled(self.local), self.sizes, effort.directions)
         self.ranges = self.ranges * self._inflation()
@@ -159,8 +163,18 @@ class Measurement:
     @cached_property
     def estimate(self) -> Estimate:
         times, errors = self._along(self.local)
-        error = max(self._at_outputs(times, errors), self.noise_error)
+        error = max(self._at_outputs(times, errors), self.noise_error, self._weak_error())
         return Estimate(error, times, errors, self.ranges, bool((self._discounts < 1).any()))
+
+    def _weak_error(self) -> float:
+        """A lower bound, for steps in which the drift does much to the noise. `ua_auto` measures its own."""
+        plan, flow = self.plan, self._flow
+        is_plain = (type(plan) is Plan or isinstance(plan, CollocationPlan)) and plan.method.state_size == 1
+        if not (self._is_noisy and is_plain) or self._is_tabulated or plan.settings.tolerance or self._stats.is_lost:
+            return 0.0
+        if np.median(np.abs((flow.images * flow.directions).sum(3) - 1).max(2)) < _LIVELY or plan.model.decay:
+            return 0.0
+        return weak_error(self._schedule, self._stats, self.sizes, self._memory(False))[0]
 
     @cached_property
     def hidden(self) -> float:
@@ -181,9 +195,12 @@ class Measurement:
     @property
     def memory(self) -> float:
         """The steps for which the flow remembers an error. A chaotic flow forgets it in its statistics."""
+        return self._memory(self.estimate.is_chaotic)
+
+    def _memory(self, is_chaotic: bool) -> float:
         generic = np.ones_like(self.local[0]) + scattered(self.local.shape[2])
         growth = float(np.mean([np.median(self._flow.growth(run, generic)[1]) for run in self.runs]))
-        forgets = growth < -_FORGOTTEN or self.estimate.is_chaotic
+        forgets = growth < -_FORGOTTEN or is_chaotic
         return min(1 + len(self.runs[0]) / abs(growth), self.plan.mesh.steps) if forgets else self.plan.mesh.steps
 
     @cached_property
@@ -253,7 +270,7 @@ class Measurement:
     def _scaled(self, errors: np.ndarray) -> np.ndarray:
         return (errors / self.sizes).clip(-10, 10)
 
-    def _floored(self, ranges: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+    def _floored(self, ranges: np.ndarray, magnitudes: np.ndarray, mixing: float = 1.0) -> np.ndarray:
         """A range that is tiny beside the rounding, or beside those of a field's other points, is no scale."""
         model = self.plan.model
         ranges = np.maximum(ranges, _ULPS * torch.finfo(model.y.dtype).eps * magnitudes)
@@ -264,7 +281,7 @@ class Measurement:
             own[:] = np.maximum(own, _MINOR * own.max())
         if model.rounding.residue is not None:  # such a drift is the rounding of a zero
             ranges = np.where(model.rounding.residue[0] > 0, np.maximum(ranges, _MINOR * ranges.max()), ranges)
-        ranges = model.rounding.mixed(ranges)
+        ranges = np.maximum(ranges, mixing * model.rounding.mixed(ranges))
         return np.where(ranges > torch.finfo(model.y.dtype).tiny, ranges, ranges.max() or 1.0)
 
     def _choose(self, stats: SolveStats) -> tuple[np.ndarray, list[range], Steps]:

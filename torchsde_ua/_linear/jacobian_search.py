@@ -87,6 +87,7 @@ def _steady_part(
     If a constant force moves the centre of the rotation noticeably away from 0, the centre is returned with them.
     """
     size, padding = y.shape[1], model.user.padding
+    is_stable = rate * dt < _UNSTABLE / 2
     # A short step is judged as one that spans a turn, so that it keeps the frame which that would get.
     dt, slowest = max(dt, 3 * _UNSTABLE / rate), min(_SLOW / dt, too_fast)
     ringing = RINGING * takes_decay
@@ -114,6 +115,12 @@ def _steady_part(
     rows = typical_rows(y, PROBE_PATHS)
     force = torch.tensordot(weights, _samples(model, y[None], rows, times)[:, 0], 1) - multiply(linear, y[rows])
     centre = -applied(spectrum.map(1 / spectrum.eigenvalues), to_numpy(force).mean(0))
+    if is_stable:
+        # Then a frame is a gain only if the same matrix holds around the orbit, as half a turn later.
+        swing = applied(spectrum.map(np.ones(len(spectrum.eigenvalues))), to_numpy(y) - centre)
+        with contextlib.suppress(UserCodeError):
+            if not is_fast_part(model, fast, y - 2 * y.new_tensor(swing), nudge, math.inf, linear):
+                return to_numpy(linear), None
     amplitude = applied(spectrum.reach, np.abs(to_numpy(y) - centre).max(0))
     off_centre = np.abs(applied(fast.generator, centre)) * dt > _OFF_CENTRE * amplitude
     return to_numpy(linear), FastPart(spectrum, centre) if off_centre.any() else fast

@@ -45,6 +45,7 @@ def rounding_of(model: Model, h: float, magnitudes: np.ndarray, drifts: np.ndarr
     return 4 * torch.finfo(model.y.dtype).eps * magnitudes + h * model.rounding(np.stack((drifts, drifts)), model.y)[0]
 
 
+@np.errstate(over="ignore", invalid="ignore")  # sweeps may diverge, and the defects then say so
 def sweep_to_convergence(
     model: Model, step: Step, y: Tensor, tolerance: float, sizes: np.ndarray | None = None
 ) -> Swept:
@@ -95,6 +96,7 @@ class Trials:
             block = calm.block(index, grid, self._starts[index], self._lengths[index])
             yield index, grid, side_by_side(block.steps, len(self._y)), self._y.repeat(len(index), 1)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def measure(self, plan: CollocationPlan, fewest_sweeps: int) -> Trial:
         defects, histories = np.zeros(4), []
         for index, _, step, y in self._steps(plan):
