@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._equation.equation import combine
+from .._equation.finite import largest
 from .._equation.tape import STATE
 from .._methods.collocation.layout import Grid, Layout, Resolution
 from .._methods.collocation.plan import CollocationPlan
@@ -191,5 +192,7 @@ def _solved(
     visited = swept.stages.unflatten(1, (len(y), -1))
     visited = equation.to_original(step.times.flatten(), visited.flatten(0, 1)).view(visited.shape)
     arrays = [to_numpy(x).reshape(y.shape) for x in (swept.move, *variances)]
-    doubts = defects[[QUADRATURE, LEAP, SWEEP]].sum(0) + swept.floor
+    # The move is free of the rounding of y, but not of that of a large drift.
+    rounding = swept.floor - 8 * torch.finfo(y.dtype).eps * to_numpy(largest(swept.stages, (0, 1)))
+    doubts = defects[[QUADRATURE, LEAP, SWEEP]].sum(0) + rounding.clip(0)
     return arrays[0], doubts, *arrays[1:], to_numpy(visited.amin((0, 2))), to_numpy(visited.amax((0, 2))), defects

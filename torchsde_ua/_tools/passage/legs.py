@@ -11,7 +11,7 @@ from ..._engine.back_ends import choose_backend
 from ..._engine.brownian import SeededSource, draw_seed
 from ..._engine.choosing import DEFAULT_TOLERANCE, choose
 from ..._engine.loop import Loop, locate_outputs
-from ..._engine.pilot import Choice, try_choice
+from ..._engine.pilot import Choice, Trial, try_choice
 from ..._engine.preparing import prepare
 from ..._engine.request import Request
 from ..._engine.run import run
@@ -88,47 +88,57 @@ class Passing:
             self._size //= _SHRINK
         return [np.resize(alive[i : i + self._size], self._size) for i in range(0, len(alive), self._size)]
 
+    @property
+    def _has_dt(self) -> bool:
+        return self._request.method is not Automatic and self._request.dt < math.inf
+
     def _choose(self) -> Choice:
-        """The step that the user gave, or one over which the path is a bridge and that a pilot finds accurate."""
-        request, left = self._request, self._request.span.end - self._now
-        tile = self._tiles()[0]
+        """A step over which the path is a bridge and that a pilot finds accurate, unless the user gave one."""
+        left, tile = self._request.span.end - self._now, self._tiles()[0]
         watched = Watched(self._from_now(tile, self._now + min(left, self._horizon)), self._event)
+        self._is_separable = watched.is_separable
+        dt, is_noisy = self._bridged_step(watched, tile, left)
+        is_exact = not is_noisy and self.y.element_size() == 8
+        trial = self._piloted(dt, left, self._tolerance * (_WITHOUT_NOISE if is_exact else 1))
+        dt, period = trial.choice.dt, watched.signal.period
+        if max(trial.error if math.isfinite(trial.error) else 0, (dt * self._rates[0]) ** 2 / 8) > LARGE:
+            remedy = "Lower `dt`, or leave it out." if self._has_dt else "Check that the SDE is smooth near there."
+            self._report.add("stiff", f"The steps of `first_passage` are too long near t={self._now:.6g}. {remedy}")
+        self._horizon = 4 * _MOST_STEPS * dt
+        return trial.choice._replace(dt=period * math.floor(dt / period + 1e-6) if period and dt > 2 * period else dt)
+
+    def _bridged_step(self, watched: Watched, tile: np.ndarray, left: float) -> tuple[float, bool]:
+        """The longest step that the rates at some paths allow, and whether those have noise."""
         rows = np.flatnonzero(self.which[tile] < 0)
         rows = rows[typical_rows(self.y[tile[rows]], _TRIED)]
-        y, self._is_separable = self.y[tile[rows]], watched.is_separable
+        y, least = self.y[tile[rows]], self._rates / 2
         distances = to_numpy(watched.event(np.full(len(y), self._now), y, rows))
         self._scale = np.maximum(self._scale, np.median(np.abs(np.nan_to_num(distances, posinf=0)), 0)).clip(1e-300)
-        is_given = request.method is not Automatic and request.dt < math.inf
-        dt, is_noisy = min(request.dt, left) if is_given else left / _FIRST_STEPS, False
-        least = self._rates / 2
+        envelope = np.array([watched.signal.profile().usual_rate if watched.signal.period else 0, 0])
+        dt = min(self._request.dt, left) if self._has_dt else left / _FIRST_STEPS
         for _ in range(2):  # the second look is over the times that the next steps cover
             times = self._now + min(_FIRST_STEPS * dt, left) * scattered(len(y) * 4)
             some = times, y.repeat(4, 1), np.tile(rows, 4)
             self._rates = np.maximum(least, watched.rates(*some))
-            is_noisy = bool(watched.around(*some, 0 * times)[0].any())
-            slowest = watched.signal.profile().usual_rate * bool(watched.signal.period)
-            if not is_given:
-                dt = self._within_reach(watched, some, min(dt, self._longest(self._rates + np.array([slowest, 0]))))
+            dt = dt if self._has_dt else min(dt, self._longest(self._rates + envelope))
+            dt = self._within_reach(watched, some, dt)
+        return dt, bool(watched.around(*some, 0 * times)[0].any())
 
-        tolerance = self._tolerance * (1 if is_noisy or self.y.element_size() < 8 else _WITHOUT_NOISE)
-        for retries_left in reversed(range(_RETRIES)):
+    def _piloted(self, dt: float, left: float, tolerance: float) -> Trial:
+        """A pilot of a few steps. A path may blow up beyond the boundary, so one that fails is tried on less time."""
+        method, settings = self._request.method, replace(self._request.settings, tolerance=tolerance)
+        for _ in range(_RETRIES):
             pilot = self._from_now(self._tiles()[0], self._now + min(8 * dt, left))
-            pilot = replace(pilot, repeats=4 * pilot.repeats, settings=replace(request.settings, tolerance=tolerance))
-            if request.method is Automatic:
+            pilot = replace(pilot, repeats=4 * pilot.repeats, settings=settings)
+            if method is Automatic:
                 trial = choose(pilot)
             else:
-                trial = try_choice(pilot, Choice(request.method, request.settings.order, dt, tolerance), None)
-            # A path may blow up beyond the boundary, so a pilot that fails is tried on a shorter span.
-            if is_given or not retries_left or trial.error <= max(tolerance, 1e3 * trial.rounding):
+                trial = try_choice(pilot, Choice(method, settings.order, dt, tolerance), None)
+            trial = trial._replace(choice=trial.choice._replace(dt=min(dt, trial.choice.dt)))
+            if self._has_dt or trial.error <= max(tolerance, 1e3 * trial.rounding):
                 break
             dt /= 4 if trial.error > 16 * tolerance else 2
-        if max(trial.error * math.isfinite(trial.error), (dt * self._rates[0]) ** 2 / 8) > LARGE:
-            remedy = "Lower `dt`, or leave it out." if is_given else "Check that the SDE is smooth near there."
-            self._report.add("stiff", f"The steps of `first_passage` are too long near t={self._now:.6g}. {remedy}")
-
-        dt, period = min(dt, trial.choice.dt), watched.signal.period
-        self._horizon = 4 * _MOST_STEPS * dt
-        return trial.choice._replace(dt=period * math.floor(dt / period + 1e-6) if period and dt > 2 * period else dt)
+        return trial
 
     def _within_reach(self, watched: Watched, rows: tuple[np.ndarray, Tensor, np.ndarray], dt: float) -> float:
         """Shorten the step until its noise moves a typical path's event by less than its size, and nearly linearly."""
@@ -204,7 +214,7 @@ class Passing:
         last[found.path] = (np.searchsorted(times, found.time) - 1).clip(0)
         rows = np.union1d(found.path[:_TRIED], np.arange(ys.shape[1])[:_TRIED])
         rows = rows[(watched.event(times[last[rows]], ys[last[rows], rows], rows) > 0).all(1).cpu().numpy()]
-        if not len(rows) or (self._request.method is not Automatic and self._request.dt < math.inf):
+        if not len(rows) or self._has_dt:
             return False
         # A diffusion may be singular at the boundary, as a square root is, so only the drift counts here.
         rate = watched.rates(times[last[rows]], ys[last[rows], rows], rows)[0]
