@@ -38,7 +38,7 @@ def noise_seconds(count):
 def headlines():
     henon, duffing = case("Hénon-Heiles", 10), case("Duffing", 10)
     contests = [
-        (henon, 1e-4, 1000, {TORCHSDE: 3000, henon.diffrax: 150, ("numba",): 10}),
+        (henon, 1e-4, 1000, {TORCHSDE: 5000, henon.diffrax: 150, ("numba",): 10}),
         (duffing, 1e-5, 1000, {("numba",): 3}),
         (duffing, 1e-5, 100_000, {("numba",): 15}),
     ]

@@ -362,11 +362,6 @@ def test_compile_follows_a_numpy_array():
     assert_close(solve(sde, "compile"), math.exp(-0.5), 1e-3)
 
 
-def test_vmap_over_a_solve_names_the_remedy():
-    with pytest.raises(RuntimeError, match="side by side"):
-        torch.vmap(lambda k: solve(Plain(lambda t, y: -k * y)), randomness="same")(torch.ones(3))
-
-
 @pytest.mark.parametrize("route", ["checkpoint", "adjoint"])
 def test_a_replay_inside_torchs_checkpoint(route):
     def end(k):

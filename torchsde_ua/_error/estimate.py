@@ -164,6 +164,8 @@ class Measurement:
     def estimate(self) -> Estimate:
         times, errors = self._along(self.local)
         error = max(self._at_outputs(times, errors), self.noise_error, self._weak_error())
+        if self._stats.is_lost:  # the range of a state that ran away is no scale for the errors on its way
+            error = max(error, min(float(np.abs(self._scaled(self.local)).max()), 1.0))
         return Estimate(error, times, errors, self.ranges, bool((self._discounts < 1).any()))
 
     def _weak_error(self) -> float:
@@ -329,7 +331,8 @@ class Measurement:
         if isinstance(self.plan, CollocationPlan):
             return self.plan.layout
         signal = self.plan.signal
-        if self._is_tabulated and not signal.frequencies.size:  # a period that samples found did not serve the plan
+        if self._is_tabulated and not signal.frequencies.size and signal.cycle.is_smooth:
+            # A period that samples found, as they may in a chirp, did not serve the plan.
             signal = signal.with_period(None)
         return Layout.of(signal, self.plan.settings.jumps, np.stack((steps.starts, steps.starts + steps.lengths), 1))
 
