@@ -170,6 +170,7 @@ ERRORS = {
 @pytest.mark.study
 @pytest.mark.parametrize("method", ["ua_integral", "ua_rk2"])
 @pytest.mark.parametrize("model", ERRORS)
+@pytest.mark.usefixtures("unmeasured")
 def test_orders_as_a_worst_case_over_the_frequencies(model, method):
     def frequencies(h):  # the error peaks at a few radians a step
         return 3, 1e3, AVERAGED, *(radians / h for radians in (1, 2, TAU / 2, TAU))

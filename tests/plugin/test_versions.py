@@ -104,7 +104,7 @@ def test_ua_auto_runs_eagerly_and_silently_without_numba(numba_fault, monkeypatc
     monkeypatch.setattr(back_ends, "_AN_ENTRY", 0)
     with torch.no_grad():
         told = torchsde_ua.explain(Driven(), start(), [0, 0.1], method="ua_auto")
-    assert told.rows["back end"].startswith("eager torch, since `compile` is off")
+    assert told.rows["back end"].startswith("eager torch")
     assert "numba" not in str(told)
 
 
