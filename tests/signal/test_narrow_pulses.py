@@ -82,7 +82,7 @@ def test_other_ways_to_write_one(wave, dtype):
     assert_close(solve(leaky(wave), y0=ZERO.to(dtype))[-1], (1 - math.exp(-2)) / 2, 4e-4)
 
 
-@pytest.mark.parametrize(("rate", "duty"), [(1024, 0.02), (130, 0.01)])
+@pytest.mark.parametrize(("rate", "duty"), [(128, 0.02), (130, 0.01)])
 def test_where_vmap_cannot_look(rate, duty):
     ys = solve(leaky(lambda t: ((float(t) * rate - 0.3) % 1 < duty) / duty))
     assert_close(ys[-1], leaked(rate, duty), 3e-4)

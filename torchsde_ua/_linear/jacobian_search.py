@@ -18,7 +18,7 @@ from .._probing.model import Model
 from .._probing.power_iteration import evened, small_nudge, stiffness
 from .._probing.rounding import applied, to_numpy
 from .._probing.states import PROBE_PATHS, few_states, random_like, typical_rows
-from .._rules.times import as_double, scattered
+from .._rules.times import as_double, irregular, scattered
 from .linear_part import RINGING, FastPart
 from .remainder import is_fast_part
 from .spectrum import Defective, decompose, diagonal_map
@@ -32,6 +32,7 @@ _NEGLIGIBLE = 1e-3  # an entry below this many radians a step is dropped: it wou
 # diagonal is measured.
 _MAX_COLUMNS = 512
 _WINDOW = 64  # the samples, a radian apart, of the Hann window that averages a drive; it leaves 3e-4 of the drive
+_DISTANT = 12  # times besides those
 _ENTRIES_A_CALL = 2**20  # bounds the memory
 _KRYLOV = 8  # directions that tell whether a large Jacobian has a fast mode
 _OFF_CENTRE = 0.5  # a constant force is fast if it moves a mode by this share of its amplitude in a step
@@ -153,7 +154,7 @@ def _window(model: Model, y: Tensor, rate: float) -> tuple[Tensor, Tensor]:
 
     A few distant times with weight 0 are added, so that slow change shows in the largest entries.
     """
-    span, far = model.span, model.span.places(scattered(3))
+    span, far = model.span, model.span.places(irregular(_DISTANT))
     values = model.equation.tolerant.drift(as_double(far), few_states(model))  # a drive may vanish at y itself
     if (values == values[0]).all():
         return as_double(far[:1]), y.new_ones(1)
@@ -176,7 +177,9 @@ def _jacobian(
     for some in moves.split(max(1, _ENTRIES_A_CALL // (y.numel() * len(times)))):
         change = _samples(model, y + some[:, None], rows, times) - base
         means.append(torch.tensordot(weights, change[..., :size].mean(2), 1))
-        largest.append(change[..., :size].abs().amax((0, 2)))
+        # A window may meet a drive at one phase. Its entry then changes sign at a distant time, and counts as large.
+        departures = change[..., :size] - means[-1][:, None]
+        largest.append(torch.maximum(change[..., :size].abs(), 2 * departures.abs()).amax((0, 2)))
     mean, most = (torch.cat(x) / nudge[: len(moves), None] for x in (means, largest))
     if dense:
         return pad(mean.T, (0, padding, 0, padding)), pad(most.T, (0, padding, 0, padding))

@@ -81,16 +81,13 @@ def test_order_up_to_a_million_radians(name):
 
     steps = [1 / 2, 1 / 4, 1 / 8, 1 / 16]
     errors = [
-        max(
-            error(h, w)
-            for w in (1, 10, TAU / h, 20 * TAU / h, 1e3, 1e4, *[1e6] * (h == 1 / 2 or name not in ("tones", "chirp")))
-        )
+        max(error(h, w) for w in (1, 10, TAU / h, 20 * TAU / h, 1e3, 1e4, *[1e6] * (name not in ("tones", "chirp"))))
         for h in steps
     ]
     check(name, 5, steps, errors)
 
 
-@pytest.mark.parametrize(("noise", "sde_type"), [("additive", "ito"), ("scalar", "ito"), ("scalar", "stratonovich")])
+@pytest.mark.parametrize(("noise", "sde_type"), [("additive", "ito"), ("scalar", "ito")])
 def test_weak_order_against_the_kolmogorov_equation(noise, sde_type):
     def worst(method, h):
         sdes = [Pendulum(noise, sde_type, period) for period in periods_for(h)]

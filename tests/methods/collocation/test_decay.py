@@ -159,3 +159,10 @@ def test_the_older_methods_name_it():
 def test_a_drive_that_vanishes_at_the_start_is_no_linear_part():
     sde = Plain(lambda t, y: torch.stack((y[:, 1], 2e4 * torch.cos(1250 * t) * y[:, 0].sin() - 10 * y[:, 1]), 1))
     assert torchsde_ua.explain(sde, torch.zeros(3, 2), [0, 0.1], method=METHOD, dt=0.02).rows["linear part"] == "none"
+
+
+@pytest.mark.parametrize("w", [64 * TAU, 128 * TAU, 256 * TAU])
+def test_a_strong_drive_is_no_linear_part(w):
+    sde = Plain(lambda t, y: torch.stack((y[:, 1], (1 + 3 * w * torch.cos(w * t)) * y[:, 0].sin() - y[:, 1] / 5), 1))
+    found = torchsde_ua.explain(sde, torch.full((1, 2), 0.7), [0, 1], method=METHOD, dt=1 / 4)
+    assert found.rows["linear part"] == "none" and found.error < 1e-3
