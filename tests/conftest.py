@@ -1,3 +1,4 @@
+import collections
 import os
 import zlib
 from pathlib import Path
@@ -7,6 +8,8 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from . import support
+
+MOST_CASES, MOST_CASES_OF_A_STUDY = 12, 3
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -23,15 +26,17 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Of a grid of parameters, keep a fixed, scattered set of cases in which each value of each occurs."""
+    """Keep a fixed, scattered set of each test's cases. In a grid, each must bring a new value of some parameter."""
     if config.getoption("--every-case") or any("[" in argument for argument in config.args):
         return
-    seen, kept = set(), set()
+    seen, kept, counts = set(), set(), collections.Counter()
     for item in sorted(items, key=lambda item: zlib.crc32(item.nodeid.encode())):
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         test = item.nodeid.partition("[")[0], item.get_closest_marker("study") is None
         values = {(test, name, id(value)) for name, value in parameters.items()}
-        if len(parameters) < 2 or not values <= seen or _is_listed(item):
+        is_new = len(parameters) < 2 or not values <= seen or _is_listed(item)
+        if is_new and counts[test] < (MOST_CASES if test[1] else MOST_CASES_OF_A_STUDY):
+            counts[test] += 1
             kept.add(item.nodeid)
             seen |= values
     config.hook.pytest_deselected(items=[item for item in items if item.nodeid not in kept])
