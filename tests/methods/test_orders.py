@@ -13,7 +13,7 @@ from .. import noise_free
 from ..support import CASES, METHODS, NOISES, TAU, Plain, Scripted, periods_for, slope, tabulated
 from ..truths import Linear, Pendulum
 
-pytestmark = pytest.mark.study
+pytestmark = [pytest.mark.study, pytest.mark.usefixtures("unmeasured")]  # a slope needs coarse steps too
 
 NEEDED = {2: 1.8, 1: 0.9, 0.5: 0.42}
 TYPES = ["ito", "stratonovich"]

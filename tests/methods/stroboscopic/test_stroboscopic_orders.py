@@ -8,7 +8,7 @@ import pytest
 from ...driven_hard import Circle, Sheared, numerical_moments, numerical_wave
 from ...support import TAU, slope
 
-pytestmark = pytest.mark.study
+pytestmark = [pytest.mark.study, pytest.mark.usefixtures("unmeasured")]  # a slope needs coarse steps too
 
 
 def check(label, steps, error):
