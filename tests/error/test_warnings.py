@@ -213,3 +213,12 @@ def test_a_spread_that_the_step_loses_is_reported():
 
     _, text = one_warning("too long", lambda: spread(0.15))
     assert spread(float(re.search(r"`dt` to ([\d.]+\d)", text)[1])) == pytest.approx(0.05**0.5, rel=0.06)
+
+
+def test_a_radian_counts_though_the_phases_cover_hundreds():
+    rates, coupling = (
+        torch.tensor([100.0, 137.0, 301.0]),
+        torch.tensor([[0, -0.3, -2.2], [0.6, 0, -1.4], [0.4, 0.8, 0]]),
+    )
+    sde = Plain(lambda t, y: rates + (coupling * torch.sin(y[:, None] - y[:, :, None])).sum(-1))
+    one_warning("fast phase", lambda: torchsde.sdeint(sde, torch.randn(8, 3), [0, 1], method="ua_rk2", dt=1 / 16))

@@ -205,6 +205,15 @@ class Measurement:
         forgets = growth < -_FORGOTTEN or is_chaotic
         return min(1 + len(self.runs[0]) / abs(growth), self.plan.mesh.steps) if forgets else self.plan.mesh.steps
 
+    @property
+    def swamps_the_motion(self) -> bool:
+        """Whether the error exceeds all that the state does besides advancing evenly, as phases do."""
+        ys, times = to_numpy(self.steps.state[0]), self.steps.starts - self.steps.starts[0]
+        if len(ys) < _RUNS:
+            return False
+        departures = ys - (ys[-1] - ys[0]) * (times / times[-1])[:, None, None]
+        return bool((np.median(np.ptp(departures, axis=0), 0) < self.estimate.error * self.ranges).all())
+
     @cached_property
     def passes_cycles(self) -> bool:
         """Whether a step covers a good part of a cycle of the signal."""
