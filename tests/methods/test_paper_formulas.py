@@ -108,6 +108,7 @@ def test_milstein_term_uses_the_jacobian_not_its_transpose():
 
 @pytest.mark.study
 @pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.usefixtures("unmeasured")
 def test_cost_of_a_step_is_bounded_as_eps_shrinks(method, declared):
     def samples_a_step(eps):
         calls = []

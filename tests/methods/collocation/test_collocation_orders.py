@@ -18,6 +18,12 @@ METHOD = "ua_collocation"
 FLOOR = 1e-10
 
 
+@pytest.fixture(autouse=True)
+def _sweeps(monkeypatch, unmeasured):
+    """The linear SDEs here stand for any, and the increments are laid out for the sweeps. So the exact flow is off."""
+    monkeypatch.setattr("torchsde_ua._methods.high_order.make_linear_plan", lambda *args: None)
+
+
 def check(label, needed, steps, errors):
     """The slope is that of the errors above the floor, and of the first that reaches it."""
     count = min(len(errors), 1 + sum(error > FLOOR for error in errors))
