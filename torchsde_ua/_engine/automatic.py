@@ -1,14 +1,13 @@
 """A solve of `ua_auto`: recall or make a choice, solve with it, and choose again if the estimate asks for that."""
 
-import contextlib
 import math
-import weakref
 from collections.abc import Hashable
 from dataclasses import replace
 
 import torch
 
 from .._equation.ambient import sheltered
+from .._equation.isolation import notes_on
 from .._probing.precision import FLOAT64_REMEDY
 from .._probing.time_traits import has_moving_kinks
 from .._report import Report
@@ -32,7 +31,7 @@ def solve_automatically(request: Request, report: Report) -> Solution:
         return solve(request, report)
     with sheltered(request.user, request.state[0].device) as user, accounting(report.wants == "error") as account:
         request = replace(request, user=user, repeats=request.repeats or 1)
-        known, question = _choices_for(user.owner), _question(request)
+        known, question = notes_on(user.owner, _choices), _question(request)
         if trial := known.get(question):
             chosen = trial.choice.applied_to(request)
             schedule, cache = prepare(chosen, own := Report(report.wants))
@@ -89,11 +88,3 @@ def _question(request: Request) -> Hashable:
     y0, controller = request.state[0], request.controller
     goal = (controller.rtol, controller.atol) if controller else request.settings.tolerance
     return goal, request.settings.order, y0.shape[1], y0.dtype, torch.is_grad_enabled()
-
-
-def _choices_for(owner: object) -> dict[Hashable, Trial]:
-    if id(owner) not in _choices:
-        with contextlib.suppress(TypeError):  # the SDE takes no weak reference, so nothing is kept
-            weakref.finalize(owner, _choices.pop, id(owner), None)
-            _choices[id(owner)] = {}
-    return _choices.get(id(owner), {})

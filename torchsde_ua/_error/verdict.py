@@ -1,7 +1,5 @@
 """Decides whether a solve must be measured, and whether its error is worth a warning."""
 
-import contextlib
-import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +8,7 @@ import numpy as np
 from .._checks.statistics import SolveStats
 from .._equation import private
 from .._equation.ambient import untransformed
-from .._equation.isolation import undisturbed
+from .._equation.isolation import notes_on, undisturbed
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._probing.precision import FLOAT64_REMEDY
@@ -24,6 +22,8 @@ _ALIKE = 1.25  # a solve whose steps move the state by no more than so many time
 _WORSE = 4  # a training loop is told again only if the error has grown so many times
 _EFFORTS = {None: QUICK, "hidden": CLOSE, "error": THOROUGH}
 _EXPLAINED = {"leap", "long_leap", "resolution"}  # topics under which a method has reported its error itself
+
+_told: dict[int, dict[str, Any]] = {}  # for each SDE: its weights when it was last warned of, and the error
 
 
 class Verdict(NamedTuple):
@@ -95,20 +95,12 @@ def _still_holds(known: Verdict, plan: Plan, activity: np.ndarray) -> bool:
     return bool(longer <= 2 and ratio * max(longer, 1) ** 0.5 <= max(_ALIKE, room ** (1 / 4)))
 
 
-_told: dict[
-    int, tuple[object, float]
-] = {}  # by the id of an SDE: its weights when it was last warned of, and the error
-
-
 def _was_told(owner: object, trained: Sequence[Any], verdict: Verdict) -> bool:
     """Whether this is a later iteration of a training loop that has had the warning. The same solve gets it again."""
     if not verdict.messages or not trained:
         return False
-    weights, earlier = [(id(x), private.version_of(x)) for x in trained], _told.get(id(owner))
-    if earlier and earlier[0] != weights and verdict.estimate.error < _WORSE * earlier[1]:
+    weights, told = [(id(x), private.version_of(x)) for x in trained], notes_on(owner, _told)
+    if told and told["weights"] != weights and verdict.estimate.error < _WORSE * told["error"]:
         return True
-    with contextlib.suppress(TypeError):  # the SDE takes no weak reference
-        if earlier is None:
-            weakref.finalize(owner, _told.pop, id(owner), None)
-        _told[id(owner)] = weights, verdict.estimate.error
+    told.update(weights=weights, error=verdict.estimate.error)
     return False

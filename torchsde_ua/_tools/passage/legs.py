@@ -58,7 +58,7 @@ class Passing:
         self._is_separable, self._horizon = False, math.inf  # the latter is how far ahead the signal is read
 
     def run(self) -> None:
-        """The steps are chosen again whenever the time has doubled, or the rates have."""
+        """The steps are chosen again whenever the time has grown fourfold, or the rates have doubled."""
         span, steps, due, choice = self._request.span, _FIRST_STEPS, -math.inf, None
         while self._now < span.end and (self.which < 0).any():
             if choice is None or self._now >= due:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._engine.request import Request
 from ..._equation.user_sde import Function
+from ..._methods.noise import unit_vectors
 from ..._planning.plan import Stepping
 from ..._planning.planner import refusing, signal_of
 from ..._planning.problem import Problem, wrap_equation
@@ -68,7 +69,7 @@ class Watched:
 
     def around(self, times: np.ndarray, y: Tensor, paths: np.ndarray, reach: np.ndarray) -> tuple[Tensor, ...]:
         """The columns of g, and the event at y plus and minus `reach` times each: (channels, rows, ...)."""
-        units = torch.eye(self.channels, dtype=y.dtype, device=y.device)[:, None].expand(-1, len(y), -1)
+        units = unit_vectors(y.new_empty(len(y), self.channels))
         times, reach_ = np.broadcast_to(times, units.shape[:2]), y.new_tensor(reach)[:, None]
         columns = self.diffusion(times, y.expand(self.channels, -1, -1), paths, units)
         return columns, *(self.event(times, y + sign * reach_ * columns, paths) for sign in (1, -1))
