@@ -215,10 +215,14 @@ def test_a_spread_that_the_step_loses_is_reported():
     assert spread(float(re.search(r"`dt` to ([\d.]+\d)", text)[1])) == pytest.approx(0.05**0.5, rel=0.06)
 
 
-def test_a_radian_counts_though_the_phases_cover_hundreds():
-    rates, coupling = (
-        torch.tensor([100.0, 137.0, 301.0]),
-        torch.tensor([[0, -0.3, -2.2], [0.6, 0, -1.4], [0.4, 0.8, 0]]),
-    )
-    sde = Plain(lambda t, y: rates + (coupling * torch.sin(y[:, None] - y[:, :, None])).sum(-1))
-    one_warning("fast phase", lambda: torchsde.sdeint(sde, torch.randn(8, 3), [0, 1], method="ua_rk2", dt=1 / 16))
+@pytest.mark.parametrize("rates", [(100.0, 137.0, 301.0), (60.0, 161.0, 262.0)])
+def test_phases_that_the_steps_alias_are_reported_from_the_lower_threshold(rates):
+    rates, coupling = np.array(rates), np.array([[0, -0.3, -2.2], [0.6, 0, -1.4], [0.4, 0.8, 0]])
+
+    def drift(m, y):
+        return m.asarray(rates) + (m.asarray(coupling) * m.sin(y[..., None, :] - y[..., None])).sum(-1)
+
+    sde, y0 = Plain(lambda t, y: drift(torch, y)), torch.randn(8, 3)
+    ys, _ = one_warning("fast phase", lambda: torchsde.sdeint(sde, y0, [0, 1], method="ua_rk2", dt=1 / 16))
+    exact = np.array([ode(lambda t, y: drift(np, y), start, [0, 1])[-1] for start in y0.numpy()])
+    assert 6e-3 < (np.abs(ys[-1].numpy() - exact) / rates).max() < 0.05

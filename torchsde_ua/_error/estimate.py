@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._checks.statistics import SolveStats
+from .._equation.tape import STATE
 from .._methods.collocation.layout import Layout
 from .._methods.collocation.plan import CollocationPlan
 from .._planning.plan import Block, Plan
@@ -22,13 +23,25 @@ from .._planning.schedule import Schedule
 from .._planning.step import State
 from .._probing.facts import ProbedFacts
 from .._probing.rounding import to_numpy
+from .._probing.time_traits import has_kinks
 from .._rules.times import as_double, scattered
 from .cost import CALL, sample_cost, samples_in_step, solve_cost
-from .local import Reference, Steps, advanced, flowed, moves, reference, reference_plan, taylor_errors, truncated
+from .local import (
+    Reference,
+    Steps,
+    advanced,
+    flowed,
+    moves,
+    oscillating_share,
+    reference,
+    reference_plan,
+    taylor_errors,
+    truncated,
+)
 from .propagation import linearised
 from .weak import weak_error
 
-_PATHS = 3
+_PATHS = 8, 3  # if the budget pays for all their steps, and if not
 _RUNS = 4
 _REFERENCE_SAMPLES = 100  # on a panel: about ten sweeps on ten nodes
 _SAMPLED_PERIODS = 8  # by a reference that leaps
@@ -37,6 +50,7 @@ _FAR_OFF = 0.02  # the sum of the local errors, from which the Jacobians of the 
 _FORGOTTEN = 1.0  # the e-foldings over a run, from which a decay is told from the swing of an oscillation
 _MIXED = 0.25  # a rotating component counts as at least this share of what the others could give it
 _LIVELY = 0.4  # the share of a perturbation that a step changes, from which the weak error of the noise is measured
+_A_CYCLE = 0.3  # about the `oscillating_share` of one cycle of a sinusoid
 _ULPS = 2000  # a range counts as at least so many roundings of the state
 _FIELD, _MINOR = 8, 0.03  # in a state of more components, each counts as at least this share of the widest
 
@@ -126,6 +140,9 @@ class Measurement:
         So it does for the slow motion, if the budget pays only for the first cycles of each step.
         """
         plan, negligible = self.plan, self._effort.negligible * steps.lengths.max() / self.plan.model.span.length
+        if not plan.has_reference:
+            errors = np.nan_to_num(2 * (moves(plan, steps) - moves(plan, steps, 2)))
+            return LocalErrors(errors, np.zeros(errors.shape[:2], bool), Reference.unknown(errors.shape), None, errors)
         panels = self._panels(steps.starts, steps.lengths)
         cost = _REFERENCE_SAMPLES * panels.sum() * sample_cost(self.plan.model, steps.state[0].shape[1])
         is_whole = cost <= 2 * self._budget or panels.max() <= _FEW_PANELS
@@ -183,7 +200,10 @@ class Measurement:
         """The part of the error that stays when the step is halved, and so does not show in a change of `dt`.
 
         With errors e and e' at h and h / 2 it is (2^p e' - e) / (2^p - 1), by Richardson's extrapolation.
+        Where the steps alias the state's own motion the error is erratic in h, and all of it counts.
         """
+        if self._aliases_the_state:
+            return self.estimate.error
         order = int(self.plan.method.weak_order)
         gain, change = 2**order, self._slow * (2**-order - 1)
         if not self._is_tabulated:
@@ -206,13 +226,11 @@ class Measurement:
         return min(1 + len(self.runs[0]) / abs(growth), self.plan.mesh.steps) if forgets else self.plan.mesh.steps
 
     @property
-    def swamps_the_motion(self) -> bool:
-        """Whether the error exceeds all that the state does besides advancing evenly, as phases do."""
-        ys, times = to_numpy(self.steps.state[0]), self.steps.starts - self.steps.starts[0]
-        if len(ys) < _RUNS:
+    def _aliases_the_state(self) -> bool:
+        """Whether the drift is smooth and slow in t, and yet makes a cycle in a step as it follows the solution."""
+        if self._finer is None or self.passes_cycles or has_kinks(self.plan.model, STATE) or self.trusted.mean() < 0.5:
             return False
-        departures = ys - (ys[-1] - ys[0]) * (times / times[-1])[:, None, None]
-        return bool((np.median(np.ptp(departures, axis=0), 0) < self.estimate.error * self.ranges).all())
+        return oscillating_share(self._finer, self.steps, self.sizes) > _A_CYCLE
 
     @cached_property
     def passes_cycles(self) -> bool:
@@ -298,10 +316,11 @@ class Measurement:
     def _choose(self, stats: SolveStats) -> tuple[np.ndarray, list[range], Steps]:
         """Return the numbers of the steps to measure, the places among them of each run, and the steps."""
         plan, (kept, state) = self.plan, stats.trail()
-        if plan.model.separable and (paths := state[0].shape[1]) > _PATHS:
+        wanted = _PATHS[self._affordable(_PATHS[0]) < len(kept)]
+        if plan.model.separable and (paths := state[0].shape[1]) > wanted:
             ys = to_numpy(state[0])
             bends = np.abs(np.diff(ys, 2, axis=0)).sum(0) / np.ptp(ys, axis=(0, 1)).clip(1e-300)
-            rows = np.argsort(-bends.max(1))[np.linspace(0, paths - 1, _PATHS + 1).astype(int)[:-1]]
+            rows = np.argsort(-bends.max(1))[np.linspace(0, paths - 1, wanted + 1).astype(int)[:-1]]
             state = tuple(x[:, rows] for x in state)
         count = self._affordable(state[0].shape[1])
         places = np.arange(len(kept))

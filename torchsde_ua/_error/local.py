@@ -25,6 +25,7 @@ from .._planning.plan import Block, Plan, each, side_by_side
 from .._planning.step import Noise, State, Step
 from .._probing.rounding import to_numpy
 from .._probing.states import random_noise
+from .._rules.gauss import gauss_nodes
 
 _ENTRIES = 2**19  # of the samples in one call
 _FEWEST_NODES, _WINDOWS = 5, 4
@@ -103,6 +104,11 @@ class Reference(NamedTuple):
     low: np.ndarray  # (steps, d): the least value of each component within the step, in the user's coordinates
     high: np.ndarray
 
+    @classmethod
+    def unknown(cls, shape: tuple[int, ...]) -> "Reference":
+        found = cls(*np.zeros((4, *shape)), *np.zeros((2, shape[0], shape[2])))
+        return found._replace(doubts=np.full(shape, np.inf))
+
     def is_trusted(self, errors: np.ndarray, sizes: np.ndarray, negligible: float) -> np.ndarray:
         """For each step and path, whether the reference can vouch for these local errors."""
         allowed = np.maximum(_TRUSTED * np.abs(errors / sizes).max(2), negligible)
@@ -129,7 +135,7 @@ def reference(
     `negligible` is a local error that need not be resolved, as a share of the `sizes`. `order` is that of the method.
     """
     shape = own.shape
-    found = Reference(*np.zeros((4, *shape)), *np.zeros((2, shape[0], shape[2])))
+    found = Reference.unknown(shape)
     pending, before = np.arange(len(own)), np.inf
     for _ in range(_REFINEMENTS + 1):
         defects = np.zeros((4, *shape))
@@ -157,6 +163,17 @@ def flowed(plan: CollocationPlan, steps: Steps, states: Tensor, sizes: np.ndarra
         move = sweep_to_convergence(plan.model, step, start.flatten(0, 2), negligible, sizes).move
         found[:, index] = to_numpy(move.view(start.shape).transpose(0, 1))
     return found
+
+
+def oscillating_share(plan: CollocationPlan, steps: Steps, sizes: np.ndarray) -> float:
+    """The share of the drift's variance along the solution that a parabola on each panel leaves out."""
+    nodes, powers = plan.resolution.nodes, np.zeros(plan.resolution.nodes)
+    for index, _, step in _side_by_side(plan, steps, np.arange(len(steps.starts))):
+        stages = sweep_to_convergence(plan.model, step, steps.state[0][index].flatten(0, 1), 1e-4, sizes).stages
+        slopes = to_numpy(plan.model.equation.tolerant.drift(step.times, stages)) / sizes
+        series = gauss_nodes(nodes)[2] @ np.nan_to_num(slopes).reshape(-1, nodes, stages[0].numel())
+        powers += np.square(series).sum((0, 2)) / (2 * np.arange(nodes) + 1)
+    return float(powers[3:].sum() / (powers[1:].sum() or 1))
 
 
 def _side_by_side(

@@ -78,8 +78,7 @@ def _measure(
     is_lost = "finite" in report.messages
     if error > min(noticeable, LARGE) or report.wants == "hidden":
         hidden = measured.hidden
-    is_large = error > LARGE or (error > NOTICEABLE / 3 and measured.swamps_the_motion)
-    if (is_lost or is_large or (hidden or 0) > noticeable) and not _EXPLAINED & report.messages.keys():
+    if (is_lost or error > LARGE or (hidden or 0) > noticeable) and not _EXPLAINED & report.messages.keys():
         advise(measured, measured.passes_cycles and (hidden or 0) > min(noticeable, error / 2), is_lost, own)
     return measured.estimate, hidden, own.messages
 

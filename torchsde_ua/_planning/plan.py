@@ -85,6 +85,7 @@ def side_by_side(steps: Step, paths: int) -> Step:
 @dataclass(frozen=True)
 class Plan:
     reusable: ClassVar[bool] = True  # whether it may also serve other values of the trained tensors
+    has_reference: ClassVar[bool] = True  # whether collocation can measure the error of its steps
 
     model: Model
     method: Scheme
