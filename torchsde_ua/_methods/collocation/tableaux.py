@@ -54,11 +54,14 @@ class Leap:
         zeros = scipy.linalg.eigvalsh_tridiagonal(np.zeros(windows), beside)
         self.sampled = np.round(zeros + (periods - 1) / 2)
         self.series = np.linalg.inv(legendre.legvander(self._scaled(self.sampled), windows - 1))
-        # The Euler-Maclaurin formula gives a polynomial F with F(n + 1) - F(n) = L_a(n).
-        corrected = np.zeros_like(self.series)
+
+    @functools.cached_property
+    def _sums(self) -> np.ndarray:
+        """The Euler-Maclaurin formula gives a polynomial F with F(n + 1) - F(n) = L_a(n)."""
+        corrected, windows, periods = np.zeros_like(self.series), len(self.series), self.periods
         for j, number in enumerate(scipy.special.bernoulli(windows)[:windows]):
             corrected[: windows - j] += number / math.factorial(j) * legendre.legder(self.series, j, 2 / periods)
-        self._sums = legendre.legint(corrected, lbnd=self._scaled(np.zeros(1))[0], scl=periods / 2)
+        return legendre.legint(corrected, lbnd=self._scaled(np.zeros(1))[0], scl=periods / 2)
 
     def _scaled(self, n: np.ndarray) -> np.ndarray:
         return (2 * n + 1) / self.periods - 1

@@ -1,7 +1,7 @@
 """The route that `ua_collocation` takes if the drift is A(t) y + b(t). A step is then one affine map for all paths.
 
 - `maps` holds such maps, with the covariance that additive noise adds, and composes them.
-- `flow` computes the map of any interval, from samples of A, b and g.
+- `flow` computes the map of any interval, from samples of A, b and g, with the `stages` of collocation.
 - `cells` spares it most of that work where short intervals have maps that change slowly.
 - `scheme` applies the maps, and `plan` chooses the route and its steps.
 """

@@ -18,8 +18,8 @@ from .maps import Maps, joined
 Cell = Callable[[np.ndarray], Maps]  # from the numbers of cells to their maps
 OfIntervals = Callable[[np.ndarray, np.ndarray], Maps]  # from starts and lengths
 
-_SAMPLES = 20  # in a range; they follow a change of about ten radians
-_RUN = 16  # cells that make one of the next level
+_SAMPLES = 32  # in a range; they follow a change of about twenty radians
+_RUN = 8  # cells that make one of the next level
 _ENTRIES = 2**21  # of the maps that are held at once
 _DOUBT = 100  # the factor by which the rounding may exceed what was foreseen
 _SLIVER = 1e-9  # of a cell: a shorter remainder is rounding
@@ -80,7 +80,7 @@ class Cells:
     def _interpolated(self, cell: Cell, ranges: np.ndarray, noise: float) -> tuple[Cell, np.ndarray]:
         """Return a cheaper function for the same maps, and the ranges in which it interpolates. Others are halved."""
         done, most = list[tuple[int, int, Maps]](), _DOUBT * noise
-        while len(ranges := ranges[ranges[:, 1] - ranges[:, 0] >= 2 * _SAMPLES]):
+        while len(ranges := ranges[ranges[:, 1] - ranges[:, 0] >= 1.5 * _SAMPLES]):
             rules = [leap(end - start, _SAMPLES) for start, end in ranges.tolist()]
             sampled = cell(
                 np.concatenate([start + rule.sampled.astype(int) for start, rule in zip(ranges[:, 0], rules)])

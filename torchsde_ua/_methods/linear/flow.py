@@ -14,11 +14,12 @@ from torch import Tensor
 from ..._equation.finite import largest
 from ..._probing.model import Model
 from ..._probing.states import few_states
-from ..._rules.gauss import butcher, gauss_nodes
+from ..._rules.gauss import gauss_nodes
 from ..._rules.times import as_double, scattered
 from ..collocation.layout import Layout, Resolution
 from .cells import Cells, OfIntervals
 from .maps import Maps, joined
+from .stages import Stages
 
 _NODES = 10
 _PANEL_ANGLE = 3.2  # the radians or decay times in a panel; its map is then right to about 1e-14
@@ -26,8 +27,7 @@ _TAIL = 3e-6  # the last Legendre coefficients of the samples on a panel, relati
 _MOST_SPLITS = 2**10
 _FAR = 2.0**30  # the size of the unit vectors at which f is sampled, so that b leaves A all its digits
 _STIFF = 200  # panels in one of the signal's own, from which they are interpolated as cells
-_SMOOTH = 8.0  # the radians of the envelope in a range of periods that is interpolated
-_MOST_ITERATIONS, _CONVERGED = 8, 1e-13  # the next iteration would change a stage by rounding alone
+_SMOOTH = 16.0  # the radians of the envelope in a range of periods that is interpolated
 _ENTRIES = 2**20  # of the panels that are solved at once
 
 
@@ -42,7 +42,7 @@ class Flow:
     def __init__(self, model: Model, layout: Layout, with_noise: bool) -> None:
         self._model, self._layout, self._with_noise = model, layout, with_noise
         self._y = few_states(model)[:1] if model.separable else model.y
-        self.groups = len(self._y)
+        self.groups, self._stages = len(self._y), Stages(_NODES)
         with torch.no_grad():
             matrices, forces = self.coefficients(model.span.places(scattered(16)))
         self._bound = largest(matrices, 0)
@@ -146,10 +146,10 @@ class Flow:
         )  # (panel, group, node, d, ...)
         size, slopes = matrices.shape[-1], scale * matrices
 
-        stages, weighted = _stages(slopes), scale * as_double(weights)[:, None, None]
-        responses = stages @ torch.cat((matrices, forces), -1)
-        affine = (weighted * responses).sum(2) + torch.eye(size, responses.shape[-1]).to(slopes)
-        noise = (weighted.sqrt() * responses[..., size + 1 :]).transpose(2, 3).flatten(-2)
+        stages, weighted = self._stages(slopes), scale * as_double(weights)[:, None, None]
+        columns = (weighted * torch.cat((matrices, forces), -1)).flatten(2, 3)
+        affine = stages.transpose(2, 3).flatten(-2) @ columns + torch.eye(size, columns.shape[-1]).to(slopes)
+        noise = (stages @ (weighted.sqrt() * forces[..., 1:])).transpose(2, 3).flatten(-2)
         covariance = noise @ noise.mT if self._with_noise else affine[..., :0, :0]
         return Maps(affine, covariance), self._excess(slopes.detach(), forces.detach(), analysis, lengths)
 
@@ -167,42 +167,6 @@ class Flow:
 
     def _noise(self) -> float:
         return self._precision + max(self._model.rounding.jitter)
-
-
-def _stages(slopes: Tensor) -> Tensor:
-    """Solve Ψ_i = I + sum_j (w_j - Q_ij) Ψ_j A_j on each panel, for the A_j times its length.
-
-    If the A_j hardly depart from their mean, as under a weak drive, a few iterations with the inverse for that mean
-    cost far less than a linear solve for each panel.
-    """
-    backward, size = as_double(gauss_nodes(_NODES)[1] - butcher(_NODES)[:-1]), slopes.shape[-1]
-    sides = torch.eye(size).to(slopes).repeat(1, _NODES)  # the Ψ_i stand side by side in one row of blocks
-
-    def system(slopes: Tensor) -> Tensor:
-        blocks = (-backward.T.contiguous()[:, None, :, None] * slopes.contiguous()[..., None, :]).flatten(-2)
-        return blocks.flatten(-3, -2) + torch.eye(_NODES * size).to(slopes)
-
-    def apart(row: Tensor) -> Tensor:
-        return row.unflatten(-1, (_NODES, size)).transpose(-3, -2)
-
-    if slopes.shape[1] == 1 and len(slopes) > 2:
-        mean = slopes.mean((0, 1, 2))
-        inverse, departures = torch.linalg.inv_ex(system(mean.expand(_NODES, -1, -1)))[0], slopes - mean
-        onward = torch.einsum("ij,iax->jax", backward, inverse.view(_NODES, size, -1)).flatten(0, 1)
-        row = first = sides @ inverse
-        for turn in range(_MOST_ITERATIONS):
-            before, row = row, first + (apart(row) @ departures).transpose(-3, -2).flatten(-2) @ onward
-            change = float(((row - before).abs().amax((0, 1)) / row.abs().amax((0, 1, 3))[:, None]).detach().max())
-            if change <= _CONVERGED:
-                return apart(row)
-            if not change < 30 * _CONVERGED ** ((turn + 1) / _MOST_ITERATIONS):
-                break
-    batches = slopes.split(max(1, _ENTRIES // (slopes.shape[1] * (_NODES * size) ** 2)))
-    return apart(
-        torch.cat(
-            [torch.linalg.solve_ex(system(x), sides.expand(*x.shape[:2], -1, -1), left=False)[0] for x in batches]
-        )
-    )
 
 
 def _spectral_bound(bounds: Tensor) -> Tensor:
