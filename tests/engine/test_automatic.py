@@ -141,3 +141,18 @@ def test_expectation_returns_what_it_has_at_max_seconds():
     )
     exact = math.exp(-2) + (1 - math.exp(-2)) / 2 + 2 * math.exp(-1) * math.sin(300) / 300
     assert not result.converged and abs(result.mean[-1] - exact) < result.error[-1] < 0.1
+
+
+def test_paths_that_hop_between_wells_spread_at_the_right_rate():
+    """By the formula of Lifson and Jackson. Sampling hides the weak error here, since g oscillates."""
+    sde = Plain(
+        lambda t, p: -200 * torch.sin(1e6 * t) * torch.cos(1e6 * t - p), lambda t, p: 200**0.5 * torch.cos(1e6 * t - p)
+    )
+    ends = solve(sde, torch.zeros(4000, 1), [0, 3], options={"tolerance": 3e-3})[-1]
+    assert ends.std() == pytest.approx(300**0.5 / np.i0(2), rel=0.05)
+
+
+def test_a_wide_state_with_its_own_noise_in_each_component():
+    sde = Plain(lambda t, y: (torch.cos(1000 * t) - 1) * y, lambda t, y: 0.1 * y)
+    logs = solve(sde, torch.ones(2, 4000))[-1].log()
+    assert abs(logs.mean() - (math.sin(1000) / 1000 - 1.005)) < 4e-3 and abs(logs.std() - 0.1) < 3e-3

@@ -4,7 +4,9 @@ With the option `compile`, the first of these that can run them is used: the nat
 """
 
 import contextlib
+import math
 from collections.abc import Container, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -38,7 +40,8 @@ _LARGEST = 2e4  # of those entries; the compiler's time and memory grow faster t
 def choose_backend(schedule: Schedule, request: Request, report: Report) -> Backend:
     """Return the back end for the plan, and add a warning if compilation was asked for but is impossible."""
     plan = schedule.plan
-    if request.repeats and plan.settings.compile is None and _repays_compiling(schedule, request):
+    may_compile = request.repeats and plan.settings.compile is None and not plan.settings.plain and plan.model.y.is_cpu
+    if may_compile and not transformed() and Cost.of(schedule, request).repays_compiling() and available():
         with contextlib.suppress(Uncompilable):
             return Compiled(plan, Closure(plan), True, Report())
     if not plan.settings.compile or plan.settings.plain:
@@ -54,15 +57,34 @@ def choose_backend(schedule: Schedule, request: Request, report: Report) -> Back
         return _eagerly(plan, reason, report)
 
 
-def _repays_compiling(schedule: Schedule, request: Request) -> bool:
-    """Compiling a gradient takes several times as long as compiling the steps."""
-    model = schedule.plan.model
-    if schedule.plan.settings.plain or not model.y.is_cpu or transformed():
-        return False
-    overhead, arithmetic = solve_cost(schedule, len(request.state[0]))
-    size = samples_in_step(schedule) / schedule.plan.method.calls * work(model)
-    compiling = (_COMPILING + _AN_ENTRY * size) * (10 if model.trained else 1)
-    return request.repeats * (overhead + arithmetic / 2) > compiling and size < _LARGEST and available()
+class Cost(NamedTuple):
+    """Of a solve, in the units of `solve_cost`. A `factor` multiplies its steps.
+
+    It knows neither the option `compile`, nor the device, nor whether numba is there, so none of them changes a choice.
+    """
+
+    overhead: float
+    arithmetic: float
+    compiling: float = math.inf  # its share of that, among the solves that are to come
+
+    @classmethod
+    def of(cls, schedule: Schedule, request: Request) -> "Cost":
+        """Compiling a gradient takes several times as long as compiling the steps."""
+        plan, cost = schedule.plan, cls(*solve_cost(schedule, len(request.state[0])))
+        size = samples_in_step(schedule) / plan.method.calls * work(plan.model)
+        if size >= _LARGEST or not request.repeats:
+            return cost
+        compiling = (_COMPILING + _AN_ENTRY * size) * (10 if plan.model.trained else 1)
+        return cost._replace(compiling=compiling / request.repeats)
+
+    def repays_compiling(self, factor: float = 1.0) -> bool:
+        return factor * (self.overhead + self.arithmetic / 2) > self.compiling
+
+    def expected(self, factor: float = 1.0) -> float:
+        """On the back end that it would get. Any rival would be compiled too, so only a part of that counts."""
+        eager = factor * (self.overhead + self.arithmetic)
+        compiled = self.compiling / 3 + factor * (self.overhead / 100 + self.arithmetic / 4)
+        return min(eager, compiled) if self.repays_compiling(factor) else eager
 
 
 def _eagerly(plan: Plan, reason: Exception, report: Report) -> Backend:

@@ -20,7 +20,7 @@ from .brownian import SeededSource, Source, noise_of
 Kernel = Callable[[Equation, Step, Noise, State], tuple[State, Tensor]]
 
 _SAMPLE_BYTES = 2**22  # the batch is split so that its drift samples take at most this many bytes and stay in the cache
-_FEWEST_PATHS = 256  # the smallest piece of a split batch; in a smaller one the overhead of a call would dominate
+_FEWEST_PATHS = 8  # in a piece of a split batch
 
 
 def with_defect(method: Scheme) -> Kernel:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from .outputs import partial_steps
 
 _STRETCH_STEPS = 64  # steps between two reviews by the monitor; few enough that a restart wastes little
 _COMPILED_STEPS = 256  # steps between two reviews in a compiled solve, where a review costs more than the steps
+_EARLY_REVIEW = 12  # with a fast decay, planning can try no step after the transient, so the monitor does that soon
 _STRETCH_BYTES = 2**26  # the most memory for the sampled paths between two reviews
 _TICKS = 100  # updates of the progress bar in one solve
 
@@ -83,8 +85,9 @@ class Loop:
             max(1, _STRETCH_BYTES // sampled_bytes),
         )
         stride = max(1, (last - first) // _TICKS) if tick else stretch
-        for start in range(first, last, stretch):
-            end, logs = min(start + stretch, last), []
+        early = [_EARLY_REVIEW] if model.decay and first < _EARLY_REVIEW < last else []
+        for start, end in pairwise(sorted({*range(first, last, stretch), *early, last})):
+            logs = []
             for block in (b for n in range(start, end, stride) for b in self.schedule.blocks(n, min(n + stride, end))):
                 logs.append(log := self.backend.run(model.equation, block, self.mesh, self.noise, state, wanted))
                 state = log.states[log.last]

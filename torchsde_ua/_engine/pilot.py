@@ -9,7 +9,6 @@ import torch
 
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
-from .._error.cost import solve_cost
 from .._error.estimate import Measurement, effort_for
 from .._error.weak import weak_error
 from .._methods.method import Method
@@ -17,7 +16,7 @@ from .._planning.schedule import Schedule
 from .._probing.facts import ProbedFacts
 from .._probing.rounding import to_numpy
 from .._report import Report
-from .back_ends import choose_backend
+from .back_ends import Cost, choose_backend
 from .brownian import SeededSource
 from .loop import Loop, locate_outputs
 from .preparing import prepare
@@ -25,6 +24,7 @@ from .request import Request
 from .run import run
 
 _PATHS, _QUIET_PATHS = 32, 4  # with noise and without
+_USUAL_WEAK_ERROR = 0.03  # in a step of one relaxation time; measured on paths that hop between wells
 
 
 class Choice(NamedTuple):
@@ -41,30 +41,36 @@ class Choice(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """What a pilot found. Errors are shares of the range, and infinite if the solution was lost."""
+    """What a pilot found. Errors are shares of the range: infinite if it lost the solution, NaN if it did not run."""
 
     choice: Choice
     steps: int
-    cost: float  # of the solve of all paths, in microseconds
+    cost: Cost  # of the solve of all paths
     drift_error: float  # without noise
     weak_error: float = 0.0
     widest: float = 0.0  # of the components' ranges
     rounding: float = 0.0  # the error that no step avoids
     lasted: float = 1.0  # the share of the span for which the solution stayed finite
-    is_trained: bool = False
+    is_noisy: bool = False
+    own_cost: float = 0.0  # that of the pilot's steps
 
     @property
     def error(self) -> float:
         return self.drift_error + self.weak_error
 
 
-def try_choice(request: Request, choice: Choice, earlier: Trial | None) -> Trial:
-    """Run the pilot on noise of its own. Where sampling hides the weak error, that of an `earlier` trial is scaled."""
+def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: float = math.inf) -> Trial:
+    """Run the pilot on noise of its own, unless that would cost more than `most`.
+
+    Sampling may hide the weak error between wide bounds. It is then scaled from an `earlier` trial, or taken as what is
+    usual at order 2 for a flow that forgets its errors in so few steps.
+    """
     request, report = choice.applied_to(request), Report()
-    schedule = prepare(request, report)[0]
+    schedule, cache = prepare(request, report)
+    planned, messages = schedule.plan, dict(report.messages)
     model, y0 = schedule.plan.model, request.state[0].detach()
     if (known := schedule.plan.known_error) is not None and schedule.plan.is_exact_in_law:
-        return Trial(choice, schedule.mesh.steps, 0.0, known, rounding=known)
+        return Trial(choice, schedule.mesh.steps, Cost(0, 0), known, rounding=known)
     with undisturbed(request.user.owner, y0.device):
         is_noisy = ProbedFacts(model).noise_degree() >= 0
     count = _PATHS if is_noisy else _QUIET_PATHS
@@ -77,6 +83,9 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None) -> Trial
         SeededSource(some, request.user.channels, seed=0),
     )
 
+    if Cost.of(schedule, pilot).expected() > most:
+        return Trial(choice, schedule.mesh.steps, Cost.of(schedule, request), math.nan)
+
     def make_loop(schedule: Schedule) -> Loop:
         backend, ends = choose_backend(schedule, pilot, report), request.span
         return Loop(request.method, schedule, backend, noise, ends, locate_outputs(schedule.mesh, ends))
@@ -84,12 +93,14 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None) -> Trial
     with undisturbed(request.user.owner, y0.device), untransformed(), np.errstate(all="ignore"):
         result = run(pilot, schedule, make_loop, lambda steps: steps, report)
         schedule, stats, plan = result.loop.schedule, result.stats, result.loop.plan
-        overhead, arithmetic = solve_cost(schedule, len(y0))
-        trial = Trial(choice, plan.mesh.steps, overhead + arithmetic, math.inf, is_trained=bool(model.trained))
+        cost, own_cost = Cost.of(schedule, request), Cost.of(schedule, pilot).expected()
+        trial = Trial(choice, plan.mesh.steps, cost, math.inf, is_noisy=is_noisy, own_cost=own_cost)
         if stats.is_lost or not result.ys.isfinite().all():
             reached = plan.mesh.time(stats.trail()[0][-1]) if stats.has_trail else request.span.start
             return trial._replace(lasted=(reached - request.span.start) / request.span.length)
 
+        if not plan.takes_same_steps(planned):  # the whole batch need not start again for what the pilot met
+            cache.keep(Schedule(replace(plan, model=replace(plan.model, y=model.y))), messages)
         if plan.known_error is None:
             measured = Measurement(schedule, stats, request.times, effort_for(choice.tolerance))
             error, sizes, memory = measured.estimate.error, measured.sizes, measured.memory
@@ -102,7 +113,8 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None) -> Trial
             return trial
         low, high = weak_error(schedule, stats, sizes, memory)
     expected = earlier.weak_error * (earlier.steps / trial.steps) ** 2 if earlier else 0.0
-    return trial._replace(weak_error=float(np.clip(expected, low, high)))
+    usual = 0.0 if plan.model.decay else _USUAL_WEAK_ERROR / max(memory - 1, 0.1) ** 2
+    return trial._replace(weak_error=float(np.clip(max(expected, usual), low, high)))
 
 
 def _telling_paths(y0: np.ndarray, count: int) -> np.ndarray:

@@ -3,7 +3,6 @@
 from .._planning.cache import PlanCache
 from .._planning.experience import Experience
 from .._planning.plan import Stepping
-from .._planning.problem import Problem
 from .._planning.schedule import Schedule
 from .._report import Report
 from .._rules.mesh import Mesh
@@ -12,7 +11,7 @@ from .request import Request
 
 def prepare(request: Request, report: Report) -> tuple[Schedule, PlanCache]:
     """Return the schedule of the solve, and the cache entry that holds its plan. A cached plan repeats its warnings."""
-    problem = Problem.recorded(request.user, request.settings, request.state[0], request.span, request.clock)
+    problem = request.problem()
     user, adaptive = request.user, request.controller is not None
     kind = user.noise_type, user.stratonovich, user.padding, user.paired
     steps = request.dt, request.precision, tuple(request.times), request.carried, request.clock[:2], adaptive

@@ -10,6 +10,7 @@ from .._equation.clock import Clock
 from .._equation.user_sde import UserSDE
 from .._methods.method import Method
 from .._planning.plan import Carried
+from .._planning.problem import Problem
 from .._planning.step import State
 from .._rules.times import Span
 from .._settings import Settings
@@ -39,6 +40,10 @@ class Request:
     @property
     def span(self) -> Span:
         return Span(self.times[0], self.times[-1])
+
+    def problem(self) -> Problem:
+        """Record the SDE's functions."""
+        return Problem.recorded(self.user, self.settings, self.state[0], self.span, self.clock)
 
 
 class Solution(NamedTuple):

@@ -1,5 +1,7 @@
 """A model of what steps cost, in microseconds. It reads no clock, so what is chosen by it can be repeated."""
 
+from .._equation.tape import STATE
+from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._probing.model import Model
 from .._probing.time_traits import work
@@ -9,7 +11,9 @@ CALL, _ENTRY = 100.0, 1e-3  # for a call of f, and for each entry that it comput
 
 def sample_cost(model: Model, paths: int) -> float:
     """Of the drift at one time, within a call that takes many."""
-    entries = min(work(model), 1e9) + 10 * model.y.shape[1] * (1 if model.equation.frame is None else 4)
+    size, decay = model.y.shape[1], model.decay
+    entries = min(work(model), 1e9) + 10 * size * (4 if model.equation.frame or decay else 1)
+    entries += size**2 / 8 * bool(decay and decay.basis is not None)  # to the modes and back
     return _ENTRY * paths * entries + CALL / 3 * bool(model.equation.looped)
 
 
@@ -19,6 +23,15 @@ def samples_in_step(schedule: Schedule) -> int:
 
 def solve_cost(schedule: Schedule, paths: int) -> tuple[float, float]:
     """Return the overhead of the calls in an eager solve, which compiling removes, and the cost of the arithmetic."""
-    plan = schedule.plan
-    arithmetic = samples_in_step(schedule) * sample_cost(plan.model, paths)
-    return plan.mesh.steps * plan.method.calls * CALL, plan.mesh.steps * arithmetic
+    plan, (calls, samples) = schedule.plan, _of_the_noise(schedule.plan)
+    arithmetic = (samples_in_step(schedule) + samples) * sample_cost(plan.model, paths)
+    return plan.mesh.steps * (plan.method.calls + calls) * CALL, plan.mesh.steps * arithmetic
+
+
+def _of_the_noise(plan: Plan) -> tuple[int, int]:
+    """The calls and the samples of a g that depends on the state, in a step of Platen's scheme."""
+    equation = plan.model.equation
+    if not (equation.tapes and equation.tapes.diffusion.may_use(STATE)) or plan.method.weak_order < 2:
+        return 0, 0
+    calls = 9 if equation.stratonovich else 3
+    return calls, calls * (equation.channels if plan.method.wants_halves else 1)

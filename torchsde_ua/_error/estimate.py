@@ -41,7 +41,7 @@ from .local import (
 from .propagation import linearised
 from .weak import weak_error
 
-_PATHS = 8, 3  # if the budget pays for all their steps, and if not
+_PATHS = 8, 3, 1  # if the budget pays for all their steps, for a few, and for none
 _RUNS = 4
 _REFERENCE_SAMPLES = 100  # on a panel: about ten sweeps on ten nodes
 _SAMPLED_PERIODS = 8  # by a reference that leaps
@@ -316,7 +316,7 @@ class Measurement:
     def _choose(self, stats: SolveStats) -> tuple[np.ndarray, list[range], Steps]:
         """Return the numbers of the steps to measure, the places among them of each run, and the steps."""
         plan, (kept, state) = self.plan, stats.trail()
-        wanted = _PATHS[self._affordable(_PATHS[0]) < len(kept)]
+        wanted = _PATHS[(self._affordable(_PATHS[0]) < len(kept)) + (self._affordable(_PATHS[1]) < 1)]
         if plan.model.separable and (paths := state[0].shape[1]) > wanted:
             ys = to_numpy(state[0])
             bends = np.abs(np.diff(ys, 2, axis=0)).sum(0) / np.ptp(ys, axis=(0, 1)).clip(1e-300)
@@ -342,12 +342,13 @@ class Measurement:
 
     def _affordable(self, paths: int) -> int:
         """How many steps the budget pays for."""
+        return int(self._budget / (self._samples_for_a_step * sample_cost(self.plan.model, paths) + CALL / 10))
+
+    @cached_property
+    def _samples_for_a_step(self) -> float:
         span, copies = self.plan.model.span, 2 + min(self.plan.model.y.shape[1], self._effort.directions)
         panels = self._panels(np.array([span.start]), np.array([span.length / self.plan.mesh.steps]))[0]
-        each = (_REFERENCE_SAMPLES * panels + copies * samples_in_step(self._schedule)) * sample_cost(
-            self.plan.model, paths
-        )
-        return int(self._budget / (each + CALL / 10))
+        return float(_REFERENCE_SAMPLES * panels + copies * samples_in_step(self._schedule))
 
     def _panels(self, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """About how many a reference takes in these steps."""

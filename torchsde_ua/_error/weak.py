@@ -4,6 +4,8 @@ From the states that a solve visited, many copies take one step, and two half st
 means and the variances of the two ensembles differ by the local weak error, up to a sampling error that is known.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,9 +18,11 @@ from .._probing.rounding import to_numpy
 from .._rules.times import scattered
 from .cost import sample_cost, samples_in_step
 
-_STEPS = 5
+_STEPS = 5, 2  # the latter if the budget does not pay for the copies of one path
 _ROWS, _FEWEST_PAIRS = 4096, 4
 _BUDGET = 5e3  # microseconds for the arithmetic of one step of all copies
+_OVERDRAFT = 8  # times the budget, up to which no path is left out
+_ENTRIES = 2**19  # of the samples in one call
 _SURE = 2.5  # standard errors
 _RICHARDSON = 1.5  # the error of a step over its difference from two halves: 4/3 at weak order 2, and 2 at order 1
 _SPREADS = 6  # in the range of a noisy component
@@ -28,16 +32,23 @@ def weak_error(schedule: Schedule, stats: SolveStats, sizes: np.ndarray, memory:
     """Return a lower and an upper bound, as shares of the `sizes`, if local errors pile up over `memory` steps."""
     plan, (numbers, (ys, *_)) = schedule.plan, stats.trail()
     rows = min(_BUDGET / (samples_in_step(schedule) * sample_cost(plan.model, 1)), _ROWS)
+    is_costly = rows < 2 * _FEWEST_PAIRS
+    if plan.model.separable:
+        ys = ys[:, :: math.ceil(ys.shape[1] * 2 * _FEWEST_PAIRS / rows / _OVERDRAFT)]
     pairs, generator = max(int(rows / ys.shape[1] / 2), _FEWEST_PAIRS), np.random.default_rng(0)
     bounds, kicks = [], []
-    for place in np.unique((scattered(_STEPS) * len(numbers)).astype(int)):
+    for place in np.unique((scattered(_STEPS[is_costly]) * len(numbers)).astype(int)):
         start, h = plan.mesh.time(numbers[place]), plan.mesh.size(numbers[place])
         coarse, fine = _doubled(plan, start, h, ys[place], pairs, generator)
         spread = np.maximum(fine.std((0, 1, 2)), sizes / _SPREADS)
         kicks.append(fine.var((0, 1)).mean(0))
-        squares = [(x - x.mean((0, 1, 2))) ** 2 / (2 * spread) for x in (coarse, fine)]
-        # A variance forgets twice as fast as a mean.
-        gaps = np.stack((coarse - fine, (squares[0] - squares[1]) / 2)).mean((1, 3)) / sizes
+        # The variance of all copies, and that of the copies of one path, which shows in far fewer samples. A variance
+        # forgets twice as fast as a mean.
+        variances = [
+            ((coarse - coarse.mean(axes)) ** 2 - (fine - fine.mean(axes)) ** 2) / (4 * spread)
+            for axes in ((0, 1, 2), (0, 1))
+        ]
+        gaps = np.stack((coarse - fine, *variances)).mean((1, 3)) / sizes
         mean, doubt = np.abs(gaps.mean(1)), _SURE * gaps.std(1, ddof=1) / pairs**0.5
         bounds.append(((mean - doubt).clip(0), mean + doubt))
     # Paths that hop between wells remember for longer than the linearised flow says, and their spread shows it.
@@ -59,9 +70,14 @@ def _doubled(plan: Plan, start: float, h: float, y: Tensor, pairs: int, generato
 
     def step(i: int, x: Tensor) -> Tensor:
         pieces, block = path[np.searchsorted(knots, cuts[i])].diff(dim=0), blocks[i]
-        noise = Noise(pieces.sum(0), pieces) if block.shares is not None else Noise(pieces.sum(0), None, pieces)
         steps = block.steps if plan.model.separable else each(block.steps, lambda x: torch.cat([x] * 2 * pairs))
-        return plan.method.advance(plan.model.equation.tolerant, side_by_side(steps, len(y)), noise, (x,))[0][0]
+        rows = max(_ENTRIES // (steps.times.shape[1] * x.shape[1]), 1) if plan.model.separable else len(x)
+        equation, own, ends = plan.model.equation.tolerant, side_by_side(steps, len(y)), []
+        for some, dws in zip(x.split(rows), pieces.split(rows, 1)):
+            noise = Noise(dws.sum(0), None, dws if plan.method.wants_halves else None)
+            noise = noise if block.shares is None else Noise(noise.dw, dws)
+            ends.append(plan.method.advance(equation, own, noise, (some,))[0][0])
+        return torch.cat(ends)
 
     copies = y.repeat(2 * pairs, 1)
     return to_numpy(torch.stack((step(0, copies), step(2, step(1, copies))))).reshape(2, 2, pairs, *y.shape)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._probing.facts import ProbedFacts
 from .._probing.probe import Probe
-from .._probing.time_traits import has_moving_jumps, has_moving_kinks
+from .._probing.time_traits import has_moving_kinks
 from .._report import Report
 from .._rules.times import as_double
 from .._settings import MAX_HARMONICS
@@ -99,8 +99,6 @@ def _regular(plan: Plan, probe: Probe, trouble: float | None) -> Regular:
         served &= ~_diffusion_is_fast(plan)
     if has_moving_kinks(plan.model) and attempt.quadrature.is_gauss and steps.h * _fastest(signal) <= np.pi:
         # A table would hold the kinks of the probed states alone. In steps this short the measured error must judge.
-        if (tapes := plan.model.equation.tapes) and has_moving_jumps(tapes):
-            attempt = attempt.but(nodes=_MANY_NODES, short_nodes=_MANY_NODES, windows=0, misfit=1.0)
         return Regular(attempt.but(error=0.0), served)
     if not attempt.fits:
         return Regular(attempt, served & False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-_SLOW = 0.5  # the rate times the step, below which a mode stays in the remainder
+_FAST, _SLOW = 1.0, 0.06  # rates times the step: if one mode is fast, all but the slow ones leave the remainder
 _WORST_CONDITION = 1e7
 # Relative changes that part a Jordan block. Any matrix near L serves, since the difference stays in the remainder.
 _PERTURBATIONS = (0.0, 1e-8, 1e-6, 1e-4)
@@ -40,9 +40,9 @@ class Decay(NamedTuple):
     @classmethod
     def _fast(cls, rates: np.ndarray, basis: np.ndarray | None, duals: np.ndarray | None, h: float) -> "Decay | None":
         rates = np.where((rates.real < 0) & (np.abs(rates) * h > _SLOW), rates, 0)
-        if np.abs(rates).max() * h <= 2 * _SLOW:
+        if np.abs(rates).max() * h <= _FAST:
             return None
-        return cls(rates if np.abs(rates.imag).max() * h > _SLOW**4 else rates.real, basis, duals)
+        return cls(rates if np.abs(rates.imag).max() * h > _SLOW else rates.real, basis, duals)
 
 
 def _real_modes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,11 +3,11 @@
 import math
 import re
 
-from .._equation.tape import STATE, TIME, Tape, Tapes
+from .._equation.tape import STATE, TIME, Tape
 from .model import Model
 
 _KINKED = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum|[gl][te]|sign|heaviside")
-_JUMPING = re.compile(r"[gl][te]|sign|sgn|heaviside|floor|ceil|round")
+_JUMPING = re.compile(r"[gl][te]|sign|sgn|heaviside")
 
 
 def sampled_tapes(model: Model) -> tuple[Tape, ...]:
@@ -35,10 +35,9 @@ def has_moving_kinks(model: Model) -> bool:
     return has_kinks(model, TIME | STATE)
 
 
-def has_moving_jumps(tapes: Tapes) -> bool:
-    """Whether the drift jumps at times that depend on the state, as it does behind a comparator."""
-    both = TIME | STATE
-    return any(op.uses & both == both and _JUMPING.fullmatch(op.name.rstrip("_")) for op in tapes.drift.ops)
+def has_jumps(tape: Tape) -> bool:
+    """Whether a value that depends on the state passes through a comparison."""
+    return any(op.uses & STATE and _JUMPING.fullmatch(op.name) for op in tape.ops)
 
 
 def work(model: Model) -> float:

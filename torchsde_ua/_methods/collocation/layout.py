@@ -154,6 +154,13 @@ class Layout:
             for some, grid in self._leaping(starts[index], lengths[index], periods[index], resolution):
                 yield index[some], grid
 
+    def edges(self, longest: float) -> np.ndarray:
+        """Those of panels that resolve the whole span, and are no longer than this."""
+        span = self.signal.span
+        pieces = self._pieces(np.array([span.start]), np.array([span.length]), 1)
+        pieces = pieces._replace(counts=np.maximum(pieces.counts, np.ceil(pieces.widths / longest - 1e-6).astype(int)))
+        return np.append(span.start + pieces.edges(np.zeros(1, int), int(pieces.totals[0]))[0, :-1], span.end)
+
     def _leaping(
         self, starts: np.ndarray, lengths: np.ndarray, periods: np.ndarray, resolution: Resolution
     ) -> Iterator[tuple[np.ndarray, Grid]]:

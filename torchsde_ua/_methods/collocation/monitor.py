@@ -18,11 +18,11 @@ from .plan import CollocationPlan
 from .planner import DEFAULT_ORDER
 from .resolution import refined
 from .scheme import INTERPOLATION
-from .trials import Trials, beyond_rounding, rounding_of
+from .trials import Trials, beyond_rounding, rounding_of, tried_paths
 
 _SLACK = 10  # times what was planned for: a restart pays from here, since the records hold the worst of all paths
 _MARGIN = 4  # a restart aims so many times below the tolerances, so that it is the last
-_MOST_ENTRIES = 2**12  # of the states that a trial takes; of a larger batch it takes the paths that were logged
+_MOST_ENTRIES = 2**12  # of the states that a trial takes; of a larger batch it takes some of the logged paths
 
 
 class CollocationMonitor:
@@ -66,7 +66,8 @@ class CollocationMonitor:
             return None
 
         at = int(np.nan_to_num(by_step).clip(max=1).argmax())
-        y = state_at(log.first + at) if plan.model.y.numel() <= _MOST_ENTRIES else states[at]
+        is_small = plan.model.y.numel() <= _MOST_ENTRIES
+        y = state_at(log.first + at) if is_small else tried_paths(plan.model, states[at])
         with undisturbed(plan.model.user.owner, y.device):
             trials = Trials(plan, np.array([log.first + at]), y, sizes)
             stricter = replace(plan, tolerances=plan.tolerances / _MARGIN)

@@ -32,12 +32,12 @@ from .layout import ENVELOPE_REACH, Layout, Resolution
 from .plan import CollocationPlan
 from .resolution import MOST_NODES, MOST_WINDOWS, refined
 from .scheme import QUADRATURE, CollocationScheme
-from .trials import Trials
+from .trials import Trials, tried_paths
 
 DEFAULT_ORDER = 6
 _FINEST = 1e-11  # the least tolerance: a little above what rounding leaves of a solve in float64
 _QUADRATURE_SHARE = 1e-2  # of the tolerance; with so little, the error that remains follows the order evenly
-_OWN_SHARE = 0.03  # of the option `tolerance`, for the defects: the flow may amplify them
+_OWN_SHARE = 0.15  # of the option `tolerance`, for the defects: the flow may amplify them
 _BESIDE_NOISE = 1e-7  # times the noise's share of the variance: a smaller error is lost in that of the noise
 _BESIDE_FAST_NOISE = 1e-3  # that with a fast decay, where the noise starts a transient in every step
 _MOST_LAYERS = 64  # breakpoints, after each of which the steps follow the transient of a fast decay
@@ -61,7 +61,7 @@ def make_collocation_plan(
     with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
         method = kind.suited_to(ProbedFacts(model), settings)
         signal, model = signal_and_clock(model, settings, stepping, report)
-        y = few_states(near_start(model, y0, stepping.step))
+        y = tried_paths(model, few_states(near_start(model, y0, stepping.step)))
         plan = laid_out(model, method, signal, y, settings, stepping)
         _report_cost(plan, report)
         plan = refined(plan, Trials(plan, _tried_steps(plan), y), settings.order or DEFAULT_ORDER)

@@ -67,8 +67,10 @@ class Leap:
         return (2 * n + 1) / self.periods - 1
 
     def values(self, n: np.ndarray) -> np.ndarray:
-        """Return L_a(n), with a as a last axis."""
-        return legendre.legvander(self._scaled(n), len(self.series) - 1) @ self.series
+        """Return L_a(n), with a as a last axis. Lagrange's product is stable even where `series` is not."""
+        is_own = np.eye(len(self.sampled), dtype=bool)
+        gaps = np.where(is_own, 1, self.sampled[:, None] - self.sampled)
+        return np.where(is_own, 1, (n[..., None, None] - self.sampled) / gaps).prod(-1)
 
     def sums(self, n: np.ndarray) -> np.ndarray:
         """Return L_a(0) + ... + L_a(n - 1)."""

@@ -22,6 +22,7 @@ from .scheme import SWEEP, measure_defects, parts_of
 
 MOST_SWEEPS = 48  # enough for a step of about ten radians of the state's own motion
 _PATIENCE = 4  # sweeps without a new least change, after which the iteration has stalled or diverges
+_TRIED_ENTRIES = 2**9
 _LOOK_AHEAD = 16  # steps over which a component may gather its noise from the others
 
 
@@ -34,6 +35,11 @@ class Swept(NamedTuple):
     changes: list[float]  # for each sweep, the most that it moved a stage, relative to `sizes`
     sizes: np.ndarray  # the range that each component may cover
     floor: np.ndarray  # the rounding in a step
+
+
+def tried_paths(model: Model, y: Tensor) -> Tensor:
+    """Return evenly spread rows of the states: the fewer, the wider the state is."""
+    return y[:: math.ceil(y.numel() / _TRIED_ENTRIES)] if model.separable else y
 
 
 def beyond_rounding(errors: np.ndarray, floor: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -91,8 +91,8 @@ class Cells:
                 large = self._is_above(noise, own, own.each(functools.partial(_weighted, rule.series)))
                 if large[-3:].any():
                     halves.append(np.array([[start, (start + end) // 2], [(start + end) // 2, end]]))
-                else:  # where all are alike the first stands for them, since its phase is the most precise
-                    done.append((start, end, own if large[1:].any() or own.affine.requires_grad else own.at(slice(1))))
+                else:
+                    done.append((start, end, own if large[1:].any() else _as_the_first(own)))
             # If rounding is larger than was foreseen, halving will not help, so the test grows more lenient.
             ranges, noise = np.concatenate(halves), min(2 * noise, most)
         done.sort(key=lambda found: found[0])
@@ -118,6 +118,13 @@ class Cells:
             spreads = reach @ sizes.covariance.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
             large |= (terms.covariance > noise * spreads * spreads.mT).flatten(1).any(1)
         return large.numpy()
+
+
+def _as_the_first(maps: Maps) -> Maps:
+    """Where all cells are alike the first stands for them, since its phase is the most precise. Derivatives differ."""
+    if not any(x.requires_grad for x in maps):
+        return maps.at(slice(1))
+    return maps.each(lambda x: x[:1].detach() + (x - x.detach()))
 
 
 def _weighted(weights: np.ndarray, values: Tensor) -> Tensor:

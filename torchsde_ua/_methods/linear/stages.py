@@ -53,24 +53,35 @@ class Stages:
 
     def _iterated(self, slopes: Tensor) -> Tensor | None:
         """Return None if the iteration converges too slowly."""
-        mean = slopes[0, 0, 0] + (slopes - slopes[0, 0, 0]).mean((0, 1, 2))
-        swing = _size(slopes - mean).amax((0, 1, 2))
-        known, rounding = self._known, _ROUNDING * mean.detach().abs()
-        is_kept = known is not None and known.matrix.shape == mean.shape and not slopes.requires_grad
-        if known is None or not is_kept or ((mean - known.matrix).abs() > swing.max() + rounding).any():
+        values = slopes.detach()
+        mean = values[0, 0, 0] + (values - values[0, 0, 0]).mean((0, 1, 2))
+        known, swing, rounding = self._known, _size(values - mean).amax((0, 1, 2)), _ROUNDING * mean.abs()
+        if (
+            not known
+            or known.matrix.shape != mean.shape
+            or ((mean - known.matrix).abs() > swing.max() + rounding).any()
+        ):
             known = self._known = self._for_constant(mean)
-        if not slopes.requires_grad and (swing + (mean - known.matrix).abs() <= 3 * rounding).all():
+        is_constant = bool((swing + (mean - known.matrix).abs() <= 3 * rounding).all())
+        if is_constant and not slopes.requires_grad:
             return known.row[None, None]
-        departures, row, scale = slopes - known.matrix, known.row, known.row.detach().abs().amax(1, keepdim=True)
-        term = row
+        departures, scale = slopes - (values if is_constant else known.matrix), known.row.abs().amax(1, keepdim=True)
+
+        def following(term: Tensor) -> Tensor:
+            return (self._apart(term) @ departures).transpose(-3, -2).flatten(-2) @ known.onward
+
+        row = term = known.row
         for turn in range(_MOST_ITERATIONS):
-            term = (self._apart(term) @ departures).transpose(-3, -2).flatten(-2) @ known.onward
+            term = following(term)
             row, change = row + term, float((_size(term).amax((0, 1)) / scale).max())
             if change <= _CONVERGED:
-                return row
-            if not change < 30 * _CONVERGED ** ((turn + 1) / _MOST_ITERATIONS):
                 break
-        return None
+            if not change < 30 * _CONVERGED ** ((turn + 1) / _MOST_ITERATIONS) or turn + 1 == _MOST_ITERATIONS:
+                return None
+        for _ in range(2 * slopes.requires_grad):  # each derivative converges one term later
+            term = following(term)
+            row = row + (term - term.detach())
+        return row
 
     def _for_constant(self, matrix: Tensor) -> _Constant:
         inverse = torch.linalg.inv_ex(self._system(matrix.expand(self._nodes, -1, -1)))[0]

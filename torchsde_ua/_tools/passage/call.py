@@ -12,7 +12,6 @@ from ..._engine.request import Request
 from ..._equation.ambient import sheltered
 from ..._equation.dispatching import untraced
 from ..._equation.isolation import undisturbed
-from ..._planning.problem import Problem
 from ..._plugin import complex_states, internals
 from ..._plugin.solvers import SOLVERS
 from ..._report import Report
@@ -103,8 +102,7 @@ def _check_event(values: Any, paths: int) -> None:
 
 
 def _captured(request: Request) -> list[Tensor]:
-    problem = Problem.recorded(request.user, request.settings, request.state[0], request.span, request.clock)
-    return [x for tape in problem.tapes if tape for x in tape.captured.values() if x.requires_grad]
+    return [x for tape in request.problem().tapes if tape for x in tape.captured.values() if x.requires_grad]
 
 
 class _NoGradient(torch.autograd.Function):

@@ -1,0 +1,74 @@
+"""The comparisons in a drift whose outcome depends on the state, such as that of a comparator or a diode.
+
+Each entry of such a comparison a > b is a switch. Its switching function is a - b, and its mode is the sign of that.
+With the modes held, the drift is smooth.
+"""
+
+from collections.abc import Container
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .closure import Hook
+from .equation import Equation
+
+# For each operation, the sign of a - b at which it gives True, or 1.
+_COMPARISONS = dict.fromkeys(("gt", "ge", "__gt__", "__ge__", "greater", "greater_equal", "sign", "sgn"), 1)
+_COMPARISONS |= dict.fromkeys(("lt", "le", "__lt__", "__le__", "less", "less_equal"), -1) | {"heaviside": 1}
+
+
+class Switches(NamedTuple):
+    """Which comparisons of the drift, in the order of its calls, are switches, and their entries for each path."""
+
+    places: tuple[int, ...] = ()
+    entries: int = 0
+
+    @classmethod
+    def of(cls, equation: Equation, t: Tensor, y: Tensor) -> "Switches":
+        """Find them by one call. The drift must be pure, so that every call makes the same comparisons."""
+        hook = _Comparisons(range(2**62), None)
+        with torch.inference_mode(False), torch.enable_grad():
+            hook.call(equation.f, equation.clock(t).clone(), y.detach().clone().requires_grad_())
+        found = {place: gap for place, gap in hook.gaps.items() if gap.requires_grad and gap.shape[:1] == (len(y),)}
+        return cls(tuple(found), sum(gap[0].numel() for gap in found.values()))
+
+    def exposed_in(self, equation: Equation) -> Equation:
+        """Return an equation whose drift takes y and then the modes, and gives f and then the switching functions.
+
+        A mode of 0 leaves its comparison free.
+        """
+
+        def drift(t: Tensor, both: Tensor) -> Tensor:
+            y, hook = both[:, : -self.entries], _Comparisons(self.places, both[:, -self.entries :])
+            values = hook.call(equation.f, t, y.contiguous()), *hook.gaps.values()
+            return torch.cat([x.reshape(len(y), -1).to(y.dtype) for x in values], 1)
+
+        return replace(equation, f=drift)
+
+
+class _Comparisons(Hook):
+    """A hook for one call. It notes a - b at these places, and answers with the modes there if it is given any."""
+
+    def __init__(self, places: Container[int], modes: Tensor | None) -> None:
+        super().__init__()
+        self._places, self._modes, self._place = places, modes, -1
+        self.gaps: dict[int, Tensor] = {}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
+        if name not in _COMPARISONS or kwargs or not any(torch.is_tensor(x) and x.is_floating_point() for x in args):
+            return result
+        self._place += 1
+        if self._place not in self._places:
+            return result
+        is_binary = result.dtype == torch.bool
+        gap = args[0] - args[1] if is_binary else args[0].expand(result.shape)
+        self.gaps[self._place] = _COMPARISONS[name] * gap
+        if self._modes is None:
+            return result
+        count = result.numel() // len(result)
+        modes, self._modes = self._modes[:, :count].reshape(result.shape), self._modes[:, count:]
+        held = modes > 0 if is_binary or name == "heaviside" else modes
+        return torch.where(modes == 0, result, held.to(result.dtype))
