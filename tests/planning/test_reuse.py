@@ -13,7 +13,7 @@ from scipy.special import j0
 from torchsde_ua._error import verdict
 from torchsde_ua._planning import planner
 
-from ..support import Driven, Plain, assert_close, one_warning, start
+from ..support import TAU, Driven, Plain, assert_close, one_warning, start
 
 
 class Pulsed(torch.nn.Module):
@@ -250,3 +250,35 @@ def test_a_branch_with_a_side_effect_is_not_mapped():
     end = torchsde.sdeint(Plain(f), torch.zeros(2, 1), [0, 1], method="ua_rk2", dt=1 / 4)[-1]
     assert_close(end, np.sin(40) / 40, 1e-8)
     assert kept and all(np.isfinite(y.numpy()).all() for y in kept)
+
+
+def in_legs(sde, y, method, count=100, h=0.01):
+    for n in range(count):
+        y = torchsde.sdeint(sde, y, [n * h, (n + 1) * h], method=method, dt=h)[-1]
+    return y
+
+
+@pytest.mark.parametrize("name", ["ua_rk2", "ua_collocation", "ua_auto"])
+@pytest.mark.parametrize("wave", [torch.sin, math.sin])
+def test_one_call_for_each_step_is_planned_once(name, wave):
+    calls = []
+    sde = Plain(lambda t, y: calls.append(t) or wave(t) * (1 + y * y))
+    end = in_legs(sde, torch.zeros(2, 1), name)
+    assert_close(end, math.tan(1 - math.cos(1)), 1e-5)
+    calls.clear()
+    torchsde.sdeint(sde, end, [1.0, 1.01], method=name, dt=0.01)
+    assert len(calls) < (25 if wave is torch.sin else 100)  # a scan takes a thousand
+
+
+@pytest.mark.parametrize("wave", [torch.cos, math.cos])
+def test_a_leg_notices_that_the_signal_has_become_fast(wave):
+    sde = Plain(lambda t, y: wave(sde.rate * t) * (1 + y * y), rate=torch.tensor(1.0))
+    y = in_legs(sde, torch.zeros(2, 1), "ua_rk2", 10)
+    sde.rate = torch.tensor(200 * TAU)
+    end = torchsde.sdeint(sde, y, [0.1, 0.11], method="ua_rk2", dt=0.01)[-1]
+    assert_close(end, y, 1e-6)
+
+
+def test_a_pulse_inside_one_leg_is_found():
+    sde = Plain(lambda t, y: (1 + y * y) * 3e4 * torch.exp(-(((t - 0.1234) / 1e-5) ** 2)))
+    assert_close(in_legs(sde, torch.zeros(2, 1), "ua_rk2", 20), math.tan(0.3 * math.sqrt(math.pi)), 0.01)

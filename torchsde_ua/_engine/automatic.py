@@ -3,11 +3,14 @@
 import math
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 
 from .._equation.ambient import sheltered
-from .._equation.isolation import notes_on
+from .._equation.memory import Memory
+from .._planning.cache import PlanCache
+from .._planning.schedule import Schedule
 from .._probing.precision import FLOAT64_REMEDY
 from .._probing.time_traits import has_moving_kinks
 from .._report import Report
@@ -20,47 +23,63 @@ from .request import Request, Solution
 from .solve import is_trivial, solve, solve_prepared
 
 _RETRIES = 2
-_MOST_CHOICES = 8  # for one SDE
+_ROOM = 3  # times the span that a choice was made for, which a later leg may have
 
-_choices: dict[int, dict[Hashable, Trial]] = {}  # by the id of an SDE
+_choices = Memory[Trial](64)
 
 
 def solve_automatically(request: Request, report: Report) -> Solution:
-    """An earlier choice serves the same solve again, and the later iterations of a training loop."""
+    """An earlier choice serves the same solve again, the later iterations of a training loop, and the next leg."""
     if is_trivial(request):
         return solve(request, report)
     with sheltered(request.user, request.state[0].device) as user, accounting(report.wants == "error") as account:
-        request = replace(request, user=user, repeats=request.repeats or 1)
-        known, question = notes_on(user.owner, _choices), _question(request)
-        if trial := known.get(question):
-            chosen = trial.choice.applied_to(request)
-            schedule, cache = prepare(chosen, own := Report(report.wants))
-            is_training = torch.is_grad_enabled() and bool(schedule.plan.model.trained)
-            if not (is_training or cache.verdicts.get("choice") is trial):
-                trial = None
-
-        if trial is None:
+        request, question = replace(request, user=user, repeats=request.repeats or 1), _question(request)
+        if not (prepared := _recalled(request, _choices.get(user.owner, question), report)):
             trial = choose(request)
             account.close("choosing")
-            chosen = trial.choice.applied_to(request)
-            schedule, cache = prepare(chosen, own := Report(report.wants))
-
+            prepared = _prepared(request, trial, report)
         seed = draw_seed() if request.bm is None and request.seed is None else request.seed
         for retries_left in reversed(range(_RETRIES + 1)):
+            trial, chosen, schedule, cache, own = prepared
             solution = solve_prepared(replace(chosen, seed=seed), schedule, cache, account, own)
             error = math.inf if "finite" in own.messages or not own.estimate else own.estimate.error
             if not retries_left or not trial.error <= trial.choice.tolerance < error / 1.5:
                 break
             # The whole batch, or a later iteration, met what the pilot did not.
             factor = min(3 * error / trial.choice.tolerance, 6.0**4) ** (1 / (trial.choice.order or 2))
-            trial = trial._replace(choice=trial.choice._replace(dt=trial.choice.dt / factor))
-            chosen = trial.choice.applied_to(request)
-            schedule, cache = prepare(chosen, own := Report(report.wants))
-    cache.verdicts["choice"] = known[question] = trial
-    if len(known) > _MOST_CHOICES:
-        del known[next(iter(known))]
+            shorter = trial.choice._replace(dt=trial.choice.dt / factor)
+            prepared = _prepared(request, trial._replace(choice=shorter), report)
+    cache.verdicts["choice"] = trial
+    _choices.put(user.owner, question, trial)
     _conclude(trial, error, own, report)
     return solution
+
+
+class _Prepared(NamedTuple):
+    trial: Trial
+    request: Request
+    schedule: Schedule
+    cache: PlanCache
+    report: Report
+
+
+def _prepared(request: Request, trial: Trial, report: Report) -> _Prepared:
+    chosen, own = trial.choice.applied_to(request), Report(report.wants)
+    return _Prepared(trial, chosen, *prepare(chosen, own), own)
+
+
+def _recalled(request: Request, trial: Trial | None, report: Report) -> _Prepared | None:
+    """The solve with an earlier choice, if that still stands."""
+    if trial is None:
+        return None
+    try:
+        prepared = _prepared(request, trial, report)
+    except ValueError:  # the SDE has changed, and that method no longer serves it
+        return None
+    cache, is_training = prepared.cache, torch.is_grad_enabled() and bool(prepared.schedule.plan.model.trained)
+    is_next_leg = cache.experience and cache.experience.is_next_leg and request.span.length <= _ROOM * trial.length
+    is_same = cache.verdicts.get("choice") is trial
+    return prepared if is_training or is_next_leg or is_same else None
 
 
 def _conclude(trial: Trial, error: float, own: Report, report: Report) -> None:

@@ -58,7 +58,8 @@ class _Candidate:
 
     def tried(self, tolerance: float, steps: float, earlier: Trial | None, most: float = math.inf) -> Trial:
         dt = self.request.span.length / min(math.ceil(steps), MAX_STEPS)
-        return try_choice(self.request, Choice(self.method, self.order, dt, tolerance), earlier, most)
+        trial = try_choice(self.request, Choice(self.method, self.order, dt, tolerance), earlier, most)
+        return trial._replace(length=self.request.span.length)
 
     def next_steps(self, tolerance: float) -> float:
         """A plan may have added steps to those that were asked for, and then a few more would change nothing."""

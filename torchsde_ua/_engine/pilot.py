@@ -52,6 +52,7 @@ class Trial(NamedTuple):
     rounding: float = 0.0  # the error that no step avoids
     lasted: float = 1.0  # the share of the span for which the solution stayed finite
     is_noisy: bool = False
+    length: float = 0.0  # of the span
     own_cost: float = 0.0  # that of the pilot's steps
 
     @property
@@ -99,8 +100,10 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: fl
             reached = plan.mesh.time(stats.trail()[0][-1]) if stats.has_trail else request.span.start
             return trial._replace(lasted=(reached - request.span.start) / request.span.length)
 
+        whole = replace(plan, model=replace(plan.model, y=model.y))
+        cache.note(whole)
         if not plan.takes_same_steps(planned):  # the whole batch need not start again for what the pilot met
-            cache.keep(Schedule(replace(plan, model=replace(plan.model, y=model.y))), messages)
+            cache.keep(Schedule(whole), messages)
         if plan.known_error is None:
             measured = Measurement(schedule, stats, request.times, effort_for(choice.tolerance))
             error, sizes, memory = measured.estimate.error, measured.sizes, measured.memory
@@ -113,7 +116,7 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: fl
             return trial
         low, high = weak_error(schedule, stats, sizes, memory)
     expected = earlier.weak_error * (earlier.steps / trial.steps) ** 2 if earlier else 0.0
-    usual = 0.0 if plan.model.decay else _USUAL_WEAK_ERROR / max(memory - 1, 0.1) ** 2
+    usual = _USUAL_WEAK_ERROR / max(memory - 1, 0.1) ** 2
     return trial._replace(weak_error=float(np.clip(max(expected, usual), low, high)))
 
 

@@ -29,5 +29,7 @@ def prepare(request: Request, report: Report) -> tuple[Schedule, PlanCache]:
         plan = request.method.plan(problem, stepping, report)
     if report.messages:  # an adapted plan would not repeat them
         cache.experience = None
-    cache.keep(schedule := Schedule(plan), report.messages)
+    schedule = Schedule(plan)
+    if not (adapted and cache.experience and cache.experience.is_next_leg):
+        cache.keep(schedule, report.messages)
     return schedule, cache

@@ -52,8 +52,8 @@ def solve_prepared(
     account.plan, account.backend, report.account = result.loop.plan, result.loop.backend.describe(), account
     if cache.inexact_hit and not result.loop.plan.takes_same_steps(schedule.plan):
         cache.forget()
-    if cache.experience and not request.controller and "finite" not in report.messages:
-        cache.experience.note(result.loop.plan, cache.verdicts)
+    if not request.controller and "finite" not in report.messages:
+        cache.note(result.loop.plan)
     return _solution(request, result, watcher)
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import random
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,15 +16,6 @@ def modules(owner: Any) -> list[torch.nn.Module]:
     """Return all modules in the SDE, which is either a module or an object with modules as attributes."""
     held = [owner] if isinstance(owner, torch.nn.Module) else getattr(owner, "__dict__", {}).values()
     return [module for value in held if isinstance(value, torch.nn.Module) for module in value.modules()]
-
-
-def notes_on(owner: object, table: dict[int, dict[Any, Any]]) -> dict[Any, Any]:
-    """Return the SDE's own entry in the table, which goes when the SDE does. Nothing is stored on the SDE."""
-    if id(owner) not in table:
-        with contextlib.suppress(TypeError):  # the SDE takes no weak reference, so nothing is kept
-            weakref.finalize(owner, table.pop, id(owner), None)
-            table[id(owner)] = {}
-    return table.get(id(owner), {})
 
 
 @contextlib.contextmanager

@@ -96,10 +96,15 @@ class Tape:
         return not self.side_effects
 
     @property
+    def only_reads_time(self) -> bool:
+        """Whether it is pure but for values of t alone that reach Python."""
+        return self.side_effects <= {ESCAPES} and not self.escaped & ~TIME and not self.stores
+
+    @property
     def only_branches(self) -> bool:
         """Whether it is pure but for Python conditions on t."""
         conditions = all(tap.value.dtype == torch.bool for tap in self.branches) and not self.leaks_time
-        return self.side_effects <= {ESCAPES} and not self.escaped & ~TIME and conditions and not self.stores
+        return self.only_reads_time and conditions
 
     @cached_property
     def looks_up(self) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 from .._checks.statistics import SolveStats
 from .._equation import private
 from .._equation.ambient import untransformed
-from .._equation.isolation import notes_on, undisturbed
+from .._equation.isolation import undisturbed
+from .._equation.memory import Memory
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._probing.precision import FLOAT64_REMEDY
@@ -23,7 +24,7 @@ _WORSE = 4  # a training loop is told again only if the error has grown so many 
 _EFFORTS = {None: QUICK, "hidden": CLOSE, "error": THOROUGH}
 _EXPLAINED = {"leap", "long_leap", "resolution"}  # topics under which a method has reported its error itself
 
-_told: dict[int, dict[str, Any]] = {}  # for each SDE: its weights when it was last warned of, and the error
+_told = Memory[tuple[object, float]](64)  # for each SDE: its weights when it was last warned of, and the error
 
 
 class Verdict(NamedTuple):
@@ -98,8 +99,8 @@ def _was_told(owner: object, trained: Sequence[Any], verdict: Verdict) -> bool:
     """Whether this is a later iteration of a training loop that has had the warning. The same solve gets it again."""
     if not verdict.messages or not trained:
         return False
-    weights, told = [(id(x), private.version_of(x)) for x in trained], notes_on(owner, _told)
-    if told and told["weights"] != weights and verdict.estimate.error < _WORSE * told["error"]:
+    weights, told = [(id(x), private.version_of(x)) for x in trained], _told.get(owner)
+    if told and told[0] != weights and verdict.estimate.error < _WORSE * told[1]:
         return True
-    told.update(weights=weights, error=verdict.estimate.error)
+    _told.put(owner, None, (weights, verdict.estimate.error))
     return False

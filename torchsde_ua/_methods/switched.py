@@ -75,10 +75,6 @@ class Switched(Method):
         return SwitchedPlan(model, method, problem.settings, stepping, signal, mesh, Quadrature(step), scale)
 
     @classmethod
-    def refit(cls, plan: Plan, old: Plan, report: Report) -> None:
-        """Planning is cheap, so no plan is taken over."""
-
-    @classmethod
     def monitor(cls, schedule: Schedule) -> Monitor:
         return FiniteMonitor(schedule)
 

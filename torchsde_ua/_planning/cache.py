@@ -4,11 +4,7 @@ A plan also serves after a step of training, if the tensors that shape the signa
 still near their old values at a few states and times. The defect monitor watches the rest.
 """
 
-import contextlib
 import math
-import threading
-import weakref
-from collections import OrderedDict
 from collections.abc import Hashable
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
@@ -19,6 +15,7 @@ from torch import Tensor
 
 from .._equation.ambient import transformed
 from .._equation.finite import largest
+from .._equation.memory import Memory
 from .._equation.rerun import timing_tensors
 from .._linear.linear_part import FastPart
 from .._probing.model import Model
@@ -35,8 +32,7 @@ _NUDGE = 0.25  # the share of its size by which the drift, or the spread of the 
 _FAINT = 1e-6  # the drift at one time is judged against at least this share of the largest
 _PULSES = 4  # in which the drift is compared too
 
-_lock = threading.RLock()
-_kept: OrderedDict[tuple[Any, ...], "Kept"] = OrderedDict()
+_kept = Memory["Kept"](_MOST_PLANS)
 
 
 class Response(NamedTuple):
@@ -92,7 +88,7 @@ class PlanCache:
         self.inexact_hit = False  # whether the plan that was recalled had been made for other values
         self.verdicts: dict[str, Any] = {}
         self.experience: Experience | None = None  # if the plan was not recalled
-        self._key = (id(owner), question, *self._description(options)) if self._is_comparable() else ()
+        self._key = (question, *self._description(options)) if self._is_comparable() else ()
 
     def _is_comparable(self) -> bool:
         """Whether the tapes and the tensors say all about the SDE, so that a later one can be compared with it."""
@@ -124,10 +120,8 @@ class PlanCache:
         return kept.schedule.shared_with(replace(old, model=model, settings=self._problem.settings)), kept.messages
 
     def _find(self) -> Kept | None:
-        with _lock:
-            if (kept := _kept.get(self._key)) is None:
-                return None
-            _kept.move_to_end(self._key)
+        if (kept := _kept.get(self._owner, self._key)) is None:
+            return None
         changed = [(new, old) for new, old in zip(self._tensors, kept.tensors) if not torch.equal(new, old)]
         same_start = torch.equal(self._y0, kept.y0)
         if not changed and same_start:
@@ -150,13 +144,12 @@ class PlanCache:
         copies = [x.detach().clone() for x in self._tensors]
         response = Response.of(plan) if reusable and any(x.requires_grad for x in self._tensors) else None
         kept = Kept(shared, fast, dict(messages), self._y0.clone(), copies, reusable, trained, response, self.verdicts)
-        with _lock:
-            if not any(key[0] == id(self._owner) for key in _kept):
-                with contextlib.suppress(TypeError):
-                    weakref.finalize(self._owner, _forget_owner, id(self._owner))
-            _kept[self._key] = kept
-            if len(_kept) > _MOST_PLANS:
-                _kept.popitem(last=False)
+        _kept.put(self._owner, self._key, kept)
+
+    def note(self, plan: Plan) -> None:
+        """Let later solves adapt the plan on which this one has ended."""
+        if self.experience:
+            self.experience.note(plan, self.verdicts)
 
     def _may_keep(self, plan: Plan) -> bool:
         """A sampled signal holds the user's functions, and a trained period holds a graph, so neither is kept."""
@@ -171,19 +164,12 @@ class PlanCache:
         return [places[id(x)] for x in model.trained], [places[id(x)] for x in model.parameters]
 
     def forget(self) -> None:
-        with _lock:
-            _kept.pop(self._key, None)
+        _kept.forget(self._owner, self._key)
 
     def _timing_tensors(self) -> set[int]:
         """The ids of the tensors that shape the SDE's signals, and of those in the settings."""
         ids = {id(x) for x in self._tensors[sum(len(tape.captured) for tape in self._tapes) :]}
         return ids | {id(x) for tape in self._tapes for x in timing_tensors(tape)}
-
-
-def _forget_owner(owner: int) -> None:
-    with _lock:
-        for key in [key for key in _kept if key[0] == owner]:
-            _kept.pop(key, None)
 
 
 def _is_alike(new: Tensor, old: Tensor) -> bool:

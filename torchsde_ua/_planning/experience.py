@@ -2,14 +2,15 @@
 
 What is costly in planning is the probing of f and g. That is taken over. The signal is read and the mesh is cut anew,
 and the old rule serves if the new signal asks no more of it. The defect monitor watches every step, as always.
+
+The states and the SDE's values may move in training, and from one leg of time to the next, as in a filter or a control
+loop. Otherwise they must be as they were.
 """
 
 import contextlib
-import threading
-import weakref
-from collections import OrderedDict
+import math
 from collections.abc import Callable, Hashable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from torch import Tensor
 
 from .._equation.ambient import transformed
 from .._equation.isolation import undisturbed
+from .._equation.memory import Memory
 from .._linear.jacobian_search import spectral_radius
 from .._probing.precision import choose_clock
 from .._probing.probe import Probe
@@ -31,6 +33,9 @@ _MOST_KEPT = 8
 _MOST_ENTRIES = 2**24  # of the tensors that are copied to be compared
 _ROOM = 2  # the factor by which the spread of the batch, the size of t or the stiffness may grow under one plan
 _STEEPER = 1.1  # and that for the radians that the signal makes in a step
+_LONGER = 1.02  # and that for a step under a slow signal, which rounding in `ts` may lengthen
+_SHORT_LEG = 4  # steps
+_LEGS_A_LOOK, _LEGS_A_VERDICT = 8, 64  # after so many legs, the stiffness and the error are measured again
 
 # Takes a copy of the old plan with the new model and steps, and the old plan. Gives None if its samples do not serve.
 Refit = Callable[[Plan, Plan, Report], Plan | None]
@@ -39,94 +44,113 @@ Refit = Callable[[Plan, Plan, Report], Plan | None]
 class _Lesson(NamedTuple):
     plan: Plan  # without the user's objects
     spread: tuple[Tensor, Tensor]  # the standard deviation and the mean of the batch that was planned for
-    tensors: list[Tensor] | None  # copies of the SDE's; None in training, where they change
+    values: tuple[Hashable, list[Tensor]] | None  # the SDE's constants and copies of its tensors; None once they move
     latest: float  # the size of t for which the clock was chosen
     verdicts: dict[str, Any]
+    end: float  # of the last solve
+    legs: int = 0  # that have followed one another
 
 
-_lock = threading.RLock()
-_lessons: OrderedDict[tuple[Any, ...], _Lesson] = OrderedDict()
+_lessons = Memory[_Lesson](_MOST_KEPT)
 
 
 class Experience:
-    """The place of what is known about one SDE. `question` is all that a plan depends on, besides problem and times."""
+    """The place of what is known about one SDE. `question` is all that a plan depends on, besides problem and times.
+
+    Attributes:
+        is_next_leg: Whether a plan was adapted from a solve that ended where this one starts.
+    """
 
     def __init__(self, problem: Problem, question: Hashable) -> None:
-        self._problem, tapes = problem, [tape for tape in problem.tapes if tape]
-        self._tensors = [x for tape in tapes for x in tape.captured.values()]
+        self._problem, self._tapes = problem, [tape for tape in problem.tapes if tape]
+        self._tensors = [x for tape in self._tapes for x in tape.captured.values()]
         self._is_training = torch.is_grad_enabled() and any(x.requires_grad for x in self._tensors)
+        self._is_traced = all(x.pure or (x.only_branches and self._is_training) for x in self._tapes)
         self._adapted: _Lesson | None = None
-        options = tuple(getattr(problem.settings, field.name) for field in fields(problem.settings))
-        is_known = all(tape.pure or (tape.only_branches and self._is_training) for tape in tapes) and not transformed()
         self._key: tuple[Any, ...] = ()
-        if is_known and problem.settings.fast_linear is None and problem.settings.frequencies is None:
-            options = tuple((x.item(), x.requires_grad) if isinstance(x, Tensor) else x for x in options)
-            # In training the operations identify the SDE, since the data may change in shape too.
-            code = [tuple(op.function for op in x.ops) if self._is_training else x.fingerprint for x in tapes]
+        self.is_next_leg, settings, y0 = False, problem.settings, problem.y0
+        is_known = all(tape.pure or tape.only_reads_time for tape in self._tapes) and not transformed()
+        if is_known and settings.fast_linear is None and settings.frequencies is None:
+            options = [(x.item(), x.requires_grad) if isinstance(x, Tensor) else x for x in vars(settings).values()]
+            # The operations identify the SDE, since its data may change in shape too.
+            code = [tuple(op.function for op in tape.ops) for tape in self._tapes]
             trained = tuple(x.requires_grad for x in self._tensors), torch.is_grad_enabled()
-            batch = problem.y0.shape, problem.y0.dtype, problem.y0.device, torch.is_inference_mode_enabled()
-            self._key = id(problem.user.owner), question, options, trained, batch, *code
+            batch = y0.shape, y0.dtype, y0.device, torch.is_inference_mode_enabled()
+            self._key = question, *options, trained, batch, *code
 
     def adapt(self, stepping: Stepping, refit: Refit, report: Report) -> tuple[Plan, dict[str, Any]] | None:
         """A plan for these steps, and the verdicts of earlier solves that may stand for this one."""
-        problem, lesson = self._problem, _lessons.get(self._key)
-        if lesson is None or not self._is_covered_by(lesson):
+        problem, span = self._problem, self._problem.span
+        if (lesson := _lessons.get(problem.user.owner, self._key)) is None:
             return None
-        old, own = lesson.plan, Report()
-        model = replace(rewrap(problem, old.model, None), span=problem.span)
+        is_next_leg = abs(span.start - lesson.end) <= stepping.mesh.margin
+        old, own, may_move = lesson.plan, Report(), self._is_training or is_next_leg
+        is_unscanned, is_traced = (
+            is_next_leg and _needs_no_scan(stepping, old),
+            self._is_traced and old.signal.is_exhaustive,
+        )
+        if not (may_move or self._is_covered_by(lesson)) or not (is_traced or is_unscanned):
+            return None
+        model = replace(rewrap(problem, old.model, None), span=span)
+        is_due = not is_next_leg or lesson.legs % _LEGS_A_LOOK == _LEGS_A_LOOK - 1
         with undisturbed(problem.user.owner, problem.y0.device):
-            if self._is_training and spectral_radius(model, problem.y0, model.rate) > _ROOM * model.rate:
+            if may_move and is_due and spectral_radius(model, problem.y0, model.rate) > _ROOM * model.rate:
                 return None  # a fast linear part may have grown
-            if problem.span.magnitude > _ROOM * lesson.latest:
+            if span.magnitude > _ROOM * lesson.latest:
                 model = choose_clock(model.with_clock(problem.clock), model.y, own)
-                lesson = lesson._replace(latest=problem.span.magnitude)
-            plan = refit(replace(old, model=model, settings=problem.settings, stepping=stepping), old, own)
+                lesson = lesson._replace(latest=span.magnitude)
+            moved = replace(old, model=model, settings=problem.settings, stepping=stepping)
+            plan = moved.unscanned() if is_unscanned else refit(moved, old, own)
         if own.messages or plan is None:
             return None
-        self._adapted = lesson
+        legs, values = (lesson.legs + 1) * is_next_leg, None if may_move else lesson.values
+        self._adapted, self.is_next_leg = lesson._replace(legs=legs, values=values), is_next_leg
         is_alike = self._is_training or plan.signal.repeats or not plan.signal.parts
+        is_alike = bool(legs % _LEGS_A_VERDICT) if is_next_leg else is_alike
         return plan, dict(lesson.verdicts if is_alike and not report.wants else {})
 
     def note(self, plan: Plan, verdicts: dict[str, Any]) -> None:
         """Keep the plan on which a solve has ended, if it can be adapted."""
-        model, owner = plan.model, self._problem.user.owner
-        is_plain = (
-            plan.reusable
-            and plan.fast is None
-            and model.decay is None
-            and plan.signal.is_exhaustive
-            and not model.equation.caches
-        )
+        model, end = plan.model, self._problem.span.end
+        is_plain = plan.reusable and plan.fast is None and model.decay is None and not model.equation.caches
         is_fixed = model.equation.clock.period is None and not any(x.requires_grad for x in plan.tensors)
-        if not (self._key and is_plain and is_fixed) or sum(x.numel() for x in self._tensors) > _MOST_ENTRIES:
+        is_small = sum(x.numel() for x in self._tensors) <= _MOST_ENTRIES
+        if not (self._key and is_plain and is_fixed and is_small and (plan.signal.is_exhaustive or plan.is_slow)):
             return
         if (lesson := self._adapted) and plan.samples_as(lesson.plan):
             clocked = replace(lesson.plan.model.with_clock(model.equation.clock), rounding=model.rounding)
-            lesson = lesson._replace(plan=replace(lesson.plan, model=clocked), verdicts=verdicts)
+            lesson = lesson._replace(plan=replace(lesson.plan, model=clocked), verdicts=verdicts, end=end)
         else:
-            copies = None if self._is_training else [x.detach().clone() for x in self._tensors]
+            values = None if self._is_training else (self._constants, [x.detach().clone() for x in self._tensors])
             spread = torch.std_mean(self._problem.y0.detach(), 0, correction=0)
-            lesson = _Lesson(bare(plan), spread, copies, model.span.magnitude, verdicts)
-        with _lock:
-            if not any(key[0] == id(owner) for key in _lessons):
-                try:
-                    weakref.finalize(owner, _forget, id(owner))
-                except TypeError:  # the SDE takes no weak reference, so its id could pass to another
-                    return
-            _lessons[self._key] = lesson
-            _lessons.move_to_end(self._key)
-            if len(_lessons) > _MOST_KEPT:
-                _lessons.popitem(last=False)
+            if not plan.signal.is_exhaustive:  # samples hold the user's functions
+                traced = [part for part in plan.signal.parts if math.isinf(part.resolution)]
+                plan = replace(plan := plan.unscanned(), signal=replace(plan.signal, parts=traced))
+            lesson = _Lesson(bare(plan), spread, values, model.span.magnitude, verdicts, end)
+        _lessons.put(self._problem.user.owner, self._key, lesson)
+
+    @property
+    def _constants(self) -> Hashable:
+        return tuple(tape.fingerprint for tape in self._tapes)
 
     def _is_covered_by(self, lesson: _Lesson) -> bool:
-        """In training the states move with the weights. Otherwise the SDE and the spread of the batch must stay."""
-        if lesson.tensors is None:
-            return True
+        """Whether the SDE is as it was, and the batch within about twice its spread."""
+        if lesson.values is None or lesson.values[0] != self._constants:
+            return False
         (spread, mean), (old_spread, old_mean) = torch.std_mean(self._problem.y0, 0, correction=0), lesson.spread
         with contextlib.suppress(RuntimeError):  # tensors of some layouts cannot be compared
-            if all(map(torch.equal, self._tensors, lesson.tensors)):
+            if all(map(torch.equal, self._tensors, lesson.values[1])):
                 return bool((spread + (mean - old_mean).abs() <= _ROOM * old_spread).all())
         return False
+
+
+def _needs_no_scan(stepping: Stepping, old: Plan) -> bool:
+    """Reading a slow signal again would cost far more than a short leg does, so that is left to the leg's defects.
+
+    A tape that has functions of t in which a pulse could hide is always read.
+    """
+    is_short = stepping.mesh.steps <= _SHORT_LEG and stepping.step <= _LONGER * old.step
+    return is_short and old.is_slow and not any(part.may_hide_pulses for part in old.signal.parts)
 
 
 def refitted(plan: Plan, old: Plan, report: Report) -> Plan | None:
@@ -141,7 +165,10 @@ def _asks_no_more(plan: Plan, old: Plan) -> bool:
     (longest, steepest), (old_longest, old_steepest) = _demands(plan), _demands(old)
     if not signal.is_exhaustive or signal.frequencies.shape != before.frequencies.shape or plan.pulses or old.pulses:
         return False
-    if longest > (1 + 1e-6) * max(old_longest, found.step) or signal.period != before.period:
+    if (
+        longest > (_LONGER if old.is_slow else 1 + 1e-6) * max(old_longest, found.step)
+        or signal.period != before.period
+    ):
         return False
     if found.period is None and not found.tables:  # Gauss nodes serve any signal that is no faster
         is_no_faster = (signal.frequencies <= _STEEPER * before.frequencies).all()
@@ -161,9 +188,3 @@ def _demands(plan: Plan) -> tuple[float, float]:
     """The longest step, and the most radians that the envelope makes in a step."""
     starts, lengths = plan.mesh.intervals(0, plan.mesh.steps)
     return lengths.max(), plan.signal.profile(plan.slowest).angles(starts, lengths, plan.mesh.margin).max()
-
-
-def _forget(owner: int) -> None:
-    with _lock:
-        for key in [key for key in _lessons if key[0] == owner]:
-            del _lessons[key]

@@ -19,6 +19,7 @@ from .._settings import Settings
 from .._signal.pulses import Pulse
 from .._signal.reading import DENSE
 from .._signal.signal import Signal
+from .gauss_nodes import SLOW_NODES
 from .micromotion import Micromotion
 from .quadrature import Quadrature
 from .step import Scheme, Step
@@ -97,6 +98,8 @@ class Plan:
     scale: np.ndarray  # the sizes of the components of f and of g that probing saw
     # As measured at the states that were planned for, and at those where the drift peaked.
     micromotions: Mapping[str, Micromotion] = field(default_factory=dict)
+    # The largest drift at which they asked for no other steps. Copies of the plan share it, and so later solves.
+    harmless: list[float] = field(default_factory=lambda: [0.0])
     fast: FastPart | None = None  # the linear part that the model's frame takes out
     cuts: np.ndarray = field(default_factory=lambda: np.zeros(0))  # rising times that no step may straddle
     pulses: Sequence[Pulse] = ()  # those that the mesh was fitted to
@@ -123,6 +126,17 @@ class Plan:
         """Those that the steps depend on, outside the user's functions."""
         period = self.quadrature.period
         return [*self.model.equation.tensors, *([] if period is None else [period])]
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a few Gauss nodes serve every step of the mesh that was asked for."""
+        found, is_uncut = self.quadrature, self.mesh.steps == self.stepping.mesh.steps
+        return is_uncut and found.is_gauss and found.period is None and found.nodes <= SLOW_NODES
+
+    def unscanned(self) -> "Plan":
+        """On the mesh that was asked for, with a signal of which nothing is known."""
+        signal = replace(Signal.constant(self.model.span), is_exhaustive=False)
+        return replace(self, mesh=self.stepping.mesh.cut(self.settings.jumps), signal=signal)
 
     @property
     def has_dense_output(self) -> bool:

@@ -85,7 +85,7 @@ def replan(plan: Plan, time: float, y: Tensor, rows: np.ndarray, report: Report)
 def for_peak(plan: Plan, time: float, y: Tensor, drift: float, report: Report) -> Plan:
     """Measure again at the states where the drift peaked, since they may be far from those that were planned for."""
     planned = plan.micromotions.get("planned")
-    outgrown = planned is not None and plan.quadrature.length and drift > _OUTGROWN * planned.drift
+    outgrown = planned and plan.quadrature.length and drift > _OUTGROWN * max(planned.drift, plan.harmless[0] / 1.5)
     if not outgrown and not plan.pulses:
         return plan
     with undisturbed(plan.model.user.owner, y.device):
@@ -93,7 +93,10 @@ def for_peak(plan: Plan, time: float, y: Tensor, drift: float, report: Report) -
         if plan.pulses and not plan.stepping.adaptive and measure_turns(probe, plan.pulses)[1] > _OUTGROWN * plan.turn:
             finer = _planned(plan, probe, report)
             return finer if finer.mesh.steps > plan.mesh.steps else plan
-        return _measured_at(plan, "peak", probe, time) if outgrown else plan
+        measured = _measured_at(plan, "peak", probe, time) if outgrown else plan
+    if outgrown and measured.takes_same_steps(plan):
+        plan.harmless[0] = drift
+    return measured
 
 
 def signal_of(

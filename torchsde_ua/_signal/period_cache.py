@@ -1,11 +1,8 @@
 """Remembers the period of an SDE whose plan cannot be reused. Nothing is stored on the SDE, and no hint is trusted."""
 
-import contextlib
-import threading
-import weakref
-from collections import OrderedDict
 from typing import Any
 
+from .._equation.memory import Memory
 from .._probing.probe import Probe
 from .._rules.times import scattered
 from .period_search import EXACT, Found, gaps_over, mismatch, sharpen
@@ -15,25 +12,16 @@ _MOST = 64
 _UNCHANGED = 1e-10  # a gap that has moved by less shows that the period has kept all the digits that matter
 _NUDGED = 1e-4  # the mismatch of a period that an optimiser has moved, once it is aligned again
 
-_lock = threading.Lock()
-_memory: OrderedDict[int, tuple[Found, float]] = OrderedDict()
+_memory = Memory[tuple[Found, float]](_MOST)
 
 
 def remember(owner: Any, probe: Probe, found: Found) -> None:
-    hint = found, gaps_over(probe, found.period)[0]
-    with _lock:
-        if id(owner) not in _memory:
-            with contextlib.suppress(TypeError):  # or another SDE could inherit the hint with the id
-                weakref.finalize(owner, _memory.pop, id(owner), None)
-        _memory[id(owner)] = hint
-        _memory.move_to_end(id(owner))
-        if len(_memory) > _MOST:
-            _memory.popitem(last=False)
+    _memory.put(owner, None, (found, gaps_over(probe, found.period)[0]))
 
 
 def recall(owner: Any, probe: Probe) -> Found | None:
     """The last period of this SDE if it still holds, or the one to which an optimiser has nudged it."""
-    found, old_gap = _memory.get(id(owner), (None, 0.0))
+    found, old_gap = _memory.get(owner) or (None, 0.0)
     if found is None or found.period > probe.span.length / 2:
         return None
     gap, *fractions = gaps_over(probe, found.period)

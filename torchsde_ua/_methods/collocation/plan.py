@@ -1,7 +1,7 @@
 """The plan of `ua_collocation`, and its blocks of steps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -51,6 +51,14 @@ class CollocationPlan(Plan):
         panels = (splits * self.layout.panels_in(starts, lengths)).reshape(-1, *[1] * (defects.ndim - 2))
         added = 2 * nodes * panels * defects[INTERPOLATION] ** 2 / np.where(sizes > 0, sizes, np.inf)
         return np.concatenate(((defects[QUADRATURE] + added)[None], defects[1:]))
+
+    @property
+    def is_slow(self) -> bool:
+        return super().is_slow and self.layout.period is None and self.layout.angle(self.step) <= 1
+
+    def unscanned(self) -> Plan:
+        plan = super().unscanned()
+        return replace(self, mesh=plan.mesh, signal=plan.signal, layout=Layout.of(plan.signal, self.settings.jumps))
 
     @property
     def has_dense_output(self) -> bool:

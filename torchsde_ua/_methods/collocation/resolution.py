@@ -30,7 +30,8 @@ def refined(plan: CollocationPlan, trials: Trials, fewest_sweeps: int) -> Colloc
         settled |= (before <= _ROUGH) & (after > before / _PAYS)
         if _diverges(plan, tried) and candidate.splits > first.resolution.splits:
             break
-        if (after <= before / _PAYS)[before > 0].any() or before.max() > _ROUGH:
+        pays = (trial.defects > plan.tolerances) & (tried.defects <= trial.defects / _PAYS)
+        if pays[:SWEEP].any() or before.max() > _ROUGH:
             plan, trial = replace(plan, resolution=candidate), tried
         else:
             break

@@ -189,8 +189,7 @@ class Passing:
             self.y[tile[moving]], self.ys[inside[:, None], tile[is_alive]] = last[moving], kept
             stopped = tile[found.path]
             self.time[stopped], self.y[stopped], self.which[stopped] = found.time, found.state, found.which
-        if cache.experience:
-            cache.experience.note(schedule.plan, cache.verdicts)
+        cache.note(schedule.plan)
         self._now = end
         return True
 
