@@ -16,6 +16,7 @@ SECTIONS = [
     "linear",
     "training",
     "automatic",
+    "short_steps",
     "passage",
     "overheads",
     "costs",

@@ -226,3 +226,11 @@ def test_phases_that_the_steps_alias_are_reported_from_the_lower_threshold(rates
     ys, _ = one_warning("fast phase", lambda: torchsde.sdeint(sde, y0, [0, 1], method="ua_rk2", dt=1 / 16))
     exact = np.array([ode(lambda t, y: drift(np, y), start, [0, 1])[-1] for start in y0.numpy()])
     assert 6e-3 < (np.abs(ys[-1].numpy() - exact) / rates).max() < 0.05
+
+
+@pytest.mark.parametrize("method", ["ua_integral", "ua_rk2"])
+def test_noise_at_a_jump_is_no_false_alarm(method):
+    """The stationary law of dy = -sign(y) dt + dW is Laplace's, with E|y| = 1/2."""
+    sde = Plain(lambda t, y: -y.sign(), lambda t, y: torch.ones_like(y))
+    ends = torchsde.sdeint(sde, torch.zeros(10_000, 1), [0, 10], method=method, dt=0.025)[-1]
+    assert ends.abs().mean() == pytest.approx(0.5, rel=0.05)

@@ -110,3 +110,40 @@ def test_the_law_under_noise():
     ends = end_of(sde, torch.full((4000, 1), 0.5))
     assert abs(ends.mean() - 0.5) < 5e-3
     assert ends.std() == pytest.approx(0.1 * math.sqrt(-math.expm1(-2) / 2), rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("gate", "at_zero"),
+    [
+        (torch.sign, 0),
+        (lambda x: 1.0 * (x > 0), 0),
+        (lambda x: 1.0 * (x >= 0), 1),
+        (lambda x: 1.0 * (x < 0), 0),
+        (lambda x: 1.0 * (x <= 0), 1),
+        (lambda x: torch.heaviside(x, x.new_tensor(0.5)), 0.5),
+    ],
+)
+def test_an_argument_that_stays_zero_has_the_value_at_zero(gate, at_zero):
+    sde = Plain(lambda t, y: torch.stack((0 * y[:, 0], gate(y[:, 0]), 0.3 - y[:, 2].sign()), 1))
+    assert_close(end_of(sde, torch.tensor([[0, 0, 0.3]]))[0], [0, at_zero, 0], 1e-3)
+
+
+@pytest.mark.parametrize("opinions", [[0, 0.3, 1], [0, 0.3, 1, 0.6]])
+def test_agents_that_slide_together_meet_at_their_mean(opinions):
+    sde = Plain(lambda t, y: (y[:, None, :] - y[:, :, None]).sign().sum(2))
+    assert_close(end_of(sde, torch.tensor([opinions])), np.mean(opinions), 2e-3)
+
+
+@pytest.mark.parametrize("charge", [0.0, 0.77, 1.0])
+def test_the_time_that_a_battery_is_empty(charge):
+    sde = Plain(lambda t, y: torch.stack((torch.where(y[:, 0] > 0, -2.0, 0.0), 1.0 * (y[:, 0] <= 0)), 1))
+    assert_close(end_of(sde, torch.tensor([[charge, 0]]))[0], [0, 1 - charge / 2], 1e-3)
+
+
+@pytest.mark.parametrize("width", [0.02, 0.002])
+def test_a_narrow_window_is_not_stepped_over(width):
+    def f(t, y):
+        inside = (y[:, 0] - 0.43).abs() < width / 2
+        return torch.stack((1 + 0 * y[:, 0], 0.1 + inside / width), 1)
+
+    assert_close(end_of(Plain(f), torch.zeros(1, 2))[0], [1, 1.1], 1e-3)

@@ -262,7 +262,7 @@ def in_legs(sde, y, method, count=100, h=0.01):
 @pytest.mark.parametrize("wave", [torch.sin, math.sin])
 def test_one_call_for_each_step_is_planned_once(name, wave):
     calls = []
-    sde = Plain(lambda t, y: calls.append(t) or wave(t) * (1 + y * y))
+    sde = Plain(lambda t, y: calls.append(1) or wave(t) * (1 + y * y))
     end = in_legs(sde, torch.zeros(2, 1), name)
     assert_close(end, math.tan(1 - math.cos(1)), 1e-5)
     calls.clear()

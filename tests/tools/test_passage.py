@@ -169,6 +169,20 @@ def test_the_compiled_loop_gives_the_same_times():
     torch.testing.assert_close(*times)
 
 
+def test_a_drift_that_jumps_on_the_way():
+    """T = 2/σ² ∫_0^1 ∫_-∞^x exp(U(z) - U(x)) dz dx, where U' = 2f/σ²."""
+
+    def potential(x):
+        return 8 * (2 * min(x, 0.5) + 0.5 * max(x - 0.5, 0))
+
+    def inner(x):
+        return scipy.integrate.quad(lambda z: math.exp(potential(z) - potential(x)), -3, x, points=[min(x, 0.5)])[0]
+
+    sde = SDE(lambda t, y: torch.where(y < 0.5, 2.0, 0.5).to(y), 0.5)
+    passage = torchsde_ua.first_passage(sde, start(20_000), [0, 300], lambda t, y: 1 - y[:, 0])
+    assert_mean(passage.time, 8 * scipy.integrate.quad(inner, 0, 1, points=[0.5])[0])
+
+
 def test_a_step_that_is_far_too_long_warns():
     with pytest.warns(torchsde_ua.AccuracyWarning, match="steps of `first_passage` are too long"):
         torchsde_ua.first_passage(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from .._equation.tape import Tape
+from .._equation.tape import Tapes
 from .._methods.high_order import Collocation
 from .._methods.method import Method
 from .._methods.rk2 import RK2
@@ -92,7 +92,7 @@ class _Candidate:
         if not latest.error < _UNRESOLVED:
             return _LEAP
         aim = max(_AIM * tolerance, latest.rounding)
-        factors = (latest.drift_error / aim) ** (1 / self._order), (latest.weak_error / aim) ** (1 / 2)
+        factors = (latest.drift_error / aim) ** (1 / self._order), (latest.weak_error / aim) ** (1 / latest.weak_order)
         return max(*factors, _LEAST_GAIN)
 
     def promise(self, tolerance: float) -> float:
@@ -132,7 +132,7 @@ def choose(request: Request) -> Trial:
     tolerance, tapes = _tolerance(request, None), request.problem().tapes
     is_trained = torch.is_grad_enabled() and any(x.requires_grad for x in tapes.drift.captured.values())
     weight = max(request.repeats, 1) * (_ITERATIONS if is_trained else 1)
-    racing = _candidates(request, tapes.drift, tolerance, weight)
+    racing = _candidates(request, tapes, tolerance, weight)
     while True:
         best = min(racing, key=lambda x: x.promise(tolerance))
         started = [x for x in racing if x.trials]
@@ -160,11 +160,11 @@ def _start(candidate: _Candidate, racing: list[_Candidate], tolerance: float) ->
             raise
 
 
-def _candidates(request: Request, drift: Tape, tolerance: float, weight: float) -> list[_Candidate]:
+def _candidates(request: Request, tapes: Tapes, tolerance: float, weight: float) -> list[_Candidate]:
     """The likeliest bids 0. At a jump that moves with the state the others have order 1, and their pilots are dear."""
     order = request.settings.order or (4 if tolerance > 3e-4 else 6 if tolerance > 3e-8 else 8)
     bids: list[tuple[type[Method], int | None, float]] = [(Collocation, order, 0), (RK2, None, 1)]
-    if has_jumps(drift):
+    if has_jumps(tapes):
         bids = [(Switched, 3, 0), (RK2, None, 8), (Collocation, order, 50)]
     return [_Candidate(request, method, order, bid * _CHEAP / weight) for method, order, bid in bids]
 

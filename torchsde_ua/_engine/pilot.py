@@ -15,6 +15,7 @@ from .._methods.method import Method
 from .._planning.schedule import Schedule
 from .._probing.facts import ProbedFacts
 from .._probing.rounding import to_numpy
+from .._probing.time_traits import has_jumps
 from .._report import Report
 from .back_ends import Cost, choose_backend
 from .brownian import SeededSource
@@ -51,6 +52,7 @@ class Trial(NamedTuple):
     widest: float = 0.0  # of the components' ranges
     rounding: float = 0.0  # the error that no step avoids
     lasted: float = 1.0  # the share of the span for which the solution stayed finite
+    weak_order: int = 2
     is_noisy: bool = False
     length: float = 0.0  # of the span
     own_cost: float = 0.0  # that of the pilot's steps
@@ -64,7 +66,7 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: fl
     """Run the pilot on noise of its own, unless that would cost more than `most`.
 
     Sampling may hide the weak error between wide bounds. It is then scaled from an `earlier` trial, or taken as what is
-    usual at order 2 for a flow that forgets its errors in so few steps.
+    usual for a flow that forgets its errors in so few steps.
     """
     request, report = choice.applied_to(request), Report()
     schedule, cache = prepare(request, report)
@@ -115,9 +117,10 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: fl
         if not is_noisy:
             return trial
         low, high = weak_error(schedule, stats, sizes, memory)
-    expected = earlier.weak_error * (earlier.steps / trial.steps) ** 2 if earlier else 0.0
-    usual = _USUAL_WEAK_ERROR / max(memory - 1, 0.1) ** 2
-    return trial._replace(weak_error=float(np.clip(max(expected, usual), low, high)))
+    order = 1 if has_jumps(model.equation.tapes) else 2
+    expected = earlier.weak_error * (earlier.steps / trial.steps) ** order if earlier else 0.0
+    usual = _USUAL_WEAK_ERROR / max(memory - 1, 0.1) ** order
+    return trial._replace(weak_error=float(np.clip(max(expected, usual), low, high)), weak_order=order)
 
 
 def _telling_paths(y0: np.ndarray, count: int) -> np.ndarray:

@@ -1,10 +1,10 @@
 """The comparisons in a drift whose outcome depends on the state, such as that of a comparator or a diode.
 
 Each entry of such a comparison a > b is a switch. Its switching function is a - b, and its mode is the sign of that.
-With the modes held, the drift is smooth.
+So are `sign`, `abs` and `heaviside` of a, with b = 0. With the modes held, the drift is smooth.
 """
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,9 +14,16 @@ from torch import Tensor
 from .closure import Hook
 from .equation import Equation
 
-# For each operation, the sign of a - b at which it gives True, or 1.
-_COMPARISONS = dict.fromkeys(("gt", "ge", "__gt__", "__ge__", "greater", "greater_equal", "sign", "sgn"), 1)
-_COMPARISONS |= dict.fromkeys(("lt", "le", "__lt__", "__le__", "less", "less_equal"), -1) | {"heaviside": 1}
+_TIE = 1e-30  # far below any gap, and a normal number in float32
+# For each comparison, the sign of a - b at which it gives True.
+_COMPARISONS = dict.fromkeys(("gt", "ge", "__gt__", "__ge__", "greater", "greater_equal"), 1)
+_COMPARISONS |= dict.fromkeys(("lt", "le", "__lt__", "__le__", "less", "less_equal"), -1)
+# Functions that switch where their argument x is 0, each with its value in a mode of 1 or -1.
+_BRANCHES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    **dict.fromkeys(("sign", "sgn"), lambda x, mode: mode),
+    **dict.fromkeys(("abs", "__abs__", "absolute"), lambda x, mode: mode * x),
+    "heaviside": lambda x, mode: (1 + mode) / 2,
+}
 
 
 class Switches(NamedTuple):
@@ -58,17 +65,24 @@ class _Comparisons(Hook):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
-        if name not in _COMPARISONS or kwargs or not any(torch.is_tensor(x) and x.is_floating_point() for x in args):
+        is_real = any(torch.is_tensor(x) and x.is_floating_point() for x in args)
+        if not (name in _COMPARISONS or name in _BRANCHES) or kwargs or not is_real:
             return result
         self._place += 1
         if self._place not in self._places:
             return result
-        is_binary = result.dtype == torch.bool
-        gap = args[0] - args[1] if is_binary else args[0].expand(result.shape)
-        self.gaps[self._place] = _COMPARISONS[name] * gap
+        self.gaps[self._place] = _gap(name, args, result)
         if self._modes is None:
             return result
         count = result.numel() // len(result)
         modes, self._modes = self._modes[:, :count].reshape(result.shape), self._modes[:, count:]
-        held = modes > 0 if is_binary or name == "heaviside" else modes
-        return torch.where(modes == 0, result, held.to(result.dtype))
+        held = modes > 0 if name in _COMPARISONS else _BRANCHES[name](args[0], modes).to(result.dtype)
+        return torch.where(modes == 0, result, held)
+
+
+def _gap(name: str, args: Any, result: Tensor) -> Tensor:
+    """The switching function. That of a comparison has the sign of its outcome even at a tie."""
+    if name in _BRANCHES:
+        return args[0].expand(result.shape)
+    gap = _COMPARISONS[name] * (args[0] - args[1])
+    return gap + torch.where(result, _TIE, -_TIE).to(gap)

@@ -23,13 +23,15 @@ from .._planning.schedule import Schedule
 from .._planning.step import State
 from .._probing.facts import ProbedFacts
 from .._probing.rounding import to_numpy
-from .._probing.time_traits import has_kinks
+from .._probing.states import random_noise
+from .._probing.time_traits import has_jumps, has_kinks
 from .._rules.times import as_double, scattered
 from .cost import CALL, sample_cost, samples_in_step, solve_cost
 from .local import (
     Reference,
     Steps,
     advanced,
+    errors_by_parts,
     flowed,
     moves,
     oscillating_share,
@@ -111,8 +113,23 @@ class Measurement:
             low, high = np.minimum(low, stats.low.min(0)), np.maximum(high, stats.high.max(0))
         self.ranges = self._floored(high - low, np.maximum(high, -low), _MIXED)
         self.sizes = self.ranges if self.plan.model.equation.frame is None else np.maximum(self.sizes, self.ranges)
-        self._flow = linearised(self._moves, self.steps.state, self._scaled(self.local), self.sizes, effort.directions)
+        local, blur = self._scaled(self.local), float((self._blur(self.steps) / self.sizes).max())
+        self._flow = linearised(self._moves, self.steps.state, local, self.sizes, effort.directions, blur)
         self.ranges = self.ranges * self._inflation()
+
+    def _blur(self, steps: Steps) -> np.ndarray:
+        """The distance in each component over which the noise of a step smooths a jump of the drift in the state."""
+        equation, y = self.plan.model.equation.tolerant, steps.state[0][-1]
+        if not (self._is_noisy and has_jumps(self.plan.model.equation.tapes)):
+            return np.zeros(y.shape[1])
+        times = as_double(steps.starts[-1] + steps.lengths[-1] * scattered(4))
+        noise = equation.diffusion(times, y, random_noise(y, equation.channels))
+        return np.nan_to_num(to_numpy(noise.square().mean((0, 1))) * steps.lengths.max()) ** 0.5
+
+    def _by_parts(self, steps: Steps) -> np.ndarray:
+        """An error e at a jump that the noise blurs by b has no sign to speak of, and moves the law by e² / b."""
+        errors, blur = np.nan_to_num(errors_by_parts(self.plan, steps)), self._blur(steps)
+        return np.where(np.abs(errors) < blur, errors * np.abs(errors) / blur.clip(1e-300), errors)
 
     def _moves(self, state: State) -> np.ndarray:
         """The method's own steps show how errors spread, unless they are so far off that the reference must."""
@@ -136,12 +153,12 @@ class Measurement:
     def local_errors(self, steps: Steps, sizes: np.ndarray) -> LocalErrors:
         """Compare the steps with the reference.
 
-        Where that cannot vouch for an error, as in a step that is far too long, step doubling stands in.
-        So it does for the slow motion, if the budget pays only for the first cycles of each step.
+        Where that cannot vouch for an error, as in a step that is far too long, shorter steps stand in.
+        So they do for the slow motion, if the budget pays only for the first cycles of each step.
         """
         plan, negligible = self.plan, self._effort.negligible * steps.lengths.max() / self.plan.model.span.length
-        if not plan.has_reference:
-            errors = np.nan_to_num(2 * (moves(plan, steps) - moves(plan, steps, 2)))
+        if plan.own_reference:
+            errors = self._by_parts(steps)
             return LocalErrors(errors, np.zeros(errors.shape[:2], bool), Reference.unknown(errors.shape), None, errors)
         panels = self._panels(steps.starts, steps.lengths)
         cost = _REFERENCE_SAMPLES * panels.sum() * sample_cost(self.plan.model, steps.state[0].shape[1])
@@ -160,7 +177,7 @@ class Measurement:
         slow = np.zeros_like(local)
         if len(index := np.flatnonzero(~trusted.all(1) | (shares < 1))):
             some = steps.some(index)
-            errors = taylor_errors(plan, some) if self._is_tabulated else 2 * (moves(plan, some) - moves(plan, some, 2))
+            errors = taylor_errors(plan, some) if self._is_tabulated else self._by_parts(some)
             slow[index] = np.nan_to_num(np.where((trusted & (shares == 1)[:, None])[index, :, None], 0, errors))
         return LocalErrors(np.nan_to_num(local) + slow, trusted, found, finer if is_whole else None, slow)
 

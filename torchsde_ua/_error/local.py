@@ -29,7 +29,7 @@ from .._rules.gauss import gauss_nodes
 
 _ENTRIES = 2**19  # of the samples in one call
 _FEWEST_NODES, _WINDOWS = 5, 4
-_REFINEMENTS = 4
+_REFINEMENTS, _PARTS = 4, 5
 _UNLUCKY = 20  # the factor by which the feedback of a strong force exceeds its usual size at some phases
 _TRUSTED = 0.2  # a reference serves if its own defect is below this share of the error that it shows
 
@@ -67,6 +67,14 @@ def moves(plan: Plan, steps: Steps, parts: int = 1) -> np.ndarray:
     for part in range(parts):
         state = advanced(plan, plan.blocks(steps.starts + part * length, length), state)
     return to_numpy(state[0][0]) - to_numpy(steps.state[0])
+
+
+def errors_by_parts(plan: Plan, steps: Steps) -> np.ndarray:
+    """The local errors, as the same steps in several parts show them at order 1.
+
+    Two halves would not do: at a jump of the drift they often make the very error of the whole step.
+    """
+    return (moves(plan, steps) - moves(plan.own_reference or plan, steps, _PARTS)) * _PARTS / (_PARTS - 1)
 
 
 def taylor_errors(plan: Plan, steps: Steps) -> np.ndarray:

@@ -71,12 +71,12 @@ def _unit(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def linearised(
-    move: Callable[[State], np.ndarray], state: State, local: np.ndarray, sizes: np.ndarray, most: int
+    move: Callable[[State], np.ndarray], state: State, local: np.ndarray, sizes: np.ndarray, most: int, blur: float
 ) -> Flow:
     """Difference the steps along all components if there are at most so many, and else along the leading local errors.
 
     `move` takes states of shape (copies, steps, paths, d) to the moves of the steps. The differences are as long as
-    the local errors, so that a switch which holds the state in place shows.
+    the local errors, so that a switch which holds the state in place shows, and no shorter than the `blur` by noise.
     """
     (_, paths, size), y = local.shape, state[0]
     if size <= most:
@@ -86,7 +86,7 @@ def linearised(
         directions = np.linalg.svd(some, full_matrices=False)[2][:, : most // 2]
     precision = torch.finfo(y.dtype).eps
     least = max(precision ** (1 / 3) / 8, (precision**0.6 * np.abs(to_numpy(y)).max((0, 1)) / sizes).max())
-    nudge = max(least, min(2 * float(np.sqrt(np.square(local).max(2).mean())), _LONGEST_NUDGE))
+    nudge = max(least, min(2 * max(float(np.sqrt(np.square(local).max(2).mean())), blur), _LONGEST_NUDGE))
     shifts = y.new_tensor(np.pad(nudge * directions.swapaxes(0, 1) * sizes, ((1, 0), (0, 0), (0, 0))))[:, None]
     moved = move(tuple(x + shifts for x in state))
     changes = np.moveaxis(moved[1:] - moved[0], 0, 2) / (nudge * sizes)

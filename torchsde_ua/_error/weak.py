@@ -15,6 +15,7 @@ from .._planning.plan import Block, Plan, each, side_by_side
 from .._planning.schedule import Schedule
 from .._planning.step import Noise
 from .._probing.rounding import to_numpy
+from .._probing.time_traits import has_jumps
 from .._rules.times import scattered
 from .cost import sample_cost, samples_in_step
 
@@ -48,8 +49,12 @@ def weak_error(schedule: Schedule, stats: SolveStats, sizes: np.ndarray, memory:
             ((coarse - coarse.mean(axes)) ** 2 - (fine - fine.mean(axes)) ** 2) / (4 * spread)
             for axes in ((0, 1, 2), (0, 1))
         ]
-        gaps = np.stack((coarse - fine, *variances)).mean((1, 3)) / sizes
-        mean, doubt = np.abs(gaps.mean(1)), _SURE * gaps.std(1, ddof=1) / pairs**0.5
+        gaps = np.stack((coarse - fine, *variances)).mean(1) / sizes
+        mean, doubt = np.abs(gaps.mean((1, 2))), _SURE * gaps.mean(2).std(1, ddof=1) / pairs**0.5
+        if has_jumps(
+            plan.model.equation.tapes
+        ):  # the few paths beside a jump then decide, by the side that they are on
+            doubt = np.hypot(doubt, _SURE * np.sqrt(np.square(gaps.mean(1)).sum(1)) / gaps.shape[2])
         bounds.append(((mean - doubt).clip(0), mean + doubt))
     # Paths that hop between wells remember for longer than the linearised flow says, and their spread shows it.
     spread, kick = np.minimum(*(to_numpy(x).var(0) for x in (ys[-1], ys[-1] - ys[0]))), np.nan_to_num(kicks).mean(0)

@@ -33,7 +33,7 @@ from .method import Method
 from .noise import platen_noise
 
 _MOST_SWITCHES = 64  # of a path; with more, some switch in every step
-_MOST_LOCATED = 2  # in one step
+_BEYOND = 64  # roundings of a step by which a leg passes its switch, so that a path at rest there has the new outcome
 _INSET = 8  # roundings of t by which the samples stay inside a step, since the signal may jump at its ends
 
 
@@ -53,10 +53,11 @@ class Switched(Method):
 
     switches: Switches = field(default_factory=Switches)
     is_noisy: bool = True
+    located: int = 2  # the most switches in one step
 
     @property
     def calls(self) -> int:
-        return 4 * (1 + _MOST_LOCATED)
+        return 4 * (1 + self.located)
 
     @classmethod
     def plan(cls, problem: Problem, stepping: Stepping, report: Report) -> Plan:
@@ -91,37 +92,52 @@ class Switched(Method):
         return y + platen_noise(equation, half, Noise(pieces.sum(0), None, pieces if self.wants_halves else None), y)
 
     def _drifted(self, exposed: Equation, step: Step, y: Tensor) -> Tensor:
-        """`left` is the share of the step that remains on each path."""
-        size, left = y.shape[1], torch.ones_like(y[:, :1])
-        modes, ends = y.new_zeros(len(y), self.switches.entries), list[_End]()
-
-        def sample(place: float, y: Tensor) -> tuple[Tensor, ...]:
-            """The drift and the switching functions at this share of what remains. Paths share the times."""
-            both = torch.cat((y, modes), 1)
-            if not leg or place == 1:
-                found = exposed.drift(step.times[int(2 * place), None], both)[0]
-            else:
-                first, middle, last = exposed.drift(step.times, both).unbind()
-                found = _parabola(first, middle, last, 1 - left * (1 - place))
-            return found[:, :size], found[:, size:]
-
-        for leg in range(1 + _MOST_LOCATED):
-            h, (k1, s1) = step.h * left, sample(0, y)
-            modes = modes if leg else torch.where(s1 > 0, 1, -1).to(y)
-            k2, s2 = sample(0.5, y + h / 2 * k1)
-            k3, s3 = sample(0.5, y + h / 2 * k2)
-            k4, s4 = sample(1, y + h * k3)
+        rest, ends = _Rest(exposed, step, None), list[_End]()
+        modes = y.new_zeros(len(y), self.switches.entries)
+        for leg in range(1 + self.located):
+            h, (k1, s1) = rest.length, rest.sample(0, y, modes)
+            modes = modes if leg else s1.detach().sign()
+            k2, s2 = rest.sample(0.5, y + h / 2 * k1, modes)
+            k3, s3 = rest.sample(0.5, y + h / 2 * k2, modes)
+            k4, s4 = rest.sample(1, y + h * k3, modes)
             slopes = k1, (k2 + k3) / 2, k4
             ends.append(_End(y + h / 6 * (k1 + 4 * slopes[1] + k4), s4, modes))
-            if leg == _MOST_LOCATED:
+            if leg == self.located:
                 break
             roots = _first_root(modes * s1, modes * (s2 + s3) / 2, modes * s4)
-            share = roots.amin(1, keepdim=True).clamp(max=1)
+            roots = torch.where((modes == 0) & (s2 != 0), 0, roots)  # a tie, as in sign(0), lasts while s stays 0
+            share = (roots.amin(1, keepdim=True) + _BEYOND * torch.finfo(y.dtype).eps).clamp(max=1)
             if _may_branch(y) and (share == 1).all():
                 return ends[-1].y
             y = y + h * share / 6 * (k1 + 4 * _parabola(*slopes, share / 2) + _parabola(*slopes, share))
-            modes, left = torch.where(roots <= share, -modes, modes), left * (1 - share)
-        return _slid(*ends[-2:])
+            modes = torch.where(roots <= share, torch.where(modes == 0, s2.detach().sign(), -modes), modes)
+            rest = rest.after(share)
+        return _past_one_more(rest, y, s1, _slid(rest, y, ends[-2], ends[-1]))
+
+
+class _Rest(NamedTuple):
+    """What remains of a step on each path."""
+
+    exposed: Equation
+    step: Step
+    share: Tensor | None  # None if it is the whole step
+
+    @property
+    def length(self) -> Tensor:
+        return self.step.h if self.share is None else self.step.h * self.share
+
+    def after(self, share: Tensor) -> "_Rest":
+        return self._replace(share=1 - share if self.share is None else self.share * (1 - share))
+
+    def sample(self, place: float, y: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
+        """The drift and the switching functions at its start, middle or end. Paths share the times that f is given."""
+        both = torch.cat((y, modes), 1)
+        if self.share is None or place == 1:
+            found = self.exposed.drift(self.step.times[int(2 * place), None], both)[0]
+        else:
+            first, middle, last = self.exposed.drift(self.step.times, both).unbind()
+            found = _parabola(first, middle, last, 1 - self.share * (1 - place))
+        return found[:, : y.shape[1]], found[:, y.shape[1] :]
 
 
 class _End(NamedTuple):
@@ -132,11 +148,36 @@ class _End(NamedTuple):
     modes: Tensor
 
 
-def _slid(before: _End, last: _End) -> Tensor:
-    """Where both modes of a switch push into it, the path slides along it: Filippov's mean of the two has s = 0."""
+def _slid(rest: _Rest, y: Tensor, before: _End, last: _End) -> _End:
+    """Where both modes of a switch push into it, the path slides along it, by Filippov's mean of the two drifts.
+
+    The mean of the two ends that has s = 0 is of order 1. The midpoint rule about that is of order 2.
+    """
     slides = (before.modes != last.modes) & (before.modes * before.switching < 0) & (last.modes * last.switching < 0)
-    gaps = torch.where(slides, last.switching - before.switching, 1)
-    return last.y + torch.where(slides, last.switching / gaps, 0).amax(1, keepdim=True) * (before.y - last.y)
+    if _may_branch(y) and not slides.any():
+        return last
+
+    def mean(one: _End, other: _End) -> tuple[Tensor, Tensor]:
+        gaps = other.switching - one.switching
+        weights = torch.where(slides, other.switching / torch.where(slides & (gaps != 0), gaps, 1), 0).clamp(0, 1)
+        weight = weights.amax(1, keepdim=True)
+        return other.y + weight * (one.y - other.y), torch.where(slides, 0, other.switching - weight * gaps)
+
+    def by_midpoint(modes: Tensor) -> _End:
+        end = y + rest.length * rest.sample(0.5, middle, modes)[0]
+        return _End(end, rest.sample(1, end, modes)[1], modes)
+
+    middle, is_sliding = (y + mean(before, last)[0]) / 2, slides.any(1, keepdim=True)
+    end, switching = mean(by_midpoint(before.modes), by_midpoint(last.modes))
+    return _End(torch.where(is_sliding, end, last.y), torch.where(is_sliding, switching, last.switching), last.modes)
+
+
+def _past_one_more(rest: _Rest, y: Tensor, switching: Tensor, end: _End) -> Tensor:
+    """A switch that the last leg has crossed is located along its chord, and Euler's method goes on from there."""
+    crossed = (end.modes * switching > 0) & (end.modes * end.switching < 0)
+    left = torch.where(crossed, end.switching / torch.where(crossed, end.switching - switching, 1), 0)
+    slope = rest.sample(1, end.y, torch.where(crossed, -end.modes, end.modes))[0]
+    return end.y + left.amax(1, keepdim=True) * (rest.length * slope - (end.y - y))
 
 
 def _may_branch(y: Tensor) -> bool:
@@ -168,9 +209,11 @@ def _resolving(layout: Layout, dt: float) -> Mesh:
 
 @dataclass(frozen=True)
 class SwitchedPlan(Plan):
-    has_reference = False
-
     method: Switched
+
+    @property
+    def own_reference(self) -> Plan:
+        return replace(self, method=replace(self.method, located=3 * self.method.located))
 
     @property
     def details(self) -> str:

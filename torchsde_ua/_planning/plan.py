@@ -86,7 +86,6 @@ def side_by_side(steps: Step, paths: int) -> Step:
 @dataclass(frozen=True)
 class Plan:
     reusable: ClassVar[bool] = True  # whether it may also serve other values of the trained tensors
-    has_reference: ClassVar[bool] = True  # whether collocation can measure the error of its steps
 
     model: Model
     method: Scheme
@@ -146,6 +145,11 @@ class Plan:
     @property
     def known_error(self) -> float | None:
         """The relative error of the solve, if it is known in advance and need not be measured."""
+        return None
+
+    @property
+    def own_reference(self) -> "Plan | None":
+        """A more careful plan by which to measure the steps, if collocation cannot."""
         return None
 
     @property

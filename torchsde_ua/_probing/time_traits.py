@@ -3,11 +3,11 @@
 import math
 import re
 
-from .._equation.tape import STATE, TIME, Tape
+from .._equation.tape import STATE, TIME, Tape, Tapes
 from .model import Model
 
 _KINKED = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum|[gl][te]|sign|heaviside")
-_JUMPING = re.compile(r"[gl][te]|sign|sgn|heaviside")
+_JUMPING = re.compile(r"[gl][te]|sign|sgn|heaviside|eq|ne|arg(max|min)|floor|ceil|round|trunc|bucketize|searchsorted")
 
 
 def sampled_tapes(model: Model) -> tuple[Tape, ...]:
@@ -35,9 +35,9 @@ def has_moving_kinks(model: Model) -> bool:
     return has_kinks(model, TIME | STATE)
 
 
-def has_jumps(tape: Tape) -> bool:
-    """Whether a value that depends on the state passes through a comparison."""
-    return any(op.uses & STATE and _JUMPING.fullmatch(op.name) for op in tape.ops)
+def has_jumps(tapes: Tapes | None) -> bool:
+    """Whether the drift compares or rounds a value that depends on the state."""
+    return any(op.uses & STATE and _JUMPING.fullmatch(op.name) for op in (tapes.drift.ops if tapes else ()))
 
 
 def work(model: Model) -> float:

@@ -176,7 +176,7 @@ class Search:
 
     def _switch(self) -> bool:
         """Start again with collocation, unless the method is fixed. Return whether that happened."""
-        if not self._may_switch or self._method == _ACCURATE:
+        if not self._may_switch or self._method == _ACCURATE or self.out_of_time:
             return False
         before = self._method, self.levels
         self._method, self.levels, self._may_switch = _ACCURATE, [], False
@@ -202,7 +202,8 @@ class Search:
         dt = level.scheme.dt
         if "amplitude" in level.messages and self._switch():
             return False
-        if (level.lost or _TOO_LONG & set(level.messages)) and self.may_refine(dt / 2**LEVELS):
+        is_too_long = _TOO_LONG & set(level.messages) and not self.out_of_time
+        if (level.lost or is_too_long) and self.may_refine(dt / 2**LEVELS):
             self.levels = [other for other in self.levels if other.scheme.dt < dt]
             if not self.levels:  # a solve that ends in NaN is far from stable
                 self._add_level(dt / 4 if level.lost and self.may_refine(dt / 2 ** (LEVELS + 1)) else dt / 2)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..._engine.back_ends import choose_backend
@@ -34,6 +35,7 @@ _SHRINK, _SMALL = 8, 256  # the batch shrinks by this factor, since each size is
 _TRIED = 32  # paths on which the rates are measured
 _WITHOUT_NOISE = 1e-3  # times the tolerance: a path that grazes the boundary must not slip a cycle
 _RETRIES, _MOST_HALVINGS = 8, 24
+_JUMP = 2  # a second difference of the drift counts as so many times a first one
 _BEND = 30  # times the tolerance: the second difference of the event over the noise of a step
 
 
@@ -208,7 +210,7 @@ class Passing:
         return np.array(result.loop.times), result.ys, result.loop.schedule
 
     def _is_outgrown(self, watched: Watched, times: np.ndarray, ys: Tensor, found: Crossings, dt: float) -> bool:
-        """Whether the step is twice too long for the last states inside, of paths that stopped and of others."""
+        """Whether the step is twice too long for states inside that the leg has reached. If so, raise the rate."""
         last = np.full(ys.shape[1], len(times) - 1)
         last[found.path] = (np.searchsorted(times, found.time) - 1).clip(0)
         rows = np.union1d(found.path[:_TRIED], np.arange(ys.shape[1])[:_TRIED])
@@ -216,7 +218,24 @@ class Passing:
         if not len(rows) or self._has_dt:
             return False
         # A diffusion may be singular at the boundary, as a square root is, so only the drift counts here.
-        rate = watched.rates(times[last[rows]], ys[last[rows], rows], rows)[0]
-        if is_outgrown := 2 * self._longest(np.array([rate, 0])) < dt:
-            self._rates[0] = 2 * min(rate, 16 * math.sqrt(8 * self._tolerance) / dt)
+        rate, allowed = watched.rates(times[last[rows]], ys[last[rows], rows], rows)[0], math.sqrt(8 * self._tolerance)
+        rate = max(rate, self._bend(watched, times, ys, rows, last[rows]) / dt)
+        if is_outgrown := 2 * allowed < rate * dt:
+            self._rates[0] = 2 * min(rate, 16 * allowed / dt)
         return is_outgrown
+
+    def _bend(self, watched: Watched, times: np.ndarray, ys: Tensor, rows: np.ndarray, counts: np.ndarray) -> float:
+        """The drift's second difference along the first `counts` steps of these paths, times h, over a usual move.
+
+        It shows a jump or a steep stretch that the paths cross, where no derivative at a few states would.
+        """
+        steps, paths = np.nonzero(np.arange(len(times))[:, None] < counts)
+        if not len(steps):
+            return 0.0
+        steps, paths = steps[:: len(steps) // _MOST_STEPS + 1], rows[paths[:: len(steps) // _MOST_STEPS + 1]]
+        start, end = ys[steps, paths], ys[steps + 1, paths]
+        drifts = watched.drift(np.tile(times[steps], (3, 1)), torch.stack((start, (start + end) / 2, end)), paths)
+        bends = np.nan_to_num(to_numpy(drifts.diff(n=2, dim=0)[0])) * np.diff(times)[steps, None]
+        ranges = np.abs(to_numpy(end - self._request.state[0][0])).max(0)
+        moves = np.square(to_numpy(end - start)).mean(0) + self._tolerance * ranges**2
+        return _JUMP * math.sqrt((np.square(bends).mean(0) / moves.clip(1e-300)).max())
