@@ -10,6 +10,7 @@ import torchsde
 
 from torchsde_ua.problems import HenonHeiles, NeuralDrift
 
+from . import neural_models as models
 from .page import publish, ratio, table, verdict
 
 
@@ -36,9 +37,22 @@ def measure(route, method, paths, steps):
     return megabytes("VmHWM") - before, time.perf_counter() - start
 
 
-def apart(*args):
+def growth(method):
+    """The memory that a training loop with new `ts` in each batch gains from iteration 100 to iteration 1,000."""
+    torch.manual_seed(0)
+    task, sizes = models.relaxation(models.OneTone(), True), []
+    optimiser = torch.optim.Adam(task.model.parameters(), 1e-3)
+    for _ in range(1000):
+        optimiser.zero_grad()
+        task.loss(method=method, dt=1 / 8).backward()
+        optimiser.step()
+        sizes.append(megabytes("VmRSS"))
+    return sizes[-1] - sizes[99]
+
+
+def apart(*args, function=measure):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(measure, args)
+        return pool.apply(function, args)
 
 
 def run():
@@ -55,6 +69,8 @@ def run():
         memories.append(memory)
     share = memories[1] / memories[0]
     note = f"`ua_rk2` takes {ratio(share)} the memory of `ua_integral`. At most 4x: {verdict(share <= 4)}."
+    gained = apart("ua_rk2", function=growth)
+    note += f"\nFrom iteration 100 to 1,000, a training loop with new `ts` in each batch gains {gained:.1f} MB."
     publish("gradients", table(["method", "backpropagation", "checkpoint", "adjoint"], rows) + f"\n\n{note}")
 
     sizes = [(10_000, 50), (10_000, 500), (1_000_000, 4)]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
@@ -63,11 +64,7 @@ class Trial(NamedTuple):
 
 
 def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: float = math.inf) -> Trial:
-    """Run the pilot on noise of its own, unless that would cost more than `most`.
-
-    Sampling may hide the weak error between wide bounds. It is then scaled from an `earlier` trial, or taken as what is
-    usual for a flow that forgets its errors in so few steps.
-    """
+    """Run the pilot on noise of its own, unless that would cost more than `most`."""
     request, report = choice.applied_to(request), Report()
     schedule, cache = prepare(request, report)
     planned, messages = schedule.plan, dict(report.messages)
@@ -76,16 +73,9 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: fl
         return Trial(choice, schedule.mesh.steps, Cost(0, 0), known, rounding=known)
     with undisturbed(request.user.owner, y0.device):
         is_noisy = ProbedFacts(model).noise_degree() >= 0
-    count = _PATHS if is_noisy else _QUIET_PATHS
-    rows = _telling_paths(to_numpy(y0), count) if model.separable and len(y0) > count else np.arange(len(y0))
-    some, thin = y0[rows], replace(schedule.plan, model=replace(model, y=model.y[rows]))
-    with torch.no_grad():  # tables that need a graph are not shared
-        schedule = Schedule(thin) if any(x.requires_grad for x in thin.tensors) else schedule.shared_with(thin)
-    pilot, noise = (
-        replace(request, state=(some,), repeats=min(request.repeats, 1)),
-        SeededSource(some, request.user.channels, seed=0),
-    )
-
+    schedule, some = _on_few_paths(schedule, y0, _PATHS if is_noisy else _QUIET_PATHS)
+    pilot = replace(request, state=(some,), repeats=min(request.repeats, 1))
+    noise = SeededSource(some, request.user.channels, seed=0)
     if Cost.of(schedule, pilot).expected() > most:
         return Trial(choice, schedule.mesh.steps, Cost.of(schedule, request), math.nan)
 
@@ -116,11 +106,29 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: fl
         trial = trial._replace(drift_error=max(error, rounding), widest=float(sizes.max()), rounding=rounding)
         if not is_noisy:
             return trial
-        low, high = weak_error(schedule, stats, sizes, memory)
-    order = 1 if has_jumps(model.equation.tapes) else 2
+        bounds = weak_error(schedule, stats, sizes, memory)
+    return _with_weak_error(trial, earlier, 1 if has_jumps(model.equation.tapes) else 2, memory, bounds)
+
+
+def _on_few_paths(schedule: Schedule, y0: Tensor, count: int) -> tuple[Schedule, Tensor]:
+    model = schedule.plan.model
+    rows = _telling_paths(to_numpy(y0), count) if model.separable and len(y0) > count else np.arange(len(y0))
+    thin = replace(schedule.plan, model=replace(model, y=model.y[rows]))
+    with torch.no_grad():  # tables that need a graph are not shared
+        return Schedule(thin) if any(x.requires_grad for x in thin.tensors) else schedule.shared_with(thin), y0[rows]
+
+
+def _with_weak_error(
+    trial: Trial, earlier: Trial | None, order: int, memory: float, bounds: tuple[float, float]
+) -> Trial:
+    """Sampling may hide the weak error between wide `bounds`.
+
+    It is then scaled from an `earlier` trial, or taken as what is usual for a flow that forgets its errors in `memory`
+    steps.
+    """
     expected = earlier.weak_error * (earlier.steps / trial.steps) ** order if earlier else 0.0
     usual = _USUAL_WEAK_ERROR / max(memory - 1, 0.1) ** order
-    return trial._replace(weak_error=float(np.clip(max(expected, usual), low, high)), weak_order=order)
+    return trial._replace(weak_error=float(np.clip(max(expected, usual), *bounds)), weak_order=order)
 
 
 def _telling_paths(y0: np.ndarray, count: int) -> np.ndarray:

@@ -65,18 +65,9 @@ class Experience:
         self._problem, self._tapes = problem, [tape for tape in problem.tapes if tape]
         self._tensors = [x for tape in self._tapes for x in tape.captured.values()]
         self._is_training = torch.is_grad_enabled() and any(x.requires_grad for x in self._tensors)
-        self._is_traced = all(x.pure or (x.only_branches and self._is_training) for x in self._tapes)
+        self._key = (question, *self._identity) if self._can_be_known else ()
         self._adapted: _Lesson | None = None
-        self._key: tuple[Any, ...] = ()
-        self.is_next_leg, settings, y0 = False, problem.settings, problem.y0
-        is_known = all(tape.pure or tape.only_reads_time for tape in self._tapes) and not transformed()
-        if is_known and settings.fast_linear is None and settings.frequencies is None:
-            options = [(x.item(), x.requires_grad) if isinstance(x, Tensor) else x for x in vars(settings).values()]
-            # The operations identify the SDE, since its data may change in shape too.
-            code = [tuple(op.function for op in tape.ops) for tape in self._tapes]
-            trained = tuple(x.requires_grad for x in self._tensors), torch.is_grad_enabled()
-            batch = y0.shape, y0.dtype, y0.device, torch.is_inference_mode_enabled()
-            self._key = question, *options, trained, batch, *code
+        self.is_next_leg = False
 
     def adapt(self, stepping: Stepping, refit: Refit, report: Report) -> tuple[Plan, dict[str, Any]] | None:
         """A plan for these steps, and the verdicts of earlier solves that may stand for this one."""
@@ -85,12 +76,10 @@ class Experience:
             return None
         is_next_leg = abs(span.start - lesson.end) <= stepping.mesh.margin
         old, own, may_move = lesson.plan, Report(), self._is_training or is_next_leg
-        is_unscanned, is_traced = (
-            is_next_leg and _needs_no_scan(stepping, old),
-            self._is_traced and old.signal.is_exhaustive,
-        )
-        if not (may_move or self._is_covered_by(lesson)) or not (is_traced or is_unscanned):
+        is_unscanned = is_next_leg and _needs_no_scan(stepping, old)
+        if not (may_move or self._is_covered_by(lesson)) or not (is_unscanned or self._shows_signal_of(old)):
             return None
+
         model = replace(rewrap(problem, old.model, None), span=span)
         is_due = not is_next_leg or lesson.legs % _LEGS_A_LOOK == _LEGS_A_LOOK - 1
         with undisturbed(problem.user.owner, problem.y0.device):
@@ -103,31 +92,55 @@ class Experience:
             plan = moved.unscanned() if is_unscanned else refit(moved, old, own)
         if own.messages or plan is None:
             return None
-        legs, values = (lesson.legs + 1) * is_next_leg, None if may_move else lesson.values
-        self._adapted, self.is_next_leg = lesson._replace(legs=legs, values=values), is_next_leg
-        is_alike = self._is_training or plan.signal.repeats or not plan.signal.parts
-        is_alike = bool(legs % _LEGS_A_VERDICT) if is_next_leg else is_alike
-        return plan, dict(lesson.verdicts if is_alike and not report.wants else {})
+
+        self._adapted = lesson._replace(
+            legs=(lesson.legs + 1) * is_next_leg, values=None if may_move else lesson.values
+        )
+        self.is_next_leg = is_next_leg
+        return plan, {} if report.wants else self._standing_verdicts(self._adapted, plan)
 
     def note(self, plan: Plan, verdicts: dict[str, Any]) -> None:
         """Keep the plan on which a solve has ended, if it can be adapted."""
-        model, end = plan.model, self._problem.span.end
-        is_plain = plan.reusable and plan.fast is None and model.decay is None and not model.equation.caches
-        is_fixed = model.equation.clock.period is None and not any(x.requires_grad for x in plan.tensors)
-        is_small = sum(x.numel() for x in self._tensors) <= _MOST_ENTRIES
-        if not (self._key and is_plain and is_fixed and is_small and (plan.signal.is_exhaustive or plan.is_slow)):
+        problem, model, lesson = self._problem, plan.model, self._adapted
+        if not (self._key and _can_be_adapted(plan)) or sum(x.numel() for x in self._tensors) > _MOST_ENTRIES:
             return
-        if (lesson := self._adapted) and plan.samples_as(lesson.plan):
+        if lesson and plan.samples_as(lesson.plan):
             clocked = replace(lesson.plan.model.with_clock(model.equation.clock), rounding=model.rounding)
-            lesson = lesson._replace(plan=replace(lesson.plan, model=clocked), verdicts=verdicts, end=end)
+            lesson = lesson._replace(plan=replace(lesson.plan, model=clocked), verdicts=verdicts, end=problem.span.end)
         else:
             values = None if self._is_training else (self._constants, [x.detach().clone() for x in self._tensors])
-            spread = torch.std_mean(self._problem.y0.detach(), 0, correction=0)
-            if not plan.signal.is_exhaustive:  # samples hold the user's functions
-                traced = [part for part in plan.signal.parts if math.isinf(part.resolution)]
-                plan = replace(plan := plan.unscanned(), signal=replace(plan.signal, parts=traced))
-            lesson = _Lesson(bare(plan), spread, values, model.span.magnitude, verdicts, end)
-        _lessons.put(self._problem.user.owner, self._key, lesson)
+            spread = torch.std_mean(problem.y0.detach(), 0, correction=0)
+            kept = bare(_without_samples(plan))
+            lesson = _Lesson(kept, spread, values, model.span.magnitude, verdicts, problem.span.end)
+        _lessons.put(problem.user.owner, self._key, lesson)
+
+    @property
+    def _can_be_known(self) -> bool:
+        settings = self._problem.settings
+        is_taped = all(tape.pure or tape.only_reads_time for tape in self._tapes) and not transformed()
+        return is_taped and settings.fast_linear is None and settings.frequencies is None
+
+    @property
+    def _identity(self) -> tuple[Any, ...]:
+        """The operations identify the SDE, since its data may change in shape too."""
+        settings, y0 = self._problem.settings, self._problem.y0
+        options = [(x.item(), x.requires_grad) if isinstance(x, Tensor) else x for x in vars(settings).values()]
+        code = [tuple(op.function for op in tape.ops) for tape in self._tapes]
+        trained = tuple(x.requires_grad for x in self._tensors), torch.is_grad_enabled()
+        batch = y0.shape, y0.dtype, y0.device, torch.is_inference_mode_enabled()
+        return *options, trained, batch, *code
+
+    def _shows_signal_of(self, old: Plan) -> bool:
+        """Whether the tapes give the whole signal, so that it can be read anew without a scan."""
+        is_traced = all(x.pure or (x.only_branches and self._is_training) for x in self._tapes)
+        return is_traced and old.signal.is_exhaustive
+
+    def _standing_verdicts(self, lesson: _Lesson, plan: Plan) -> dict[str, Any]:
+        if self.is_next_leg:
+            is_alike = lesson.legs % _LEGS_A_VERDICT > 0
+        else:
+            is_alike = self._is_training or plan.signal.repeats or not plan.signal.parts
+        return dict(lesson.verdicts) if is_alike else {}
 
     @property
     def _constants(self) -> Hashable:
@@ -142,6 +155,22 @@ class Experience:
             if all(map(torch.equal, self._tensors, lesson.values[1])):
                 return bool((spread + (mean - old_mean).abs() <= _ROOM * old_spread).all())
         return False
+
+
+def _can_be_adapted(plan: Plan) -> bool:
+    model = plan.model
+    is_plain = plan.reusable and plan.fast is None and model.decay is None and not model.equation.caches
+    is_fixed = model.equation.clock.period is None and not any(x.requires_grad for x in plan.tensors)
+    return is_plain and is_fixed and (plan.signal.is_exhaustive or plan.is_slow)
+
+
+def _without_samples(plan: Plan) -> Plan:
+    """The sampled parts of a signal hold the user's functions, which must not be kept alive."""
+    if plan.signal.is_exhaustive:
+        return plan
+    traced = [part for part in plan.signal.parts if math.isinf(part.resolution)]
+    unscanned = plan.unscanned()
+    return replace(unscanned, signal=replace(unscanned.signal, parts=traced))
 
 
 def _needs_no_scan(stepping: Stepping, old: Plan) -> bool:
@@ -165,14 +194,18 @@ def _asks_no_more(plan: Plan, old: Plan) -> bool:
     (longest, steepest), (old_longest, old_steepest) = _demands(plan), _demands(old)
     if not signal.is_exhaustive or signal.frequencies.shape != before.frequencies.shape or plan.pulses or old.pulses:
         return False
-    if (
-        longest > (_LONGER if old.is_slow else 1 + 1e-6) * max(old_longest, found.step)
-        or signal.period != before.period
-    ):
+    allowed = (_LONGER if old.is_slow else 1 + 1e-6) * max(old_longest, found.step)
+    if longest > allowed or signal.period != before.period:
         return False
+    is_no_steeper = steepest <= _STEEPER * old_steepest < np.inf
     if found.period is None and not found.tables:  # Gauss nodes serve any signal that is no faster
-        is_no_faster = (signal.frequencies <= _STEEPER * before.frequencies).all()
-        return bool(is_no_faster) and steepest <= _STEEPER * old_steepest < np.inf
+        return is_no_steeper and bool((signal.frequencies <= _STEEPER * before.frequencies).all())
+    return _serves_by_phase(plan, old, is_no_steeper)
+
+
+def _serves_by_phase(plan: Plan, old: Plan, is_no_steeper: bool) -> bool:
+    """`_asks_no_more` for a rule that was made for the frequencies and the cycle of the old signal."""
+    found, signal, before = old.quadrature, plan.signal, old.signal
     if not np.array_equal(signal.frequencies, before.frequencies) or signal.cycle.phases != before.cycle.phases:
         return False
     if found.tables:
@@ -181,7 +214,7 @@ def _asks_no_more(plan: Plan, old: Plan) -> bool:
     if found.waveform or not signal.cycle.is_smooth:
         return signal.repeats and before.repeats and signal.cycle.pulses == before.cycle.pulses
     # A rule that samples one period of a step was measured where the envelope stood still.
-    return (signal.repeats or found.windows != 1) and steepest <= _STEEPER * old_steepest < np.inf
+    return (signal.repeats or found.windows != 1) and is_no_steeper
 
 
 def _demands(plan: Plan) -> tuple[float, float]:
