@@ -143,12 +143,15 @@ def test_expectation_returns_what_it_has_at_max_seconds():
     assert not result.converged and abs(result.mean[-1] - exact) < result.error[-1] < 0.1
 
 
-def test_paths_that_hop_between_wells_spread_at_the_right_rate():
+@pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
+def test_paths_that_hop_between_wells_spread_at_the_right_rate(sde_type):
     """By the formula of Lifson and Jackson. Sampling hides the weak error here, since g oscillates."""
     sde = Plain(
-        lambda t, p: -200 * torch.sin(1e6 * t) * torch.cos(1e6 * t - p), lambda t, p: 200**0.5 * torch.cos(1e6 * t - p)
+        lambda t, p: -200 * torch.sin(1e6 * t) * torch.cos(1e6 * t - p),
+        lambda t, p: 200**0.5 * torch.cos(1e6 * t - p),
+        sde_type=sde_type,
     )
-    ends = solve(sde, torch.zeros(4000, 1), [0, 3], options={"tolerance": 3e-3})[-1]
+    ends = solve(sde, torch.zeros(4000, 1), [0, 3], options={"tolerance": 1e-2})[-1]
     assert ends.std() == pytest.approx(300**0.5 / np.i0(2), rel=0.05)
 
 

@@ -11,12 +11,11 @@ from torch import Tensor
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._error.estimate import Measurement, effort_for
-from .._error.weak import weak_error
+from .._error.weak import weak_error, weak_order
 from .._methods.method import Method
 from .._planning.schedule import Schedule
 from .._probing.facts import ProbedFacts
 from .._probing.rounding import to_numpy
-from .._probing.time_traits import has_jumps
 from .._report import Report
 from .back_ends import Cost, choose_backend
 from .brownian import SeededSource
@@ -107,7 +106,7 @@ def try_choice(request: Request, choice: Choice, earlier: Trial | None, most: fl
         if not is_noisy:
             return trial
         bounds = weak_error(schedule, stats, sizes, memory)
-    return _with_weak_error(trial, earlier, 1 if has_jumps(model.equation.tapes) else 2, memory, bounds)
+    return _with_weak_error(trial, earlier, weak_order(plan), memory, bounds)
 
 
 def _on_few_paths(schedule: Schedule, y0: Tensor, count: int) -> tuple[Schedule, Tensor]:

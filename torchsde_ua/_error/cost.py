@@ -7,6 +7,7 @@ from .._probing.model import Model
 from .._probing.time_traits import work
 
 CALL, _ENTRY = 100.0, 1e-3  # for a call of f, and for each entry that it computes
+_PAST_THE_START = 31  # steps
 
 
 def sample_cost(model: Model, paths: int) -> float:
@@ -18,7 +19,9 @@ def sample_cost(model: Model, paths: int) -> float:
 
 
 def samples_in_step(schedule: Schedule) -> int:
-    return int(schedule.plan.method.calls * next(schedule.blocks(0, 1)).steps.times.shape[1])
+    """In a usual step. The first ones may be far shorter, to follow a transient."""
+    n = min(schedule.mesh.steps // 2, _PAST_THE_START)
+    return int(schedule.plan.method.calls * next(schedule.blocks(n, n + 1)).steps.times.shape[1])
 
 
 def solve_cost(schedule: Schedule, paths: int) -> tuple[float, float]:

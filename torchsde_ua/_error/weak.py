@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._checks.statistics import SolveStats
+from .._equation.tape import STATE
 from .._planning.plan import Block, Plan, each, side_by_side
 from .._planning.schedule import Schedule
 from .._planning.step import Noise
@@ -27,6 +28,13 @@ _ENTRIES = 2**19  # of the samples in one call
 _SURE = 2.5  # standard errors
 _RICHARDSON = 1.5  # the error of a step over its difference from two halves: 4/3 at weak order 2, and 2 at order 1
 _SPREADS = 6  # in the range of a noisy component
+
+
+def weak_order(plan: Plan) -> int:
+    """That of the second-order schemes falls to 1 at a jump in f, and where g oscillates and depends on the state."""
+    tapes = plan.model.equation.tapes
+    is_multiplicative = not tapes or tapes.diffusion.may_use(STATE)
+    return 1 if has_jumps(tapes) or (plan.has_noise_at_nodes and is_multiplicative) else 2
 
 
 def weak_error(schedule: Schedule, stats: SolveStats, sizes: np.ndarray, memory: float) -> tuple[float, float]:
@@ -51,9 +59,7 @@ def weak_error(schedule: Schedule, stats: SolveStats, sizes: np.ndarray, memory:
         ]
         gaps = np.stack((coarse - fine, *variances)).mean(1) / sizes
         mean, doubt = np.abs(gaps.mean((1, 2))), _SURE * gaps.mean(2).std(1, ddof=1) / pairs**0.5
-        if has_jumps(
-            plan.model.equation.tapes
-        ):  # the few paths beside a jump then decide, by the side that they are on
+        if has_jumps(plan.model.equation.tapes):  # the few paths beside a jump decide, by the side that they are on
             doubt = np.hypot(doubt, _SURE * np.sqrt(np.square(gaps.mean(1)).sum(1)) / gaps.shape[2])
         bounds.append(((mean - doubt).clip(0), mean + doubt))
     # Paths that hop between wells remember for longer than the linearised flow says, and their spread shows it.

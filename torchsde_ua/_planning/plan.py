@@ -176,6 +176,11 @@ class Plan:
     def takes_same_steps(self, other: "Plan") -> bool:
         return self.samples_as(other) and self.mesh.steps == other.mesh.steps
 
+    @property
+    def has_noise_at_nodes(self) -> bool:
+        """Whether g changes so fast that each node of a step takes its own piece of the noise."""
+        return self.quadrature.fast_diffusion
+
     def samples_as(self, other: "Plan") -> bool:
         return self.quadrature.sampling == other.quadrature.sampling
 

@@ -10,9 +10,10 @@ import torchsde
 from scipy.integrate import solve_ivp
 
 import torchsde_ua
+from torchsde_ua._error.cost import samples_in_step
 
 from ...noise_free import gaussian_moments
-from ...support import TAU, Plain, assert_close, one_warning, slope
+from ...support import TAU, Plain, assert_close, one_warning, slope, unmeasured
 
 METHOD = "ua_collocation"
 
@@ -44,6 +45,14 @@ def test_order_is_uniform_in_the_rate_and_the_frequency():
     worst = [max(follower_error(rate, w, h) for rate in rates for w in (2, TAU / h, 300, 1e4, 1e6)) for h in steps]
     print(f"slope with a fast decay: {slope(steps, worst):.2f}", *(f"{e:.1e}" for e in worst))
     assert slope(steps, worst) >= 5
+
+
+def test_the_short_first_steps_do_not_hide_the_cost_of_the_others():
+    sde = Plain(lambda t, y: -3000 * y - y**3 + 3000 * torch.sin(600 * t))
+    with unmeasured() as judge:
+        seen = torchsde_ua.explain(sde, torch.ones(1, 1), [0, 1], method=METHOD, dt=1 / 32)
+    schedule, counted = judge.call_args.args[0], int(seen.rows["samples of f"].split()[0].replace(",", ""))
+    assert schedule.mesh.steps * samples_in_step(schedule) == pytest.approx(counted, rel=0.3)
 
 
 @pytest.mark.parametrize("eigenvalue", [-300 + 200j, -40 + 2000j, -2e4 + 1e4j])

@@ -36,6 +36,10 @@ class CollocationPlan(Plan):
             + f" in {windows} periods of a step" * bool(leaps)
         )
 
+    @property
+    def has_noise_at_nodes(self) -> bool:
+        return self.method.noise_at_nodes
+
     def samples_as(self, other: Plan) -> bool:
         return isinstance(other, CollocationPlan) and (self.method, self.resolution) == (other.method, other.resolution)
 
