@@ -31,10 +31,12 @@ def step_seconds(paths, kinds, budget):
 
 
 def run():
-    kinds, rows = [("euler", False), *((method, compiled) for compiled in (False, True) for method in METHODS)], []
+    rows = []
     for paths in (100, 10_000):
-        euler, *ours = step_seconds(paths, kinds, budget=8)
-        cells = [f"{ratio(eager / euler)} / {ratio(compiled / euler)}" for eager, compiled in zip(ours, ours[4:])]
+        cells = []
+        for method in METHODS:  # one at a time, since only a few plans are kept
+            euler, eager, compiled = step_seconds(paths, [("euler", False), (method, False), (method, True)], budget=2)
+            cells.append(f"{ratio(eager / euler)} / {ratio(compiled / euler)}")
         rows.append([f"{paths:,}", f"{1e6 * euler:.0f} µs", *cells])
     publish("steps", table(["paths", "Euler's step", *(f"`{method}`" for method in METHODS)], rows))
     publish("scaling", scaling())

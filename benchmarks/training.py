@@ -11,7 +11,7 @@ import torchsde_ua  # noqa: F401
 from . import neural_models as models
 from .page import publish, table, verdict
 
-ITERATIONS, EULER_ITERATIONS = 50, 4
+ITERATIONS, EULER_ITERATIONS = 50, 12
 TASKS = {  # how to build it, our dt, Euler's dt, the target
     "a latent SDE with a context, a daily cycle and new `ts`": (lambda: models.latent(False), 1, 1 / 12, 0.5),
     "the same, with `min(searchsorted(ts, t), n - 1)`": (lambda: models.latent(True), 1, 1 / 12, 2),
