@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from . import support
 
@@ -15,6 +16,8 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+# Hypothesis draws constants from the imported source too. Its examples would then depend on the order of the tests.
+providers.is_local_module_file = lambda path: False
 # The tests run in parallel, so each worker, notebook and compiler gets one thread.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
