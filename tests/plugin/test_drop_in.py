@@ -208,6 +208,28 @@ def test_one_call_a_stage(method, calls):
     assert counts[2] - counts[1] == 8 * calls
 
 
+@pytest.mark.parametrize(
+    ("method", "calls"), [("ua_integral", 1), ("ua_milstein", 1), ("ua_micromacro", 2), ("ua_rk2", 1)]
+)
+@pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
+def test_a_g_that_ignores_the_state_is_called_as_additive_noise_is(method, calls, sde_type):
+    """The second call of `ua_micromacro` gives the columns of g, for its Itô term."""
+
+    def f(t, y):
+        return y.sin() * torch.cos(900 * t)
+
+    counts, bm = [], torchsde.BrownianInterval(0.0, 1.0, start().shape, entropy=0)
+    for steps in (4, 8, 16):  # the first solve of this code records it once more
+        seen = []
+        sde = Plain(f, lambda t, y, seen=seen: seen.append(1) or torch.full_like(y, 0.3), sde_type=sde_type)
+        sde.period = TAU / 900
+        ys = solve(sde, method, bm, [0, steps * DT])
+        counts.append(len(seen))
+    assert counts[2] - counts[1] == 8 * calls
+    reading = Plain(f, lambda t, y: 0.3 + (y - y), sde_type=sde_type, period=TAU / 900)
+    assert_close(ys, solve(reading, method, bm, [0, 1.0]), 1e-12)
+
+
 def test_batch_size_and_dtype_built_into_the_drift(method):
     layer, rates = torch.nn.Linear(3, 2).float().requires_grad_(False), torch.rand(40, 1).float()
     layer.weight[:, :2] = 0

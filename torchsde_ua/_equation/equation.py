@@ -72,6 +72,12 @@ class Equation:
         """Return the product g(t, y) v at each of the times."""
         return self._sample("g_prod", times, y, v)
 
+    @property
+    def is_additive(self) -> bool:
+        """Whether g is independent of the state: as declared, or as the tapes of pure functions prove."""
+        is_proved = self.tapes is not None and self.baseline is None and not self.tapes.diffusion.may_use(STATE)
+        return self.noise_type == "additive" or is_proved
+
     def hooked(self, *hooks: Hook) -> "Equation":
         """Return a copy that calls the user's functions under these hooks too."""
         return replace(self, hooks=self.hooks + hooks)

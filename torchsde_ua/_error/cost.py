@@ -1,6 +1,5 @@
 """A model of what steps cost, in microseconds. It reads no clock, so what is chosen by it can be repeated."""
 
-from .._equation.tape import STATE
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._probing.model import Model
@@ -34,7 +33,7 @@ def solve_cost(schedule: Schedule, paths: int) -> tuple[float, float]:
 def _of_the_noise(plan: Plan) -> tuple[int, int]:
     """The calls and the samples of a g that depends on the state, in a step of Platen's scheme."""
     equation = plan.model.equation
-    if not (equation.tapes and equation.tapes.diffusion.may_use(STATE)) or plan.method.weak_order < 2:
+    if equation.is_additive or plan.method.weak_order < 2:
         return 0, 0
     calls = 9 if equation.stratonovich else 3
     return calls, calls * (equation.channels if plan.method.wants_halves else 1)

@@ -73,7 +73,7 @@ class MicroMacro(Method):
         sampling = times, pad(weights, (0, 0, 0, 1))
 
         drift, g_dw = equation.drift(times[-1:], y)[0], euler_noise(equation, step, noise, y)
-        macro_g_dw = g_dw if equation.noise_type == "additive" else euler_noise(equation, step, noise, macro)
+        macro_g_dw = g_dw if equation.is_additive else euler_noise(equation, step, noise, macro)
         if self.smooth:
             differentiable = any(x.requires_grad for x in (y, macro, drift, g_dw, weights)) and torch.is_grad_enabled()
             expansion = Expansion(_micromotion_mean_and_drift, equation, macro, sampling, differentiable)

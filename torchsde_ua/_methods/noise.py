@@ -34,7 +34,7 @@ def euler_noise(equation: Equation, step: Step, noise: Noise, y: Tensor, terms: 
     `terms` is the result of `diffusion_terms` at y, if the caller has it already.
     """
     terms = diffusion_terms(equation, step, noise, y) if terms is None else terms
-    if not equation.stratonovich or equation.noise_type == "additive":
+    if not equation.stratonovich or equation.is_additive:
         return total(terms)
     if noise.parts is not None:
         return total(ordered_terms(equation, step.times[:-1], y, noise.parts, terms))
@@ -62,7 +62,7 @@ def milstein_noise(equation: Equation, step: Step, noise: Noise, y: Tensor) -> T
     It has strong order 1 for scalar and commuting diagonal noise. If g_i depends on other components than y_i, the
     added term still has the right mean, so the limit is right. An oscillating g gets Euler's increment.
     """
-    if equation.noise_type == "additive" or noise.parts is not None:
+    if equation.is_additive or noise.parts is not None:
         return euler_noise(equation, step, noise, y)
     dw = noise.dw
     g_dw = equation.diffusion(step.middle, y, dw)[0]
@@ -90,7 +90,7 @@ def platen_noise(equation: Equation, step: Step, noise: Noise, centre: Tensor) -
     SDE adds its Itô correction by Heun's rule.
     """
     h, dw, root = step.h, noise.dw, step.h.sqrt()
-    if equation.noise_type == "additive":
+    if equation.is_additive:
         return euler_noise(equation, step, noise, centre)
     if noise.halves is None:
         channels, iterated = torch.ones_like(dw)[None], (dw * dw - h)[None] / 2

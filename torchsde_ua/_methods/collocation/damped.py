@@ -201,7 +201,7 @@ class DampedNoise(NamedTuple):
         """If g `oscillates`, the rest has its mean over the step, and otherwise its value at the end."""
         (early, late), y = pieces.unbind(1), calm[0]
         terms = equation.diffusion(step.times, calm, early + late)
-        if equation.stratonovich and equation.noise_type != "additive":
+        if equation.stratonovich and not equation.is_additive:
             terms = equation.diffusion(step.times, calm + terms / 2, early + late)
         if oscillates:
             rests = combine(self.mixing, equation.diffusion(step.times, calm, early - late))
