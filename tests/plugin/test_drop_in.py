@@ -230,6 +230,21 @@ def test_a_g_that_ignores_the_state_is_called_as_additive_noise_is(method, calls
     assert_close(ys, solve(reading, method, bm, [0, 1.0]), 1e-12)
 
 
+@pytest.mark.parametrize("switch", ["between solves", "in time"])
+def test_a_g_that_comes_to_read_the_state_gets_its_stratonovich_term(switch):
+    sde = Plain(lambda t, y: torch.zeros_like(y), sde_type="stratonovich")
+    sde.onset, y0 = 2.0, start()
+    if switch == "in time":
+        sde.g = lambda t, y: y / 2 if t >= sde.onset else torch.zeros_like(y)
+    else:
+        sde.g = lambda t, y: y / 2 if sde.onset < 1 else torch.zeros_like(y)
+    bm = torchsde.BrownianInterval(0.0, 1.0, y0.shape, entropy=0)
+    assert_close(solve(sde, "ua_rk2", bm)[-1], y0, 1e-12)
+    sde.onset = 0.5 if switch == "in time" else 0.0
+    ratio = solve(sde, "ua_rk2", bm, dt=1 / 256)[-1] / y0
+    assert_close(ratio.log(), bm(sde.onset, 1.0) / 2, 5e-3)  # Itô's reading is off by 1/16 or more
+
+
 def test_batch_size_and_dtype_built_into_the_drift(method):
     layer, rates = torch.nn.Linear(3, 2).float().requires_grad_(False), torch.rand(40, 1).float()
     layer.weight[:, :2] = 0

@@ -75,8 +75,10 @@ class Equation:
     @property
     def is_additive(self) -> bool:
         """Whether g is independent of the state: as declared, or as the tapes of pure functions prove."""
-        is_proved = self.tapes is not None and self.baseline is None and not self.tapes.diffusion.may_use(STATE)
-        return self.noise_type == "additive" or is_proved
+        if self.noise_type == "additive":
+            return True
+        tapes = self.tapes
+        return tapes is not None and tapes.drift.pure and tapes.diffusion.pure and not tapes.diffusion.may_use(STATE)
 
     def hooked(self, *hooks: Hook) -> "Equation":
         """Return a copy that calls the user's functions under these hooks too."""
