@@ -218,7 +218,7 @@ def test_a_g_that_ignores_the_state_is_called_as_additive_noise_is(method, calls
     def f(t, y):
         return y.sin() * torch.cos(900 * t)
 
-    counts, bm = [], torchsde.BrownianInterval(0.0, 1.0, start().shape, entropy=0)
+    counts, bm = [], brownian(*start().shape, entropy=0)
     for steps in (4, 8, 16):  # the first solve of this code records it once more
         seen = []
         sde = Plain(f, lambda t, y, seen=seen: seen.append(1) or torch.full_like(y, 0.3), sde_type=sde_type)
@@ -238,7 +238,7 @@ def test_a_g_that_comes_to_read_the_state_gets_its_stratonovich_term(switch):
         sde.g = lambda t, y: y / 2 if t >= sde.onset else torch.zeros_like(y)
     else:
         sde.g = lambda t, y: y / 2 if sde.onset < 1 else torch.zeros_like(y)
-    bm = torchsde.BrownianInterval(0.0, 1.0, y0.shape, entropy=0)
+    bm = brownian(*y0.shape, entropy=0)
     assert_close(solve(sde, "ua_rk2", bm)[-1], y0, 1e-12)
     sde.onset = 0.5 if switch == "in time" else 0.0
     ratio = solve(sde, "ua_rk2", bm, dt=1 / 256)[-1] / y0
