@@ -9,9 +9,6 @@ import torch
 import torchsde
 from torch.nn.functional import pad
 
-from torchsde_ua._methods.stroboscopic import scheme as stroboscopic
-from torchsde_ua._planning.step import Noise
-
 from .support import TAU, Scripted, ode, unmeasured
 from .truths import Linear
 
@@ -119,6 +116,9 @@ def _cubature(dimensions):
 def _solve_with_cubature(sde, support, points, project, h, end):
     """The batch is a law: each point of a support, with each point of a cubature for the noise. Before every kick,
     `project` gives a new support with the same expectations. The solver's own formula does all the rest."""
+    from torchsde_ua._methods.stroboscopic import scheme as stroboscopic
+    from torchsde_ua._planning.step import Noise
+
     true_noise = stroboscopic.platen_noise
 
     def noise(equation, step, drawn, y):

@@ -11,7 +11,6 @@ import torch
 import torchsde
 
 import torchsde_ua
-from torchsde_ua._error import verdict
 
 from ..support import TAU, Driven, Plain, assert_close, ode, one_warning, start
 
@@ -176,6 +175,8 @@ def test_a_training_loop_is_told_once():
 
 
 def test_a_repeated_solve_is_not_measured_again(monkeypatch, method):
+    from torchsde_ua._error import verdict
+
     sde = Driven()
     torchsde.sdeint(sde, start(50), [0, 1], method=method, dt=1 / 16)
     monkeypatch.setattr(verdict, "Measurement", None)

@@ -11,8 +11,6 @@ import torchsde
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchsde_ua._linear import jacobian_search
-
 from ..support import Plain, assert_close, brownian, ode, one_warning
 
 J = torch.tensor([[0.0, 1.0], [-1.0, 0.0]], dtype=torch.float64)
@@ -131,6 +129,8 @@ def test_a_drift_that_is_singular_at_zero():
 
 
 def test_an_ordinary_drift_is_not_searched(monkeypatch):
+    from torchsde_ua._linear import jacobian_search
+
     searched = []
     monkeypatch.setattr(jacobian_search, "_steady_part", lambda *args: searched.append(args))
     solve(Plain(spring(1.0)), torch.ones(3, 2))

@@ -10,9 +10,6 @@ import torch
 import torchsde
 from scipy.special import j0
 
-from torchsde_ua._error import verdict
-from torchsde_ua._planning import planner
-
 from ..support import TAU, Driven, Plain, assert_close, one_warning, start
 
 
@@ -108,6 +105,8 @@ def test_a_compiled_solve_notices_too(change):
 
 
 def test_the_error_is_measured_again_only_for_another_course(monkeypatch):
+    from torchsde_ua._error import verdict
+
     judged, measure = [], verdict._measure
     monkeypatch.setattr(verdict, "_measure", lambda *args: judged.append(None) or measure(*args))
     sde = Plain(lambda t, y: -y + sde.a.exp() * y.sin() * torch.cos(300 * t), a=torch.tensor(2.0, requires_grad=True))
@@ -180,6 +179,8 @@ def test_a_rate_that_training_changes_beside_many_weights(entries, before, after
 
 
 def count_plans(monkeypatch):
+    from torchsde_ua._planning import planner
+
     plans, make = [], planner.with_quadrature
     monkeypatch.setattr(planner, "with_quadrature", lambda *args: plans.append(None) or make(*args))
     return plans

@@ -12,8 +12,6 @@ import pytest
 import torch
 import torchsde
 
-from torchsde_ua._equation import vmap
-
 from ..support import CASES, TAU, Driven, Plain, assert_close, brownian, one_warning, start
 
 DT = 1 / 16
@@ -189,6 +187,8 @@ def test_drifts_that_vmap_refuses(method, wave):
 
 
 def test_public_vmap_serves_if_torch_moves_its_primitives(method, monkeypatch):
+    from torchsde_ua._equation import vmap
+
     bm = brownian(3, 2)
     expected = solve(Driven(), method, bm)
     monkeypatch.setattr(vmap, "_HAS_PRIMITIVES", False)

@@ -1,7 +1,8 @@
-"""What releases 0.1 (713675e) and 0.2 (0d51012) stored. Those commits wrote the fixtures: never regenerate them."""
+"""What the releases stored: 713675e, 0d51012 and 8f0ec69. Those commits wrote the fixtures: never regenerate them."""
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import torchsde
@@ -67,3 +68,22 @@ def test_pickles_of_0_2_load():
     for name, value in stored["expectation fields"].items():
         found = getattr(stored["expectation"], name)
         assert torch.equal(found, value) if isinstance(value, torch.Tensor) else found == value
+
+
+@pytest.mark.parametrize("name", ["ua_auto", "ua_collocation"])
+def test_states_of_0_3_resume_to_the_released_values(name):
+    """Meshes may change between releases, so the values agree to within the error of the method."""
+    stored = torch.load(FIXTURES / "states_8f0ec69.pt", weights_only=True)
+    kerr = Plain(lambda t, z: 1j * (300 + z.abs().square()) * z)
+    for sde, key in (problems.Duffing(1e-3, sigma=0), name), (kerr, f"complex {name}"):
+        y, extra, released = stored[key]
+        ys = torchsde.sdeint(sde, y, [0.5, 1], method=name, dt=1 / 16, extra_solver_state=extra)
+        assert_close((ys[-1] - released).abs(), 0, 1e-3 if name == "ua_auto" else 1e-6)
+
+
+@pytest.mark.parametrize("name", ["explanation", "passage"])
+def test_pickles_of_0_3_load(name):
+    result, printed, fields = torch.load(FIXTURES / "pickles_8f0ec69.pt", weights_only=False)[name]
+    assert repr(result) == printed and len(fields) == 5
+    for field, value in fields.items():
+        np.testing.assert_equal(np.asarray(getattr(result, field)), np.asarray(value))

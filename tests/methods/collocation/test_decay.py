@@ -10,7 +10,6 @@ import torchsde
 from scipy.integrate import solve_ivp
 
 import torchsde_ua
-from torchsde_ua._error.cost import samples_in_step
 
 from ...noise_free import gaussian_moments
 from ...support import TAU, Plain, assert_close, one_warning, slope, unmeasured
@@ -48,6 +47,8 @@ def test_order_is_uniform_in_the_rate_and_the_frequency():
 
 
 def test_the_short_first_steps_do_not_hide_the_cost_of_the_others():
+    from torchsde_ua._error.cost import samples_in_step
+
     sde = Plain(lambda t, y: -3000 * y - y**3 + 3000 * torch.sin(600 * t))
     with unmeasured() as judge:
         seen = torchsde_ua.explain(sde, torch.ones(1, 1), [0, 1], method=METHOD, dt=1 / 32)

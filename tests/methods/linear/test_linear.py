@@ -11,7 +11,6 @@ import torchsde
 
 import torchsde_ua
 from torchsde_ua._equation.degree import NONLINEAR, ZERO, degree_in_state
-from torchsde_ua._equation.recording import record
 
 from ... import noise_free
 from ...support import TAU, Plain, assert_close, brownian, ode
@@ -62,6 +61,8 @@ DEGREES = [
 
 @pytest.mark.parametrize(("f", "degree"), DEGREES)
 def test_degree(f, degree):
+    from torchsde_ua._equation.recording import record
+
     assert degree_in_state(record(f, torch.tensor(0.3), torch.ones(3, 2))[0]) == degree
 
 

@@ -6,13 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchsde_ua._methods.stroboscopic.grids import FEWEST_LEAPT, Layout
-from torchsde_ua._methods.stroboscopic.tableaux import leap_weights
 
 from ...support import assert_close
 
 
 @given(st.integers(5, 10**7))
 def test_a_leap_is_the_binomial_series_to_third_order(k):
+    from torchsde_ua._methods.stroboscopic.tableaux import leap_weights
+
     (turns,), (weights,) = leap_weights(np.array([k]))
     rate, stages = 0.3 / k, np.zeros(3)
     for i, row in enumerate((np.zeros(3), weights[0], weights[1])):

@@ -11,7 +11,6 @@ from scipy.special import ndtr
 from torch import distributions
 
 from torchsde_ua import expectation
-from torchsde_ua._tools.expectation import problem
 from torchsde_ua.problems import HenonHeiles
 
 from ...support import Plain, assert_close, ode, one_warning
@@ -94,6 +93,8 @@ def test_float32_rounding_in_a_resolved_period_does_not_call_for_ever_shorter_st
 
 
 def test_it_follows_the_seed_and_not_the_batches(monkeypatch):
+    from torchsde_ua._tools.expectation import problem
+
     def run(seed):
         torch.manual_seed(seed)
         y0 = distributions.Gamma(torch.tensor([20.0]), 20.0)
