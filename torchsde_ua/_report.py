@@ -2,10 +2,14 @@
 
 import contextlib
 import inspect
+import math
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 _listener: ContextVar["Report | None"] = ContextVar("listener", default=None)
 
@@ -14,6 +18,18 @@ class AccuracyWarning(UserWarning):
     """The solve finished, but something limits its accuracy or speed. The text gives the cause and the remedy."""
 
     topics: tuple[str, ...] = ()  # a word for each of its causes
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The error of a solve, as a share of the range that each component covers. It holds none of the user's objects."""
+
+    error: float  # the largest at the outputs
+    times: np.ndarray  # along the span
+    errors: np.ndarray  # at those
+    sizes: np.ndarray  # the range of each component
+    is_chaotic: bool  # if so, the error is that of the statistics and not of single paths
+    gradient: float = math.nan  # the error of the gradient relative to its norm, if that was measured
 
 
 class Report:

@@ -22,7 +22,7 @@ class Settings:
     order: int | None = None
     tolerance: float | None = None
     hessian: str | None = None
-    progress: bool = False
+    progress: bool | None = None
     checkpoint: bool = False
     fast_linear: Any = None
     compile: bool | None = None

@@ -1,6 +1,7 @@
 """Warnings that follow from the plan, from the settings and from the side effects of the user's functions."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._equation.statefulness import REMEDY
 from .._planning.plan import Plan
+from .._probing.model import Model
 from .._probing.precision import FLOAT64_REMEDY
 from .._report import Report
 from .statistics import SolveStats
@@ -42,11 +44,15 @@ def judge_foreign_adjoint(plan: Plan, name: str, report: Report) -> None:
     found = plan.quadrature
     cycles = found.harmonics * found.step / found.length if found.length else (found.nodes - 4) / math.pi**2
     if cycles > _FOREIGN_CYCLES or found.tables or plan.model.equation.frame is not None:
-        report.add(
-            "adjoint",
-            f"adjoint_method={name!r} does not resolve the oscillation at this `dt`, so the gradient can be wholly "
-            "wrong. Leave `adjoint_method` out.",
-        )
+        report_foreign_adjoint(name, report)
+
+
+def report_foreign_adjoint(name: str, report: Report) -> None:
+    report.add(
+        "adjoint",
+        f"adjoint_method={name!r} does not resolve the oscillation at this `dt`, so the gradient can be wholly "
+        "wrong. Leave `adjoint_method` out.",
+    )
 
 
 def judge_frequency_gradient(plan: Plan, report: Report) -> None:
@@ -69,18 +75,25 @@ def judge_frequency_gradient(plan: Plan, report: Report) -> None:
         )
 
 
-def _ends(stats: SolveStats) -> tuple[torch.Tensor, torch.Tensor]:
-    """Return a few states that the solve visited, and a state beyond each end of its range."""
+def visited_by(stats: SolveStats) -> torch.Tensor:
+    """Return states along one path of a solve, and the two corners of the range of all, one in each row."""
+    if not stats.has_trail:
+        return torch.zeros(0)
     path = stats.trail()[1][0][:, 0]
-    visited = path[:: len(path) // 4 + 1]
-    low, high = stats.low.min(0), stats.high.max(0)
-    return visited, visited.new_tensor(np.stack((low, high)) + np.outer([-_BEYOND, _BEYOND], high - low))
+    return torch.cat((path, path.new_tensor(np.stack((stats.low.min(0), stats.high.max(0))))))
 
 
-def judge_changed_state(plan: Plan, stats: SolveStats, report: Report) -> None:
-    """Warn if f or g remembers its earlier calls, or writes into its argument y."""
-    if baseline := plan.model.equation.baseline:
-        with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed():
+def _ends(visited: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return a few of the visited states, and a state beyond each end of their range."""
+    low, high = visited.aminmax(dim=0)
+    margin = _BEYOND * (high - low)
+    return visited[:: len(visited) // 4 + 1], torch.stack((low - margin, high + margin))
+
+
+def judge_changed_state(model: Model, visited: Callable[[], torch.Tensor], report: Report) -> None:
+    """Warn if f or g remembers its earlier calls, or writes into its argument y. `visited` gives states of the solve."""
+    if baseline := model.equation.baseline:
+        with undisturbed(model.user.owner, model.y.device), untransformed():
             baseline.check()
             if baseline.feeds_back():
                 report.add(
@@ -88,13 +101,13 @@ def judge_changed_state(plan: Plan, stats: SolveStats, report: Report) -> None:
                     "A tensor that one call of `f` or `g` leaves behind enters the value of the next. They are called "
                     f"out of the order of time, so the result is right only if that does not matter. {REMEDY}",
                 )
-            elif stats.has_trail and plan.model.equation.frame is None and baseline.latches(*_ends(stats)):
+            elif model.equation.frame is None and len(states := visited()) and baseline.latches(*_ends(states)):
                 report.add(
                     "memory",
                     "The value of `f` or `g` depends on the states of earlier calls, as with hysteresis. They are "
                     f"called out of the order of time, so the result cannot be trusted. {REMEDY}",
                 )
-    if any(tape and tape.arguments[1].memory in tape.written for tape in plan.model.equation.tapes or ()):
+    if any(tape and tape.arguments[1].memory in tape.written for tape in model.equation.tapes or ()):
         report.add(
             "in-place",
             "`f` or `g` changes its argument `y` in place. It was given a copy, so the state itself was not changed, "

@@ -43,7 +43,7 @@ def choose_backend(schedule: Schedule, request: Request, report: Report) -> Back
     may_compile = request.repeats and plan.settings.compile is None and not plan.settings.plain and plan.model.y.is_cpu
     if may_compile and not transformed() and Cost.of(schedule, request).repays_compiling() and available():
         with contextlib.suppress(Uncompilable):
-            return Compiled(plan, Closure(plan), True, Report())
+            return Compiled(plan, Closure(plan.model, plan.method), True, Report())
     if not plan.settings.compile or plan.settings.plain:
         return Eager(plan)
     if request.controller:
@@ -52,7 +52,7 @@ def choose_backend(schedule: Schedule, request: Request, report: Report) -> Back
     try:
         if transformed():
             raise Uncompilable("it runs under `torch.func` or forward-mode differentiation")
-        return Compiled(plan, Closure(plan), request.method.has_inner_loops, report)
+        return Compiled(plan, Closure(plan.model, plan.method), request.method.has_inner_loops, report)
     except Uncompilable as reason:
         return _eagerly(plan, reason, report)
 

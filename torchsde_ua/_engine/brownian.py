@@ -164,17 +164,39 @@ class SeededSource:
         path = bridge.parts(np.diff(lengths, prepend=0, append=h).clip(0) / h).cumsum(0)
         return [_Bridged(self, (n, 3, i), length, path[i]) for i, length in enumerate(lengths)]
 
+    def _totals(self, mesh: Mesh, numbers: range) -> Tensor | Normals:
+        """The increments of these steps, as standard normal numbers."""
+        return self._normals([(n, 0) for n in numbers])
+
     def block(self, mesh: Mesh, first: int, last: int, shares: np.ndarray | None, wants_halves: bool) -> Drawn:
         numbers = range(first, last)
-        totals, roots = (
-            self._normals([(n, 0) for n in numbers]),
-            torch.from_numpy(np.sqrt(mesh.intervals(first, last)[1])).to(self._like),
-        )
+        totals = self._totals(mesh, numbers)
+        roots = torch.from_numpy(np.sqrt(mesh.intervals(first, last)[1])).to(self._like)
         if shares is None and not wants_halves:
             return Drawn(_scaled, [totals], [roots])
         pieces = self._like.new_tensor(np.tile(_HALVES, (len(numbers), 1)) if shares is None else shares)
         free = self._normals([(n, 1) for n in numbers], pieces.shape[1])
         return Drawn(_in_halves if shares is None else _in_parts, [totals, free], [roots, pieces])
+
+
+class Tabulated(SeededSource):
+    """A source whose path is drawn in advance at some times, so that solves on different meshes can share it."""
+
+    def __init__(self, like: Tensor, channels: int, seed: int, times: np.ndarray) -> None:
+        super().__init__(like, channels, seed)
+        roots = torch.from_numpy(np.sqrt(np.diff(times, prepend=times[0])))[:, None, None]
+        self._times, self._path = times, (self._normals([(-1, n) for n in range(len(times))])[:] * roots).cumsum(0)
+
+    def step(self, mesh: Mesh, n: int) -> Increment:
+        """A step that the table does not hold, as after a monitor has changed the mesh, gets noise of its own."""
+        ends = mesh.time(n), mesh.time(n + 1)
+        first, last = places = np.searchsorted(self._times, ends).clip(max=len(self._times) - 1)
+        if np.abs(self._times[places] - ends).max() > 1e-6 * mesh.size(n):
+            return _Bridged(self, (n, 1), mesh.size(n), self.normal((n, 0)) * math.sqrt(mesh.size(n)))
+        return _Bridged(self, (n, 1), mesh.size(n), (self._path[last] - self._path[first]).to(self._like))
+
+    def _totals(self, mesh: Mesh, numbers: range) -> Tensor:
+        return torch.stack([self.step(mesh, n).total() / math.sqrt(mesh.size(n)) for n in numbers])
 
 
 def _scaled(total: Tensor, root: Tensor) -> Noise:

@@ -24,7 +24,7 @@ from .._equation.recording import record
 from .._equation.tape import HIDDEN, STEERS, Tape
 from .._equation.user_errors import UserCodeError
 from .._equation.user_sde import Function
-from .._planning.plan import Plan
+from .._probing.model import Model
 from .._rules.times import as_double
 
 Flat = Callable[..., Sequence[Tensor]]
@@ -40,10 +40,10 @@ class Uncompilable(RuntimeError):
 
 
 class Closure:
-    """The tensors that the plan's equation closes over, and a key that identifies the arithmetic done on them."""
+    """The tensors that the model's equation closes over, and a key that identifies the arithmetic done on them."""
 
-    def __init__(self, plan: Plan) -> None:
-        model, self._method = plan.model, plan.method
+    def __init__(self, model: Model, method: Hashable) -> None:
+        self._method = method
         self.equation, self._start, self._y = model.equation, model.span.start, model.y
         assert self.equation.tapes is not None
         drift = self.equation.tapes.drift if self.equation.f is model.user.f else self._record(self.equation.f)

@@ -1,7 +1,7 @@
 """The time loop, which steps along a mesh and computes the outputs from the states at its points."""
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -9,12 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _progress as progress
 from .._checks.step_log import StepLog, joined, sample_stride
 from .._equation.closure import Hook, Swap
 from .._methods.method import Method
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._planning.step import Increment, Inside, State
+from .._probing.model import Model
 from .._rules.mesh import Mesh
 from .._rules.times import as_double
 from .back_ends import Compiled
@@ -59,6 +61,18 @@ class Loop:
     def mesh(self) -> Mesh:
         return self.schedule.mesh
 
+    @property
+    def model(self) -> Model:
+        return self.plan.model
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return self.plan.tensors
+
+    @property
+    def steps(self) -> int:
+        return self.mesh.steps
+
     def hooked(self, *hooks: Hook) -> "Loop":
         """Return a copy with these hooks.
 
@@ -71,12 +85,10 @@ class Loop:
         """Return a copy in which the swap acts on the tensors of the SDE and of the plan."""
         return replace(self, schedule=Schedule(self.plan.swapped(swap)))
 
-    def march(
-        self, state: State, first: int, last: int, wanted: Container[int], tick: Callable[[int], object] | None = None
-    ) -> Iterator[StepLog]:
+    def march(self, state: State, first: int, last: int, wanted: Container[int]) -> Iterator[StepLog]:
         """Step from mesh point `first` to `last`, and yield a log for each stretch of steps.
 
-        The logs hold the states at the `wanted` points. `tick` is called with the number of steps as they are taken.
+        The logs hold the states at the `wanted` points.
         """
         model = self.plan.model
         sampled_bytes = state[0].numel() * state[0].element_size() // sample_stride(model)
@@ -84,15 +96,14 @@ class Loop:
             _COMPILED_STEPS if isinstance(self.backend, Compiled) else _STRETCH_STEPS,
             max(1, _STRETCH_BYTES // sampled_bytes),
         )
-        stride = max(1, (last - first) // _TICKS) if tick else stretch
+        stride = max(1, (last - first) // _TICKS) if self.plan.settings.progress else stretch
         early = [_EARLY_REVIEW] if model.decay and first < _EARLY_REVIEW < last else []
         for start, end in pairwise(sorted({*range(first, last, stretch), *early, last})):
             logs = []
             for block in (b for n in range(start, end, stride) for b in self.schedule.blocks(n, min(n + stride, end))):
                 logs.append(log := self.backend.run(model.equation, block, self.mesh, self.noise, state, wanted))
                 state = log.states[log.last]
-                if tick:
-                    tick(len(block.numbers))
+                progress.advance(len(block.numbers))
             yield joined(logs)
 
     def states(self, state: State, first: int, last: int, wanted: Container[int] = ()) -> dict[int, State]:

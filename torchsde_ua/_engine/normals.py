@@ -52,7 +52,7 @@ def _pairs(streams: np.ndarray, first: int, cos: np.ndarray, sin: np.ndarray) ->
 class Normals:
     """A tensor of normal numbers that is computed only when indexed. Its shape is (keys, ..., paths, channels)."""
 
-    keys: Sequence[int]
+    keys: Sequence[int] | np.ndarray
     shape: tuple[int, ...]
     dtype: torch.dtype
 

@@ -11,27 +11,55 @@ steps at a time. `sdeint_adjoint` replays one at a time, with recursive checkpoi
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from .._equation.ambient import full_precision, transformed
 from .._equation.binding import CHANGED, Binding
+from .._equation.closure import Hook, Swap
 from .._equation.finite import largest
 from .._equation.isolation import undisturbed
 from .._equation.mismatch import mismatch
 from .._equation.watcher import Watcher
-from .._planning.plan import Plan
 from .._planning.step import State
+from .._probing.model import Model
 from .._probing.states import few_states
 from .._rules.times import as_double
-from .loop import Loop
 from .request import Request
 
 _BRANCHES = 32
+
+
+class Loop(Protocol):
+    """The steps of one solve, which can be taken again between any two mesh points."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """Those that the steps depend on, outside the user's functions."""
+
+    @property
+    def steps(self) -> int: ...
+
+    @property
+    def stops(self) -> Container[int]:
+        """The mesh points from which outputs are computed."""
+
+    def hooked(self, *hooks: Hook) -> "Loop": ...
+
+    def swapped(self, swap: Swap) -> "Loop": ...
+
+    def states(self, state: State, first: int, last: int, wanted: Container[int]) -> dict[int, State]:
+        """Return the states at the mesh points `first` and `last`, and at the wanted points between them."""
+
+    def outputs(self, states: Mapping[int, State]) -> dict[int, Tensor]:
+        """Return, by index, the outputs that are computed from these mesh points."""
 
 
 def is_wanted(request: Request) -> bool:
@@ -57,10 +85,10 @@ class Replay:
 
     def attach(self, results: Sequence[Tensor], state: State, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Make (ys, *final state) differentiable in the initial state and in the SDE's tensors."""
-        model = self.loop.plan.model
+        model = self.loop.model
         with undisturbed(model.user.owner, model.y.device):
             y = few_states(model, model.equation.to_original(as_double([model.span.start]), state[0].detach()[None])[0])
-            self._binding = Binding(model.equation, model.span.start, y, tensors, self.loop.plan.tensors)
+            self._binding = Binding(model.equation, model.span.start, y, tensors, self.loop.tensors)
         return _Attach.apply(self, list(results), *state, *tensors)
 
     def gradients(self, of_ys: Tensor, of_state: State) -> list[Tensor | None]:
@@ -91,7 +119,7 @@ class Replay:
         with torch.enable_grad():
             start = tuple(x.detach().requires_grad_() for x in kept[first])
             states = loop.states(start, first, last, loop.stops)
-            state = states[last] if last == loop.mesh.steps else states.pop(last)
+            state = states[last] if last == loop.steps else states.pop(last)
             outputs = loop.outputs(states)
         if last in self.kept:
             _check_replay(kept[first][0], state[0].detach(), kept[last][0])
@@ -107,11 +135,11 @@ def _check_replay(start: Tensor, again: Tensor, original: Tensor) -> None:
         raise RuntimeError(CHANGED)
 
 
-def differentiable_inputs(plan: Plan, watcher: Watcher, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
+def differentiable_inputs(loop: Loop, watcher: Watcher, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
     """Return the tensors, besides the state, that a replayed solve is differentiable in."""
-    for tensor in (*plan.model.trained, *plan.tensors):
+    for tensor in (*loop.model.trained, *loop.tensors):
         watcher.note(tensor)
-    watcher.read(*plan.model.equation.tapes or ())
+    watcher.read(*loop.model.equation.tapes or ())
     if adjoint is None:
         return watcher.tensors
     wanted = set(map(id, adjoint))
@@ -134,5 +162,5 @@ class _Attach(torch.autograd.Function):
                 "Second derivatives (`create_graph=True`) need plain backpropagation: `sdeint` without `checkpoint`."
             )
         _ = ctx.saved_tensors  # raises if a parameter was changed in place
-        with undisturbed(ctx.replay.loop.plan.model.user.owner, of_ys.device), full_precision(of_ys.device):
+        with undisturbed(ctx.replay.loop.model.user.owner, of_ys.device), full_precision(of_ys.device):
             return None, None, *ctx.replay.gradients(of_ys, of_state)

@@ -1,7 +1,7 @@
 """The arguments of one solve, and its result."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -40,6 +40,15 @@ class Request:
     @property
     def span(self) -> Span:
         return Span(self.times[0], self.times[-1])
+
+    @property
+    def is_trivial(self) -> bool:
+        return len(self.times) == 1 or self.state[0].numel() == 0
+
+    def part(self, start: float, end: float, y: Tensor) -> "Request":
+        """A short solve from these states over a part of the span, eagerly and on noise of its own."""
+        settings = replace(self.settings, compile=False)
+        return replace(self, state=(y,), times=(start, end), carried=Carried(start), bm=None, settings=settings)
 
     def problem(self) -> Problem:
         """Record the SDE's functions."""

@@ -1,13 +1,13 @@
 """Runs the loop under the method's monitor, and starts again if that asks for a larger plan."""
 
-import contextlib
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .. import _progress as progress
 from .._checks.monitor import Monitor
 from .._checks.statistics import SolveStats
 from .._checks.step_log import StepLog
@@ -55,12 +55,12 @@ def _attempt(
     checkpoints = {*range(0, steps, stride(steps)), steps}
     wanted: Container[int] = checkpoints | loop.stops.keys()
     states, stats = dict[int, State](), SolveStats(loop.plan.model, steps)
-    with _progress(loop.plan, steps) as tick:
-        for log in loop.march(request.state, 0, steps, wanted, tick):
-            states |= {n: x for n, x in log.states.items() if n in wanted}
-            stats.see(log)
-            if larger := monitor.review(log, partial(_state_at, loop, log), may_restart, report):
-                return larger
+    progress.count(steps)
+    for log in loop.march(request.state, 0, steps, wanted):
+        states |= {n: x for n, x in log.states.items() if n in wanted}
+        stats.see(log)
+        if larger := monitor.review(log, partial(_state_at, loop, log), may_restart, report):
+            return larger
     if larger := monitor.finish(may_restart, report):
         return larger
     # Outputs come last: a query inside a step can change the later increments of a BrownianInterval.
@@ -73,15 +73,3 @@ def _attempt(
 def _state_at(loop: Loop, log: StepLog, point: int) -> Tensor:
     """Recompute the solution at a mesh point inside the log's stretch."""
     return loop.states(log.states[log.first], log.first, point)[point][0].detach()
-
-
-@contextlib.contextmanager
-def _progress(plan: Plan, steps: int) -> Iterator[Callable[[int], object] | None]:
-    """Yield the function that advances a progress bar, or None if no bar is wanted."""
-    if not plan.settings.progress:
-        yield None
-        return
-    from tqdm.auto import tqdm  # slow to import, and it may warn about notebook widgets
-
-    with tqdm(total=steps, desc=plan.method.name, unit="step") as bar:
-        yield bar.update

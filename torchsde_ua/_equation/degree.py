@@ -32,7 +32,8 @@ def degree_in_state(tape: Tape) -> float:
     """
     if not tape.pure:
         return NONLINEAR if tape.may_use(STATE) else 0
-    degrees = {value.memory: ZERO for value, x in (tape.captured | tape.literals).items() if _stays_zero(x)}
+    held = (tape.captured | tape.literals).items()
+    degrees = {value.memory: ZERO for value, _ in held} | {value.memory: 0 for value, x in held if not _stays_zero(x)}
     degrees[tape.arguments[1].memory] = 1
     for op in tape.ops:
         degree = _degree(op, degrees)

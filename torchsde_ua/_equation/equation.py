@@ -9,6 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .. import _progress as progress
 from .ambient import transformed, untransformed, unwrapped
 from .clock import Clock
 from .closure import Hook, Swap
@@ -64,6 +65,7 @@ class Equation:
     def drift(self, times: Tensor, y: Tensor) -> Tensor:
         """Return f(t, y) at each of the times."""
         samples = self._sample("f", times, y)
+        progress.advance(0)
         if count := counter.get():
             count(len(samples) if self.looped else 1, samples)
         return samples
@@ -71,6 +73,19 @@ class Equation:
     def diffusion(self, times: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Return the product g(t, y) v at each of the times."""
         return self._sample("g_prod", times, y, v)
+
+    def plain(self, name: str) -> Function:
+        """Return the function `name`, which is "f" or "g_prod", for one `t` as the clock gives it. It has no frame."""
+        function = getattr(self, name)
+        for hook in () if self.caches and self.forgiving else reversed(self.hooks):
+            function = partial(hook.call, function)
+        is_guarded = self.forgiving or self.guards or name in self.looped
+
+        def call(*args: Tensor) -> Tensor:
+            dtype = args[1].dtype
+            return self._call(function, args, dtype) if is_guarded else _cast(function(*args), dtype)
+
+        return call
 
     @property
     def is_additive(self) -> bool:

@@ -5,14 +5,14 @@ So are `sign`, `abs` and `heaviside` of a, with b = 0. With the modes held, the 
 """
 
 from collections.abc import Callable, Container
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .closure import Hook
-from .equation import Equation
+from .tape import tensors_in
+from .user_sde import Function
 
 _TIE = 1e-30  # far below any gap, and a normal number in float32
 # For each comparison, the sign of a - b at which it gives True.
@@ -33,26 +33,47 @@ class Switches(NamedTuple):
     entries: int = 0
 
     @classmethod
-    def of(cls, equation: Equation, t: Tensor, y: Tensor) -> "Switches":
-        """Find them by one call. The drift must be pure, so that every call makes the same comparisons."""
-        hook = _Comparisons(range(2**62), None)
-        with torch.inference_mode(False), torch.enable_grad():
-            hook.call(equation.f, equation.clock(t).clone(), y.detach().clone().requires_grad_())
-        found = {place: gap for place, gap in hook.gaps.items() if gap.requires_grad and gap.shape[:1] == (len(y),)}
-        return cls(tuple(found), sum(gap[0].numel() for gap in found.values()))
+    def of(cls, f: Function, t: Tensor, *batches: Tensor) -> "Switches":
+        """Find them by one call for each batch. The drift must be pure, so that every call makes the same comparisons.
 
-    def exposed_in(self, equation: Equation) -> Equation:
-        """Return an equation whose drift takes y and then the modes, and gives f and then the switching functions.
+        Batches of two sizes tell the axis of the paths from another that happens to be as long.
+        """
+        found = []
+        for y in batches:
+            hook, tracker = _Comparisons(range(2**62), None), _Dependence(y := y.detach().clone())
+            with torch.no_grad(), tracker:
+                hook.call(f, t.clone(), y)
+            gaps = {place: gap for place, gap in hook.gaps.items() if id(gap) in tracker.derived}
+            found.append({(place, gap[0].numel()) for place, gap in gaps.items() if gap.shape[:1] == (len(y),)})
+        shared = sorted(set.intersection(*found))
+        return cls(tuple(place for place, _ in shared), sum(entries for _, entries in shared))
+
+    def exposed_in(self, f: Function) -> Function:
+        """Return a function of t, y and the modes, which gives the drift and then the switching functions.
 
         A mode of 0 leaves its comparison free.
         """
 
-        def drift(t: Tensor, both: Tensor) -> Tensor:
-            y, hook = both[:, : -self.entries], _Comparisons(self.places, both[:, -self.entries :])
-            values = hook.call(equation.f, t, y.contiguous()), *hook.gaps.values()
+        def exposed(t: Tensor, y: Tensor, modes: Tensor) -> Tensor:
+            hook = _Comparisons(self.places, modes)
+            values = hook.call(f, t, y), *hook.gaps.values()
             return torch.cat([x.reshape(len(y), -1).to(y.dtype) for x in values], 1)
 
-        return replace(equation, f=drift)
+        return exposed
+
+
+class _Dependence(Hook):
+    """Collects the tensors that are computed from y, whether or not autograd follows them."""
+
+    def __init__(self, y: Tensor) -> None:
+        super().__init__()
+        self.derived = {id(y): y}  # holding a tensor keeps its id unique
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if any(id(x) in self.derived for x in tensors_in((args, *(kwargs or {}).values()))):
+            self.derived |= {id(x): x for x in tensors_in(args[0] if result is None else result)}
+        return result
 
 
 class _Comparisons(Hook):

@@ -1,6 +1,5 @@
 """A model of what steps cost, in microseconds. It reads no clock, so what is chosen by it can be repeated."""
 
-from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._probing.model import Model
 from .._probing.time_traits import work
@@ -25,14 +24,16 @@ def samples_in_step(schedule: Schedule) -> int:
 
 def solve_cost(schedule: Schedule, paths: int) -> tuple[float, float]:
     """Return the overhead of the calls in an eager solve, which compiling removes, and the cost of the arithmetic."""
-    plan, (calls, samples) = schedule.plan, _of_the_noise(schedule.plan)
+    plan, (calls, samples) = schedule.plan, _of_the_noise(schedule)
     arithmetic = (samples_in_step(schedule) + samples) * sample_cost(plan.model, paths)
     return plan.mesh.steps * (plan.method.calls + calls) * CALL, plan.mesh.steps * arithmetic
 
 
-def _of_the_noise(plan: Plan) -> tuple[int, int]:
-    """The calls and the samples of a g that depends on the state, in a step of Platen's scheme."""
-    equation = plan.model.equation
+def _of_the_noise(schedule: Schedule) -> tuple[int, int]:
+    """The calls and the samples of g in a step, if it oscillates or depends on the state."""
+    plan, equation = schedule.plan, schedule.plan.model.equation
+    if plan.has_noise_at_nodes:
+        return plan.method.calls, samples_in_step(schedule) * (1 + equation.channels)
     if equation.is_additive or plan.method.weak_order < 2:
         return 0, 0
     calls = 9 if equation.stratonovich else 3

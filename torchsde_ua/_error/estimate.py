@@ -6,7 +6,6 @@ All steps are measured if the budget allows. Otherwise a few runs of steps are, 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,13 +17,14 @@ from .._checks.statistics import SolveStats
 from .._equation.tape import STATE
 from .._methods.collocation.layout import Layout
 from .._methods.collocation.plan import CollocationPlan
-from .._planning.plan import Block, Plan
+from .._planning.plan import Block
 from .._planning.schedule import Schedule
 from .._planning.step import State
 from .._probing.facts import ProbedFacts
 from .._probing.rounding import to_numpy
 from .._probing.states import random_noise
 from .._probing.time_traits import has_jumps, has_kinks
+from .._report import Estimate
 from .._rules.times import as_double, scattered
 from .cost import CALL, sample_cost, samples_in_step, solve_cost
 from .local import (
@@ -41,7 +41,6 @@ from .local import (
     truncated,
 )
 from .propagation import linearised
-from .weak import weak_error
 
 _PATHS = 8, 3, 1  # if the budget pays for all their steps, for a few, and for none
 _RUNS = 4
@@ -51,7 +50,6 @@ _FEW_PANELS = 32  # of a step whose whole reference the budget cannot pay for; a
 _FAR_OFF = 0.02  # the sum of the local errors, from which the Jacobians of the method may be wrong too
 _FORGOTTEN = 1.0  # the e-foldings over a run, from which a decay is told from the swing of an oscillation
 _MIXED = 0.25  # a rotating component counts as at least this share of what the others could give it
-_LIVELY = 0.4  # the share of a perturbation that a step changes, from which the weak error of the noise is measured
 _A_CYCLE = 0.3  # about the `oscillating_share` of one cycle of a sinusoid
 _ULPS = 2000  # a range counts as at least so many roundings of the state
 _FIELD, _MINOR = 8, 0.03  # in a state of more components, each counts as at least this share of the widest
@@ -74,17 +72,6 @@ THOROUGH = Effort(4, 3e5, 3e6, 1e-14, 64)  # for `explain`
 
 def effort_for(tolerance: float) -> Effort:
     return QUICK._replace(least=3e4, negligible=tolerance / 30)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The error of a solve. It holds none of the user's objects."""
-
-    error: float  # the largest at the outputs
-    times: np.ndarray  # mesh points
-    errors: np.ndarray  # at those
-    sizes: np.ndarray  # the range of each component
-    is_chaotic: bool  # if so, the error is that of the statistics and not of single paths
 
 
 class LocalErrors(NamedTuple):
@@ -197,20 +184,10 @@ class Measurement:
     @cached_property
     def estimate(self) -> Estimate:
         times, errors = self._along(self.local)
-        error = max(self._at_outputs(times, errors), self.noise_error, self._weak_error())
+        error = max(self._at_outputs(times, errors), self.noise_error)
         if self._stats.is_lost:  # the range of a state that ran away is no scale for the errors on its way
             error = max(error, min(float(np.abs(self._scaled(self.local)).max()), 1.0))
         return Estimate(error, times, errors, self.ranges, bool((self._discounts < 1).any()))
-
-    def _weak_error(self) -> float:
-        """A lower bound, for steps in which the drift does much to the noise. `ua_auto` measures its own."""
-        plan, flow = self.plan, self._flow
-        is_plain = (type(plan) is Plan or isinstance(plan, CollocationPlan)) and plan.method.state_size == 1
-        if not (self._is_noisy and is_plain) or self._is_tabulated or plan.settings.tolerance or self._stats.is_lost:
-            return 0.0
-        if np.median(np.abs((flow.images * flow.directions).sum(3) - 1).max(2)) < _LIVELY or plan.model.decay:
-            return 0.0
-        return weak_error(self._schedule, self._stats, self.sizes, self._memory(False))[0]
 
     @cached_property
     def hidden(self) -> float:

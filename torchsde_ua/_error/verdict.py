@@ -13,9 +13,9 @@ from .._equation.memory import Memory
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._probing.precision import FLOAT64_REMEDY
-from .._report import Report
+from .._report import Estimate, Report
 from .advice import advise
-from .estimate import CLOSE, QUICK, THOROUGH, Estimate, Measurement, effort_for
+from .estimate import CLOSE, QUICK, THOROUGH, Measurement, effort_for
 
 LARGE = 0.05  # the error that is worth a warning
 NOTICEABLE = 6e-3  # that for an error which a shorter step would not reveal

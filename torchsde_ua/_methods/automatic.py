@@ -4,6 +4,6 @@ from .high_order import Collocation
 
 
 class Automatic(Collocation):
-    """Chooses the method and the step, so that the measured error meets the option `tolerance`. It ignores `dt`."""
+    """Chooses its steps, so that the measured error meets the option `tolerance`. It ignores `dt`."""
 
     name = "ua_auto"

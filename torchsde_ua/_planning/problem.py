@@ -99,9 +99,13 @@ def wrap_equation(
 def bare(plan: Plan) -> Plan:
     """The plan without the user's objects, so that keeping it keeps none of them alive. `rewrap` undoes that."""
     nothing: Any = None
-    equation = replace(plan.model.equation, f=nothing, g_prod=nothing, tapes=None, baseline=None)
-    model = replace(plan.model, user=nothing, equation=equation, trained=(), parameters=())
-    return replace(plan, model=model, settings=nothing)
+    return replace(plan, model=bare_model(plan.model), settings=nothing)
+
+
+def bare_model(model: Model) -> Model:
+    nothing: Any = None
+    equation = replace(model.equation, f=nothing, g_prod=nothing, tapes=None, baseline=None)
+    return replace(model, user=nothing, equation=equation, trained=(), parameters=())
 
 
 def rewrap(problem: Problem, known: Model, fast: FastPart | None) -> Model:

@@ -1,6 +1,7 @@
 """A plan laid on a mesh: the tensors of every step, built when they are first needed."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -27,6 +28,12 @@ class Schedule:
         other = Schedule(plan)
         other._pages, other._others = self._pages, self._others
         return other
+
+    def on_paths(self, rows: list[int]) -> "Schedule":
+        """For these paths alone, without a graph."""
+        thin = replace(self.plan, model=replace(self.plan.model, y=self.plan.model.y[rows]))
+        with torch.no_grad():  # tables that need a graph are not shared
+            return Schedule(thin) if any(x.requires_grad for x in thin.tensors) else self.shared_with(thin)
 
     def blocks(self, first: int, last: int) -> Iterator[Block]:
         """Consecutive steps from mesh point `first` to `last`. They are numbered from the start of the mesh."""

@@ -45,6 +45,8 @@ class AdjointRouter:
         """
         call, rest = _AdjointCall(*args[: len(_AdjointCall._fields)]), args[len(_AdjointCall._fields) :]
         forward, ours = call.solver, call.method in self._solvers
+        if ours and call.adjoint_method == "adjoint_reversible_heun":  # it can only reverse torchsde's own steps
+            call = call._replace(adjoint_method=call.method)
         if call.adjoint_method not in self._solvers:
             if ours:
                 forward.options.share_brownian_path()
@@ -59,7 +61,10 @@ class AdjointRouter:
             return ys, *extras
 
         # The values come from one solve, and the gradient from another on the same Brownian path.
-        options = Options({**(forward.options if ours else {}), **call.options})
+        shared = {
+            name: x for name, x in forward.options.items() if name != "tolerance" or call.adjoint_method == call.method
+        }
+        options = Options({**(shared if ours else {}), **call.options})
         if ours:
             forward.options.share_brownian_path()
             options.times = forward.options.times

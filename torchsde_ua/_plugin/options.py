@@ -60,7 +60,7 @@ def read_settings(options: Mapping[str, Any], sde: Any, paths: int) -> Settings:
         order=_whole_number("order", options, ORDERS),
         tolerance=_tolerance(options.get("tolerance")),
         hessian=hessian,
-        progress=_switch("progress", options),
+        progress=None if options.get("progress") is None else _switch("progress", options),
         checkpoint=_switch("checkpoint", options),
         fast_linear=_declared("fast_linear", options, sde),
         compile=None if options.get("compile") is None else _switch("compile", options),

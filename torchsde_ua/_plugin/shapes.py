@@ -30,7 +30,7 @@ class Flattened(torch.nn.Module):
         renamed = {_NAMES[key]: name for key, name in (names or {}).items() if key in _NAMES}
         for name, results in _RESULTS.items():
             is_replaced = name not in renamed and {"f_slow": "f", "g_prod": "g"}.get(name) in renamed
-            if not is_replaced and (function := getattr(sde, renamed.get(name, name), None)):
+            if not is_replaced and callable(function := getattr(sde, renamed.get(name, name), None)):
                 setattr(self, name, self._flat(function, renamed.get(name, name), results))
 
     def _flat(self, function: Callable[..., Any], name: str, results: str) -> Callable[..., Any]:

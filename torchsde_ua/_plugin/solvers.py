@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _progress as progress
+from .._control.solve import solve_automatically
 from .._engine.adaptive import Controller
-from .._engine.automatic import solve_automatically
 from .._engine.mapping import solve_members
 from .._engine.request import Request
 from .._engine.solve import solve
@@ -83,7 +84,8 @@ class Solver(_Base):
             request = self.request(y0, ts, listed, extra)
         run = partial(solve_automatically if self.method is Automatic else solve, report=self.report)
         # `jacfwd` maps over the tangents alone, which the solve never reads.
-        solution = solve_members(request, run) if is_mapped() and not is_forward_mode() else run(request)
+        with progress.showing(self.method.name, self.settings.progress):
+            solution = solve_members(request, run) if is_mapped() and not is_forward_mode() else run(request)
         if self.speaks:
             self.report.emit()
         results = [solution.ys, *solution.paths]

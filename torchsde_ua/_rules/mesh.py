@@ -99,7 +99,9 @@ class Mesh:
 class ListedMesh(Mesh):
     """The steps that adaptive stepping chose, or those of a `parent` that was cut."""
 
-    def __init__(self, times: Sequence[float], parent: Mesh | None = None, sliver: float = math.inf) -> None:
+    def __init__(
+        self, times: Sequence[float] | np.ndarray, parent: Mesh | None = None, sliver: float = math.inf
+    ) -> None:
         self._times, self._sliver = times, min(sliver, parent._sliver) if parent else sliver
         self.span, self.steps = Span(times[0], times[-1]), len(times) - 1
         self.dt, self._slack = (parent.dt, parent._slack) if parent else (float(np.diff(times).max()), 0.0)

@@ -1,11 +1,18 @@
 """The one budget that bounds the cost of reading a signal and of planning for it."""
 
 import math
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
+
+from .. import _progress as progress
 
 MOST_WORK = 6e7  # of one scan through the span, which then takes about a minute
 MOST_CALLS = 1e6  # of one scan through the span, where each sample is a call from Python
 ENTRIES_A_UNIT = 500  # of plain arithmetic on tensors, that take as long as one sample of a small SDE
+
+# If set, it is told the work of each run of a traced signal, so that a caller can bound a whole try.
+meter: ContextVar[Callable[[float], None] | None] = ContextVar("meter", default=None)
 
 
 class OverBudget(Exception):
@@ -37,5 +44,6 @@ class Budget:
 
     def spend(self, samples: float, cost: float) -> None:
         self.expect(samples, cost)
+        progress.advance(0)
         self.samples -= samples
         self.work -= samples * cost

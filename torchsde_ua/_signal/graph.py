@@ -18,6 +18,7 @@ from .._equation.tape import TIME, Op, Tap, Tape, Value
 from .._equation.vmap import vmap
 from .._rules.times import Span, as_double
 from .anatomy import Anatomy, Form, phase_of
+from .budget import ENTRIES_A_UNIT, meter
 from .enclosure import Interval, enclose, hull
 from .operations import Kind, name_of, timed_inputs
 from .program import Program, Registers, outputs_of
@@ -180,6 +181,8 @@ def _flat(taps: Sequence[Tensor]) -> Tensor:
 
 def _in_batches(function: Callable[..., Tensor], program: Program, slow: np.ndarray, fast: np.ndarray) -> np.ndarray:
     most = max(1, _ENTRIES_A_CALL // program.entries)
+    if spend := meter.get():
+        spend(slow.size * slow.ndim**2 * max(program.entries / ENTRIES_A_UNIT, 1))  # bounds take several runs
     try:
         with untransformed(), torch.no_grad():
             batches = zip(as_double(slow).split(most), as_double(fast).split(most))

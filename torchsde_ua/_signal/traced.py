@@ -84,16 +84,20 @@ class Atoms(Source):
         sizes = self.sizes(np.maximum(high, -low))
         allowed = np.where(self._whole, 0, high - low) + _HIDDEN * sizes
         coarse = self._excess(starts + lengths * [0, 1], low, high)[:, 0]
-        suspects = (coarse > allowed).any(1)
-        if suspects.any():
-            fine = self._excess(
-                (starts + lengths * _graded(lengths.max() / self.grain))[suspects], low[suspects], high[suspects]
-            )
-            fades = fine < np.minimum(coarse / (_PARTS / 2), allowed + _HARMLESS * sizes)[suspects, None]
-            doubts = (fine > allowed[suspects, None]) & ~fades
-            # Doubt in every part, down to the shortest, is no feature: the bounds are useless, so samples must decide.
-            useless = doubts.all(1) & (lengths[suspects] <= longest_panel(self._fallback))
-            suspects[suspects] = (doubts.any(1) & ~useless).any(1)
+        suspects, is_settled = (coarse > allowed).any(1), np.zeros(len(starts), bool)
+        # On so short a panel, samples decide where the bounds cannot.
+        is_short = lengths <= longest_panel(self._fallback)
+        for cuts in np.linspace(0, 1, _PARTS + 1), _graded(lengths.max() / self.grain):
+            if not (some := suspects & ~is_settled).any():
+                break
+            fine = self._excess((starts + lengths * cuts)[some], low[some], high[some])
+            harmless = np.where(is_short, np.inf, allowed + _HARMLESS * sizes)
+            fades = fine < np.minimum(coarse / (_PARTS / 2), harmless)[some, None]
+            doubts = (fine > allowed[some, None]) & ~fades
+            # Doubt in every part, down to the shortest, is no feature: the bounds are useless.
+            useless = doubts.all(1) & is_short[some] & (len(cuts) > _PARTS + 1)
+            suspects[some] = (doubts.any(1) & ~useless).any(1)
+            is_settled[some] = doubts[:, 1:-1].any((1, 2)) & ~is_short[some, 0]
         return suspects
 
     def _excess(self, cuts: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

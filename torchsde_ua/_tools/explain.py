@@ -74,5 +74,7 @@ def explain(
         error, errors = estimate.error, np.stack((estimate.times, estimate.errors))
     note = "; the flow is chaotic, so this is the error of its statistics" * bool(estimate and estimate.is_chaotic)
     rows = account.rows() | {"estimated error": f"{error:.1e} of the range{note}"}
+    if estimate and not np.isnan(estimate.gradient):
+        rows["error of the gradient"] = f"{estimate.gradient:.1e} of its norm"
     rows |= {f"warning: {topic}": message for topic, message in report.messages.items()}
-    return Explanation(ys, error, rows, account.plan.mesh.points, errors)
+    return Explanation(ys, error, rows, account.summary.mesh.points, errors)

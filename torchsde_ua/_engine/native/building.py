@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._equation.user_errors import UserCodeError, guarded
-from ..flat import Flat, Uncompilable, agree, cause_of, pull_back, remembered, summary
+from ..flat import Closure, Flat, Uncompilable, agree, cause_of, pull_back, remembered, summary
+from . import machine
 from .gradient import march_with_gradient
 from .graph import Kind, Unsupported, record
 from .loops import marked
@@ -40,6 +41,14 @@ class Scans(NamedTuple):
             return march_with_gradient(program, self.forward, self.reverse, kept, every)
         marched, dtype = program.march(self.forward, kept, every), program.inputs[0].dtype
         return marched._replace(states=[x for part in marched.states for x in part.to(dtype).unbind()])
+
+
+def check_support(y: Tensor, closure: Closure) -> None:
+    """Raise `Unsupported` if no step of this SDE can become a loop."""
+    if not all(x.is_cpu and x.layout == torch.strided for x in (y, *closure.tensors)):
+        raise Unsupported("the SDE is not on the CPU, or has sparse tensors")
+    if fault := machine.numba_fault():
+        raise machine.NoNumba(fault)
 
 
 def scans_of(program: Program, key: Hashable) -> Scans:

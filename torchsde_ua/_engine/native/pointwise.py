@@ -143,6 +143,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "sub": lambda a, b, alpha=1: a - b * alpha,
     "rsub": lambda a, b, alpha=1: b - a * alpha,
     "mul": lambda a, b: a * b,
+    "addcmul": lambda x, a, b, value=1: x + a * b * value,
     "div": _divide,
     "floor_divide": lambda a, b: _divide(a, b, "floor"),
     "remainder": _remainder,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..flat import Closure, Flat
@@ -12,6 +13,15 @@ from .graph import Kind
 from .scan import Laid, Scan, doubles
 
 Input = Tensor | Normals
+
+# The most values that torch holds for one run of the loop, which then takes some tens of milliseconds.
+MOST_ENTRIES = 2**24
+_MOST_INDICES = 4096  # the most entries of an integer tensor that is compiled in as a constant, as indices must be
+
+
+def kind_of_held(x: Tensor) -> Kind:
+    """Return the kind of a tensor that the SDE closes over."""
+    return Kind.CONSTANT if x.dtype in (torch.int64, torch.int32) and x.numel() <= _MOST_INDICES else Kind.FIXED
 
 
 class Marched(NamedTuple):

@@ -35,6 +35,8 @@ class Laid(NamedTuple):
     @classmethod
     def of(cls, tensor: Tensor, steps: int, stacked: bool) -> "Laid":
         """Lay out a tensor that has a first axis over the steps if `stacked`, and otherwise serves every step."""
+        if stacked and not tensor.stride(0):
+            tensor, stacked = tensor[0], False
         tensor = as_doubles(tensor).contiguous()
         stride = 8 * tensor.stride(0) if stacked else 0
         return cls(tensor.data_ptr() + stride * np.arange(steps), tensor)
@@ -47,7 +49,7 @@ class Laid(NamedTuple):
         return cls(addresses)
 
     @classmethod
-    def normals(cls, keys: Sequence[int]) -> "Laid":
+    def normals(cls, keys: Sequence[int] | np.ndarray) -> "Laid":
         """Have the loop draw normal numbers itself, with one key for each step."""
         return cls(np.array(keys, np.int64), None, fields.DRAWN)
 

@@ -13,16 +13,12 @@ from ..._planning.step import Increment, State, Step
 from ..._rules.mesh import Mesh
 from ..brownian import Drawn, Source, stacked_noise
 from ..flat import Closure
-from . import machine
-from .building import Scans, scans_of
-from .graph import Kind, Unsupported
-from .program import Program
+from .building import Scans, check_support, scans_of
+from .graph import Kind
+from .program import MOST_ENTRIES, Program, kind_of_held
 
 # The kinds of the state, the step's common and own weights, and the noise's per-path and per-step tensors.
 _KINDS = Kind.PATH, Kind.TIMED, Kind.TIMED, Kind.PATH, Kind.TIMED
-_MOST_INDICES = 4096  # the most entries of an integer tensor that is compiled in as a constant, as indices must be
-# The most values that torch holds for one run of the loop, which then takes some tens of milliseconds.
-_MOST_ENTRIES = 2**24
 
 
 class Native:
@@ -30,12 +26,12 @@ class Native:
 
     def __init__(self, plan: Plan, closure: Closure) -> None:
         self._method, self._closure, self._every = plan.method, closure, sample_stride(plan.model)
-        self._most = max(1, _MOST_ENTRIES // plan.model.y.numel())  # the most steps in one run
+        self._most = max(1, MOST_ENTRIES // plan.model.y.numel())  # the most steps in one run
 
     def run(
         self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
     ) -> StepLog:
-        self._check(state[0])
+        check_support(state[0], self._closure)
         first, last, logs = int(block.numbers[0]), int(block.numbers[-1]) + 1, list[StepLog]()
         while first < last:
             end, start = min(first + self._most, last), int(block.numbers[0])
@@ -67,12 +63,6 @@ class Native:
             results += scans.march(program, range(program.steps), starts[0].shape[1]).states[: program.steps]
         return results
 
-    def _check(self, y: Tensor) -> None:
-        if not all(x.is_cpu and x.layout == torch.strided for x in (y, *self._closure.tensors)):
-            raise Unsupported("the SDE is not on the CPU, or has sparse tensors")
-        if fault := machine.numba_fault():
-            raise machine.NoNumba(fault)
-
     def _compile(
         self, equation: Equation, block: Block, drawn: Drawn, state: State, chained: bool
     ) -> tuple[Program, Scans]:
@@ -92,14 +82,10 @@ class Native:
             return [*state, combine(step.check, samples.detach()).abs().amax(1)]
 
         kinds = [kind for kind, group in zip(_KINDS, groups) for _ in group]
-        kinds += [Kind.CONSTANT if _indexes(x) else Kind.FIXED for x in held]
+        kinds += map(kind_of_held, held)
         program = Program(
             function, kinds, [x for group in groups for x in group], len(state), len(block.numbers), closure, chained
         )
         scans = scans_of(program, (drawn.noise, ends))
-        self._most = max(1, min(self._most, _MOST_ENTRIES // scans.entries))
+        self._most = max(1, min(self._most, MOST_ENTRIES // scans.entries))
         return program, scans
-
-
-def _indexes(x: Tensor) -> bool:
-    return x.dtype in (torch.int64, torch.int32) and x.numel() <= _MOST_INDICES

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._rules.gauss import gauss_nodes
+from ..._rules.times import Span
 from ..._signal.profile import Profile
 from ..._signal.signal import Signal
 from .tableaux import NO_LEAP, integrals, leap
@@ -85,6 +86,7 @@ class Layout:
     period: float | None
     jumps: np.ndarray  # that the user declared
     windows: np.ndarray | None = None  # rows of a start and an end, if only these parts of the span are needed
+    holds_carriers: bool = False  # whether the fast carriers are left to the caller, though they have no period
 
     @classmethod
     def of(cls, signal: Signal, jumps: tuple[float, ...], windows: np.ndarray | None = None) -> "Layout":
@@ -93,7 +95,7 @@ class Layout:
     @cached_property
     def envelope(self) -> Profile:
         """The profile of all that does not repeat with the period, with the rates of its carriers included."""
-        slowest = self.signal.slowest if self.period else math.inf
+        slowest = self.signal.slowest if self.period or self.holds_carriers else math.inf
         some = None if self.period else self.windows
         edges, rates, breakpoints = self.signal.profile(slowest) if some is None else self.signal.within(some)
         # Where samples could not resolve the signal, the defects of the steps must find the panels.
@@ -154,12 +156,10 @@ class Layout:
             for some, grid in self._leaping(starts[index], lengths[index], periods[index], resolution):
                 yield index[some], grid
 
-    def edges(self, longest: float) -> np.ndarray:
-        """Those of panels that resolve the whole span, and are no longer than this."""
-        span = self.signal.span
+    def pieces(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
+        """Cut a part of the span at the signal's edges. Return the cuts, and the panels between them."""
         pieces = self._pieces(np.array([span.start]), np.array([span.length]), 1)
-        pieces = pieces._replace(counts=np.maximum(pieces.counts, np.ceil(pieces.widths / longest - 1e-6).astype(int)))
-        return np.append(span.start + pieces.edges(np.zeros(1, int), int(pieces.totals[0]))[0, :-1], span.end)
+        return np.append(span.start + pieces.offsets, span.end), pieces.counts
 
     def _leaping(
         self, starts: np.ndarray, lengths: np.ndarray, periods: np.ndarray, resolution: Resolution

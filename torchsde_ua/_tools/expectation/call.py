@@ -76,7 +76,7 @@ def expectation(
         seconds = math.inf if max_seconds in (None, math.inf) else positive_number("max_seconds", max_seconds, "")
         if (options or {}).get("tolerance") is not None:
             raise ValueError("`expectation` takes `atol` and `rtol`, and no option `tolerance`. Leave it out.")
-        progress = progress or read_settings(options or {}, sde, 1).progress
+        progress = progress or bool(read_settings(options or {}, sde, 1).progress)
         initial = Initial(y0, points)
         functions = Functions(sde, fn, initial.like, ts)
         first_step = goal.first_step(functions.times[-1] - functions.times[0])

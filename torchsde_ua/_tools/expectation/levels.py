@@ -94,7 +94,7 @@ class Sampler:
                     self.problem.functions.check_independent(batch.ys)
                     share = share._replace(
                         hidden=hidden_error(self.problem, batch, level.scheme.method),
-                        steps=batch.report.account.plan.mesh.steps if batch.report.account else 0,
+                        steps=batch.report.account.summary.mesh.steps if batch.report.account else 0,
                     )
                 tally = Tally.of(batch.ys, batch.values, points, counts, self.problem.observe)
             share = share._replace(tally=share.tally.joined(tally) if share.tally else tally)

@@ -106,9 +106,8 @@ class Problem:
         with Report().listening() as report, torch.no_grad():
             y0, ts = self.initial.draw(points), self._as_ts(self.functions.times)
             torchsde.sdeint(self.functions.sde, y0, ts, None, "ua_auto", options=options)
-        plan = report.account.plan
-        method = "ua_rk2" if plan.method.name == "ua_auto" else plan.method.name  # the levels need a fixed step
-        return Scheme(method, math.inf if "finite" in report.messages else plan.stepping.mesh.dt)
+        method, dt = report.account.summary.fixed_step
+        return Scheme(method, math.inf if "finite" in report.messages else dt)
 
     def _as_options(self, defaults: Mapping[str, Any]) -> Options:
         return Options({**defaults, **self._options})

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import _progress as progress
 from ..._engine.request import Request
 from ..._equation.ambient import sheltered
 from ..._equation.dispatching import untraced
@@ -82,7 +83,8 @@ def _solve(sde: Any, y0: Tensor, ts: Any, event: Any, method: str, dt: float | N
     varied, report = [start, y0, *_captured(request)], Report()
     with undisturbed(request.user.owner, y0.device), sheltered(request.user, y0.device) as user:
         passing = Passing(replace(request, user=user, state=(request.state[0].detach(),)), distances, start, report)
-        passing.run()
+        with progress.showing("first_passage", request.settings.progress):
+            passing.run()
     report.emit()
     time = torch.from_numpy(passing.time).to(y0.device, request.clock.dtype)
     time, state, ys = _NoGradient.apply((time, shaped(passing.y), shaped(passing.ys)), *varied)

@@ -8,25 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._engine.back_ends import choose_backend
-from ..._engine.brownian import SeededSource, draw_seed
-from ..._engine.choosing import DEFAULT_TOLERANCE, choose
-from ..._engine.loop import Loop, locate_outputs
-from ..._engine.pilot import Choice, Trial, try_choice
-from ..._engine.preparing import prepare
+from ..._control.choice import Long
+from ..._control.goal import DEFAULT_TOLERANCE
+from ..._engine.brownian import draw_seed
 from ..._engine.request import Request
-from ..._engine.run import run
 from ..._equation.user_sde import Function
 from ..._error.verdict import LARGE
 from ..._methods.automatic import Automatic
 from ..._planning.plan import Carried
-from ..._planning.schedule import Schedule
 from ..._probing.rounding import to_numpy
 from ..._probing.states import typical_rows
 from ..._report import Report
 from ..._rules.mesh import Mesh
 from ..._rules.times import scattered
 from .crossings import Crossings, Search
+from .steps import PILOT_STEPS, LongLeg, ShortLeg, Steps, piloted
 from .watched import Watched
 
 _FIRST_STEPS, _MOST_STEPS = 16, 1024  # of a leg
@@ -94,7 +90,7 @@ class Passing:
     def _has_dt(self) -> bool:
         return self._request.method is not Automatic and self._request.dt < math.inf
 
-    def _choose(self) -> Choice:
+    def _choose(self) -> Steps:
         """A step over which the path is a bridge and that a pilot finds accurate, unless the user gave one."""
         left, tile = self._request.span.end - self._now, self._tiles()[0]
         watched = Watched(self._from_now(tile, self._now + min(left, self._horizon)), self._event)
@@ -102,12 +98,12 @@ class Passing:
         dt, is_noisy = self._bridged_step(watched, tile, left)
         is_exact = not is_noisy and self.y.element_size() == 8
         trial = self._piloted(dt, left, self._tolerance * (_WITHOUT_NOISE if is_exact else 1))
-        dt, period = trial.choice.dt, watched.signal.period
+        dt, period = trial.dt, watched.signal.period
         if max(trial.error if math.isfinite(trial.error) else 0, (dt * self._rates[0]) ** 2 / 8) > LARGE:
             remedy = "Lower `dt`, or leave it out." if self._has_dt else "Check that the SDE is smooth near there."
             self._report.add("stiff", f"The steps of `first_passage` are too long near t={self._now:.6g}. {remedy}")
         self._horizon = 4 * _MOST_STEPS * dt
-        return trial.choice._replace(dt=period * math.floor(dt / period + 1e-6) if period and dt > 2 * period else dt)
+        return trial._replace(dt=period * math.floor(dt / period + 1e-6) if period and dt > 2 * period else dt)
 
     def _bridged_step(self, watched: Watched, tile: np.ndarray, left: float) -> tuple[float, bool]:
         """The longest step that the rates at some paths allow, and whether those have noise."""
@@ -126,21 +122,15 @@ class Passing:
             dt = self._within_reach(watched, some, dt)
         return dt, bool(watched.around(*some, 0 * times)[0].any())
 
-    def _piloted(self, dt: float, left: float, tolerance: float) -> Trial:
+    def _piloted(self, dt: float, left: float, tolerance: float) -> Steps:
         """A pilot of a few steps. A path may blow up beyond the boundary, so one that fails is tried on less time."""
-        method, settings = self._request.method, replace(self._request.settings, tolerance=tolerance)
+        settings = replace(self._request.settings, tolerance=tolerance)
         for _ in range(_RETRIES):
-            pilot = self._from_now(self._tiles()[0], self._now + min(8 * dt, left))
-            pilot = replace(pilot, repeats=4 * pilot.repeats, settings=settings)
-            if method is Automatic:
-                trial = choose(pilot)
-            else:
-                trial = try_choice(pilot, Choice(method, settings.order, dt, tolerance), None)
-            trial = trial._replace(choice=trial.choice._replace(dt=min(dt, trial.choice.dt)))
-            if self._has_dt or trial.error <= max(tolerance, 1e3 * trial.rounding):
+            pilot = self._from_now(self._tiles()[0], self._now + min(PILOT_STEPS * dt, left))
+            if (steps := piloted(replace(pilot, settings=settings), dt)).is_met:
                 break
-            dt /= 4 if trial.error > 16 * tolerance else 2
-        return trial
+            dt /= 4
+        return steps
 
     def _within_reach(self, watched: Watched, rows: tuple[np.ndarray, Tensor, np.ndarray], dt: float) -> float:
         """Shorten the step until its noise moves a typical path's event by less than its size, and nearly linearly."""
@@ -161,18 +151,20 @@ class Passing:
         """Within a step h, a path departs from the bridge by about (h f')² / 8 and h g'² / 10 of its size."""
         return float((np.array([math.sqrt(8 * self._tolerance), 10 * self._tolerance]) / rates.clip(1e-300)).min())
 
-    def _leg(self, choice: Choice, end: float) -> bool:
+    def _leg(self, choice: Steps, end: float) -> bool:
         """Take the paths to the time `end`. Do nothing and return False if they turn out to need shorter steps."""
         tiles, outputs = self._tiles(), np.array(self._request.times)
-        request = choice.applied_to(self._from_now(tiles[0], end))
+        request = self._from_now(tiles[0], end)
         inside = np.flatnonzero((outputs > self._now) & (outputs <= end))
         # All mesh points are outputs, or a linear SDE would take its whole span in one step.
         points = Mesh(request.span, choice.dt, self._now, request.precision).cut(outputs[inside]).points
-        request = replace(request, times=points.tolist())
-        schedule, cache = prepare(request, self._report)
-        watched, results = Watched(request, self._event), list[Any]()
+        leg = (LongLeg if isinstance(choice.route, Long) else ShortLeg)(
+            replace(request, times=points.tolist()), choice, self._report
+        )
+        watched, results = Watched(leg.request, self._event), list[Any]()
         for tile in tiles:
-            times, ys, schedule = self._solved(replace(request, state=(self.y[tile],)), schedule)
+            times, ys = leg.solve(self.y[tile], int(self._generator.integers(2**62)))
+            self._solves += 1
             is_alive = np.zeros(len(tile), bool)
             is_alive[np.unique(tile, return_index=True)[1]] = True
             search = Search(
@@ -191,23 +183,8 @@ class Passing:
             self.y[tile[moving]], self.ys[inside[:, None], tile[is_alive]] = last[moving], kept
             stopped = tile[found.path]
             self.time[stopped], self.y[stopped], self.which[stopped] = found.time, found.state, found.which
-        cache.note(schedule.plan)
         self._now = end
         return True
-
-    def _solved(self, request: Request, schedule: Schedule) -> tuple[np.ndarray, Tensor, Schedule]:
-        """The states at all mesh points and output times. Their error is left to the pilots, which end sooner."""
-        noise = SeededSource(request.state[0], request.user.channels, int(self._generator.integers(2**62)))
-
-        def make_loop(schedule: Schedule) -> Loop:
-            mesh = schedule.mesh
-            times = np.union1d(mesh.points, [t for t in request.times if not mesh.locate(t)[1]]).tolist()
-            backend = choose_backend(schedule, request, self._report)
-            return Loop(request.method, schedule, backend, noise, times, locate_outputs(mesh, times))
-
-        result = run(request, schedule, make_loop, lambda steps: steps, self._report)
-        self._solves += 1
-        return np.array(result.loop.times), result.ys, result.loop.schedule
 
     def _is_outgrown(self, watched: Watched, times: np.ndarray, ys: Tensor, found: Crossings, dt: float) -> bool:
         """Whether the step is twice too long for states inside that the leg has reached. If so, raise the rate."""

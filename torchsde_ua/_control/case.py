@@ -1,0 +1,151 @@
+"""What is known of a solve before any step is taken."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engine.request import Request
+from .._equation.ambient import transformed
+from .._equation.degree import degree_in_state
+from .._equation.isolation import undisturbed
+from .._methods.collocation.planner import signal_and_clock
+from .._planning.plan import Stepping
+from .._planning.planner import refusing
+from .._planning.problem import Problem, wrap_equation
+from .._probing.model import Model
+from .._probing.rounding import to_numpy
+from .._report import Report
+from .._rules.mesh import Mesh
+from .._signal.signal import Signal
+from .cost import Work
+from .goal import Goal
+
+# A carrier is read as fast if a step of this share of the span holds some of its cycles. Slower ones are resolved.
+_TRACED_STEP, _SAMPLED_STEP = 1 / 256, 1 / 8
+REACH = 2.0  # the most radians of a carrier in a short step: π steps a cycle, which resonate with no harmonic
+_SOLVES, _ITERATIONS = 2, 30  # that a choice is expected to serve: outside a training loop, and in one
+_SHARE = 8  # one path in so many joins the pilot of a noisy solve
+_FEWEST, _USUAL = 8, 256  # the paths of a pilot beside a small batch: of a large model, and of a small one
+_CHEAP_ENTRIES, _KEPT_ENTRIES = 2**16, 2**22  # that a call of f computes on those paths, and of their outputs
+
+
+@dataclass(frozen=True)
+class Case:
+    """The model has no frame: its functions are the user's own."""
+
+    request: Request
+    problem: Problem
+    model: Model
+    signal: Signal
+    is_training: bool  # whether the solve builds a graph
+    is_transformed: bool
+    pilot_share: int = _SHARE
+
+    @classmethod
+    def of(cls, request: Request, problem: Problem, model: Model, signal: Signal) -> "Case":
+        return cls(request, problem, model, signal, is_training(problem), transformed())
+
+    @classmethod
+    def read(cls, request: Request, problem: Problem, report: Report, scans: bool = True) -> "Case":
+        """Without `scans`, the signal is taken to be slow. Raises `ValueError` if it is too fast to be read."""
+        span, settings = request.span, replace(problem.settings, fast_linear=None)
+        h = span.length * (_SAMPLED_STEP if any(x.leaks_time for x in problem.tapes if x) else _TRACED_STEP)
+        _ = problem.declared  # it is validated, though only long steps use it
+        model, signal = wrap_equation(problem._replace(settings=settings), h, report)[0], Signal.constant(span)
+        if scans:
+            stepping = Stepping(Mesh(span, h, span.start, request.precision), request.times, request.carried, False)
+            with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+                signal, model = signal_and_clock(model, settings, stepping, report)
+        return cls.of(request, problem, model, signal)
+
+    @cached_property
+    def goal(self) -> Goal:
+        return Goal.of(self.request)
+
+    @cached_property
+    def y0(self) -> Tensor:
+        return self.request.state[0].detach()
+
+    @cached_property
+    def signal_steps(self) -> float:
+        """About how many short steps the signal alone asks for."""
+        length = self.request.span.length
+        return max(self.signal.nodes(length) / (2 * np.pi), self.signal.frequencies.max(initial=0) * length / REACH)
+
+    @property
+    def solves_ahead(self) -> float:
+        """Those that a choice is expected to serve."""
+        return max(self.request.repeats, _ITERATIONS if self.is_training else _SOLVES)
+
+    @property
+    def needs_a_gradient(self) -> bool:
+        """Whether autograd will ask for one. Under `torch.func` it cannot be measured."""
+        return (
+            self.is_training and not self.is_transformed and (bool(self.model.trained) or self.problem.y0.requires_grad)
+        )
+
+    @property
+    def suits_the_loop(self) -> bool:
+        tapes = self.problem.tapes
+        return tapes.drift.pure and tapes.diffusion.pure and not self.is_transformed
+
+    @cached_property
+    def work(self) -> tuple[Work, Work]:
+        """That of a call of f, and of g."""
+        return Work.of(self.problem.tapes.drift), Work.of(self.problem.tapes.diffusion)
+
+    @cached_property
+    def noise_degree(self) -> float:
+        """The degree of g as a polynomial in y: negative if g is 0, and infinite unless it is known to be below 2."""
+        degree = degree_in_state(self.problem.tapes.diffusion)
+        return min(degree, 0) if self.request.user.noise_type == "additive" else degree
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.noise_degree >= 0
+
+    @cached_property
+    def has_unlike_paths(self) -> bool:
+        return not self.model.separable or bool((self.y0 != self.y0[:1]).any())
+
+    @cached_property
+    def pilot(self) -> np.ndarray:
+        """The paths on which the error is measured. Without noise, these are all of them.
+
+        With noise they are a share of the batch, and those that start furthest out. A small batch is repeated.
+        """
+        paths, size = self.y0.shape
+        if not (self.is_noisy and self.model.separable):
+            return np.arange(paths)
+        entries = size + sum(work.entries for work in self.work)
+        affordable = min(_CHEAP_ENTRIES / entries, _KEPT_ENTRIES / (size * len(self.request.times)))
+        count = max(paths // self.pilot_share, int(np.clip(affordable, _FEWEST, _USUAL)))
+        if paths <= 2 * count:
+            return np.arange(max(paths, count)) % paths
+        rows = np.linspace(0, paths - 1, count).astype(int)
+        if self.has_unlike_paths:
+            y0 = np.nan_to_num(to_numpy(self.y0))
+            distances = np.abs((y0 - y0.mean(0)) / y0.std(0).clip(1e-300)).max(1)
+            rows[::_SHARE] = np.argsort(distances)[-len(rows[::_SHARE]) :]
+        return rows
+
+    @cached_property
+    def undefined(self) -> np.ndarray:
+        """For each path, whether y0 is not finite, or f or g just after the start."""
+        equation, span, y0 = self.model.equation, self.request.span, self.y0
+        lag = min(8 * torch.finfo(equation.clock.dtype).eps * span.magnitude, span.length / 2)
+        t, ones = (
+            equation.clock(torch.tensor(span.start + lag, dtype=torch.float64)),
+            y0.new_ones(len(y0), equation.channels),
+        )
+        values = y0, equation.plain("f")(t, y0), equation.plain("g_prod")(t, y0, ones)
+        return ~np.isfinite(to_numpy(torch.stack(values))).all((0, 2))
+
+
+def is_training(problem: Problem) -> bool:
+    """Whether the solve builds a graph."""
+    tensors = [problem.y0, *(x for tape in problem.tapes if tape for x in tape.captured.values())]
+    return transformed() or (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))

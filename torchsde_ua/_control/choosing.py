@@ -1,0 +1,69 @@
+"""Chooses between short steps and long ones. Short steps come first, and long ones are tried where those are dear."""
+
+import math
+
+import numpy as np
+
+from .._equation.ambient import untransformed
+from .._equation.isolation import undisturbed
+from .._methods.short.runge_kutta import HEUN
+from .._methods.short.scheme import ShortScheme
+from .._planning.planner import refusing
+from .._report import Estimate
+from .._rules.mesh import MAX_STEPS
+from .case import Case
+from .choice import Choice, Short
+from .long import LongSearch
+from .mesh import Skeleton
+from .pilot import Pilot
+from .short import ShortSearch
+
+_PLANNING = 1e6  # microseconds that the planners of long steps take in a try
+_LONG_STEPS, _LONG_SAMPLES = 16, 16  # of a usual solve by long steps, and the short ones whose samples each takes
+_PATIENCE = 1e7  # microseconds of eager steps, from which it matters that they cannot be compiled here
+_SHARE = 0.5  # of the cost of short steps, that a try of long ones may spend
+_MOST_BUDGET = 3e9  # microseconds
+_AGAIN = 8  # the factor by which the forecast must have grown for another try
+
+
+def choose(case: Case) -> Choice:
+    """Raises `ValueError` if short steps would pass the limit on their number, and long ones decline."""
+    with undisturbed(case.request.user.owner, case.y0.device), untransformed(), np.errstate(all="ignore"):
+        if case.undefined.all():
+            return _hopeless(case)
+        short, tried = ShortSearch(case), 0.0
+        search = short.run()
+        while True:
+            try:
+                with refusing(case.model, case.request.settings):
+                    steps, is_firm = next(search)
+            except StopIteration as finished:
+                choice: Choice = finished.value
+                return choice
+            budget = _MOST_BUDGET if steps > MAX_STEPS else min(_SHARE * _cost(short.pilot, steps), _MOST_BUDGET)
+            usual = _PLANNING + _cost(short.pilot, max(len(case.request.times), _LONG_STEPS), _LONG_SAMPLES)
+            if budget > max(usual, _AGAIN * tried):
+                if long := LongSearch(case, steps, budget).run():
+                    return long
+                tried = budget
+            if steps > MAX_STEPS and is_firm:
+                raise ValueError(
+                    f"`ua_auto` would need about {steps:.1g} steps, past the limit of {MAX_STEPS:.0e}, and no long "
+                    "steps can follow this SDE. Shorten the span, or solve in legs with `extra=True`. Check the "
+                    "units of `ts` too."
+                )
+
+
+def _cost(pilot: Pilot, steps: float, samples: float = 1) -> float:
+    """Whether the steps can be compiled here changes no choice, unless they would take long without."""
+    eager, compiled = pilot.costs(steps, samples)
+    return eager if eager > _PATIENCE and not pilot.can_compile else min(eager, compiled)
+
+
+def _hopeless(case: Case) -> Choice:
+    """One step to each output, for an SDE that is defined on no path."""
+    times = np.array(case.request.times)
+    route = Short(ShortScheme(HEUN, None), Skeleton(times, np.diff(times)), times, False)
+    return Choice(
+        route, Estimate(math.inf, times, np.full(len(times), np.inf), np.ones(case.y0.shape[1]), False), "", times[0]
+    )

@@ -1,0 +1,114 @@
+"""Tries long steps. They are judged by solving twice, checked against short steps, and may decline."""
+
+import contextlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .. import _progress as progress
+from .._equation.degree import degree_in_state
+from .._methods.high_order import Collocation
+from .._methods.rk2 import RK2
+from .case import Case
+from .choice import Choice, Long
+from .long_pilot import Allowance, Declined, LongPilot, Measured
+from .twins import ACCEPTED, AIM
+from .windows import Windows
+
+SAVING = 8  # the fewest short steps that a long one must replace
+_FIRST_STEPS = 8
+_APART = 0.2  # an error from which no order can be read
+_LEAST_GAIN, _MOST_GAIN = 1.5, 6  # factors by which a round multiplies the steps; the latter while the twins are apart
+_ORDER = 1.5  # the weak order that is assumed: it is 1 where g oscillates, and otherwise 2
+_BLURRED = 3  # times the bias that is allowed: if a pilot could hide more, all paths are solved twice
+_ROUGH = 0.01  # the error in law that a single step may have, beside the tolerance
+_PANEL = 50.0  # microseconds for the exact flow over one cycle, of a small matrix that all paths share
+_QUICK = 1e6  # microseconds, up to which the exact flow comes first though it resolves every cycle
+_TIGHT = 1e-4  # the tolerance below which high order comes first
+
+
+class LongSearch:
+    """Long steps in place of so many short ones. The pilots and the solves ahead may cost `budget` microseconds."""
+
+    def __init__(self, case: Case, short_steps: float, budget: float) -> None:
+        self._case, self._short_steps, self._allowance = case, short_steps, Allowance(budget)
+        self._windows = Windows(case, case.request.span.length / short_steps)
+
+    def run(self) -> Choice | None:
+        for route in self._routes():
+            progress.doing(f"trying long steps of {route.method.name}")
+            with contextlib.suppress(Declined, ValueError), self._allowance.metered(self._case):
+                return self._fitted(route)
+        return None
+
+    def _routes(self) -> list[Long]:
+        """`ua_rk2` is the cheaper, but only for a weak drive. Collocation resolves each cycle that it cannot leap."""
+        case, tolerance, signal = self._case, self._case.goal.tolerance, self._case.signal
+        dt, (paths, size) = case.request.span.length / _FIRST_STEPS, case.y0.shape
+        order = case.request.settings.order or (4 if tolerance > 3e-4 else 6 if tolerance > 3e-8 else 8)
+        collocation, rk2 = Long(Collocation, order, dt, tolerance), Long(RK2, None, dt, tolerance)
+
+        is_linear = degree_in_state(case.problem.tapes.drift) <= 1
+        if is_linear and not signal.repeats:
+            matrices = max(size / 4, 1) ** 2 * (1 if case.model.separable else paths)
+            resolving = case.signal_steps / math.pi * _PANEL * matrices
+            routes = [collocation, rk2] if resolving < _QUICK else [rk2, collocation]
+            return routes if resolving < self._allowance.left else [rk2]
+        if self._short_steps > SAVING * case.signal_steps:  # the state's own motion keeps the steps short
+            return [collocation, rk2]
+        if not signal.period:
+            return [rk2]
+        return [collocation, rk2] if is_linear or tolerance < _TIGHT else [rk2, collocation]
+
+    def _fitted(self, route: Long) -> Choice:
+        case, errors = self._case, list[float]()
+        while True:
+            pilot = LongPilot(case, self._allowance)
+            found = pilot.measured(route)
+            if (error := self._error(pilot, route, found)) > ACCEPTED * case.goal.reachable(found.extent):
+                errors.append(error)
+                route = self._shortened(route, found.steps, self._refinement(route, errors))
+            elif found.gap.hidden > _BLURRED and len(case.pilot) < len(case.y0):
+                case = replace(case, pilot_share=1)
+            else:
+                break
+
+        states = found.states[:, np.flatnonzero(~case.undefined[case.pilot]).tolist()]
+        if not self._windows.agree(route, found.times, states, found.extent, case.is_noisy and not found.is_exact):
+            raise Declined
+        caution = found.gap.caution(_ORDER)
+        estimates = found.gap.estimates(case.goal.tolerance) / caution**_ORDER
+        route = self._shortened(route, found.steps, caution) if caution > 1 else route
+        return Choice(
+            route, case.goal.estimate(found.times, estimates, found.weights, found.extent), case.goal.rounding_limit
+        )
+
+    def _error(self, pilot: LongPilot, route: Long, found: Measured) -> float:
+        """That of the twins, unless they have parted so far that their agreement in law may be one of two wrongs."""
+        if found.gap.is_blind:
+            return max(found.error, _APART)
+        if found.error > ACCEPTED * self._case.goal.tolerance or not self._case.is_noisy or found.is_exact:
+            return found.error
+        local = pilot.local_error(route, found)
+        return found.error if local <= _ROUGH + self._case.goal.tolerance else local
+
+    def _refinement(self, route: Long, errors: list[float]) -> float:
+        """The factor by which to multiply the steps, after rounds with these errors."""
+        if errors[-1] >= _APART:
+            if len(errors) == 1 and not self._windows.can_be_crossed(route):
+                raise Declined
+            return _MOST_GAIN
+        if len(errors) > 2 and min(errors[-2:]) > 0.7 * errors[-3] and not self._case.is_noisy:
+            raise Declined
+        order = 2 if self._case.is_noisy else route.order or 2
+        factor = (errors[-1] / (AIM * self._case.goal.tolerance)) ** (1 / order)
+        return float(np.clip(factor, _LEAST_GAIN, _MOST_GAIN * (1 if self._case.is_noisy else _MOST_GAIN)))
+
+    def _shortened(self, route: Long, steps: int, factor: float) -> Long:
+        """A plan may have added `steps` to those that were asked for, and then a few more would change nothing."""
+        length = self._case.request.span.length
+        steps = math.ceil(factor * max(length / route.dt, steps / factor**0.5))
+        if steps * SAVING > self._short_steps:
+            raise Declined
+        return route._replace(dt=length / steps)

@@ -1,0 +1,159 @@
+"""Solves some of the paths twice by long steps, within a budget."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .._engine.back_ends import Cost
+from .._engine.brownian import Tabulated
+from .._engine.planned import fresh_schedule, solve_part
+from .._engine.preparing import prepare
+from .._engine.request import Request
+from .._equation.equation import counter
+from .._error.cost import CALL, sample_cost
+from .._planning.schedule import Schedule
+from .._probing.rounding import to_numpy
+from .._report import Report
+from .._signal.budget import meter
+from .case import Case
+from .choice import Long
+from .goal import Extent
+from .shaping import range_paths
+from .twins import BETWEEN_OUTPUTS, Gap, Twins, gap_of_laws, path_errors, window_error
+
+_CHECKPOINTS = 8
+_PARTS = 16  # into which one step is cut, to compare it with far shorter ones
+_PLANNING = 5e4  # microseconds for a plan, beside its samples
+
+
+class Declined(Exception):
+    """A route of long steps cannot serve, or not within its budget."""
+
+
+@dataclass
+class Allowance:
+    """The microseconds that a try of long steps may still spend."""
+
+    left: float
+
+    def spend(self, microseconds: float) -> None:
+        self.left -= microseconds
+        if self.left < 0:
+            raise Declined
+
+    @contextlib.contextmanager
+    def metered(self, case: Case) -> Iterator[None]:
+        """Inside the block, all samples of the drift and of the signal are paid for."""
+        outer, unit = counter.get(), sample_cost(case.model, 1) - sample_cost(case.model, 0)
+
+        def count(calls: int, samples: Tensor) -> None:
+            if outer:
+                outer(calls, samples)
+            self.spend(CALL * calls + unit * math.prod(samples.shape[:-1]))
+
+        tokens = counter.set(count), meter.set(self.spend)
+        try:
+            yield
+        finally:
+            counter.reset(tokens[0])
+            meter.reset(tokens[1])
+
+
+class Measured(NamedTuple):
+    """What the twins of one route showed."""
+
+    times: np.ndarray
+    states: Tensor  # the finer twin at those
+    weights: np.ndarray
+    gap: Gap
+    extent: Extent
+    steps: int
+    is_exact: bool = False
+
+    @property
+    def error(self) -> float:
+        return self.gap.error(self.weights)
+
+
+class LongPilot(NamedTuple):
+    case: Case
+    allowance: Allowance
+
+    def measured(self, route: Long) -> Measured:
+        """Solve twice. The finer twin has half the step, and if the method has an order to choose, a higher one."""
+        case, coarse = self.case, self._planned(route)
+        if Cost.of(coarse, self._request(route)).expected() * (2 + case.solves_ahead) > self.allowance.left:
+            raise Declined
+        outputs, plan, y0 = np.array(case.request.times[1:]), coarse.plan, case.y0[case.pilot.tolist()]
+        if plan.known_error is not None and plan.is_exact_in_law:
+            states, extent = self._solved(route, coarse, y0, outputs, None)
+            errors = np.full((len(outputs), 1), plan.known_error if states.isfinite().all() else np.inf)
+            return Measured(outputs, states, np.ones(len(outputs)), Gap.exact(errors), extent, coarse.mesh.steps, True)
+
+        finer = Long(route.method, route.order and min(route.order + 2, 12), route.dt / 2, route.tolerance / 4)
+        fine, extents = self._planned(finer), list[Extent]()
+        shared = np.intersect1d(coarse.mesh.points[1:], fine.mesh.points)
+        times = np.union1d(outputs, shared[:: max(len(shared) // _CHECKPOINTS, 1)])
+        weights = np.where(np.isin(times, outputs), 1, BETWEEN_OUTPUTS)
+
+        def twins(seed: int) -> Twins:
+            path = Tabulated(y0, case.request.user.channels, seed, np.union1d(coarse.mesh.points, fine.mesh.points))
+            states, extent = self._solved(finer, fine, y0, times, path)
+            extents.append(extent)
+            return Twins(self._solved(route, coarse, y0, times, path)[0], states)
+
+        both = twins(0)
+        if not both.is_finite[-1, :, 0].cpu().numpy()[~case.undefined[case.pilot]].all():
+            gap = Gap.exact(np.full((len(times), 1), np.inf))
+        elif case.is_noisy:
+            again = partial(twins, 1) if case.has_unlike_paths else None
+            gap = gap_of_laws(both, weights, extents[0], case.goal, len(case.y0), again)
+        else:
+            gap = Gap.exact(path_errors(both, extents[0], case.goal).max(1))
+        return Measured(times, both.fine, weights, gap, extents[0], coarse.mesh.steps)
+
+    def local_error(self, route: Long, found: Measured) -> float:
+        """The error in law of one step in the middle of the span, beside far shorter ones, over the sizes of a window.
+
+        Two steps that are both far too long can agree in law, as when neither feels a well that holds the paths.
+        """
+        case, span, place = self.case, self.case.request.span, len(found.times) // 2
+        length, y = min(route.dt, span.length), found.states[place]
+        start = min(found.times[place], span.end - length)
+        request, ends = case.request.part(start, start + length, y), list[Tensor]()
+        whole, cut = (route._replace(dt=length / parts).applied_to(request) for parts in (1, _PARTS))
+        schedules = fresh_schedule(whole), fresh_schedule(cut)
+        path = Tabulated(y, request.user.channels, 0, np.union1d(*(x.mesh.points for x in schedules)))
+        for own, schedule in zip((whole, cut), schedules):
+            self.allowance.spend(_PLANNING + Cost.of(schedule, own).expected())
+            ends.append(solve_part(own, schedule, own.times, path).ys[1:] - y)
+        return window_error(Twins(*ends), found.extent, length / span.length, case.goal)
+
+    def _request(self, route: Long) -> Request:
+        return replace(route.applied_to(self.case.request), repeats=self.case.solves_ahead)
+
+    def _planned(self, route: Long) -> Schedule:
+        self.allowance.spend(_PLANNING)
+        return prepare(self._request(route), Report(), afresh=True)[0]
+
+    def _solved(
+        self, route: Long, schedule: Schedule, y0: Tensor, times: np.ndarray, path: Tabulated | None
+    ) -> tuple[Tensor, Extent]:
+        """The pilot at these times, and the extent that it covers."""
+        pilot = replace(self._request(route), state=(y0,), repeats=1)
+
+        def pay(schedule: Schedule) -> None:
+            self.allowance.spend(Cost.of(schedule, pilot).expected())
+
+        thin = schedule.on_paths(self.case.pilot.tolist())
+        result = solve_part(pilot, thin, [pilot.span.start, *times.tolist()], path, pay)
+        extent = Extent.of(to_numpy(result.ys[:, range_paths(len(y0), self.case.is_noisy)]))
+        if result.stats.has_trail:
+            extent = extent.joined(Extent(result.stats.low.min(0), result.stats.high.max(0)))
+        return result.ys[1:], extent

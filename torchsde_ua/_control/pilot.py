@@ -1,0 +1,129 @@
+"""Takes short steps on some of the paths: to shape a mesh, and to measure its error."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _progress as progress
+from .._engine.native.machine import available
+from .._engine.short.noise import Bridged, Seeded
+from .._engine.short.stepper import Stepper
+from .._methods.short.scheme import ShortScheme
+from .._probing.rounding import to_numpy
+from . import chaos
+from .case import Case
+from .cost import StepCost
+from .goal import Extent
+from .mesh import Skeleton, split
+from .shaping import Pace, Shaped, range_paths, shape
+from .twins import BETWEEN_OUTPUTS, Gap, Twins, gap_of_laws, path_errors
+
+APART = 0.03  # an error from which no order can be read
+_SOLVES = 4  # of the pilot: shaping, and the two twins
+_CHECKPOINTS = 32
+_BACKWARD, _REVERSE_LOOP = 2, 5  # the costs of a backward pass and of compiling it, over those of the forward pass
+
+
+class Round(NamedTuple):
+    """One mesh, and what its twins showed."""
+
+    scheme: ShortScheme
+    points: np.ndarray
+    marks: np.ndarray  # the mesh points at which they were compared
+    weights: np.ndarray
+    gap: Gap
+    extent: Extent
+    is_lost: bool  # whether a path stopped being finite
+    is_chaotic: bool
+
+    @property
+    def error(self) -> float:
+        return self.gap.error(self.weights)
+
+
+class Pilot:
+    """The paths `case.pilot`, with one scheme. Its steps are compiled as soon as that should repay itself."""
+
+    def __init__(self, case: Case, scheme: ShortScheme) -> None:
+        rows = case.pilot.tolist()
+        self.case, self.y0 = case, case.y0[rows]
+        self.stepper = Stepper(replace(case.model, y=case.model.y[rows]), scheme)
+        self._step = StepCost.of(scheme, case.work, case.y0.shape[1], case.request.user.channels)
+
+    def costs(self, steps: float, samples: float = 1) -> tuple[float, float]:
+        """Those of the pilot and of the solves to come, in so many steps: eagerly, and with compiling.
+
+        `samples` multiplies the arithmetic of a step, but not its calls.
+        """
+        case, step, paths, own = self.case, self._step, len(self.case.y0), len(self.y0)
+        solves = case.solves_ahead * (1 + _BACKWARD * case.is_training)
+        eager, compiled = (
+            steps * (_SOLVES * cost(samples * own) + solves * cost(samples * paths))
+            for cost in (step.eager, step.compiled)
+        )
+        compiling = step.compiling * (1 + (own != paths) / 2 + _REVERSE_LOOP * case.is_training)
+        return eager, compiled + compiling if case.suits_the_loop and not self.stepper.fault else math.inf
+
+    @property
+    def can_compile(self) -> bool:
+        is_allowed = self.case.request.settings.compile is not False and self.y0.is_cpu
+        return is_allowed and self.case.suits_the_loop and not self.stepper.fault and available()
+
+    def compiles(self, steps: float) -> bool:
+        """Whether a solve of so many steps is to be compiled. The pilot's own steps are from then on."""
+        eager, compiled = self.costs(steps)
+        is_wanted = self.stepper.compiles or bool(self.case.request.settings.compile) or compiled < eager
+        self.stepper.compiles = is_wanted and self.can_compile
+        return self.stepper.compiles
+
+    def shaping(self, skeleton: Skeleton, local: float) -> Generator[Pace, None, Shaped]:
+        """`local` is the error of a step that is aimed at. The defect of a pair of high order overstates that."""
+        progress.doing("shaping the mesh")
+        progress.count(None)
+        case, flow = self.case, self.stepper.scheme.flow
+        allowed = local ** min(flow.defect_order / flow.order, 1)
+        return shape(self.stepper, skeleton, self.y0, case.undefined[case.pilot], case.goal, allowed)
+
+    def measured(self, points: np.ndarray, extent: Extent | None) -> Round:
+        """Solve twice. Without an `extent`, it is that of the states at which the twins are compared."""
+        progress.doing(f"measuring the error of {len(points) - 1:,} steps")
+        self.compiles(len(points))
+        case, steps = self.case, len(points) - 1
+        outputs = np.searchsorted(points, case.request.times[1:])
+        spaced = np.linspace(1, steps, _CHECKPOINTS), np.geomspace(1, steps, _CHECKPOINTS // 4)
+        checkpoints = np.unique(np.concatenate(spaced).round().astype(int))
+        marks = np.union1d(outputs, checkpoints)
+        weights = np.where(np.isin(marks, outputs), 1, BETWEEN_OUTPUTS)
+
+        twins = self._twins(points, marks, 0)
+        survives = twins.is_finite[-1, :, 0].cpu().numpy()
+        is_lost, is_chaotic = bool((~survives & ~case.undefined[case.pilot]).any()), False
+        if extent is None:  # the range of a path that runs away is no scale for the others
+            rows = range_paths(len(self.y0), case.is_noisy)
+            seen = to_numpy(twins.fine[:, rows])
+            seen = seen[:, survives[rows]] if survives[rows].any() else seen[weights == 1]
+            extent = Extent.of(to_numpy(self.y0[rows])).joined(Extent.of(seen))
+
+        if case.is_noisy:
+            again = partial(self._twins, points, marks, 1) if case.has_unlike_paths else None
+            gap = gap_of_laws(twins, weights, extent, case.goal, len(case.y0), again)
+        else:
+            errors = path_errors(twins, extent, case.goal)
+            errors[np.ix_(weights < 1, ~survives)] = 0
+            if errors.max() > APART and not is_lost:
+                judged = chaos.followed(self.stepper, points, self.y0, checkpoints)
+                errors, is_chaotic = errors * judged[np.searchsorted(checkpoints, marks), :, None], not judged.all()
+                weights = np.ones_like(weights) if not judged[-1].any() else weights
+            gap = Gap.exact(errors.max(1))
+        return Round(self.stepper.scheme, points, marks, weights, gap, extent, is_lost, is_chaotic)
+
+    def _twins(self, points: np.ndarray, marks: np.ndarray, seed: int) -> Twins:
+        progress.count(3 * (len(points) - 1))
+        equation, noise = self.stepper.model.equation.tolerant, Seeded(2**32 + seed)
+        coarse = self.stepper.run(equation, points, noise, self.y0, 0, marks.tolist())
+        fine = self.stepper.run(equation, split(points), Bridged(noise), self.y0, 0, (2 * marks).tolist())
+        return Twins(coarse.states, fine.states)

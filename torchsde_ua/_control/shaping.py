@@ -1,0 +1,131 @@
+"""Shapes a mesh by the embedded error of a pilot.
+
+This is the usual control of the step size, taken a window of steps at a time, so that the compiled loop can run it.
+The steps of a window are kept up to the first whose defect is far too large. The others are divided, and run again.
+"""
+
+import math
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engine.short.noise import Seeded
+from .._engine.short.stepper import Stepper
+from .._probing.rounding import to_numpy
+from .goal import Extent, Goal
+from .mesh import Skeleton, divided, on_ladder
+
+FEWEST_STEPS = 4
+_NARROWEST, _WIDEST, _WINDOW_ENTRIES = 8, 2048, 2**21  # the steps of a window, and the entries of its states
+_AIM = 0.4  # of the local tolerance
+_MILD = 8  # times the local tolerance: such a step is halved in the mesh, but not run again
+_WILD = 0.1  # the share of the range from which a defect says nothing about the steps after it
+_GROWTH, _CUT = 4, 10  # the most by which a step grows from one window to the next, and by which it shrinks
+_RANGE_PATHS = 32  # the range of a noisy solve is that of so many paths, so that it does not grow with the batch
+
+
+class Shaped(NamedTuple):
+    points: np.ndarray
+    extent: Extent
+    lost_at: float | None  # the time at which a path stopped being finite, at however short a step
+
+
+class Pace(NamedTuple):
+    """The steps so far, and those that the whole span should take."""
+
+    taken: int
+    expected: float
+
+
+def range_paths(paths: int, is_noisy: bool) -> slice:
+    """The paths of a pilot over which the ranges are taken."""
+    return slice(None, None, max(paths // _RANGE_PATHS, 1) if is_noisy else 1)
+
+
+def shape(
+    stepper: Stepper, skeleton: Skeleton, y: Tensor, undefined: np.ndarray, goal: Goal, local: float
+) -> Generator[Pace, None, Shaped]:
+    """Return a mesh on which each defect is below `local` times the range so far. It yields its pace as it goes."""
+    start, end = skeleton.anchors[[0, -1]]
+    rows, power = range_paths(len(y), stepper.scheme.rows > 0), 1 / stepper.scheme.flow.defect_order
+    shortest, widest = 64 * math.ulp(max(abs(start), abs(end))), min(_WIDEST, _WINDOW_ENTRIES // y.numel())
+    done, window, extent, lost_at = [np.array([start])], np.array([start]), Extent.of(to_numpy(y[rows])), None
+    h, width, taken, growth, seed = (end - start) / FEWEST_STEPS, _NARROWEST, 0, _GROWTH, 0
+    is_defined = torch.as_tensor(~undefined, device=y.device)
+
+    while window[0] < end:
+        seed, window = seed + 1, window[: width + 1]
+        window = np.append(window, skeleton.ahead(window[-1], h, width + 1 - len(window)))
+        lengths = np.diff(window)
+        states, defects = stepper.run(
+            stepper.model.equation.tolerant, window, Seeded(seed), y, 0, range(1, len(window))
+        )
+        lost = (~states.sum(2).isfinite() & is_defined).any(1).cpu().numpy() & (lost_at is None)
+        extents = _running(extent, states[:, rows])
+        ratios, good = _judged(to_numpy(defects), lost, extents, goal, local)
+
+        while good < len(lengths) and lengths[good] <= 2 * shortest:  # no shorter step could do better
+            if lost[good] and lost_at is None:  # the other paths go on at the pace so far
+                lost_at, shortest = window[good], max((window[good] - start) / (taken + 1), shortest)
+            ratios[good], good = 1, good + 1
+        if good:
+            done.append(divided(window[: good + 1], 1 + (ratios[:good] > 1))[1:])
+            y, extent, taken = states[good - 1], Extent(*(x[good - 1] for x in extents)), taken + len(done[-1])
+
+        wild = np.flatnonzero(ratios[good:] > max(_WILD / local, _MILD))
+        known = good + wild[0] + 1 if len(wild) else len(lengths)
+        factors = (ratios[:known].clip(1e-30) / _AIM) ** power
+        if len(wild):  # a step that was unstable is approached more slowly from now on
+            ideal, growth = lengths[known - 1] / min(factors[-1], _CUT), 2
+        else:
+            ideal = _next_step(h, lengths[known // 2 :], factors[known // 2 :], growth)
+        is_growing, h = h < ideal / 1.9 and h < (end - start) / FEWEST_STEPS, on_ladder(max(ideal, 1.2 * shortest))
+        h = min(h, (end - start) / FEWEST_STEPS)
+        if good == len(lengths) and not is_growing:
+            width = max(min(2 * width, widest), _NARROWEST)
+        elif len(wild):
+            width = max(min(width, 4 * good), _NARROWEST)
+
+        counts = np.where(ratios[good:known] > 1, np.ceil(factors[good:].clip(1, _CUT)), 1)
+        window = divided(
+            window[good : known + 1], np.minimum(counts, lengths[good:known] // shortest).clip(1).astype(int)
+        )
+        if good:
+            yield Pace(taken, taken + (end - window[0]) / max(h, (window[0] - start) / taken))
+    return Shaped(np.concatenate(done), extent, lost_at)
+
+
+def _running(before: Extent, states: Tensor) -> Extent:
+    """The extent after each step."""
+    lows, highs = (to_numpy(x) for x in states.aminmax(dim=1))
+    if not np.isfinite(highs - lows).all():
+        is_finite = states.isfinite()
+        lows, highs = (
+            to_numpy(states.where(is_finite, np.inf).amin(1)),
+            to_numpy(states.where(is_finite, -np.inf).amax(1)),
+        )
+    return Extent(np.minimum.accumulate(lows), np.maximum.accumulate(highs)).joined(before)
+
+
+def _judged(defects: np.ndarray, lost: np.ndarray, extents: Extent, goal: Goal, local: float) -> tuple[np.ndarray, int]:
+    """Return each defect over what is allowed, and the number of steps to keep.
+
+    Those are the most whose defects are all mild beside the range that they cover together. A component that starts
+    from rest thus does not shorten the first steps. The rounding of the widest component is always allowed.
+    """
+    allowed = local * goal.sizes(extents) + 4 * goal.precision * (extents.magnitudes + extents.ranges.max(1)[:, None])
+    is_mild = (np.maximum.accumulate(defects) <= min(_MILD, _WILD / local) * allowed).all(1) & (lost.cumsum() == 0)
+    good = int(np.flatnonzero(is_mild).max(initial=-1)) + 1
+    allowed[:good] = allowed[good - 1]
+    return np.where(lost, np.inf, np.nan_to_num(defects / allowed, nan=np.inf).max(1)), good
+
+
+def _next_step(h: float, lengths: np.ndarray, factors: np.ndarray, growth: float) -> float:
+    """A step that would have served in most of the time that these cover, given the factors by which each was long."""
+    ideal = np.minimum(lengths / factors, growth * lengths.max())
+    ideal = np.where(factors < 1 / growth, np.maximum(ideal, h), ideal)  # the skeleton may have kept these short
+    order = ideal.argsort()
+    return float(ideal[order[np.searchsorted(lengths[order].cumsum(), lengths.sum() / 4)]])

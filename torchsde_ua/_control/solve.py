@@ -1,0 +1,185 @@
+"""A solve of `ua_auto`: recall a choice or make one, solve all paths with it, and say what fell short."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._engine.account import accounting
+from .._engine.brownian import draw_seed
+from .._engine.request import Request, Solution
+from .._equation.ambient import sheltered, untransformed
+from .._equation.isolation import undisturbed
+from .._planning.problem import Problem, rewrap
+from .._probing.rounding import to_numpy
+from .._report import Report
+from . import memory
+from .case import Case, is_training
+from .choice import Choice, Long, Short
+from .choosing import choose
+from .gradient import LENIENCE
+from .memory import Entry
+from .mesh import Skeleton, usual_step
+from .running import Outcome, by_long_steps, by_short_steps
+
+_RETRIES = 3  # of the whole batch, where it meets what the pilot did not
+_WILD = 30  # times the tolerance: the defect of one step on one path that no pilot would have let pass
+_ROOM = 3  # times the span that a choice was made for, which a later solve may have
+_OLDEST = 64  # the other solves that a choice serves before it is measured again
+_EASED = 100  # the factor by which the load must have fallen, for longer steps to be looked for
+
+
+def solve_automatically(request: Request, report: Report) -> Solution:
+    y0 = request.state[0]
+    if request.is_trivial:
+        return Solution(torch.stack([y0] * len(request.times)), request.carried, ())
+    with sheltered(request.user, y0.device) as user, accounting(report.wants == "error") as account:
+        request, own = replace(request, user=user), Report()
+        seed = draw_seed() if request.bm is None and request.seed is None else request.seed
+        problem = request.problem()
+        key = memory.key_of(request, problem)
+        entry, outcome = memory.recall(key), None
+
+        if entry and entry.is_for(request, problem):
+            case, choice, own.messages = _recalled_case(entry, request, problem), entry.choice, dict(entry.messages)
+            account.close("choosing")
+            choice, outcome = _solved(case, choice, seed)
+        elif entry and _may_serve(entry, request, problem):
+            case, choice = _taken_over(entry, request, problem, own)
+            account.close("choosing")
+            outcome = _run(case, choice, seed, afresh=False)
+            if not _holds(entry, case, outcome):
+                outcome = None
+            elif (outcome.load * _EASED < entry.load).all() and outcome.summary.mesh.steps > 2 * len(request.times) + 8:
+                memory.forget(key)
+            else:
+                memory.keep(key, case, choice, own.messages, outcome.solution.ys[-1], outcome.load, entry)
+        if outcome is None:
+            own = Report()
+            case = Case.read(request, problem, own)
+            first = choose(case)
+            account.close("choosing")
+            choice, outcome = _solved(case, first, seed)
+            memory.keep(key, case, first, own.messages, outcome.solution.ys[-1], outcome.load, None)
+        account.close("stepping")
+
+        account.summary, report.account, report.estimate = outcome.summary, account, choice.estimate
+        report.messages |= own.messages | outcome.messages
+        _conclude(case, choice, outcome.solution.ys, report)
+        return outcome.solution
+
+
+def _recalled_case(entry: Entry, request: Request, problem: Problem) -> Case:
+    assert entry.model and entry.signal
+    return Case.of(request, problem, rewrap(problem, entry.model, None), entry.signal)
+
+
+def _may_serve(entry: Entry, request: Request, problem: Problem) -> bool:
+    is_related = is_training(problem) or entry.is_continued_by(request)
+    return (
+        is_related
+        and entry.age < _OLDEST
+        and request.span.length <= _ROOM * entry.length
+        and entry.choice.lost_at is None
+    )
+
+
+def _taken_over(entry: Entry, request: Request, problem: Problem, report: Report) -> tuple[Case, Choice]:
+    """The earlier choice, with its mesh laid on these times and this signal."""
+    route = entry.choice.route
+    if entry.has_signal_of(request, problem):
+        report.messages |= entry.messages
+        return _recalled_case(entry, request, problem), entry.choice
+    leaves_torch = any(tape.leaks_time for tape in problem.tapes if tape)
+    scans = isinstance(route, Short) and not (leaves_torch and entry.is_slow and entry.is_continued_by(request))
+    case = Case.read(request, problem, report, scans)
+    if isinstance(route, Short):
+        with undisturbed(request.user.owner, case.y0.device):
+            skeleton = Skeleton.of(case, np.array(request.times))
+        if (
+            not np.array_equal(skeleton.anchors, route.skeleton.anchors)
+            or (skeleton.longest < 0.9 * route.skeleton.longest).any()
+        ):
+            route = route._replace(skeleton=skeleton, points=skeleton.mesh(usual_step(route.points, 0.25)))
+    return case, entry.choice._replace(route=route)
+
+
+def _holds(entry: Entry, case: Case, outcome: Outcome) -> bool:
+    """Whether an earlier choice has served this solve. Its error is taken to grow as the load does."""
+    tolerance, is_short = case.goal.tolerance, isinstance(entry.choice.route, Short)
+    if case.is_noisy and entry.noise_degree < case.noise_degree:
+        return False
+    room = np.clip(tolerance / max(entry.choice.estimate.error, 1e-300), 2, 8)
+    is_light = (outcome.load <= np.maximum(room * entry.load, is_short * tolerance / 30)).all()
+    return bool(is_light and outcome.solution.ys[-1].isfinite().all())
+
+
+def _run(case: Case, choice: Choice, seed: int | None, afresh: bool) -> Outcome:
+    if isinstance(choice.route, Long):
+        return by_long_steps(case, choice.route, seed, afresh)
+    return by_short_steps(case, choice.route, choice.estimate.sizes, seed)
+
+
+def _solved(case: Case, choice: Choice, seed: int | None) -> tuple[Choice, Outcome]:
+    """Solve all paths. If some are lost or take a wild step, which the pilot's did not, solve with shorter steps."""
+    for retries_left in reversed(range(_RETRIES + 1)):
+        outcome, route = _run(case, choice, seed, afresh=True), choice.route
+        is_lost = choice.lost_at is None and _lost_paths(case, outcome.solution.ys).any()
+        is_wild = (
+            choice.lost_at is None
+            and len(case.pilot) < len(case.y0)
+            and outcome.worst > min(_WILD * case.goal.tolerance, 0.3)
+        )
+        if not (retries_left and (is_lost or is_wild)):
+            break
+        if isinstance(route, Long):
+            choice = choice._replace(route=route._replace(dt=route.dt / 2))
+        else:
+            choice = choice._replace(route=route._replace(points=route.skeleton.refined(route.points, 2)))
+    return choice, outcome
+
+
+def _lost_paths(case: Case, ys: Tensor) -> np.ndarray:
+    """Those that were defined at the start, and are not finite at the end."""
+    lost = ~np.isfinite(to_numpy(ys[-1].detach().sum(1)))
+    if lost.any():
+        with undisturbed(case.request.user.owner, ys.device), untransformed():
+            lost &= ~case.undefined
+    return lost
+
+
+def _conclude(case: Case, choice: Choice, ys: Tensor, report: Report) -> None:
+    if not ys[-1].isfinite().all():
+        times = case.request.times
+        when = (
+            f"at t={choice.lost_at:.6g}"
+            if choice.lost_at is not None
+            else f"by t={times[int(ys.isfinite().flatten(1).all(1).int().argmin())]:.6g}"
+        )
+        if _lost_paths(case, ys).any():
+            report.add(
+                "finite",
+                f"The state stopped being finite {when}, on at least one path, and shorter steps did not help. Check "
+                "that the solution does not blow up or leave the domain of `f` and `g`.",
+            )
+        else:
+            culprit = "`f` or `g`" if case.y0.isfinite().all() else "`y0`"
+            report.add(
+                "finite",
+                f"{culprit} is not finite at the start, t={times[0]:.6g}, on {case.undefined.sum():,} of "
+                f"{len(case.y0):,} paths. Check the initial state and the SDE's parameters.",
+            )
+    elif (error := choice.estimate.error) > (tolerance := case.goal.tolerance):
+        report.add(
+            "tolerance",
+            f"`ua_auto` cannot reach the tolerance of {tolerance:.1g}: the estimated error is {error:.2g} of the range "
+            f"that the state covers. {choice.limit} Raise `tolerance` to accept that.",
+        )
+    elif LENIENCE * tolerance < choice.estimate.gradient < math.inf:
+        report.add(
+            "tolerance",
+            f"The gradient of this solve is off by about {choice.estimate.gradient:.1g} of its norm, and shorter steps "
+            "do not mend that, as when `f` jumps or rounding hides the derivative. The values meet the tolerance.",
+        )

@@ -1,0 +1,146 @@
+"""Takes short steps over a mesh, eagerly or in the compiled loop."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _progress as progress
+from ..._equation.equation import Equation, counter
+from ..._methods.short.scheme import ShortScheme
+from ..._probing.model import Model
+from ..flat import Closure, Uncompilable
+from ..native.building import Scans, check_support, scans_of
+from ..native.graph import Kind, Unsupported
+from ..native.program import MOST_ENTRIES, Input, Program, kind_of_held
+from .noise import Draws, Noise
+
+_INSET = 8  # roundings of t by which the samples stay inside a step, since the signal may jump at its ends
+_EAGER_STEPS, _EAGER_ENTRIES = 64, 2**19  # the most steps whose noise is drawn together, and the most numbers in it
+_COMPILED_STEPS, _COMPILED_ENTRIES = 2**14, 2**25  # in one run of the loop, during which Python hears no interrupt
+
+
+class Stretch(NamedTuple):
+    """The results of consecutive steps."""
+
+    states: Tensor  # (points, paths, d), at the mesh points that were asked for
+    defects: Tensor  # (steps, d)
+
+
+class Stepper:
+    """Takes the steps of one scheme, for a batch of the size of the model's.
+
+    Attributes:
+        compiles: Whether the next steps are to run in the compiled loop. The loop is checked against the first of
+            them, so that step must be a sound one.
+        fault: Why the steps cannot be compiled, once that is known.
+    """
+
+    def __init__(self, model: Model, scheme: ShortScheme, compiles: bool = False) -> None:
+        self.model, self.scheme, self.compiles = model, scheme, compiles
+        self.fault: Exception | None = None
+        self._closure: Closure | None = None
+        self._scans: dict[tuple[bool, ...], Scans] = {}  # by the inputs that need a gradient
+        self._shape = scheme.rows, len(model.y), model.user.channels
+
+    def run(
+        self, equation: Equation, points: np.ndarray, noise: Noise, y: Tensor, first: int, kept: Sequence[int]
+    ) -> Stretch:
+        """Step from the mesh point `first` to the last of `kept`, which are rising numbers of later points."""
+        states, defects, wanted = list[Tensor](), list[Tensor](), np.asarray(kept)
+        while first < wanted[-1]:
+            is_compiled = self.compiles and not self.fault
+            scans = self._compiled(equation, points[first : first + 2], y) if is_compiled else None
+            last = min(first + self._block_size(scans), int(wanted[-1]))
+            some = wanted[slice(*np.searchsorted(wanted, (first, last), "right"))]
+            draws = noise.draws(points, first, last, self._shape, y) if self.scheme.rows else None
+            steps = equation, points[first : last + 1], draws, y, (np.union1d(some, [last]) - first - 1).tolist()
+            block = self._in_the_loop(scans, *steps) if scans else self._eagerly(*steps)
+            states.append(block.states[: len(some)])
+            defects.append(block.defects)
+            progress.advance(last - first)
+            first, y = last, block.states[-1]
+        return Stretch(*(parts[0] if len(parts) == 1 else torch.cat(parts) for parts in (states, defects)))
+
+    def _block_size(self, scans: Scans | None) -> int:
+        entries = self.model.y.numel() + int(np.prod(self._shape))
+        if scans:
+            return max(min(_COMPILED_STEPS, _COMPILED_ENTRIES // entries, MOST_ENTRIES // scans.entries), 1)
+        return max(min(_EAGER_STEPS, _EAGER_ENTRIES // entries), 1)
+
+    def _times(self, equation: Equation, points: np.ndarray, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `t` at the nodes of each step, and the lengths of the steps."""
+        starts, lengths = points[:-1, None], np.diff(points)[:, None]
+        rounding = torch.finfo(equation.clock.dtype).eps * self.model.span.magnitude
+        inset = np.minimum(_INSET * rounding, lengths / 16)
+        offsets = (lengths * self.scheme.flow.nodes).clip(inset, lengths - inset)
+        return equation.clock(torch.from_numpy(starts + offsets)), torch.from_numpy(lengths[:, 0]).to(like)
+
+    def _eagerly(
+        self, equation: Equation, points: np.ndarray, draws: Draws | None, y: Tensor, kept: list[int]
+    ) -> Stretch:
+        f, g, (times, lengths) = equation.plain("f"), equation.plain("g_prod"), self._times(equation, points, y)
+        normals = draws.computed(y) if draws else None
+        states, defects, wanted = [], [], set(kept)
+        for n, (t, h) in enumerate(zip(times.unbind(), lengths.unbind())):
+            y, defect = self.scheme.advance(f, g, t.unbind(), h, () if normals is None else normals[n].unbind(), y)
+            defects.append(defect)
+            if n in wanted:
+                states.append(y)
+            progress.advance(0)
+        if count := counter.get():
+            calls = len(defects) * self.scheme.flow.calls
+            count(calls, y.expand(calls, -1, -1))
+        return Stretch(torch.stack(states), torch.stack(defects))
+
+    def _in_the_loop(
+        self, scans: Scans, equation: Equation, points: np.ndarray, draws: Draws | None, y: Tensor, kept: list[int]
+    ) -> Stretch:
+        program = self._program(equation, points, draws, y)
+        if scans.reverse:
+            marched = scans.march(program, kept, len(y))
+            return Stretch(torch.stack(list(marched.states)), marched.records)
+        marched = program.march(scans.forward, kept, len(y))
+        return Stretch(marched.states[0].to(y.dtype), marched.records)
+
+    def _compiled(self, equation: Equation, step: np.ndarray, y: Tensor) -> Scans | None:
+        """Return the compiled step, which is built and checked on this one. None if there is none."""
+        try:
+            if not self._closure:
+                self._closure = Closure(self.model, self.scheme)
+                check_support(y, self._closure)
+            held = self._closure.held(equation)
+            key = tuple(x.requires_grad and torch.is_grad_enabled() for x in (y, *held))
+            if (key := (any(key), *key[1:])) not in self._scans:
+                waves = torch.arange(int(np.prod(self._shape)), device="cpu").view(1, *self._shape).to(y.dtype).sin()
+                self._scans[key] = scans_of(self._program(equation, step, Draws(waves), y), "short steps")
+            return self._scans[key]
+        except (Unsupported, Uncompilable) as fault:
+            self.fault = fault.with_traceback(None)
+            return None
+
+    def _program(self, equation: Equation, points: np.ndarray, draws: Draws | None, y: Tensor) -> Program:
+        scheme, closure, steps, rows = self.scheme, self._closure, len(points) - 1, self.scheme.rows
+        assert closure is not None
+        held, noise = closure.held(equation), list[Input]()
+        if draws and rows:
+            first, second, mix = draws
+            if second is None:
+                second = y.new_zeros(()).expand(first.shape)
+                mix = np.broadcast_to(np.eye(rows, 2 * rows), (steps, rows, 2 * rows))
+            noise = [first, second, y.new_tensor(mix)]
+        ends = 3, 3 + len(noise), None
+
+        def function(*tensors: Tensor) -> list[Tensor]:
+            (y, times, h), (noise, held), z = tensors[:3], (tensors[a:b] for a, b in pairwise(ends)), ()
+            if noise:
+                z = (noise[2] @ torch.cat(noise[:2]).flatten(1)).view(noise[0].shape).unbind()
+            own = closure.over(held)
+            return list(scheme.advance(own.plain("f"), own.plain("g_prod"), times.unbind(), h, z, y))
+
+        kinds = [Kind.PATH, Kind.TIMED, Kind.TIMED, *[Kind.PATH, Kind.PATH, Kind.TIMED][: len(noise)]]
+        inputs = [y, *self._times(equation, points, y), *noise, *held]
+        return Program(function, [*kinds, *map(kind_of_held, held)], inputs, 1, steps, closure)
