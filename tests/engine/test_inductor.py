@@ -7,18 +7,18 @@ import torchsde
 from torch._dynamo.utils import counters
 
 from torchsde_ua._engine import flat
+from torchsde_ua._engine.native import stepping
 from torchsde_ua._engine.native.graph import Unsupported
-from torchsde_ua._engine.native.stepping import Native
 
 from ..support import Driven, Plain, assert_close, brownian, one_warning, start
 
 
 @pytest.fixture(autouse=True)
 def _without_the_loop(monkeypatch):
-    def refuse(self, y):
+    def refuse(y, closure):
         raise Unsupported("the test wants `torch.compile`")
 
-    monkeypatch.setattr(Native, "_check", refuse)
+    monkeypatch.setattr(stepping, "check_support", refuse)
 
 
 def run(sde, method, compiled, solve=torchsde.sdeint, **options):
@@ -112,7 +112,7 @@ def test_takes_what_the_loop_cannot(kind, monkeypatch):
         "coupled": lambda t, y: y.mean(0) - y * torch.cos(300 * t),
         "unknown operation": lambda t, y: y.sort(1).values * torch.cos(300 * t),
     }
-    monkeypatch.setattr(Native, "_check", lambda self, y: None)
+    monkeypatch.setattr(stepping, "check_support", lambda y, closure: None)
     monkeypatch.setattr(torch, "compile", lambda graph, **named: graphs.append(graph) or graph)
     eager, compiled = (
         torchsde.sdeint(Plain(drifts[kind]), start(), [0, 0.25], method="ua_rk2", dt=1 / 8, options={"compile": c})

@@ -19,6 +19,7 @@ from .._probing.model import Model
 from .._probing.rounding import to_numpy
 from .._report import Report
 from .._rules.mesh import Mesh
+from .._rules.times import as_double
 from .._signal.signal import Signal
 from .cost import Work
 from .goal import Goal
@@ -106,6 +107,17 @@ class Case:
     @property
     def is_noisy(self) -> bool:
         return self.noise_degree >= 0
+
+    @cached_property
+    def loudness(self) -> float:
+        """The size of g at y0, at both ends of the span. The weak error grows with it."""
+        if not self.is_noisy:
+            return 0.0
+        equation, ones = self.model.equation.tolerant, self.y0.new_ones(len(self.y0), self.request.user.channels)
+        with undisturbed(self.request.user.owner, self.y0.device):
+            times = equation.clock(as_double(self.request.span.places(np.array([0.01, 0.99]))))
+            values = torch.stack([equation.plain("g_prod")(t, self.y0, ones) for t in times])
+        return float(values.nan_to_num(0, 0, 0).abs().mean())
 
     @cached_property
     def has_unlike_paths(self) -> bool:

@@ -27,7 +27,7 @@ class Long(NamedTuple):
     method: type[Method]
     order: int | None
     dt: float
-    tolerance: float  # for the method's own quadrature
+    tolerance: float | None  # for the method's own quadrature
 
     def applied_to(self, request: Request) -> Request:
         settings = replace(request.settings, order=self.order, tolerance=self.tolerance)

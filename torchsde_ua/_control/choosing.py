@@ -23,6 +23,7 @@ _LONG_STEPS, _LONG_SAMPLES = 16, 16  # of a usual solve by long steps, and the s
 _PATIENCE = 1e7  # microseconds of eager steps, from which it matters that they cannot be compiled here
 _SHARE = 0.5  # of the cost of short steps, that a try of long ones may spend
 _MOST_BUDGET = 3e9  # microseconds
+_PREFERRED = 64  # short steps for the signal, from which a caller that prefers long ones gets a try
 _AGAIN = 8  # the factor by which the forecast must have grown for another try
 
 
@@ -41,6 +42,8 @@ def choose(case: Case) -> Choice:
                 choice: Choice = finished.value
                 return choice
             budget = _MOST_BUDGET if steps > MAX_STEPS else min(_SHARE * _cost(short.pilot, steps), _MOST_BUDGET)
+            if case.request.prefers_long_steps and case.signal_steps > _PREFERRED:
+                budget = max(budget, _PATIENCE)
             usual = _PLANNING + _cost(short.pilot, max(len(case.request.times), _LONG_STEPS), _LONG_SAMPLES)
             if budget > max(usual, _AGAIN * tried):
                 if long := LongSearch(case, steps, budget).run():

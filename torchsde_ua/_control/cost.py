@@ -8,6 +8,7 @@ from .._methods.short.scheme import ShortScheme
 
 _OPERATION, _ENTRY, _PRODUCT = 3.0, 1e-3, 5e-5  # in torch: a call, an entry of its result, a term of a matrix product
 _INSTRUCTION, _NORMAL, _LANES = 2e-4, 4e-3, 8  # in the compiled loop, which takes so many paths at once
+_STEP = 0.6  # in that loop, for the table of a step's functions of t
 _TRACING, _SYMBOL, _LOADING = 500.0, 25.0, 1e5  # in compiling: an operation, an instruction, and the rest
 _MOST_SYMBOLS = 1e5  # past these, torch's own kernels are as fast as the loop
 _OWN_OPERATIONS = 6  # of a scheme, for each call of f or g
@@ -52,7 +53,7 @@ class StepCost(NamedTuple):
         return _OPERATION * operations + paths * (_ENTRY * entries + _PRODUCT * products + 4 * _NORMAL * self.normals)
 
     def compiled(self, paths: float) -> float:
-        return max(paths, _LANES) * (_INSTRUCTION * self._symbols + _NORMAL * self.normals)
+        return _STEP + max(paths, _LANES) * (_INSTRUCTION * self._symbols + _NORMAL * self.normals)
 
     @property
     def compiling(self) -> float:

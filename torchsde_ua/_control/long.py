@@ -10,17 +10,17 @@ from .. import _progress as progress
 from .._equation.degree import degree_in_state
 from .._methods.high_order import Collocation
 from .._methods.rk2 import RK2
+from .._methods.stroboscopic.method import Stroboscopic
 from .case import Case
 from .choice import Choice, Long
 from .long_pilot import Allowance, Declined, LongPilot, Measured
 from .twins import ACCEPTED, AIM
 from .windows import Windows
 
-SAVING = 8  # the fewest short steps that a long one must replace
-_FIRST_STEPS = 8
+_SAVING = 8  # the fewest short steps that a long one must replace
+_FIRST_STEPS, _MOST_STEPS = 8, 1e6
 _APART = 0.2  # an error from which no order can be read
 _LEAST_GAIN, _MOST_GAIN = 1.5, 6  # factors by which a round multiplies the steps; the latter while the twins are apart
-_ORDER = 1.5  # the weak order that is assumed: it is 1 where g oscillates, and otherwise 2
 _BLURRED = 3  # times the bias that is allowed: if a pilot could hide more, all paths are solved twice
 _ROUGH = 0.01  # the error in law that a single step may have, beside the tolerance
 _PANEL = 50.0  # microseconds for the exact flow over one cycle, of a small matrix that all paths share
@@ -33,10 +33,14 @@ class LongSearch:
 
     def __init__(self, case: Case, short_steps: float, budget: float) -> None:
         self._case, self._short_steps, self._allowance = case, short_steps, Allowance(budget)
+        self._most_steps = min(short_steps / _SAVING, _MOST_STEPS)
         self._windows = Windows(case, case.request.span.length / short_steps)
 
     def run(self) -> Choice | None:
-        for route in self._routes():
+        routes = self._routes()
+        if self._case.signal.period and self._case.is_noisy:  # only this one takes strong noise along a strong drive
+            routes.append(routes[0]._replace(method=Stroboscopic, order=None))
+        for route in routes:
             progress.doing(f"trying long steps of {route.method.name}")
             with contextlib.suppress(Declined, ValueError), self._allowance.metered(self._case):
                 return self._fitted(route)
@@ -55,7 +59,7 @@ class LongSearch:
             resolving = case.signal_steps / math.pi * _PANEL * matrices
             routes = [collocation, rk2] if resolving < _QUICK else [rk2, collocation]
             return routes if resolving < self._allowance.left else [rk2]
-        if self._short_steps > SAVING * case.signal_steps:  # the state's own motion keeps the steps short
+        if self._short_steps > _SAVING * case.signal_steps:  # the state's own motion keeps the steps short
             return [collocation, rk2]
         if not signal.period:
             return [rk2]
@@ -77,8 +81,9 @@ class LongSearch:
         states = found.states[:, np.flatnonzero(~case.undefined[case.pilot]).tolist()]
         if not self._windows.agree(route, found.times, states, found.extent, case.is_noisy and not found.is_exact):
             raise Declined
-        caution = found.gap.caution(_ORDER)
-        estimates = found.gap.estimates(case.goal.tolerance) / caution**_ORDER
+        order = 1 if case.noise_degree > 0 else 2  # a g that depends on the state may oscillate along the paths
+        caution = found.gap.caution(order)
+        estimates = found.gap.estimates(case.goal.tolerance) / caution**order
         route = self._shortened(route, found.steps, caution) if caution > 1 else route
         return Choice(
             route, case.goal.estimate(found.times, estimates, found.weights, found.extent), case.goal.rounding_limit
@@ -95,9 +100,9 @@ class LongSearch:
 
     def _refinement(self, route: Long, errors: list[float]) -> float:
         """The factor by which to multiply the steps, after rounds with these errors."""
+        if len(errors) == 1 and errors[0] > _ROUGH and not self._can_follow(route):
+            raise Declined
         if errors[-1] >= _APART:
-            if len(errors) == 1 and not self._windows.can_be_crossed(route):
-                raise Declined
             return _MOST_GAIN
         if len(errors) > 2 and min(errors[-2:]) > 0.7 * errors[-3] and not self._case.is_noisy:
             raise Declined
@@ -105,10 +110,19 @@ class LongSearch:
         factor = (errors[-1] / (AIM * self._case.goal.tolerance)) ** (1 / order)
         return float(np.clip(factor, _LEAST_GAIN, _MOST_GAIN * (1 if self._case.is_noisy else _MOST_GAIN)))
 
+    def _can_follow(self, route: Long) -> bool:
+        """Whether the twins keep together over a few of the shortest steps that would be of any use."""
+        case, start = self._case, self._case.request.span.start
+        dt = min(case.request.span.length / self._most_steps, route.dt)
+        part = Case.of(
+            case.request.part(start, start + _FIRST_STEPS * dt, case.y0), case.problem, case.model, case.signal
+        )
+        return LongPilot(part, self._allowance).measured(route._replace(dt=dt)).error < _APART
+
     def _shortened(self, route: Long, steps: int, factor: float) -> Long:
         """A plan may have added `steps` to those that were asked for, and then a few more would change nothing."""
         length = self._case.request.span.length
         steps = math.ceil(factor * max(length / route.dt, steps / factor**0.5))
-        if steps * SAVING > self._short_steps:
+        if steps > self._most_steps:
             raise Declined
         return route._replace(dt=length / steps)

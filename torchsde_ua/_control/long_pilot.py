@@ -96,7 +96,12 @@ class LongPilot(NamedTuple):
             errors = np.full((len(outputs), 1), plan.known_error if states.isfinite().all() else np.inf)
             return Measured(outputs, states, np.ones(len(outputs)), Gap.exact(errors), extent, coarse.mesh.steps, True)
 
-        finer = Long(route.method, route.order and min(route.order + 2, 12), route.dt / 2, route.tolerance / 4)
+        finer = Long(
+            route.method,
+            route.order and min(route.order + 2, 12),
+            route.dt / 2,
+            route.tolerance and route.tolerance / 4,
+        )
         fine, extents = self._planned(finer), list[Extent]()
         shared = np.intersect1d(coarse.mesh.points[1:], fine.mesh.points)
         times = np.union1d(outputs, shared[:: max(len(shared) // _CHECKPOINTS, 1)])
@@ -157,3 +162,12 @@ class LongPilot(NamedTuple):
         if result.stats.has_trail:
             extent = extent.joined(Extent(result.stats.low.min(0), result.stats.high.max(0)))
         return result.ys[1:], extent
+
+
+def error_of_fixed_steps(request: Request) -> float:
+    """The error of a named method at its `dt` that is beyond sampling, as a share of the range."""
+    case = Case.read(request, request.problem(), Report(), scans=False)
+    route = Long(
+        request.method, request.settings.order, min(request.dt, request.span.length), request.settings.tolerance
+    )
+    return LongPilot(case, Allowance(math.inf)).measured(route).error

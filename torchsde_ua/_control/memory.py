@@ -33,8 +33,8 @@ class Entry:
     messages: dict[str, str]  # what reading the SDE had to say
     model: Model | None  # with the signal, if that can be kept
     signal: Signal | None
-    noise_degree: float
-    is_slow: bool  # whether the signal had no breakpoints, and a few steps resolved it
+    noise: tuple[float, float]  # its degree and its loudness when the choice was made
+    is_slow: bool  # whether the signal was
     times: tuple[float, ...]
     tensors: list[Tensor] | None  # copies of y0 and of those that the SDE and the options held
     end: Tensor  # the last state
@@ -96,6 +96,7 @@ def key_of(request: Request, problem: Problem) -> Hashable:
         controller and (controller.rtol, controller.atol),
         request.bm is None,
         request.repeats,
+        request.prefers_long_steps,
         request.carried.period,
     )
     return *flags, *aliases, *operations, modes, kind, asked
@@ -130,8 +131,8 @@ def keep(
         messages,
         bare_model(case.model) if is_small and not holds_graph else None,
         signal if is_small and not holds_graph else None,
-        old.noise_degree if old else case.noise_degree,
-        not len(signal.profile().breakpoints) and signal.nodes(request.span.length) < 16,
+        old.noise if old else (case.noise_degree, case.loudness),
+        _is_slow(signal),
         tuple(request.times),
         [x.detach().clone() for x in tensors] if is_small and not holds_graph else None,
         end.detach().clone(),
@@ -140,6 +141,12 @@ def keep(
         old.age + 1 if old else 0,
     )
     _entries.put(_entries, key, entry)
+
+
+def _is_slow(signal: Signal) -> bool:
+    """Whether it has no breakpoints, and makes less than a cycle in the span."""
+    edges, rates, breakpoints = signal.profile()
+    return not len(breakpoints) and not signal.period and bool(rates @ np.diff(edges) < 2 * np.pi)
 
 
 def _is_pure(problem: Problem) -> bool:

@@ -73,7 +73,7 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None
         remarks.report_foreign_adjoint(request.foreign_adjoint, report)
     remarks.judge_changed_state(model, lambda: ys.detach()[:, 0], report)
 
-    shares = (to_numpy(defects) / sizes).max(1)
+    shares = np.nan_to_num(to_numpy(defects) / sizes, nan=np.inf, posinf=np.inf).max(1)
     summary = Summary(
         f"short steps: {route.scheme.name}",
         ListedMesh(points),

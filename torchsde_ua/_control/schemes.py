@@ -54,6 +54,14 @@ def better_scheme(case: Case, scheme: ShortScheme, factor: float) -> ShortScheme
     return scheme
 
 
+def weak_order(case: Case, scheme: ShortScheme) -> int:
+    """It is 1 where noise crosses a switch, and where a scheme leaves out how g changes along the noise."""
+    splitting = scheme.splitting
+    is_rough = isinstance(splitting, Maruyama) and case.noise_degree > 0
+    is_partial = isinstance(splitting, Platen) and splitting != _splitting(case, case.request.user.channels)
+    return 1 if is_rough or is_partial or isinstance(scheme.flow, Switched) else 2
+
+
 def _splitting(case: Case, most_channels: int) -> Splitting | None:
     user = case.request.user
     if case.noise_degree <= 0:

@@ -14,7 +14,7 @@ from .choice import Choice, Short
 from .gradient import LENIENCE, gradient_error
 from .mesh import Skeleton
 from .pilot import APART, Pilot, Round
-from .schemes import better_scheme, cheap_scheme, usual_scheme
+from .schemes import better_scheme, cheap_scheme, usual_scheme, weak_order
 from .shaping import FEWEST_STEPS, Shaped
 from .twins import ACCEPTED, AIM, Gap
 
@@ -150,11 +150,11 @@ class ShortSearch:
 
     def _accepted(self, found: Round, lost_at: float | None) -> Choice:
         """The steps are still multiplied, so that half of the tolerance would be met even at order 1."""
-        order = 1.5 if self._has_switches else 2
+        order = weak_order(self._case, found.scheme)
         factor = max(found.gap.caution(order), found.error / (ACCEPTED * self._goal.reachable(found.extent)))
         points = self._skeleton.refined(found.points, factor)
         errors, gradient = found.gap.estimates(self._goal.tolerance) / factor**order, math.nan
-        if self._case.needs_a_gradient and lost_at is None and not found.is_chaotic and found.gap.hidden <= 1:
+        if self._case.needs_a_gradient and lost_at is None and not found.is_chaotic and found.gap.hidden <= 2:
             points, gradient = self._fit_for_gradient(found, points)
         choice = self._choice(found, points, errors, self._goal.rounding_limit, lost_at)
         return choice._replace(estimate=replace(choice.estimate, gradient=gradient))

@@ -28,6 +28,7 @@ _RETRIES = 3  # of the whole batch, where it meets what the pilot did not
 _WILD = 30  # times the tolerance: the defect of one step on one path that no pilot would have let pass
 _ROOM = 3  # times the span that a choice was made for, which a later solve may have
 _OLDEST = 64  # the other solves that a choice serves before it is measured again
+_LOUDER = 1.5  # the factor by which the noise may have grown
 _EASED = 100  # the factor by which the load must have fallen, for longer steps to be looked for
 
 
@@ -49,8 +50,10 @@ def solve_automatically(request: Request, report: Report) -> Solution:
         elif entry and _may_serve(entry, request, problem):
             case, choice = _taken_over(entry, request, problem, own)
             account.close("choosing")
-            outcome = _run(case, choice, seed, afresh=False)
-            if not _holds(entry, case, outcome):
+            degree, loudness = entry.noise
+            if case.noise_degree <= degree and case.loudness <= _LOUDER * loudness:
+                outcome = _run(case, choice, seed, afresh=False)
+            if not outcome or not _holds(entry, case, outcome):
                 outcome = None
             elif (outcome.load * _EASED < entry.load).all() and outcome.summary.mesh.steps > 2 * len(request.times) + 8:
                 memory.forget(key)
@@ -109,8 +112,6 @@ def _taken_over(entry: Entry, request: Request, problem: Problem, report: Report
 def _holds(entry: Entry, case: Case, outcome: Outcome) -> bool:
     """Whether an earlier choice has served this solve. Its error is taken to grow as the load does."""
     tolerance, is_short = case.goal.tolerance, isinstance(entry.choice.route, Short)
-    if case.is_noisy and entry.noise_degree < case.noise_degree:
-        return False
     room = np.clip(tolerance / max(entry.choice.estimate.error, 1e-300), 2, 8)
     is_light = (outcome.load <= np.maximum(room * entry.load, is_short * tolerance / 30)).all()
     return bool(is_light and outcome.solution.ys[-1].isfinite().all())

@@ -20,7 +20,7 @@ ACCEPTED, AIM = 0.5, 0.25  # shares of the tolerance: an error that passes, and 
 BETWEEN_OUTPUTS = 1 / 30  # the weight of a gap at another time, which only guards against an agreement by chance
 _ULPS = 4  # roundings of a component that are no gap
 _WIDEST_SPREAD = 3  # ranges; a statistic that varies more among the paths is more likely to be spoilt than uncertain
-_MOST_HIDDEN = 16  # times what is allowed: twins that could hide more are too far apart to have been compared
+_MOST_HIDDEN = 24  # times what is allowed: twins that could hide more are too far apart to have been compared
 
 
 class Twins(NamedTuple):
@@ -48,7 +48,7 @@ class Gap(NamedTuple):
 
     certain: np.ndarray  # the part of it that is beyond sampling
     likely: np.ndarray
-    hidden: float = 0.0  # the bias that sampling could hide, over the tolerance and the batch's own standard error
+    hidden: float = 0.0  # the bias that sampling leaves possible, over the tolerance and the batch's own standard error
 
     @classmethod
     def exact(cls, errors: np.ndarray) -> "Gap":
@@ -65,9 +65,10 @@ class Gap(NamedTuple):
     def is_blind(self) -> bool:
         return not self.hidden <= _MOST_HIDDEN
 
-    def caution(self, order: float) -> float:
+    def caution(self, order: int) -> float:
         """The factor by which the steps must be multiplied, so that no hidden bias can show in the user's batch."""
-        return float(min(self.hidden, _MOST_HIDDEN) ** (1 / order)) if self.hidden > 1.2 else 1.0
+        excess = min(self.hidden, _MOST_HIDDEN) * (2 / RICHARDSON if order == 1 else 1)
+        return float(excess ** (1 / order)) if excess > 1.2 else 1.0
 
 
 def path_errors(twins: Twins, extent: Extent, goal: Goal) -> np.ndarray:
@@ -109,7 +110,7 @@ def gap_of_laws(
     if again and RICHARDSON * float((gaps.abs().amax((1, 2)) * torch.from_numpy(weights)).max()) > AIM * goal.tolerance:
         certain = np.maximum(certain, _repeated(gaps, again().scaled(sizes).gaps) - rounding)
     allowed = goal.tolerance + 2 * own / math.sqrt(max(batch, gaps.shape[1]))
-    hidden = float((weights[:, None] * RICHARDSON * 3 * doubts / allowed).max())
+    hidden = float((weights[:, None] * RICHARDSON * np.maximum(3 * doubts, means + 1.5 * doubts) / allowed).max())
     certain, likely = (RICHARDSON * np.nan_to_num(x, nan=np.inf).clip(0) for x in (certain, means.max(0)))
     return Gap(certain, np.maximum(likely, certain), hidden)
 

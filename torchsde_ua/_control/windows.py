@@ -37,7 +37,6 @@ from .twins import ACCEPTED, Twins, window_error
 _STEPS = 32  # short ones in a window
 _HALVINGS = 4  # of those, until they agree among themselves
 _SAMPLES = 64  # times at which the drift is looked at, to find where it is strongest
-_ROUGH = 0.1  # the share of its own range by which a long step may miss a window, and still be worth refining
 _NOISY_PATHS, _NOISY_ENTRIES = (
     2**11,
     2**14,
@@ -49,12 +48,6 @@ class Windows:
 
     def __init__(self, case: Case, h: float) -> None:
         self._case, self._h = case, h
-
-    def can_be_crossed(self, route: Long) -> bool:
-        """Whether one long step comes near the short ones at all, in the first window."""
-        start, y = self._case.request.span.start, self._few(self._case.y0)
-        gap, extent = self._compared(route, self._window(route, start), y, None)
-        return bool((gap <= _ROUGH * self._case.goal.sizes(extent)).all())
 
     def agree(self, route: Long, times: np.ndarray, states: Tensor, extent: Extent, has_noise: bool) -> bool:
         """Compare where the drift is strongest, and late in the span. The pilot has `states` at the `times`.
@@ -107,9 +100,7 @@ class Windows:
                 return wide, clock.in_float64(), torch.float64
         return user, clock, case.y0.dtype
 
-    def _compared(
-        self, route: Long, window: np.ndarray, y: Tensor, allowed: np.ndarray | None
-    ) -> tuple[np.ndarray, Extent]:
+    def _compared(self, route: Long, window: np.ndarray, y: Tensor, allowed: np.ndarray) -> tuple[np.ndarray, Extent]:
         """Without noise: how far the long step misses the short ones beyond their own error, and their extent."""
         case, (user, clock, dtype) = self._case, self._quiet
         y, flow = y.to(dtype), usual_scheme(case).flow
@@ -126,8 +117,7 @@ class Windows:
             extent, gap = Extent.of(states), np.abs(to_numpy(long) - states[-1]).max(0)
             rounding = 16 * torch.finfo(dtype).eps * (extent.magnitudes + 1e-3 * extent.magnitudes.max())
             own = np.abs(ends[-1] - ends[-2]).max(0) if len(ends) > 1 else np.inf
-            limit = _ROUGH * case.goal.sizes(extent) if allowed is None else allowed
-            if (gap <= limit + rounding).all() or (gap > limit + rounding + own).any():
+            if (gap <= allowed + rounding).all() or (gap > allowed + rounding + own).any():
                 break
             points = split(points)
         return gap - rounding, extent

@@ -1,6 +1,8 @@
 """One solve, stage by stage."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -16,8 +18,11 @@ from .preparing import prepare
 from .request import Request, Solution
 
 
-def solve(request: Request, report: Report) -> Solution:
-    """Plan, take the steps, check the result, and attach the gradient. Warnings are added to `report`."""
+def solve(request: Request, report: Report, error_in_law: Callable[[Request], float]) -> Solution:
+    """Plan, take the steps, check the result, and attach the gradient. Warnings are added to `report`.
+
+    `error_in_law` measures the weak error of a request, by solving twice.
+    """
     y0, *paths = request.state
     if request.is_trivial:
         return Solution(torch.stack([y0] * len(request.times)), request.carried, tuple(paths))
@@ -34,7 +39,9 @@ def solve(request: Request, report: Report) -> Solution:
 
         progress.doing("measuring the error")
         result.monitor.conclude(report)
-        judge_error(result.loop.schedule, result.stats, request.times, cache.verdicts, report)
+        judge_error(
+            result.loop.schedule, result.stats, request.times, partial(error_in_law, request), cache.verdicts, report
+        )
         remark_on(request, result, report)
         account.close("measuring")
 

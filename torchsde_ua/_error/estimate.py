@@ -17,7 +17,7 @@ from .._checks.statistics import SolveStats
 from .._equation.tape import STATE
 from .._methods.collocation.layout import Layout
 from .._methods.collocation.plan import CollocationPlan
-from .._planning.plan import Block
+from .._planning.plan import Block, Plan
 from .._planning.schedule import Schedule
 from .._planning.step import State
 from .._probing.facts import ProbedFacts
@@ -50,6 +50,7 @@ _FEW_PANELS = 32  # of a step whose whole reference the budget cannot pay for; a
 _FAR_OFF = 0.02  # the sum of the local errors, from which the Jacobians of the method may be wrong too
 _FORGOTTEN = 1.0  # the e-foldings over a run, from which a decay is told from the swing of an oscillation
 _MIXED = 0.25  # a rotating component counts as at least this share of what the others could give it
+_LIVELY = 0.4  # the share of a perturbation that a step changes, from which the error in law is measured
 _A_CYCLE = 0.3  # about the `oscillating_share` of one cycle of a sinusoid
 _ULPS = 2000  # a range counts as at least so many roundings of the state
 _FIELD, _MINOR = 8, 0.03  # in a state of more components, each counts as at least this share of the widest
@@ -68,10 +69,6 @@ class Effort(NamedTuple):
 QUICK = Effort(0.25, 1e4, 3e5, 5e-4, 8)  # for the warnings of a solve
 CLOSE = Effort(1, 5e4, 1e6, 1e-8, 8)  # for the error bar of `expectation`
 THOROUGH = Effort(4, 3e5, 3e6, 1e-14, 64)  # for `explain`
-
-
-def effort_for(tolerance: float) -> Effort:
-    return QUICK._replace(least=3e4, negligible=tolerance / 30)
 
 
 class LocalErrors(NamedTuple):
@@ -188,6 +185,15 @@ class Measurement:
         if self._stats.is_lost:  # the range of a state that ran away is no scale for the errors on its way
             error = max(error, min(float(np.abs(self._scaled(self.local)).max()), 1.0))
         return Estimate(error, times, errors, self.ranges, bool((self._discounts < 1).any()))
+
+    @property
+    def acts_on_the_noise(self) -> bool:
+        """Whether the drift does so much to the noise within a step, that the error in law may exceed that of paths."""
+        plan, flow = self.plan, self._flow
+        is_plain = (type(plan) is Plan or isinstance(plan, CollocationPlan)) and plan.method.state_size == 1
+        if not (self._is_noisy and is_plain) or self._is_tabulated or self._stats.is_lost or plan.model.decay:
+            return False
+        return bool(np.median(np.abs((flow.images * flow.directions).sum(3) - 1).max(2)) >= _LIVELY)
 
     @cached_property
     def hidden(self) -> float:

@@ -1,6 +1,7 @@
 """Decides whether a solve must be measured, and whether its error is worth a warning."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._planning.schedule import Schedule
 from .._probing.precision import FLOAT64_REMEDY
 from .._report import Estimate, Report
 from .advice import advise
-from .estimate import CLOSE, QUICK, THOROUGH, Measurement, effort_for
+from .estimate import CLOSE, QUICK, THOROUGH, Measurement
 
 LARGE = 0.05  # the error that is worth a warning
 NOTICEABLE = 6e-3  # that for an error which a shorter step would not reveal
@@ -39,7 +40,12 @@ class Verdict(NamedTuple):
 
 
 def judge_error(
-    schedule: Schedule, stats: SolveStats, outputs: Sequence[float], verdicts: dict[str, Any], report: Report
+    schedule: Schedule,
+    stats: SolveStats,
+    outputs: Sequence[float],
+    error_in_law: Callable[[], float],
+    verdicts: dict[str, Any],
+    report: Report,
 ) -> None:
     """Put the estimate in the report, and warn if it is too large. An earlier verdict on a similar solve may stand."""
     plan, known = schedule.plan, verdicts.get("error")
@@ -58,7 +64,7 @@ def judge_error(
     if known is None or known.purpose != purpose or not _still_holds(known, plan, activity):
         with undisturbed(plan.model.user.owner, plan.model.y.device), untransformed(), np.errstate(all="ignore"):
             verdicts["error"] = known = Verdict(
-                purpose, plan.mesh.steps, activity, *_measure(schedule, stats, outputs, report)
+                purpose, plan.mesh.steps, activity, *_measure(schedule, stats, outputs, error_in_law, report)
             )
     report.estimate, report.hidden = known.estimate, known.hidden if report.hidden is None else report.hidden
     if not _was_told(plan.model.user.owner, plan.model.trained, known):
@@ -66,13 +72,12 @@ def judge_error(
 
 
 def _measure(
-    schedule: Schedule, stats: SolveStats, outputs: Sequence[float], report: Report
+    schedule: Schedule, stats: SolveStats, outputs: Sequence[float], error_in_law: Callable[[], float], report: Report
 ) -> tuple[Estimate, float | None, dict[str, str]]:
     plan, own = schedule.plan, Report()
-    if (tolerance := plan.settings.tolerance) is not None:  # `ua_auto` judges the estimate itself
-        effort = THOROUGH if report.wants == "error" else effort_for(tolerance)
-        return Measurement(schedule, stats, outputs, effort).estimate, None, {}
     measured = Measurement(schedule, stats, outputs, _EFFORTS[report.wants])
+    if measured.acts_on_the_noise:
+        measured.estimate = replace(measured.estimate, error=max(measured.estimate.error, error_in_law()))
     error, hidden = measured.estimate.error, None
     # A method's order leads one to expect so much anyway, also where its error is erratic.
     noticeable = max(NOTICEABLE, (plan.step / plan.model.span.length) ** plan.method.weak_order / 3)
@@ -91,7 +96,7 @@ def _still_holds(known: Verdict, plan: Plan, activity: np.ndarray) -> bool:
     longer = plan.mesh.steps / known.steps
     if known.messages:
         return bool(1 / _ALIKE <= ratio <= _ALIKE and (longer == 1 or plan.model.trained))
-    room = 1 / max(known.estimate.error / (plan.settings.tolerance or NOTICEABLE), 2e-4)
+    room = 1 / max(known.estimate.error / NOTICEABLE, 2e-4)
     return bool(longer <= 2 and ratio * max(longer, 1) ** 0.5 <= max(_ALIKE, room ** (1 / 4)))
 
 

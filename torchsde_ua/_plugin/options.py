@@ -20,7 +20,8 @@ class Options(dict[str, Any]):
     times: list[float] | None = None  # the values of `ts` if it was a list, before rounding to the dtype of y0
     own_noise = False  # the user passed no `bm`, so the solver may draw the noise itself
 
-    repeats = 0.0  # as in `Request`; the package's own tools set these two
+    repeats = 0.0  # as in `Request`; the package's own tools set these three
+    prefers_long_steps = False
     seed: int | None = None
 
     def share_brownian_path(self) -> None:

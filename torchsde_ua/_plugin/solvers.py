@@ -1,6 +1,6 @@
 """A thin subclass of torchsde's solver base for each method. It reads the arguments, and the engine does the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import _progress as progress
+from .._control.long_pilot import error_of_fixed_steps
 from .._control.solve import solve_automatically
 from .._engine.adaptive import Controller
 from .._engine.mapping import solve_members
-from .._engine.request import Request
+from .._engine.request import Request, Solution
 from .._engine.solve import solve
 from .._equation.ambient import is_forward_mode, is_mapped, readable
 from .._equation.dispatching import untraced
@@ -82,7 +83,9 @@ class Solver(_Base):
         """Solve in real terms and convert back. `listed` holds the unrounded times, if the user gave a list."""
         with readable():
             request = self.request(y0, ts, listed, extra)
-        run = partial(solve_automatically if self.method is Automatic else solve, report=self.report)
+        run: Callable[[Request], Solution] = partial(solve_automatically, report=self.report)
+        if self.method is not Automatic:
+            run = partial(solve, report=self.report, error_in_law=error_of_fixed_steps)
         # `jacfwd` maps over the tangents alone, which the solve never reads.
         with progress.showing(self.method.name, self.settings.progress):
             solution = solve_members(request, run) if is_mapped() and not is_forward_mode() else run(request)
@@ -120,6 +123,7 @@ class Solver(_Base):
             foreign_adjoint=self.foreign_adjoint,
             seed=self.options.seed,
             repeats=self.options.repeats,
+            prefers_long_steps=self.options.prefers_long_steps,
         )
 
     def _controller(self) -> Controller:

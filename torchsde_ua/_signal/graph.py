@@ -20,7 +20,7 @@ from .._rules.times import Span, as_double
 from .anatomy import Anatomy, Form, phase_of
 from .budget import ENTRIES_A_UNIT, meter
 from .enclosure import Interval, enclose, hull
-from .operations import Kind, name_of, timed_inputs
+from .operations import MATRIX_PRODUCTS, Kind, name_of, timed_inputs
 from .program import Program, Registers, outputs_of
 
 _ENTRIES_A_CALL = 2**21  # bounds the memory of one run over many times
@@ -41,6 +41,7 @@ class TimeGraph:
         shaped: For each entry of the inputs, whether it is more than a sum of sinusoids and t.
         delicate: For each entry of the atoms, whether a change far below its size may matter.
         largest_phase: That of any carrier behind the atoms. Their rounding grows with it.
+        has_layers: Whether a matrix product lies behind the atoms. Its bounds are far wider than its values.
         is_bounded: Whether interval arithmetic knows every operation behind the atoms.
     """
 
@@ -56,6 +57,9 @@ class TimeGraph:
         self.whole_numbers, self.delicate = (_by_entry(self.atoms, x) for x in (anatomy.is_whole, anatomy.is_delicate))
         rates = [float(self.rates[at].max()) for at in self.atoms.ops if at in self.rates]
         self.largest_phase = span.magnitude * max(rates, default=0.0)
+        self.has_layers = any(
+            MATRIX_PRODUCTS.fullmatch(name_of(op)) for op in self.atoms.ops.values() if op.uses == TIME
+        )
         self.is_bounded = all(anatomy.kinds.get(position) is not Kind.UNKNOWN for position in self.atoms.ops)
 
     @cached_property

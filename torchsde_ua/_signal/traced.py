@@ -85,13 +85,13 @@ class Atoms(Source):
         allowed = np.where(self._whole, 0, high - low) + _HIDDEN * sizes
         coarse = self._excess(starts + lengths * [0, 1], low, high)[:, 0]
         suspects, is_settled = (coarse > allowed).any(1), np.zeros(len(starts), bool)
-        # On so short a panel, samples decide where the bounds cannot.
+        # On so short a panel, samples decide where the bounds cannot, as behind the layers of a network.
         is_short = lengths <= longest_panel(self._fallback)
         for cuts in np.linspace(0, 1, _PARTS + 1), _graded(lengths.max() / self.grain):
             if not (some := suspects & ~is_settled).any():
                 break
             fine = self._excess((starts + lengths * cuts)[some], low[some], high[some])
-            harmless = np.where(is_short, np.inf, allowed + _HARMLESS * sizes)
+            harmless = np.where(is_short & self._graph.has_layers, np.inf, allowed + _HARMLESS * sizes)
             fades = fine < np.minimum(coarse / (_PARTS / 2), harmless)[some, None]
             doubts = (fine > allowed[some, None]) & ~fades
             # Doubt in every part, down to the shortest, is no feature: the bounds are useless.

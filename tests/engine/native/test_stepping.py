@@ -143,7 +143,7 @@ def test_a_force_that_is_a_gradient(force):
 def test_a_block_too_large_for_memory_runs_in_pieces(monkeypatch):
     sde, named = Driven(), {"ts": (0, 0.01, 0.02, 0.03, 1), "method": "ua_integral", "compile": True}
     whole = solve(sde, **named)
-    monkeypatch.setattr(stepping, "_MOST_ENTRIES", 60)
+    monkeypatch.setattr(stepping, "MOST_ENTRIES", 60)
     assert_close(solve(sde, **named), whole, 1e-12)
 
 

@@ -207,7 +207,12 @@ class _Recording(DispatchMode):
     def dispatch(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         call = Call(op, *substitute((args, kwargs), Tensor, self._value), [])  # type: ignore[call-arg]
         kind = max((value.kind for value in call.operands if call.name not in _BLIND), default=Kind.CONSTANT)
-        if call.name in _FILLED and call.operands[0].kind == Kind.PATH and kwargs.get("dtype") in (None, args[0].dtype):
+        if (
+            call.name in _FILLED
+            and call.operands[0].kind == Kind.PATH
+            and args[0].ndim
+            and kwargs.get("dtype") in (None, args[0].dtype)
+        ):
             # As a constant it would turn each product with a function of t into a table with a row for every path.
             return self.dispatch(torch.ops.aten.fill.Scalar, (args[0], (*args, _FILLED[call.name])[1]), {})
         if kind == Kind.PATH and not private.schema_of(op).is_mutable and (rewrite := self._rewriter(op)):

@@ -31,8 +31,8 @@ class ShortScheme(NamedTuple):
     def advance(
         self, f: Function, g: Function, times: Sequence[Tensor], h: Tensor, z: Sequence[Tensor], y: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the next state, and for each component the largest defect among the paths where it is finite."""
+        """Return the next state, and for each component the largest defect among the paths that are still finite."""
         flow = partial(self.flow.advance, f, times, h)
         y, defect = self.splitting.advance(flow, g, times, h.sqrt(), z, y) if self.splitting else flow(y, None)
-        defect = defect.detach()
-        return y, torch.where(defect.abs() < torch.inf, defect, 0).abs().amax(0)
+        is_finite = y.detach().abs().sum(1, keepdim=True) < torch.inf
+        return y, torch.where(is_finite, defect.detach(), 0).abs().amax(0)

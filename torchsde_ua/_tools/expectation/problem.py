@@ -102,7 +102,7 @@ class Problem:
         """The method and the step that `ua_auto` chooses for these paths, on noise of its own."""
         options = self._as_options({"tolerance": tolerance, "order": DEFAULT_ORDER})
         options["compile"] = False
-        options.seed, options.repeats = 0, _PILOTED_BATCHES
+        options.seed, options.repeats, options.prefers_long_steps = 0, _PILOTED_BATCHES, True
         with Report().listening() as report, torch.no_grad():
             y0, ts = self.initial.draw(points), self._as_ts(self.functions.times)
             torchsde.sdeint(self.functions.sde, y0, ts, None, "ua_auto", options=options)

@@ -11,8 +11,8 @@ from torch import Tensor
 from ..._control.case import Case
 from ..._control.choice import Long, Short
 from ..._control.choosing import choose
-from ..._control.long import SAVING, LongSearch
-from ..._control.long_pilot import Allowance, LongPilot
+from ..._control.goal import Goal
+from ..._control.long_pilot import error_of_fixed_steps
 from ..._control.mesh import Skeleton, usual_step
 from ..._control.pilot import Pilot
 from ..._engine.back_ends import choose_backend
@@ -28,7 +28,6 @@ from ..._planning.schedule import Schedule
 from ..._report import Report
 
 PILOT_STEPS = 8
-_BUDGET = 1e8  # microseconds for a try of long steps, which spare the search for crossings too
 
 
 class Steps(NamedTuple):
@@ -42,13 +41,12 @@ class Steps(NamedTuple):
 @np.errstate(all="ignore")
 def piloted(request: Request, dt: float) -> Steps:
     """Steps of at most dt that are accurate over the request's span. A named method keeps that step."""
-    case = Case.read(request, request.problem(), Report())
-    tolerance = case.goal.tolerance
+    tolerance = Goal.of(request).tolerance
     if request.method is not Automatic:
         named = Long(request.method, request.settings.order, dt, tolerance)
-        return Steps(named, dt, tolerance, LongPilot(case, Allowance(math.inf)).measured(named).error, True)
-    is_fast = case.signal_steps > SAVING * PILOT_STEPS
-    choice = (is_fast and LongSearch(case, case.signal_steps, _BUDGET).run()) or choose(case)
+        return Steps(named, dt, tolerance, error_of_fixed_steps(replace(request, dt=dt)), True)
+    case = Case.read(replace(request, prefers_long_steps=True), request.problem(), Report())
+    choice = choose(case)
     route, error = choice.route, choice.estimate.error if choice.lost_at is None else math.inf
     own = route.dt if isinstance(route, Long) else usual_step(route.points, 0.25)
     return Steps(route, min(dt, own), tolerance, error, error <= max(tolerance, 1e3 * case.goal.precision))

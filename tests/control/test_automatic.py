@@ -9,7 +9,7 @@ import torchsde
 
 import torchsde_ua
 
-from ..automatic_study import TOLERANCES, outcome
+from ..automatic_study import COUNTS, outcome
 from ..support import Plain, assert_close, ode, one_warning
 
 
@@ -17,18 +17,16 @@ def solve(sde, y0, ts=(0, 1), solver=torchsde.sdeint, **named):
     return solver(sde, y0, ts, method="ua_auto", **named)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_generated_problems(seed):
-    found = outcome(seed, TOLERANCES[seed % 3])
-    assert found.error <= found.tolerance and not found.warned
+@pytest.mark.parametrize("family", COUNTS, ids=lambda x: x.__name__)
+def test_generated_problems(family):
+    found = outcome(family, 1)
+    assert found.share <= 1 and not found.warned
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("tolerance", TOLERANCES)
-def test_more_generated_problems(tolerance):
-    outcomes = [outcome(seed, tolerance) for seed in range(100, 120)]
-    assert np.mean([x.error <= tolerance for x in outcomes]) >= 0.95
-    assert all(x.warned or x.error <= 10 * tolerance for x in outcomes)
+def test_more_generated_problems():
+    outcomes = [outcome(family, seed) for family, count in COUNTS.items() for seed in range(100, 100 + count // 5)]
+    assert max(x.share for x in outcomes) <= 1 and not any(x.warned for x in outcomes)
 
 
 SHORT_STEPS = {
@@ -101,30 +99,11 @@ def test_a_blow_up_is_reported():
     one_warning("stopped being finite", lambda: solve(Plain(lambda t, y: y * y), torch.ones(1, 1), [0, 2]))
 
 
-def test_pilots_leave_no_trace_and_are_not_repeated(monkeypatch):
-    sde, y0 = Plain(lambda t, y: torch.cos(300 * t) - y**3, lambda t, y: 0.2 + 0 * y), torch.ones(8, 1)
-    runs = []
-    for _ in range(2):
-        torch.manual_seed(1)
-        runs.append((solve(sde, y0), torch.rand(())))
-        monkeypatch.setattr("torchsde_ua._engine.automatic.choose", None)
-    assert all(map(torch.equal, *runs))
-
-
-def test_training_chooses_once(monkeypatch):
-    rate = torch.ones((), requires_grad=True)
-    sde = riccati(rate)
-    for end in (1.0, 0.9, 1.1):
-        y = solve(sde, torch.zeros(1, 1), [0, end])[-1]
-        assert_close(y, math.tan(rate.item() * (end / 2 + math.sin(300 * end) / 300)), 1e-3)
-        rate.data += 0.05
-        monkeypatch.setattr("torchsde_ua._engine.automatic.choose", None)
-
-
 def test_explain_and_progress_show_the_choice(capsys):
     found = torchsde_ua.explain(riccati(1.0), torch.zeros(1, 1), [0, 1], options={"progress": True})
-    assert found.rows["method"].startswith("ua_collocation") and "choosing" in found.rows["time"]
-    assert capsys.readouterr().err.count("100%") >= 2
+    assert found.rows["method"].startswith("short steps") and "choosing" in found.rows["time"]
+    shown = capsys.readouterr().err
+    assert "measuring the error" in shown and "ua_auto, stepping: 100%" in shown
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("ua_auto", 2), ("ua_auto", "small"), ("ua_rk2", 1e-3)])

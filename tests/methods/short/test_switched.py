@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import torchsde_ua
 
-from ..support import TAU, Plain, assert_close
+from ...support import TAU, Plain, assert_close
 
 CYCLES = 20
 CARRIERS = {

@@ -1,0 +1,81 @@
+"""Long steps serve where short ones are dear, and decline where they would be wrong."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.special
+import torch
+
+import torchsde_ua
+
+from ..support import TAU, Plain, assert_close, ode
+
+
+def explained(sde, y0, ts=(0, 1), **options):
+    found = torchsde_ua.explain(sde, y0, list(ts), options=options)
+    assert "warning" not in str(found)
+    return found
+
+
+SIGNALS = {
+    "a tone": lambda t, w: torch.cos(w * t),
+    "an envelope": lambda t, w: torch.cos(w * t) * torch.exp(-3 * t),
+    "two tones": lambda t, w: torch.cos(w * t) + torch.sin(0.618 * w * t),
+    "a square wave": lambda t, w: 1.0 * (w / TAU * t % 1 < 0.5) - 0.5,
+}
+
+
+@pytest.mark.parametrize("w", [TAU * 2**20, 1e9])
+@pytest.mark.parametrize("name", SIGNALS)
+def test_the_steps_do_not_depend_on_the_cycles(name, w):
+    found = explained(Plain(lambda t, y: (0.5 + SIGNALS[name](t, w)) * (1 + y * y)), torch.zeros(3, 1))
+    assert_close(found.ys[-1], math.tan(0.5), 5e-4)
+    assert len(found.mesh) < 200
+
+
+def test_a_linear_drift_with_a_frequency_for_each_path():
+    w = torch.logspace(2, 6, 200)[:, None]
+    found = explained(Plain(lambda t, y: torch.cos(w * t) - y), torch.ones(200, 1))
+    assert_close(found.ys[-1], ((1 - 1 / (1 + w * w)) / math.e + (w.cos() + w * w.sin()) / (1 + w * w)), 6e-4)
+    assert len(found.mesh) < 200
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("ripple", [0.2, 1.0])
+def test_the_error_of_averaging_is_seen(ripple, dtype):
+    """With y = x + a sin(w t), a double well is averaged to x' = (1 - 3 a² / 2) x - x³. No halved step shows that."""
+    w = TAU * 2**18
+    found = explained(
+        Plain(lambda t, y: y - y**3 + ripple * w * torch.cos(w * t)), torch.full((2, 1), 0.5, dtype=dtype), [0, 2]
+    )
+    truth = ode(lambda t, x: (1 - 1.5 * ripple**2) * x - x**3, [0.5], [0, 2])[-1]
+    assert_close(found.ys[-1], truth, 1e-3 * (2 * ripple + 0.4))
+    assert len(found.mesh) < 200
+
+
+def test_noise_that_follows_a_strong_ripple():
+    """The drift is exact in any long step, but the variance is that of cos y along the ripple."""
+    w, sigma = TAU * 2**20, 0.05
+    found = explained(
+        Plain(lambda t, y: 2 * w * torch.cos(w * t) + 0 * y**2, lambda t, y: sigma * y.cos()),
+        torch.zeros(1000, 1),
+        tolerance=1e-4,
+    )
+    assert found.ys[-1].std() == pytest.approx(sigma * math.sqrt((1 + scipy.special.j0(4)) / 2), rel=0.08)
+
+
+def test_a_fast_linear_part():
+    found = explained(Plain(lambda t, z: 1j * (1e7 + z.abs().square()) * z), torch.ones(2, 1) + 0j)
+    assert abs(found.ys[-1, 0].item() - np.exp(1j * (1e7 + 1))) < 2e-3 and len(found.mesh) < 200
+
+
+def test_a_linear_sde_takes_its_exact_flow():
+    sde = Plain(lambda t, y: 1e7 * torch.stack((y[:, 1], -y[:, 0]), 1), lambda t, y: y.new_tensor([0, 1]).expand_as(y))
+    found = explained(sde, torch.zeros(10_000, 2))
+    assert "exact flow" in found.rows["method"]
+    assert_close(found.ys[-1].var(0), 0.5, 0.025)
+
+
+def test_few_cycles_take_short_steps():
+    assert explained(Plain(lambda t, y: torch.cos(100 * t) - y**3), torch.ones(9, 1)).rows["method"].startswith("short")
