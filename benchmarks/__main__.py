@@ -11,6 +11,7 @@ import torch
 from .page import machine, publish
 
 SECTIONS = [
+    "sample",
     "precision",
     "high_order",
     "linear",

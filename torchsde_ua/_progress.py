@@ -51,7 +51,7 @@ def count(steps: int | None) -> None:
     if state := _current.get():
         state.done, state.total = 0, steps
         if state.bar is not None:
-            state.bar.total = steps
+            state.bar.total, state.bar.initial = steps, 0
             state.bar.reset()
 
 

@@ -129,7 +129,7 @@ def test_a_spin_echo_under_many_strong_pulses():
 
 
 def test_biases_of_unlike_paths_do_not_cancel_in_a_mean():
-    """Rotors of many speeds under faint noise: each must keep its own phase, though the batch's law would not show it."""
+    """Rotors of many speeds under faint noise: each must keep its own phase, which no mean would show."""
     speeds = torch.linspace(-300, 300, 400)[:, None]
     sde = Plain(lambda t, z: 1j * speeds * z * z.abs(), lambda t, z: 1e-9 + 0 * z)
     assert_close((solve(sde, torch.ones(400, 1) + 0j)[-1] - torch.exp(1j * speeds)).abs(), 0, 3e-3)
@@ -206,7 +206,7 @@ def correlated(paths, rho):
 
 
 def test_a_correlated_bm_is_right_or_reported():
-    """y_0 = ∫ W_1 dW_0 has the mean 0 by Itô, and ρ / 2 by Stratonovich."""
+    """y_0 = ∫ W_1 dW_0 has the mean 0 by Itô, and rho / 2 by Stratonovich."""
 
     def g(t, y):
         return torch.stack((y[:, 1], torch.ones_like(y[:, 1])), 1)
@@ -234,3 +234,31 @@ def test_explain_shows_the_error_of_the_gradient_and_one_of_zero_is_not_chased()
     for weight in unused * 0, rate:
         found = torchsde_ua.explain(Plain(lambda t, y, k=weight: -k * y**3 - y), torch.ones(3, 1), [0, 1])
         assert float(found.rows["error of the gradient"].split()[0]) < 1e-2 and len(found.mesh) < 20
+
+
+def test_a_square_root_process_far_from_fellers_condition():
+    """Andersen's hardest case. Most paths stick near 0, and the weak order is below 1."""
+    rate, level, ts = 0.5, 0.04, np.linspace(0, 5, 3)
+    decay = np.exp(-rate * ts)[:, None]
+    variances = level / rate * (decay * (1 - decay) + (1 - decay) ** 2 / 2)
+    sde = Plain(lambda t, y: rate * (level - y), lambda t, y: y.clamp(min=0).sqrt())
+    assert of_laws(level + 0 * decay, variances)(solve(sde, torch.full((200_000, 1), level), ts).numpy()) < 1e-3
+
+
+@pytest.mark.parametrize("compiles", [False, True])
+def test_float32_keeps_moves_that_are_below_its_rounding(compiles):
+    sde, y0 = (
+        Plain(lambda t, y: 2e-3 * (1 + torch.cos(300 * t)) + 0 * y**2),
+        torch.full((2, 1), 300.0, dtype=torch.float32),
+    )
+    end = solve(sde, y0, [0, 10], options={"compile": compiles})[-1]
+    assert end.dtype == torch.float32
+    assert_close(end, 300.02, 1e-4)
+
+
+@pytest.mark.parametrize("has_a_clock", [False, True])
+def test_a_solution_that_all_but_vanishes_and_grows_again(has_a_clock):
+    sde = Plain(
+        lambda t, y: torch.stack((((y[:, 1] if has_a_clock else t) - 10) * y[:, 0], 0 * y[:, 1] + has_a_clock), 1)
+    )
+    assert_close(solve(sde, torch.tensor([[1.0, 0]]), [0, 20])[-1, 0, 0], 1, 1e-3)

@@ -51,7 +51,7 @@ def test_the_error_of_averaging_is_seen(ripple, dtype):
     )
     truth = ode(lambda t, x: (1 - 1.5 * ripple**2) * x - x**3, [0.5], [0, 2])[-1]
     assert_close(found.ys[-1], truth, 1e-3 * (2 * ripple + 0.4))
-    assert len(found.mesh) < 200
+    assert len(found.mesh) < 200 or dtype == torch.float32  # a leap multiplies the rounding of the drive
 
 
 def test_noise_that_follows_a_strong_ripple():
@@ -79,3 +79,10 @@ def test_a_linear_sde_takes_its_exact_flow():
 
 def test_few_cycles_take_short_steps():
     assert explained(Plain(lambda t, y: torch.cos(100 * t) - y**3), torch.ones(9, 1)).rows["method"].startswith("short")
+
+
+def test_long_steps_that_stall_are_returned_with_a_warning_if_no_others_can_serve():
+    w, y0 = TAU * 2**22, torch.full((2, 1), 0.5, dtype=torch.float32)
+    found = torchsde_ua.explain(Plain(lambda t, y: y - y**3 + w * torch.cos(w * t)), y0, [0, 2])
+    assert "float64" in found.rows["warning: tolerance"] and found.error < 0.05
+    assert_close(found.ys[-1], ode(lambda t, x: -x / 2 - x**3, [0.5], [0, 2])[-1], 3 * 2.4 * found.error)

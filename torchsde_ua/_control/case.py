@@ -11,6 +11,7 @@ from .._engine.request import Request
 from .._equation.ambient import transformed
 from .._equation.degree import degree_in_state
 from .._equation.isolation import undisturbed
+from .._equation.tape import TIME
 from .._methods.collocation.planner import signal_and_clock
 from .._planning.plan import Stepping
 from .._planning.planner import refusing
@@ -25,7 +26,8 @@ from .cost import Work
 from .goal import Goal
 
 # A carrier is read as fast if a step of this share of the span holds some of its cycles. Slower ones are resolved.
-_TRACED_STEP, _SAMPLED_STEP = 1 / 256, 1 / 8
+_USUAL_STEP, _NETWORK_STEP = 1 / 8, 1 / 256
+_NETWORK = 64  # units of layers that take t alone: such a signal is dear to read, so it is read only once
 REACH = 2.0  # the most radians of a carrier in a short step: π steps a cycle, which resonate with no harmonic
 _SOLVES, _ITERATIONS = 2, 30  # that a choice is expected to serve: outside a training loop, and in one
 _SHARE = 8  # one path in so many joins the pilot of a noisy solve
@@ -53,7 +55,15 @@ class Case:
     def read(cls, request: Request, problem: Problem, report: Report, scans: bool = True) -> "Case":
         """Without `scans`, the signal is taken to be slow. Raises `ValueError` if it is too fast to be read."""
         span, settings = request.span, replace(problem.settings, fast_linear=None)
-        h = span.length * (_SAMPLED_STEP if any(x.leaks_time for x in problem.tapes if x) else _TRACED_STEP)
+        tapes = [tape for tape in problem.tapes if tape and not tape.leaks_time]
+        timed = sum(
+            x.shape.numel()
+            for tape in tapes
+            for op in tape.ops
+            if op.uses == TIME and op.name in ("mm", "addmm")
+            for x in op.results
+        )
+        h = span.length * (_NETWORK_STEP if timed > _NETWORK else _USUAL_STEP)
         _ = problem.declared  # it is validated, though only long steps use it
         model, signal = wrap_equation(problem._replace(settings=settings), h, report)[0], Signal.constant(span)
         if scans:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._engine.short.noise import Seeded
 from .._engine.short.stepper import Stepper
+from .._probing.rounding import to_numpy
 
 _CHAOS = math.log(1e10)  # the growth that leaves float64 too few digits for an error of 1e-3 over many steps
 _HORIZON = math.log(1e3)  # that up to which a chaotic path is still followed
@@ -18,16 +19,18 @@ def followed(stepper: Stepper, points: np.ndarray, y0: Tensor, marks: np.ndarray
     """Return whether each path is to be judged at each of these mesh points: (marks, paths).
 
     The displacement is measured against the largest value that each component has had so far. A solution that merely
-    grows is thus not chaotic.
+    grows, or shrinks and grows again, is thus not chaotic.
     """
     equation, size = stepper.model.equation.tolerant, torch.finfo(y0.dtype).eps ** 0.6
-    y, scale, growths = y0, y0.abs(), [np.zeros(len(y0))]
-    displacement = size * scale * torch.from_numpy(np.random.default_rng(0).choice((-1.0, 1.0), y0.shape)).to(y0)
+    y = y0.to(stepper.dtype)
+    scale, growths = y.abs(), [np.zeros(len(y))]
+    displacement = size * scale * torch.from_numpy(np.random.default_rng(0).choice((-1.0, 1.0), y.shape)).to(y)
     for first, last in itertools.pairwise([0, *marks.tolist()]):
         y, near = (stepper.run(equation, points, Seeded(0), x, first, [last]).states[0] for x in (y, y + displacement))
         scale = torch.maximum(scale, y.abs())
-        factor = ((near - y) / scale).nan_to_num(0, 0, 0).abs().amax(1, keepdim=True) / size
+        unit = torch.maximum(scale, size**0.5 * scale.amax(1, keepdim=True))  # a smaller component may be rounding
+        factor = ((near - y) / unit).nan_to_num(0, 0, 0).abs().amax(1, keepdim=True) / size
         displacement = torch.where(factor > 0, (near - y) / factor, size * scale)
-        growths.append((growths[-1] + factor[:, 0].log().cpu().numpy()).clip(0))
+        growths.append(growths[-1] + np.nan_to_num(to_numpy(factor[:, 0].log()), neginf=0))
     reached = np.maximum.accumulate(growths[1:])
     return (reached[-1] < _CHAOS) | (reached < _HORIZON)

@@ -32,7 +32,7 @@ def choose(case: Case) -> Choice:
     with undisturbed(case.request.user.owner, case.y0.device), untransformed(), np.errstate(all="ignore"):
         if case.undefined.all():
             return _hopeless(case)
-        short, tried = ShortSearch(case), 0.0
+        short, tried, fallback = ShortSearch(case), 0.0, None
         search = short.run()
         while True:
             try:
@@ -46,14 +46,17 @@ def choose(case: Case) -> Choice:
                 budget = max(budget, _PATIENCE)
             usual = _PLANNING + _cost(short.pilot, max(len(case.request.times), _LONG_STEPS), _LONG_SAMPLES)
             if budget > max(usual, _AGAIN * tried):
-                if long := LongSearch(case, steps, budget).run():
-                    return long
-                tried = budget
+                long = LongSearch(case, steps, budget)
+                if found := long.run():
+                    return found
+                tried, fallback = budget, long.fallback
+            if steps > MAX_STEPS and is_firm and fallback:
+                return fallback
             if steps > MAX_STEPS and is_firm:
                 raise ValueError(
                     f"`ua_auto` would need about {steps:.1g} steps, past the limit of {MAX_STEPS:.0e}, and no long "
-                    "steps can follow this SDE. Shorten the span, or solve in legs with `extra=True`. Check the "
-                    "units of `ts` too."
+                    "steps can follow this SDE. Its state moves too fast for the span, or its drift is stiff and not "
+                    "linear, which needs an implicit solver. Check the units of `ts`, or shorten the span."
                 )
 
 

@@ -35,7 +35,7 @@ def gradient_error(pilot: Pilot, found: Round, points: np.ndarray) -> float:
     sizes = case.goal.sizes(found.extent)
     weights = np.random.default_rng(0).normal(size=(len(case.request.times) - 1, 1, len(sizes))) / sizes
     weights *= found.extent.magnitudes > 0
-    weights /= max(np.linalg.norm(weights * found.extent.magnitudes), 1e-300) * len(y0)
+    weights /= max(float(np.linalg.norm(weights * found.extent.magnitudes)), 1e-300) * len(y0)
 
     def gradient(points: np.ndarray, noise: Noise) -> np.ndarray:
         """In units in which a parameter that changes the outputs in proportion has a gradient of about 1."""

@@ -34,6 +34,7 @@ class LongSearch:
     def __init__(self, case: Case, short_steps: float, budget: float) -> None:
         self._case, self._short_steps, self._allowance = case, short_steps, Allowance(budget)
         self._most_steps = min(short_steps / _SAVING, _MOST_STEPS)
+        self.fallback: Choice | None = None  # a route that came near the tolerance, and then stalled
         self._windows = Windows(case, case.request.span.length / short_steps)
 
     def run(self) -> Choice | None:
@@ -71,7 +72,12 @@ class LongSearch:
             pilot = LongPilot(case, self._allowance)
             found = pilot.measured(route)
             if (error := self._error(pilot, route, found)) > ACCEPTED * case.goal.reachable(found.extent):
+                if not errors and not self._is_worth_refining(route, found):
+                    raise Declined
                 errors.append(error)
+                if len(errors) > 2 and 0.7 * errors[-3] < min(errors[-2:]) < _APART and not case.is_noisy:
+                    self._keep_as_fallback(route, found, max(errors[-2:]))
+                    raise Declined
                 route = self._shortened(route, found.steps, self._refinement(route, errors))
             elif found.gap.hidden > _BLURRED and len(case.pilot) < len(case.y0):
                 case = replace(case, pilot_share=1)
@@ -100,15 +106,30 @@ class LongSearch:
 
     def _refinement(self, route: Long, errors: list[float]) -> float:
         """The factor by which to multiply the steps, after rounds with these errors."""
-        if len(errors) == 1 and errors[0] > _ROUGH and not self._can_follow(route):
-            raise Declined
         if errors[-1] >= _APART:
             return _MOST_GAIN
-        if len(errors) > 2 and min(errors[-2:]) > 0.7 * errors[-3] and not self._case.is_noisy:
-            raise Declined
         order = 2 if self._case.is_noisy else route.order or 2
         factor = (errors[-1] / (AIM * self._case.goal.tolerance)) ** (1 / order)
         return float(np.clip(factor, _LEAST_GAIN, _MOST_GAIN * (1 if self._case.is_noisy else _MOST_GAIN)))
+
+    def _keep_as_fallback(self, route: Long, found: Measured, error: float) -> None:
+        """Rounding makes such an error erratic, so the larger of the last two is reported."""
+        case = self._case
+        relaxed = replace(case, request=replace(case.request, settings=replace(case.request.settings, tolerance=error)))
+        windows = Windows(relaxed, case.request.span.length / self._short_steps)
+        if error < _APART and windows.agree(route, found.times, found.states, found.extent, False):
+            estimate = case.goal.estimate(found.times, np.full(len(found.times), error), found.weights, found.extent)
+            self.fallback = Choice(route, estimate, case.goal.rounding_limit)
+
+    def _is_worth_refining(self, route: Long, found: Measured) -> bool:
+        """Make the checks that do not depend on the step, before any dearer round."""
+        case = self._case
+        if found.error > _ROUGH and not self._can_follow(route):
+            return False
+        start = case.y0[np.flatnonzero(~case.undefined).tolist()][None]
+        return route.method is not RK2 or self._windows.agree(
+            route, np.array([case.request.span.start]), start, found.extent, False
+        )
 
     def _can_follow(self, route: Long) -> bool:
         """Whether the twins keep together over a few of the shortest steps that would be of any use."""

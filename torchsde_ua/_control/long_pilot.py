@@ -25,7 +25,7 @@ from .case import Case
 from .choice import Long
 from .goal import Extent
 from .shaping import range_paths
-from .twins import BETWEEN_OUTPUTS, Gap, Twins, gap_of_laws, path_errors, window_error
+from .twins import Gap, Twins, gap_of_laws, path_errors, window_error
 
 _CHECKPOINTS = 8
 _PARTS = 16  # into which one step is cut, to compare it with far shorter ones
@@ -105,7 +105,7 @@ class LongPilot(NamedTuple):
         fine, extents = self._planned(finer), list[Extent]()
         shared = np.intersect1d(coarse.mesh.points[1:], fine.mesh.points)
         times = np.union1d(outputs, shared[:: max(len(shared) // _CHECKPOINTS, 1)])
-        weights = np.where(np.isin(times, outputs), 1, BETWEEN_OUTPUTS)
+        weights = np.ones(len(times))  # rounding can make the error erratic, so one time alone may agree by chance
 
         def twins(seed: int) -> Twins:
             path = Tabulated(y0, case.request.user.channels, seed, np.union1d(coarse.mesh.points, fine.mesh.points))

@@ -33,7 +33,7 @@ def usual_scheme(case: Case) -> ShortScheme:
         has_own = not user.padding or Switches.of(user.inner_f, t, *(x[:, :-1] for x in batches)).entries
         switches = Switches.of(user.f, t, *batches) if has_own else Switches()
         if 0 < switches.entries <= _MOST_SWITCHES:
-            return ShortScheme(Switched(switches), splitting)
+            return ShortScheme(Switched(switches, case.goal.precision), splitting)
     is_tight = case.goal.tolerance < _TIGHT and not splitting and case.y0.dtype == torch.float64
     return ShortScheme(DORMAND_PRINCE_8 if is_tight else DORMAND_PRINCE_5, splitting)
 

@@ -16,7 +16,7 @@ from .mesh import Skeleton
 from .pilot import APART, Pilot, Round
 from .schemes import better_scheme, cheap_scheme, usual_scheme, weak_order
 from .shaping import FEWEST_STEPS, Shaped
-from .twins import ACCEPTED, AIM, Gap
+from .twins import ACCEPTED, Gap
 
 _LOCAL, _NOISY_LOCAL = 0.05, 0.5  # the share of the tolerance that shaping allows a step
 _LOOSEST = 1e-2  # tolerance for which it does so
@@ -115,7 +115,7 @@ class ShortSearch:
         if latest.is_lost and shaped.lost_at is None and sum(x.is_lost for x in rounds) <= _PATIENCE:
             return _MOST_GAIN / 2
         if latest.error <= tolerance:
-            return 2 if latest.gap.is_blind else 1
+            return 2 if latest.gap.is_blind else self._caution(rounds)
         if self._error_above_rounding(latest) <= tolerance:
             return 2
 
@@ -124,7 +124,19 @@ class ShortSearch:
             seen = math.log(earlier.error / latest.error) / math.log(len(latest.points) / len(earlier.points))
             order = min(max(seen, 1), order)
         likely = float((latest.weights[:, None] * latest.gap.likely)[latest.gap.certain > 0].max())
-        return float(max((min(likely, 3 * latest.error, 1e30) / (AIM * tolerance)) ** (1 / order), _LEAST_GAIN))
+        return float(max((min(likely, 3 * latest.error, 1e30) / (ACCEPTED * tolerance)) ** (1 / order), _LEAST_GAIN))
+
+    def _caution(self, rounds: list[Round]) -> float:
+        """The factor that leaves no room for a bias which sampling hides, or 1.
+
+        Twins that a sensitive flow has parted hide as much on any mesh. So once refining has not brought them
+        closer, the order of the scheme is trusted.
+        """
+        latest, order = rounds[-1], weak_order(self._case, rounds[-1].scheme)
+        factor, patience = latest.gap.caution(order), 1 if latest.gap.has_parted else _PATIENCE + 1
+        if len(rounds) > patience and latest.gap.hidden > 0.7 * (earlier := rounds[-1 - patience]).gap.hidden:
+            factor = earlier.gap.caution(order) * len(earlier.points) / len(latest.points)
+        return max(factor, 2) if factor > _LEAST_GAIN else 1
 
     def _error_above_rounding(self, found: Round) -> float:
         """The error, less the gaps that the rounding of the widest component can have left in far smaller ones."""
@@ -138,6 +150,8 @@ class ShortSearch:
         latest, steps = rounds[-1], len(rounds[-1].points) * factor
         if self._is_beyond_limits(steps):
             return "Shorter steps would pass the limit on their number or their cost."
+        if latest.error <= self._goal.tolerance and not latest.gap.is_blind and not latest.is_lost:
+            return ""
         errors = [max(x.error, x.gap.is_blind) for x in rounds if not x.is_lost or latest.is_lost]
         piled_up = 30 * steps**0.5 * self._goal.rounding(latest.extent)
         is_rounding = not latest.gap.is_blind and self._error_above_rounding(latest) <= min(piled_up, APART)
@@ -151,7 +165,9 @@ class ShortSearch:
     def _accepted(self, found: Round, lost_at: float | None) -> Choice:
         """The steps are still multiplied, so that half of the tolerance would be met even at order 1."""
         order = weak_order(self._case, found.scheme)
-        factor = max(found.gap.caution(order), found.error / (ACCEPTED * self._goal.reachable(found.extent)))
+        factor = max(
+            min(found.gap.caution(order), _LEAST_GAIN), found.error / (ACCEPTED * self._goal.reachable(found.extent))
+        )
         points = self._skeleton.refined(found.points, factor)
         errors, gradient = found.gap.estimates(self._goal.tolerance) / factor**order, math.nan
         if self._case.needs_a_gradient and lost_at is None and not found.is_chaotic and found.gap.hidden <= 2:

@@ -1,6 +1,6 @@
 """Measures an error by solving twice: on a mesh, and on a finer one with the same Brownian path.
 
-If the finer twin has the share ρ of the error, the gap between the two is 1 - ρ times the error of the coarser. Without
+If the finer twin has the share r of the error, the gap between the two is 1 - r times the error of the coarser. Without
 noise the gap is that of the paths. With noise it is that of their means and spreads, which has a standard error.
 """
 
@@ -15,11 +15,12 @@ from torch import Tensor
 from .._probing.rounding import to_numpy
 from .goal import Extent, Goal
 
-RICHARDSON = 1.5  # 1 / (1 - ρ) is 1.06 at order 5, 1.4 at order 2 and 2.1 at order 1
+RICHARDSON = 1.5  # 1 / (1 - r) is 1.06 at order 5, 1.4 at order 2 and 2.1 at order 1
 ACCEPTED, AIM = 0.5, 0.25  # shares of the tolerance: an error that passes, and what a refinement aims at
 BETWEEN_OUTPUTS = 1 / 30  # the weight of a gap at another time, which only guards against an agreement by chance
 _ULPS = 4  # roundings of a component that are no gap
 _WIDEST_SPREAD = 3  # ranges; a statistic that varies more among the paths is more likely to be spoilt than uncertain
+_PARTED = 0.9  # spreads by which the twins of a path differ; independent ones differ by 1.4
 _MOST_HIDDEN = 24  # times what is allowed: twins that could hide more are too far apart to have been compared
 
 
@@ -49,6 +50,7 @@ class Gap(NamedTuple):
     certain: np.ndarray  # the part of it that is beyond sampling
     likely: np.ndarray
     hidden: float = 0.0  # the bias that sampling leaves possible, over the tolerance and the batch's own standard error
+    has_parted: bool = False  # whether the twins of a path have become nearly independent
 
     @classmethod
     def exact(cls, errors: np.ndarray) -> "Gap":
@@ -97,7 +99,7 @@ def gap_of_laws(
     def spread(x: Tensor) -> Tensor:
         return (centred(x).square().sum(1) / count).sqrt()
 
-    # σ - σ' = (σ² - σ'²) / (σ + σ') is a mean over the paths too.
+    # The gap in spreads, s - s' = (s² - s'²) / (s + s'), is a mean over the paths too.
     coarse, fine = (centred(x).square() for x in scaled)
     both = ((coarse.sum(1) / count).sqrt() + (fine.sum(1) / count).sqrt()).clamp(min=1e-150)[:, None]
     terms = gaps, (coarse - fine) / both
@@ -112,7 +114,8 @@ def gap_of_laws(
     allowed = goal.tolerance + 2 * own / math.sqrt(max(batch, gaps.shape[1]))
     hidden = float((weights[:, None] * RICHARDSON * np.maximum(3 * doubts, means + 1.5 * doubts) / allowed).max())
     certain, likely = (RICHARDSON * np.nan_to_num(x, nan=np.inf).clip(0) for x in (certain, means.max(0)))
-    return Gap(certain, np.maximum(likely, certain), hidden)
+    has_parted = bool((spread(gaps)[-1] > _PARTED * spread(scaled.fine)[-1] + goal.tolerance).any())
+    return Gap(certain, np.maximum(likely, certain), hidden, has_parted)
 
 
 def _repeated(gaps: Tensor, others: Tensor) -> np.ndarray:

@@ -47,6 +47,7 @@ class Closure:
         self.equation, self._start, self._y = model.equation, model.span.start, model.y
         assert self.equation.tapes is not None
         drift = self.equation.tapes.drift if self.equation.f is model.user.f else self._record(self.equation.f)
+        self.precision = torch.finfo(model.y.dtype).eps
         self._steered = STEERS in drift.side_effects | self.equation.tapes.diffusion.side_effects
         self.tensors, self.key = self._read(drift, self.equation.tapes.diffusion)
         self.used = self.tensors  # the tensors that the SDE now holds in those places; `refresh` updates them
@@ -63,7 +64,14 @@ class Closure:
         tensors = list({id(x): x for x in found}.values())
         places = {id(x): i for i, x in enumerate(tensors)}
         plain = [None if isinstance(x, Tensor) else x for x in (*equation.clock, *(equation.frame or ()))]
-        key = self._method, equation.noise_type, equation.stratonovich, type(equation.frame), torch.get_default_dtype()
+        key = (
+            self._method,
+            equation.noise_type,
+            equation.stratonovich,
+            type(equation.frame),
+            self._y.dtype,
+            torch.get_default_dtype(),
+        )
         return tensors, (
             *key,
             *plain,
@@ -152,12 +160,13 @@ def pull_back(
     return list(torch.autograd.grad(outputs, targets, vectors, create_graph=again, materialize_grads=True))
 
 
-def agree(compiled: Sequence[Tensor], eager: Sequence[Tensor]) -> bool:
+def agree(compiled: Sequence[Tensor], eager: Sequence[Tensor], precision: float = 0.0) -> bool:
     """Return whether compiled results match the eager ones, and are finite in the same entries.
 
-    The tolerance is far above rounding, because this only guards against a fault in a compiler.
+    The tolerance is far above rounding, because this only guards against a fault in a compiler. `precision` is
+    the machine epsilon of the SDE, if that is coarser than the results'.
     """
-    precision = max(torch.finfo(x.dtype).eps for x in eager)
+    precision = max(precision, *(torch.finfo(x.dtype).eps for x in eager))
     sizes = [float(largest(x)) for x in eager]
     allowed = (precision**0.4 * size + 100 * precision * max(sizes) for size in sizes)
     return not any(mismatch(a, b, limit).any() for a, b, limit in zip(compiled, eager, allowed, strict=True))

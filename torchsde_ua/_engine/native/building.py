@@ -99,7 +99,9 @@ def _attempt(program: Program, function: Flat, seeds: int) -> Scan | Exception:
             with contextlib.nullcontext() if seeds else marked():  # a gradient needs every turn of a loop
                 graph = record(function, waves + first, kinds, program.closure.used, rewriter)
             scan = Scan(graph, len(y), program.size)
-            if agree(_one_step(scan, waves + other, kinds, program.size), function(*waves, *other)):
+            if agree(
+                _one_step(scan, waves + other, kinds, program.size), function(*waves, *other), program.closure.precision
+            ):
                 return scan
             return Unsupported("the loop disagrees with the eager step")
     except (Unsupported, UserCodeError, *_RULE_FAILURES, *_COMPILER_FAILURES) as error:

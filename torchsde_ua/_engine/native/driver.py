@@ -71,10 +71,10 @@ def _read(job: Any, room: int, n: int, previous: int, first: int, count: int) ->
         number, offset, slot = rows[3 * i], rows[3 * i + 1], room + 8 * TILE * rows[3 * i + 2]
         addresses = _wholes(job[fields.ADDRESSES] + 8 * number * steps)
         address, stride, target = addresses[n], ports[2 * number], _reals(slot)
+        if previous >= 0 and address == addresses[previous] and job[fields.CARRIED] > 0:
+            continue
         if ports[2 * number + 1] == fields.DRAWN:
             _call(job[fields.NORMALS], (slot, address, offset, first, count))
-        elif previous >= 0 and address == addresses[previous] and job[fields.CARRIED] > 0:
-            continue
         elif address == 0:
             for path in range(count):
                 target[path] = 0.0

@@ -108,7 +108,9 @@ class Given:
             for part in itertools.pairwise(cuts)
         ]
         transform = scipy.fft.dct(np.eye(rows), norm="ortho", axis=0) / np.sqrt((ends - starts) / rows)[:, None, None]
-        z = (like.new_tensor(transform) @ torch.stack(increments).view(last - first, rows, -1)).unflatten(2, shape[1:])
+        z = (like.new_tensor(transform) @ torch.stack(increments).to(like).view(last - first, rows, -1)).unflatten(
+            2, shape[1:]
+        )
         totals = z.detach()[:, 0].flatten(0, 1)
         self._moments = self._moments + (totals.T @ totals if self._with_products else totals.square().sum(0))
         self._count += len(totals)

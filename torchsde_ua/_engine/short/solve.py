@@ -58,7 +58,7 @@ class ShortLoop:
         return {first: state} | {n: (y,) for n, y in zip(kept, found.unbind())}
 
     def outputs(self, states: Mapping[int, State]) -> dict[int, Tensor]:
-        return {self.stops[n]: state[0] for n, state in states.items() if n in self.stops}
+        return {self.stops[n]: state[0].to(self.model.y.dtype) for n, state in states.items() if n in self.stops}
 
 
 class Solved(NamedTuple):
@@ -73,7 +73,7 @@ def solve_on_mesh(request: Request, stepper: Stepper, points: np.ndarray, noise:
     progress.count(loop.steps)
     if not replay.is_wanted(request):
         states, defects = stepper.run(model.equation, points, noise, y0, 0, loop.places[1:].tolist())
-        return Solved(torch.cat((y0[None], states)), defects)
+        return Solved(torch.cat((y0[None], states.to(y0.dtype))), defects)
 
     watcher, (stride, chunk) = Watcher(), replay.strides(loop.steps, request.adjoint_parameters is not None)
     checkpoints = np.append(np.arange(0, loop.steps, max(stride, _REPLAYED)), loop.steps)
@@ -81,8 +81,8 @@ def solve_on_mesh(request: Request, stepper: Stepper, points: np.ndarray, noise:
     with torch.no_grad():
         watched = equation.hooked(watcher) if equation.looped else equation
         states, defects = stepper.run(watched, points, noise, y0, 0, kept[1:].tolist())
-        states = torch.cat((y0[None], states))
+        states = torch.cat((y0[None].to(states), states))
         ys, starts = (states[np.searchsorted(kept, some).tolist()] for some in (loop.places, checkpoints))
     backward = replay.Replay(loop, {n: (y,) for n, y in zip(checkpoints.tolist(), starts)}, max(chunk, _REPLAYED))
     inputs = replay.differentiable_inputs(loop, watcher, request.adjoint_parameters)
-    return Solved(backward.attach((ys, starts[-1]), request.state, inputs)[0], defects)
+    return Solved(backward.attach((ys.to(y0.dtype), starts[-1]), request.state, inputs)[0], defects)

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ... import _progress as progress
+from ..._equation.devices import has_float64
 from ..._equation.equation import Equation, counter
+from ..._equation.user_sde import Function
 from ..._methods.short.scheme import ShortScheme
 from ..._probing.model import Model
 from ..flat import Closure, Uncompilable
@@ -34,6 +36,8 @@ class Stepper:
     """Takes the steps of one scheme, for a batch of the size of the model's.
 
     Attributes:
+        dtype: That of the states it returns, which is float64 if the device has it. In float32, the small moves of
+            many steps would be lost to rounding, on any mesh alike. Only f and g work in the model's own dtype.
         compiles: Whether the next steps are to run in the compiled loop. The loop is checked against the first of
             them, so that step must be a sound one.
         fault: Why the steps cannot be compiled, once that is known.
@@ -41,6 +45,7 @@ class Stepper:
 
     def __init__(self, model: Model, scheme: ShortScheme, compiles: bool = False) -> None:
         self.model, self.scheme, self.compiles = model, scheme, compiles
+        self.dtype = torch.float64 if has_float64(model.y.device) else model.y.dtype
         self.fault: Exception | None = None
         self._closure: Closure | None = None
         self._scans: dict[tuple[bool, ...], Scans] = {}  # by the inputs that need a gradient
@@ -51,6 +56,7 @@ class Stepper:
     ) -> Stretch:
         """Step from the mesh point `first` to the last of `kept`, which are rising numbers of later points."""
         states, defects, wanted = list[Tensor](), list[Tensor](), np.asarray(kept)
+        y = y.to(self.dtype)
         while first < wanted[-1]:
             is_compiled = self.compiles and not self.fault
             scans = self._compiled(equation, points[first : first + 2], y) if is_compiled else None
@@ -79,10 +85,19 @@ class Stepper:
         offsets = (lengths * self.scheme.flow.nodes).clip(inset, lengths - inset)
         return equation.clock(torch.from_numpy(starts + offsets)), torch.from_numpy(lengths[:, 0]).to(like)
 
+    def _functions(self, equation: Equation) -> list[Function]:
+        """f and g, as functions of states in this stepper's dtype."""
+        own, functions = self.model.y.dtype, [equation.plain("f"), equation.plain("g_prod")]
+
+        def widened(function: Function) -> Function:
+            return lambda t, *args: function(t, *[x.to(own) for x in args]).to(self.dtype)
+
+        return functions if own == self.dtype else list(map(widened, functions))
+
     def _eagerly(
         self, equation: Equation, points: np.ndarray, draws: Draws | None, y: Tensor, kept: list[int]
     ) -> Stretch:
-        f, g, (times, lengths) = equation.plain("f"), equation.plain("g_prod"), self._times(equation, points, y)
+        (f, g), (times, lengths) = self._functions(equation), self._times(equation, points, y)
         normals = draws.computed(y) if draws else None
         states, defects, wanted = [], [], set(kept)
         for n, (t, h) in enumerate(zip(times.unbind(), lengths.unbind())):
@@ -104,7 +119,7 @@ class Stepper:
             marched = scans.march(program, kept, len(y))
             return Stretch(torch.stack(list(marched.states)), marched.records)
         marched = program.march(scans.forward, kept, len(y))
-        return Stretch(marched.states[0].to(y.dtype), marched.records)
+        return Stretch(marched.states[0], marched.records)
 
     def _compiled(self, equation: Equation, step: np.ndarray, y: Tensor) -> Scans | None:
         """Return the compiled step, which is built and checked on this one. None if there is none."""
@@ -132,14 +147,15 @@ class Stepper:
                 second = y.new_zeros(()).expand(first.shape)
                 mix = np.broadcast_to(np.eye(rows, 2 * rows), (steps, rows, 2 * rows))
             noise = [first, second, y.new_tensor(mix)]
-        ends = 3, 3 + len(noise), None
+        ends, functions = (3, 3 + len(noise), None), self._functions
 
         def function(*tensors: Tensor) -> list[Tensor]:
-            (y, times, h), (noise, held), z = tensors[:3], (tensors[a:b] for a, b in pairwise(ends)), ()
+            (y, times, h), (noise, held) = tensors[:3], (tensors[a:b] for a, b in pairwise(ends))
+            z: Sequence[Tensor] = ()
             if noise:
                 z = (noise[2] @ torch.cat(noise[:2]).flatten(1)).view(noise[0].shape).unbind()
-            own = closure.over(held)
-            return list(scheme.advance(own.plain("f"), own.plain("g_prod"), times.unbind(), h, z, y))
+            f, g = functions(closure.over(held))
+            return list(scheme.advance(f, g, times.unbind(), h, z, y))
 
         kinds = [Kind.PATH, Kind.TIMED, Kind.TIMED, *[Kind.PATH, Kind.PATH, Kind.TIMED][: len(noise)]]
         inputs = [y, *self._times(equation, points, y), *noise, *held]

@@ -48,7 +48,7 @@ class Splitting(abc.ABC):
 
 @dataclass(frozen=True)
 class Additive(Splitting):
-    """For a g that does not depend on y, with a = (1 - √2) / 2 and b = 1. Simpson's rule gives its mean over the step."""
+    """For a g that does not depend on y, with a = (1 - √2) / 2 and b = 1. Simpson's rule gives its mean."""
 
     name = "additive noise"
     uses_time: bool

@@ -27,6 +27,7 @@ class Switched:
     """
 
     switches: Switches
+    precision: float  # the machine epsilon of f
 
     order, defect_order = 3, 4
     nodes = START, MIDDLE, END
@@ -56,7 +57,7 @@ class Switched:
                 break
             roots = _first_root(modes * s1, modes * (s2 + s3) / 2, modes * s4)
             roots = torch.where((modes == 0) & (s2 != 0), 0, roots)  # a tie, as in sign(0), lasts while s stays 0
-            share = (roots.amin(1, keepdim=True) + _BEYOND * torch.finfo(y.dtype).eps).clamp(max=1)
+            share = (roots.amin(1, keepdim=True) + _BEYOND * self.precision).clamp(max=1)
             if _may_branch(y) and (share == 1).all():
                 return ends[-1].y, defect
             y = y + h * share / 6 * (k1 + 4 * _parabola(*slopes, share / 2) + _parabola(*slopes, share))

@@ -87,4 +87,6 @@ class ShortLeg:
 
     def solve(self, y: Tensor, seed: int) -> tuple[np.ndarray, Tensor]:
         equation, noise, kept = self._stepper.model.equation, Seeded(seed, False), range(1, len(self._points))
-        return self._points, torch.cat((y[None], self._stepper.run(equation, self._points, noise, y, 0, kept).states))
+        return self._points, torch.cat(
+            (y[None], self._stepper.run(equation, self._points, noise, y, 0, kept).states.to(y))
+        )
