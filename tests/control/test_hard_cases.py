@@ -262,3 +262,18 @@ def test_a_solution_that_all_but_vanishes_and_grows_again(has_a_clock):
         lambda t, y: torch.stack((((y[:, 1] if has_a_clock else t) - 10) * y[:, 0], 0 * y[:, 1] + has_a_clock), 1)
     )
     assert_close(solve(sde, torch.tensor([[1.0, 0]]), [0, 20])[-1, 0, 0], 1, 1e-3)
+
+
+@given(st.floats(0.4, 0.9))
+def test_a_python_branch_on_the_state(level):
+    ts = np.linspace(0, 1, 5)
+    ys = solve(Plain(lambda t, y: -y if y[0, 0] > level else -3 * y), torch.ones(1, 1), ts)
+    truth = np.minimum(np.exp(-ts), level * np.exp(-3 * (ts + math.log(level))))
+    assert_close(ys[:, 0, 0], truth, 1e-3 * np.ptp(truth))
+
+
+def test_a_record_that_numpy_interpolates():
+    hours, rain = np.arange(1500.0), np.zeros(1500)
+    rain[[234, 1000, 1001]] = 30, 10, 20
+    ys = solve(Plain(lambda t, y: 0 * y + np.interp(float(t), hours, rain)), torch.zeros(1, 1), [0, 700, 1499])
+    assert_close(ys[:, 0, 0], [0, 30, 60], 0.06)

@@ -28,7 +28,8 @@ from .goal import Goal
 # A carrier is read as fast if a step of this share of the span holds some of its cycles. Slower ones are resolved.
 _USUAL_STEP, _NETWORK_STEP = 1 / 8, 1 / 256
 _NETWORK = 64  # units of layers that take t alone: such a signal is dear to read, so it is read only once
-REACH = 2.0  # the most radians of a carrier in a short step: π steps a cycle, which resonate with no harmonic
+_SAMPLES_A_STEP = 4
+_REACH = 2.0  # the most radians of a carrier in a short step: π steps a cycle, which resonate with no harmonic
 _SOLVES, _ITERATIONS = 2, 30  # that a choice is expected to serve: outside a training loop, and in one
 _SHARE = 8  # one path in so many joins the pilot of a noisy solve
 _FEWEST, _USUAL = 8, 256  # the paths of a pilot beside a small batch: of a large model, and of a small one
@@ -81,10 +82,17 @@ class Case:
         return self.request.state[0].detach()
 
     @cached_property
+    def longest_step(self) -> float:
+        """That which the carriers allow. A signal that samples could not resolve is sampled as densely as they did."""
+        signal = self.signal
+        longest = _REACH / signal.frequencies.max(initial=1e-300)
+        return longest if np.isfinite(signal.profile().nodes) else min(longest, _SAMPLES_A_STEP * signal.resolution)
+
+    @cached_property
     def signal_steps(self) -> float:
         """About how many short steps the signal alone asks for."""
         length = self.request.span.length
-        return max(self.signal.nodes(length) / (2 * np.pi), self.signal.frequencies.max(initial=0) * length / REACH)
+        return max(np.nan_to_num(self.signal.nodes(length), posinf=0) / (2 * np.pi), length / self.longest_step)
 
     @property
     def solves_ahead(self) -> float:

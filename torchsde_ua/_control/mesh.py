@@ -9,7 +9,7 @@ import torch
 from .._engine.short.noise import SPLIT
 from .._methods.collocation.layout import Layout
 from .._rules.times import Span
-from .case import REACH, Case
+from .case import Case
 
 
 class Skeleton(NamedTuple):
@@ -32,9 +32,7 @@ class Skeleton(NamedTuple):
         rounding = 4 * torch.finfo(case.model.equation.clock.dtype).eps * case.request.span.magnitude
         anchors = np.union1d(times, cuts[np.minimum(cuts - times[after - 1], times[after] - cuts) > rounding])
         pieces = np.searchsorted(cuts, (anchors[:-1] + anchors[1:]) / 2).clip(1, len(counts)) - 1
-        return cls(
-            anchors, np.minimum((np.diff(cuts) / counts)[pieces], REACH / signal.frequencies.max(initial=1e-300))
-        )
+        return cls(anchors, np.minimum((np.diff(cuts) / counts)[pieces], case.longest_step))
 
     def counts(self, h: float) -> np.ndarray:
         """The steps between each two anchors, if none is longer than h."""

@@ -3,6 +3,7 @@
 import torch
 
 from .._equation.switches import Switches
+from .._equation.tape import STATE
 from .._methods.short.runge_kutta import DORMAND_PRINCE_5, DORMAND_PRINCE_8, HEUN
 from .._methods.short.scheme import ShortScheme
 from .._methods.short.splitting import Additive, Maruyama, Ninomiya, Platen, Splitting
@@ -52,6 +53,11 @@ def better_scheme(case: Case, scheme: ShortScheme, factor: float) -> ShortScheme
     if isinstance(scheme.splitting, Platen) and factor**0.5 > case.request.user.channels / _FEW_CHANNELS:
         return scheme._replace(splitting=_splitting(case, case.request.user.channels))
     return scheme
+
+
+def may_jump(case: Case) -> bool:
+    """Whether the drift compares or rounds the state, or hands it to Python."""
+    return has_jumps(case.problem.tapes) or bool(case.problem.tapes.drift.escaped & STATE)
 
 
 def weak_order(case: Case, scheme: ShortScheme) -> int:

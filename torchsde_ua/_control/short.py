@@ -14,13 +14,14 @@ from .choice import Choice, Short
 from .gradient import LENIENCE, gradient_error
 from .mesh import Skeleton
 from .pilot import APART, Pilot, Round
-from .schemes import better_scheme, cheap_scheme, usual_scheme, weak_order
+from .schemes import better_scheme, cheap_scheme, may_jump, usual_scheme, weak_order
 from .shaping import FEWEST_STEPS, Shaped
 from .twins import ACCEPTED, Gap
 
 _LOCAL, _NOISY_LOCAL = 0.05, 0.5  # the share of the tolerance that shaping allows a step
 _LOOSEST = 1e-2  # tolerance for which it does so
-_STRAYED = 1e3  # the factor by which that is lowered if the twins are apart
+_AT_A_JUMP = 100  # the factor by which an embedded error may understate that of a step across a jump
+_STRAYED = 1e3  # the factor by which the error of a step is lowered if the twins are apart
 _EARLY, _SETTLED = 64, 2000  # steps of a pilot, after which its pace is heeded, and after which it is believed
 _LEAST_GAIN, _MOST_GAIN = 1.5, 6  # factors by which one round multiplies the steps
 _PATIENCE = 2  # rounds that may lose a path, or leave the error as it was
@@ -52,6 +53,8 @@ class ShortSearch:
         self.pilot = self._usual
 
         local = min(self._goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if case.is_noisy else _LOCAL)
+        if not case.is_noisy and not self._has_switches and may_jump(case):
+            local /= _AT_A_JUMP
         shaped = yield from self._shaped(local)
         points, rounds = shaped.points, list[Round]()
         while True:

@@ -7,7 +7,9 @@ from .._equation.tape import STATE, TIME, Tape, Tapes
 from .model import Model
 
 _KINKED = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum|[gl][te]|sign|heaviside")
-_JUMPING = re.compile(r"[gl][te]|sign|sgn|heaviside|eq|ne|arg(max|min)|floor|ceil|round|trunc|bucketize|searchsorted")
+_JUMPING = re.compile(
+    r"[gl][te]|sign|sgn|heaviside|eq|ne|arg(max|min)|floor|ceil|round|trunc|remainder|fmod|frac|bucketize|searchsorted"
+)
 
 
 def sampled_tapes(model: Model) -> tuple[Tape, ...]:
