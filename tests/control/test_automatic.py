@@ -138,3 +138,11 @@ def test_a_wide_state_with_its_own_noise_in_each_component():
     sde = Plain(lambda t, y: (torch.cos(1000 * t) - 1) * y, lambda t, y: 0.1 * y)
     logs = solve(sde, torch.ones(2, 4000))[-1].log()
     assert abs(logs.mean() - (math.sin(1000) / 1000 - 1.005)) < 4e-3 and abs(logs.std() - 0.1) < 3e-3
+
+
+def test_a_tolerance_is_neither_overridden_nor_handed_to_another_method():
+    rate, angle = torch.ones((), requires_grad=True), 0.5 + math.sin(300) / 300
+    named = {"adjoint_method": "ua_rk2", "adjoint_params": [rate], "dt": 1 / 64, "adaptive": True}
+    end = solve(riccati(rate), torch.zeros(1, 1), solver=torchsde.sdeint_adjoint, options={"tolerance": 1e-9}, **named)
+    assert_close(end[-1], math.tan(angle), 1e-9)
+    assert_close(torch.autograd.grad(end[-1], rate)[0], angle / math.cos(angle) ** 2, 1e-3)

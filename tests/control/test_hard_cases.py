@@ -277,3 +277,10 @@ def test_a_record_that_numpy_interpolates():
     rain[[234, 1000, 1001]] = 30, 10, 20
     ys = solve(Plain(lambda t, y: 0 * y + np.interp(float(t), hours, rain)), torch.zeros(1, 1), [0, 700, 1499])
     assert_close(ys[:, 0, 0], [0, 30, 60], 0.06)
+
+
+def test_paths_that_a_singular_drift_throws_far_are_reported():
+    """The distance of a Brownian motion in three dimensions from the origin, near which it starts."""
+    found = torchsde_ua.explain(Plain(lambda t, y: 1 / y, lambda t, y: 1 + 0 * y), torch.full((20_000, 1), 0.1), [0, 1])
+    assert found.ys[-1].median() == pytest.approx(1.54, abs=0.03)
+    assert "warning" in str(found) or found.ys[-1].square().mean() == pytest.approx(3.01, abs=0.07)

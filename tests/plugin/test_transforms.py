@@ -9,6 +9,8 @@ from torch import nn
 
 import torchsde_ua
 
+from ..support import Plain, assert_close
+
 TS = torch.linspace(0, 1, 3, dtype=torch.float64)
 
 
@@ -126,3 +128,8 @@ def test_a_drift_of_the_wrong_shape_is_refused():
     sde.f = lambda t, y: y.flatten(1)
     with pytest.raises(ValueError, match=r"`f` must return the shape \(paths, 2, 3\)"):
         torchsde.sdeint(sde, torch.ones(5, 2, 3), TS, method="ua_rk2", dt=0.1)
+
+
+def test_a_tensor_named_h_does_not_break_a_shaped_state():
+    sde = Plain(lambda t, y: sde.h - y, h=torch.ones(3, 3))
+    assert_close(torchsde.sdeint(sde, torch.zeros(4, 3, 3), [0, 1], method="ua_auto")[-1], 1 - math.exp(-1), 1e-3)

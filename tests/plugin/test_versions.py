@@ -99,13 +99,11 @@ def test_compile_says_what_is_wrong_with_numba(numba_fault, monkeypatch):
     assert_close(ys, solve(Driven()), 1e-12)
 
 
-def test_ua_auto_runs_eagerly_and_silently_without_numba(numba_fault, monkeypatch):
-    monkeypatch.setattr(back_ends, "_COMPILING", 0)
-    monkeypatch.setattr(back_ends, "_AN_ENTRY", 0)
+def test_ua_auto_runs_eagerly_and_silently_without_numba(numba_fault):
     with torch.no_grad():
-        told = torchsde_ua.explain(Driven(), start(), [0, 0.1], method="ua_auto")
-    assert told.rows["back end"].startswith("eager torch")
-    assert "numba" not in str(told)
+        told = torchsde_ua.explain(Driven(), start(), [0, 1], method="ua_auto")
+    assert told.rows["back end"].startswith("eager torch") and numba_fault in told.rows["back end"]
+    assert "warning" not in str(told)
 
 
 def test_a_table_that_is_indexed_by_t_keeps_vmap():

@@ -356,3 +356,17 @@ def test_a_spot_that_moves_over_a_grid(cells, speed, width):
         return 0 * y + BUMPS["bell"]((x - speed * (t - 0.3)) / width) * speed / width
 
     assert_close(end(f, torch.zeros(1, cells), dt=1 / 32), 1, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "wave",
+    [
+        lambda t: (
+            torch.exp(-(((1 + torch.exp(1j * (20 * t - 1.234))).abs() / 1e-3) ** 2)) / (1e-3 * math.pi**0.5) * 20 / 3
+        ),
+        lambda t: (torch.tan(20 * t - 1.234) > 1e3) / math.atan(1e-3) * 20 / 6,
+    ],
+    ids=["a complex exponential", "a tangent"],
+)
+def test_pulses_at_zeros_and_poles(wave):
+    assert_close(area(wave), 1, 1e-3)

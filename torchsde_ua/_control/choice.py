@@ -39,3 +39,4 @@ class Choice(NamedTuple):
     estimate: Estimate
     limit: str = ""  # what kept the error from falling further, as a sentence
     lost_at: float | None = None  # the time at which a path of the pilot stopped being finite
+    worst: float = 0.0  # the largest defect of a short step of the pilot, as a share of the range

@@ -15,12 +15,11 @@ from .case import Case
 from .choice import Choice, Short
 from .long import LongSearch
 from .mesh import Skeleton
-from .pilot import Pilot
+from .pilot import PATIENCE
 from .short import ShortSearch
 
 _PLANNING = 1e6  # microseconds that the planners of long steps take in a try
 _LONG_STEPS, _LONG_SAMPLES = 16, 16  # of a usual solve by long steps, and the short ones whose samples each takes
-_PATIENCE = 1e7  # microseconds of eager steps, from which it matters that they cannot be compiled here
 _SHARE = 0.5  # of the cost of short steps, that a try of long ones may spend
 _MOST_BUDGET = 3e9  # microseconds
 _PREFERRED = 64  # short steps for the signal, from which a caller that prefers long ones gets a try
@@ -41,10 +40,10 @@ def choose(case: Case) -> Choice:
             except StopIteration as finished:
                 choice: Choice = finished.value
                 return choice
-            budget = _MOST_BUDGET if steps > MAX_STEPS else min(_SHARE * _cost(short.pilot, steps), _MOST_BUDGET)
+            budget = _MOST_BUDGET if steps > MAX_STEPS else min(_SHARE * short.pilot.cost(steps), _MOST_BUDGET)
             if case.request.prefers_long_steps and case.signal_steps > _PREFERRED:
-                budget = max(budget, _PATIENCE)
-            usual = _PLANNING + _cost(short.pilot, max(len(case.request.times), _LONG_STEPS), _LONG_SAMPLES)
+                budget = max(budget, PATIENCE)
+            usual = _PLANNING + short.pilot.cost(max(len(case.request.times), _LONG_STEPS), _LONG_SAMPLES)
             if budget > max(usual, _AGAIN * tried):
                 long = LongSearch(case, steps, budget)
                 if found := long.run():
@@ -58,12 +57,6 @@ def choose(case: Case) -> Choice:
                     "steps can follow this SDE. Its state moves too fast for the span, or its drift is stiff and not "
                     "linear, which needs an implicit solver. Check the units of `ts`, or shorten the span."
                 )
-
-
-def _cost(pilot: Pilot, steps: float, samples: float = 1) -> float:
-    """Whether the steps can be compiled here changes no choice, unless they would take long without."""
-    eager, compiled = pilot.costs(steps, samples)
-    return eager if eager > _PATIENCE and not pilot.can_compile else min(eager, compiled)
 
 
 def _hopeless(case: Case) -> Choice:

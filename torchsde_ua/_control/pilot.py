@@ -3,7 +3,6 @@
 import math
 from collections.abc import Generator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from .. import _progress as progress
 from .._engine.native.machine import available
 from .._engine.short.noise import Bridged, Seeded
 from .._engine.short.stepper import Stepper
+from .._methods.short.runge_kutta import HEUN
 from .._methods.short.scheme import ShortScheme
 from .._probing.rounding import to_numpy
 from . import chaos
@@ -23,6 +23,7 @@ from .shaping import Pace, Shaped, range_paths, shape
 from .twins import BETWEEN_OUTPUTS, Gap, Twins, gap_of_laws, path_errors
 
 APART = 0.03  # an error from which no order can be read
+PATIENCE = 1e7  # microseconds
 _SOLVES = 4  # of the pilot: shaping, and the two twins
 _CHECKPOINTS = 32
 _BACKWARD, _REVERSE_LOOP = 2, 5  # the costs of a backward pass and of compiling it, over those of the forward pass
@@ -39,6 +40,7 @@ class Round(NamedTuple):
     extent: Extent
     is_lost: bool  # whether a path stopped being finite
     is_chaotic: bool
+    defects: np.ndarray  # the largest of each component
 
     @property
     def error(self) -> float:
@@ -69,16 +71,20 @@ class Pilot:
         return eager, compiled + compiling if case.suits_the_loop and not self.stepper.fault else math.inf
 
     @property
-    def can_compile(self) -> bool:
-        is_allowed = self.case.request.settings.compile is not False and self.y0.is_cpu
-        return is_allowed and self.case.suits_the_loop and not self.stepper.fault and available()
+    def may_compile(self) -> bool:
+        return self.case.request.settings.compile is not False and self.y0.is_cpu and self.case.suits_the_loop
 
     def compiles(self, steps: float) -> bool:
-        """Whether a solve of so many steps is to be compiled. The pilot's own steps are from then on."""
+        """Whether a solve of so many steps should try to compile. The pilot's own steps do from then on."""
         eager, compiled = self.costs(steps)
         is_wanted = self.stepper.compiles or bool(self.case.request.settings.compile) or compiled < eager
-        self.stepper.compiles = is_wanted and self.can_compile
+        self.stepper.compiles = is_wanted and self.may_compile
         return self.stepper.compiles
+
+    def cost(self, steps: float, samples: float = 1) -> float:
+        """The lower of `costs`. That the steps cannot be compiled here counts only if they would take long."""
+        eager, compiled = self.costs(steps, samples)
+        return eager if eager > PATIENCE and not (self.may_compile and available()) else min(eager, compiled)
 
     def shaping(self, skeleton: Skeleton, local: float) -> Generator[Pace, None, Shaped]:
         """`local` is the error of a step that is aimed at. The defect of a pair of high order overstates that."""
@@ -99,7 +105,7 @@ class Pilot:
         marks = np.union1d(outputs, checkpoints)
         weights = np.where(np.isin(marks, outputs), 1, BETWEEN_OUTPUTS)
 
-        twins = self._twins(points, marks, 0)
+        twins, defects = self._twins(points, marks, 0)
         survives = twins.is_finite[-1, :, 0].cpu().numpy()
         is_lost, is_chaotic = bool((~survives & ~case.undefined[case.pilot]).any()), False
         if extent is None:  # the range of a path that runs away is no scale for the others
@@ -109,21 +115,21 @@ class Pilot:
             extent = Extent.of(to_numpy(self.y0[rows])).joined(Extent.of(seen))
 
         if case.is_noisy:
-            again = partial(self._twins, points, marks, 1) if case.has_unlike_paths else None
+            again = (lambda: self._twins(points, marks, 1)[0]) if case.has_unlike_paths else None
             gap = gap_of_laws(twins, weights, extent, case.goal, len(case.y0), again)
         else:
             errors = path_errors(twins, extent, case.goal)
             errors[np.ix_(weights < 1, ~survives)] = 0
-            if errors.max() > APART and not is_lost:
+            if errors.max() > APART and not is_lost and self.stepper.scheme.flow is not HEUN:
                 judged = chaos.followed(self.stepper, points, self.y0, checkpoints)
                 errors, is_chaotic = errors * judged[np.searchsorted(checkpoints, marks), :, None], not judged.all()
                 weights = np.ones_like(weights) if not judged[-1].any() else weights
             gap = Gap.exact(errors.max(1))
-        return Round(self.stepper.scheme, points, marks, weights, gap, extent, is_lost, is_chaotic)
+        return Round(self.stepper.scheme, points, marks, weights, gap, extent, is_lost, is_chaotic, defects)
 
-    def _twins(self, points: np.ndarray, marks: np.ndarray, seed: int) -> Twins:
+    def _twins(self, points: np.ndarray, marks: np.ndarray, seed: int) -> tuple[Twins, np.ndarray]:
         progress.count(3 * (len(points) - 1))
         equation, noise = self.stepper.model.equation.tolerant, Seeded(2**32 + seed)
         coarse = self.stepper.run(equation, points, noise, self.y0, 0, marks.tolist())
         fine = self.stepper.run(equation, split(points), Bridged(noise), self.y0, 0, (2 * marks).tolist())
-        return Twins(coarse.states, fine.states)
+        return Twins(coarse.states, fine.states), coarse.largest_defects().max(0)

@@ -21,7 +21,6 @@ from .._equation.ambient import transformed
 from .._equation.watcher import Watcher
 from .._methods.rk2 import RK2
 from .._methods.short.splitting import Platen
-from .._probing.rounding import to_numpy
 from .._probing.time_traits import has_moving_kinks
 from .._report import Report
 from .._rules.mesh import ListedMesh
@@ -40,6 +39,7 @@ class Outcome(NamedTuple):
     worst: float  # the largest defect of a short step, as a share of the range
 
 
+@np.errstate(over="ignore")
 def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None) -> Outcome:
     request, model, points, report = case.request, case.model, route.points, Report()
     settings, splitting, given = request.settings, route.scheme.splitting, None
@@ -51,7 +51,7 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None
         is_coupled = request.user.noise_type == "general" or (isinstance(splitting, Platen) and splitting.channels > 1)
         given = Given(source, is_coupled and isinstance(splitting, Platen))
     progress.doing("stepping")
-    ys, defects = solve_on_mesh(request, stepper, points, given or Seeded(seed or 0, is_portable=False))
+    solved = solve_on_mesh(request, stepper, points, given or Seeded(seed or 0, is_portable=False))
 
     if given and isinstance(splitting, Platen) and not given.is_standard:
         report.add(
@@ -71,9 +71,12 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None
             )
     if request.foreign_adjoint and _FOREIGN_STEPS * float(request.dt) > usual_step(points):
         remarks.report_foreign_adjoint(request.foreign_adjoint, report)
-    remarks.judge_changed_state(model, lambda: ys.detach()[:, 0], report)
+    remarks.judge_changed_state(model, lambda: solved.states.detach()[:, 0], report)
 
-    shares = np.nan_to_num(to_numpy(defects) / sizes, nan=np.inf, posinf=np.inf).max(1)
+    usual, largest = (
+        np.nan_to_num(x / sizes, nan=np.inf).max(1)
+        for x in (solved.usual_defects(case.is_noisy), solved.largest_defects())
+    )
     summary = Summary(
         f"short steps: {route.scheme.name}",
         ListedMesh(points),
@@ -82,15 +85,19 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None
         settings.jumps,
         "none",
         len(case.y0),
-        _backend(stepper, settings.compile),
+        _backend(stepper),
         (RK2.name, usual_step(points)),
     )
     return Outcome(
-        Solution(ys, request.carried, ()), summary, report.messages, shares.sum(keepdims=True), float(shares.max())
+        Solution(solved.states, request.carried, ()),
+        summary,
+        report.messages,
+        usual.sum(keepdims=True),
+        float(largest.max()),
     )
 
 
-def _backend(stepper: Stepper, asked: bool | None) -> str:
+def _backend(stepper: Stepper) -> str:
     if stepper.compiles and not stepper.fault:
         return "one loop of machine code, which calls f only to be compiled"
     if stepper.fault:

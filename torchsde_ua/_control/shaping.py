@@ -60,12 +60,11 @@ def shape(
         seed, window = seed + 1, window[: width + 1]
         window = np.append(window, skeleton.ahead(window[-1], h, width + 1 - len(window)))
         lengths = np.diff(window)
-        states, defects = stepper.run(
-            stepper.model.equation.tolerant, window, Seeded(seed), y, 0, range(1, len(window))
-        )
+        stretch = stepper.run(stepper.model.equation.tolerant, window, Seeded(seed), y, 0, range(1, len(window)))
+        states, defects = stretch.states, stretch.usual_defects(stepper.scheme.rows > 0)
         lost = (~states.sum(2).isfinite() & is_defined).any(1).cpu().numpy() & (lost_at is None)
         extents = _running(extent, states[:, rows])
-        ratios, good = _judged(to_numpy(defects), lost, extents, goal, local)
+        ratios, good = _judged(defects, lost, extents, goal, local)
 
         while good < len(lengths) and lengths[good] <= 2 * shortest:  # no shorter step could do better
             if lost[good] and lost_at is None:  # the other paths go on at the pace so far

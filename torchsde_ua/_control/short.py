@@ -66,7 +66,7 @@ class ShortSearch:
                 return self._fallen_short(rounds, limit, shaped.lost_at)
 
             scheme = better_scheme(case, latest.scheme, factor)
-            if scheme != latest.scheme and min(self.pilot.costs(factor * len(points))) > _CHEAP:
+            if scheme != latest.scheme and self.pilot.cost(factor * len(points)) > _CHEAP:
                 self.pilot, factor = Pilot(case, scheme), _LEAST_GAIN
             if latest.error > APART and not case.is_noisy and shaped.lost_at is None and len(rounds) <= _PATIENCE:
                 # The pilot strayed from the solution, so its shortest steps may lie in the wrong places.
@@ -91,7 +91,7 @@ class ShortSearch:
         for _ in range(_PATIENCE):
             found = pilot.measured(points, None)
             factor = max(found.error / (ACCEPTED * self._goal.tolerance), found.gap.hidden) ** 0.5
-            if found.is_lost or found.is_chaotic or not factor <= _MOST_GAIN / 2:
+            if found.is_lost or not factor <= _MOST_GAIN / 2:
                 break
             if factor <= 1:
                 self.pilot = pilot
@@ -118,7 +118,7 @@ class ShortSearch:
         if latest.is_lost and shaped.lost_at is None and sum(x.is_lost for x in rounds) <= _PATIENCE:
             return _MOST_GAIN / 2
         if latest.error <= tolerance:
-            return 2 if latest.gap.is_blind else self._caution(rounds)
+            return _MOST_GAIN / 2 if latest.gap.is_blind else self._caution(rounds)
         if self._error_above_rounding(latest) <= tolerance:
             return 2
 
@@ -192,7 +192,7 @@ class ShortSearch:
             points = self._skeleton.refined(points, factor)
 
     def _is_beyond_limits(self, steps: float) -> bool:
-        return steps > MAX_STEPS or self.pilot.costs(steps)[self.pilot.compiles(steps)] > _MOST_COST
+        return steps > MAX_STEPS or self.pilot.cost(steps) > _MOST_COST
 
     def _fallen_short(self, rounds: list[Round], limit: str, lost_at: float | None) -> Choice:
         best = min(reversed(rounds), key=lambda x: (x.is_lost, x.gap.is_blind, self._error_above_rounding(x)))
@@ -207,4 +207,4 @@ class ShortSearch:
     ) -> Choice:
         estimate = self._goal.estimate(found.points[found.marks], errors, found.weights, found.extent, found.is_chaotic)
         route = Short(found.scheme, self._skeleton, points, self.pilot.compiles(len(points)))
-        return Choice(route, estimate, limit, lost_at)
+        return Choice(route, estimate, limit, lost_at, float((found.defects / estimate.sizes).max()))

@@ -25,7 +25,7 @@ from .mesh import Skeleton, usual_step
 from .running import Outcome, by_long_steps, by_short_steps
 
 _RETRIES = 3  # of the whole batch, where it meets what the pilot did not
-_WILD = 30  # times the tolerance: the defect of one step on one path that no pilot would have let pass
+_WILD = 30  # times the tolerance and the pilot's worst defect: that of a step which has failed on some path
 _ROOM = 3  # times the span that a choice was made for, which a later solve may have
 _OLDEST = 64  # the other solves that a choice serves before it is measured again
 _LOUDER = 1.5  # the factor by which the noise may have grown
@@ -70,7 +70,7 @@ def solve_automatically(request: Request, report: Report) -> Solution:
 
         account.summary, report.account, report.estimate = outcome.summary, account, choice.estimate
         report.messages |= own.messages | outcome.messages
-        _conclude(case, choice, outcome.solution.ys, report)
+        _conclude(case, choice, outcome, report)
         return outcome.solution
 
 
@@ -131,7 +131,7 @@ def _solved(case: Case, choice: Choice, seed: int | None) -> tuple[Choice, Outco
         is_wild = (
             choice.lost_at is None
             and len(case.pilot) < len(case.y0)
-            and outcome.worst > min(_WILD * case.goal.tolerance, 0.3)
+            and outcome.worst > _WILD * max(min(case.goal.tolerance, 1e-2), choice.worst)
         )
         if not (retries_left and (is_lost or is_wild)):
             break
@@ -151,7 +151,8 @@ def _lost_paths(case: Case, ys: Tensor) -> np.ndarray:
     return lost
 
 
-def _conclude(case: Case, choice: Choice, ys: Tensor, report: Report) -> None:
+def _conclude(case: Case, choice: Choice, outcome: Outcome, report: Report) -> None:
+    ys = outcome.solution.ys
     if not ys[-1].isfinite().all():
         times = case.request.times
         when = (
@@ -175,8 +176,14 @@ def _conclude(case: Case, choice: Choice, ys: Tensor, report: Report) -> None:
     elif (error := choice.estimate.error) > (tolerance := case.goal.tolerance):
         report.add(
             "tolerance",
-            f"`ua_auto` cannot reach the tolerance of {tolerance:.1g}: the estimated error is {error:.2g} of the range "
-            f"that the state covers. {choice.limit} Raise `tolerance` to accept that.",
+            f"`ua_auto` cannot reach the tolerance of {tolerance:.1g}: the error is about {error:.2g} or more of the "
+            f"range that the state covers. {choice.limit} Raise `tolerance` to accept that.",
+        )
+    elif outcome.worst > 1:
+        report.add(
+            "stiff",
+            "At least one path took a step whose error exceeds the range that the state covers, as happens when noise "
+            "throws it near a singular point of `f`. Look for outliers in the result, and bound `f` there.",
         )
     elif LENIENCE * tolerance < choice.estimate.gradient < math.inf:
         report.add(

@@ -43,6 +43,11 @@ def degree_in_state(tape: Tape) -> float:
     return found if found <= 1 else NONLINEAR
 
 
+def cuts_the_gradient(tape: Tape) -> bool:
+    """Whether the state passes through `detach`, `no_grad` or a custom `Function`, on a tape made with autograd on."""
+    return any(op.uses & STATE and (op.name == "detach" or not op.tracked) for op in tape.ops)
+
+
 def _stays_zero(tensor: Tensor) -> bool:
     return not is_varied(tensor) and not tensor.is_sparse and not tensor.any()
 

@@ -131,7 +131,8 @@ def _eigenspaces(
     matrix: np.ndarray, slowest: float, whole: bool, ringing: float
 ) -> Iterator[tuple[complex, np.ndarray, np.ndarray]]:
     """Yield each eigenvalue of the upper half plane, with its eigenvectors as columns and their duals as rows."""
-    balanced, (scaling, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # scipy also casts the scalings to whole numbers, which SI units overflow
+        balanced, (scaling, _) = scipy.linalg.matrix_balance(matrix, permute=False, separate=True)
     values, lefts, rights = scipy.linalg.eig(balanced, left=True)
     rounding = _EQUAL * np.abs(balanced).sum(1).max()
     pending = np.flatnonzero(

@@ -29,7 +29,8 @@ class Decay(NamedTuple):
             return cls._fast(linear[0, 0] + 1j * linear[1, 0], None, None, h)
         if not (linear - np.diag(linear.diagonal())).any():
             return cls._fast(linear.diagonal() + 0j, None, None, h)
-        balanced, (scaling, _) = scipy.linalg.matrix_balance(linear, permute=False, separate=True)
+        with np.errstate(invalid="ignore"):  # scipy also casts the scalings to whole numbers, which SI units overflow
+            balanced, (scaling, _) = scipy.linalg.matrix_balance(linear, permute=False, separate=True)
         noise = np.abs(balanced).max() * np.random.default_rng(0).standard_normal(linear.shape)
         for share in _PERTURBATIONS:
             rates, basis = _real_modes(balanced + share * noise)

@@ -52,12 +52,16 @@ def enclose(op: Op, kind: Kind, bounds: dict[Value, Interval], inside: Registers
 def _points(op: Op, kind: Kind, value: Value, bounds: dict[Value, Interval], inside: Registers) -> Sequence[Tensor]:
     """The points of one argument's interval at which the operation may be least or largest."""
     own, name = bounds[value], name_of(op)
+    if value.dtype.is_complex:
+        return _complex_points(own, name, kind, is_pointwise(op))
     if kind is Kind.LINEAR or value.dtype == torch.bool:
         return own
     critical: list[Tensor | float] = [0]
-    if name in ("sin", "cos") and not value.dtype.is_complex:
-        first = (own.low / (math.pi / 2)).ceil()
-        critical = [(first + k) * (math.pi / 2) for k in range(4)]
+    if name in ("sin", "cos") or (name == "polar" and value is op.args[1]):
+        critical = [*_quarter_turns(own)]
+    elif name == "tan":
+        pole = ((own.low / math.pi - 0.5).ceil() + 0.5) * math.pi
+        critical = [pole + side * (_INSIDE + 4e-16 * pole.abs()) for side in (-1, 1)]
     elif name in ("remainder", "fmod", "frac") and value is op.args[0]:
         tooth = 1 if name == "frac" else _operand(op.args[1], inside)
         wrap = (own.low / tooth).floor() + 1
@@ -66,6 +70,25 @@ def _points(op: Op, kind: Kind, value: Value, bounds: dict[Value, Interval], ins
     elif name in ("eq", "ne"):
         critical = [_operand(op.args[value is op.args[0]], inside)]
     return *own, *map(own.nearest, critical)
+
+
+def _quarter_turns(angles: Interval) -> list[Tensor]:
+    first = (angles.low / (math.pi / 2)).ceil()
+    return [(first + k) * (math.pi / 2) for k in range(4)]
+
+
+def _complex_points(own: Interval, name: str, kind: Kind, is_elementwise: bool) -> Sequence[Tensor]:
+    """The corners of the rectangle, its point nearest to 0, and for a wave the quarter turns of its angle."""
+    if not is_elementwise:
+        return own
+    real, imaginary = (Interval(part(own.low), part(own.high)) for part in (torch.real, torch.imag))
+    reals, imaginaries = list(real), list(imaginary)
+    if name == "exp":
+        imaginaries += map(imaginary.nearest, _quarter_turns(imaginary))
+    elif name in ("sin", "cos"):
+        reals += map(real.nearest, _quarter_turns(real))
+    corners = [torch.complex(a, b) for a in reals for b in imaginaries]
+    return corners if kind is Kind.LINEAR else [*corners, own.nearest(0)]
 
 
 def _operand(item: Value | float, inside: Registers) -> Tensor | float:

@@ -228,3 +228,16 @@ def test_float32():
     )
     assert ys.dtype == torch.float32
     assert_close(ys[-1, 0], [math.cos(500), -math.sin(500)], 1e-6)
+
+
+def test_a_coupling_that_no_sample_of_the_drift_shows():
+    y0, sde = torch.linspace(0, 2, 20)[:, None], Plain(lambda t, y: (t > 0.9) * 10.0 * (y.mean(0) - y))
+    end = torchsde.sdeint(sde, y0, [0, 1], method="ua_collocation", dt=0.05)[-1]
+    assert_close(end, 1 + (y0 - 1) / math.e, 1e-4)
+
+
+@pytest.mark.parametrize("cut", [torch.Tensor.detach, torch.no_grad()(torch.clone)])
+def test_the_gradient_stops_where_the_drift_cuts_it(cut):
+    y0 = torch.ones(1, 1, requires_grad=True)
+    end = torchsde.sdeint(Plain(lambda t, y: 2 * cut(y) - y), y0, [0, 1], method="ua_collocation", dt=0.1)[-1]
+    assert_close(torch.cat((end, *torch.autograd.grad(end, y0)))[:, 0], [math.e, 1 / math.e], 1e-5)

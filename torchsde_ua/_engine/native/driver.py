@@ -153,6 +153,8 @@ def source() -> str:
 
     Numba's entry point would report exceptions through Python. The driver raises none, so a plain one replaces it.
     """
+    if numba.config.DISABLE_JIT:
+        raise Unsupported("NUMBA_DISABLE_JIT is set")
     try:
         compiled = numba.cfunc(types.void(types.int64), error_model="numpy")(_drive)
     except numba.core.errors.NumbaError as error:

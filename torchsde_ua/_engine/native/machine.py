@@ -47,6 +47,8 @@ def numba_fault() -> str | None:
         return "numba is not installed"
     except (ImportError, OSError) as error:
         return f"numba cannot be imported ({error})"
+    except Unsupported as reason:
+        return f"numba cannot compile ({reason})"
     return None
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ from ..._probing.model import Model
 from .. import replay
 from ..request import Request
 from .noise import Noise
-from .stepper import Stepper
+from .stepper import Stepper, Stretch
 
 _REPLAYED = 16  # steps whose graph the adjoint builds at once
 
@@ -61,19 +60,14 @@ class ShortLoop:
         return {self.stops[n]: state[0].to(self.model.y.dtype) for n, state in states.items() if n in self.stops}
 
 
-class Solved(NamedTuple):
-    ys: Tensor
-    defects: Tensor  # (steps, d), the largest over the paths
-
-
-def solve_on_mesh(request: Request, stepper: Stepper, points: np.ndarray, noise: Noise) -> Solved:
-    """The mesh must hold the output times."""
+def solve_on_mesh(request: Request, stepper: Stepper, points: np.ndarray, noise: Noise) -> Stretch:
+    """Return the states at the output times. The mesh must hold those."""
     y0, model = request.state[0], stepper.model
     loop = ShortLoop(model, stepper, points, noise, np.searchsorted(points, request.times))
     progress.count(loop.steps)
     if not replay.is_wanted(request):
         states, defects = stepper.run(model.equation, points, noise, y0, 0, loop.places[1:].tolist())
-        return Solved(torch.cat((y0[None], states.to(y0.dtype))), defects)
+        return Stretch(torch.cat((y0[None], states.to(y0.dtype))), defects)
 
     watcher, (stride, chunk) = Watcher(), replay.strides(loop.steps, request.adjoint_parameters is not None)
     checkpoints = np.append(np.arange(0, loop.steps, max(stride, _REPLAYED)), loop.steps)
@@ -85,4 +79,4 @@ def solve_on_mesh(request: Request, stepper: Stepper, points: np.ndarray, noise:
         ys, starts = (states[np.searchsorted(kept, some).tolist()] for some in (loop.places, checkpoints))
     backward = replay.Replay(loop, {n: (y,) for n, y in zip(checkpoints.tolist(), starts)}, max(chunk, _REPLAYED))
     inputs = replay.differentiable_inputs(loop, watcher, request.adjoint_parameters)
-    return Solved(backward.attach((ys.to(y0.dtype), starts[-1]), request.state, inputs)[0], defects)
+    return Stretch(backward.attach((ys.to(y0.dtype), starts[-1]), request.state, inputs)[0], defects)

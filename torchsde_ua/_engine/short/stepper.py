@@ -14,6 +14,7 @@ from ..._equation.equation import Equation, counter
 from ..._equation.user_sde import Function
 from ..._methods.short.scheme import ShortScheme
 from ..._probing.model import Model
+from ..._probing.rounding import to_numpy
 from ..flat import Closure, Uncompilable
 from ..native.building import Scans, check_support, scans_of
 from ..native.graph import Kind, Unsupported
@@ -29,7 +30,14 @@ class Stretch(NamedTuple):
     """The results of consecutive steps."""
 
     states: Tensor  # (points, paths, d), at the mesh points that were asked for
-    defects: Tensor  # (steps, d)
+    defects: Tensor  # (steps, 2, d): the largest over the paths, and the mean
+
+    def largest_defects(self) -> np.ndarray:
+        return to_numpy(self.defects[:, 0])
+
+    def usual_defects(self, is_noisy: bool) -> np.ndarray:
+        """Without noise every path counts. With it, some path is always unlucky where the drift is singular."""
+        return to_numpy(self.defects[:, int(is_noisy)])
 
 
 class Stepper:

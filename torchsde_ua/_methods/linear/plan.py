@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._equation.ambient import transformed
-from ..._equation.degree import degree_in_state
+from ..._equation.apart import keeps_paths_apart
+from ..._equation.degree import cuts_the_gradient, degree_in_state
 from ..._equation.isolation import undisturbed
 from ..._planning.plan import Block, Plan, Stepping, in_dtype_of
 from ..._planning.planner import refusing
@@ -30,6 +31,7 @@ from .flow import Flow
 from .scheme import AffineScheme, noise_matrices
 
 _LARGEST, _LARGEST_APART = 48, 12  # components, past which matrices cost more than paths: if shared, and if not
+_PIECES = 16
 _KICKS = (1, 3, 6, 12, 24)  # Gauss points, of which the last only checks the one before
 _SCATTERED = 32  # kicks at stratified random times, where no Gauss rule follows the noise
 _LOST_VARIANCE = 1e-4  # the share of the noise's variance that the kicks may miss
@@ -104,6 +106,8 @@ def make_linear_plan(problem: Problem, stepping: Stepping, report: Report) -> Li
     settings, size = problem.settings, problem.y0.shape[1]
     if degree_in_state(problem.tapes.drift) > 1 or not problem.tapes.drift.pure or size > _LARGEST or transformed():
         return None
+    if torch.is_grad_enabled() and cuts_the_gradient(problem.tapes.drift):  # the maps would carry it through
+        return None
     _ = problem.declared  # it is validated, but f is the whole drift, so the route has no use for it
     model, _ = wrap_equation(problem._replace(settings=replace(settings, fast_linear=None)), stepping.step, report)
     if not model.separable and size > _LARGEST_APART:
@@ -115,7 +119,7 @@ def make_linear_plan(problem: Problem, stepping: Stepping, report: Report) -> Li
             raise OverBudget
         has_kicks = kind.is_noisy and not kind.is_additive
         flow = Flow(model, layout, False)
-        if not _keeps_paths_apart(flow, model):
+        if not _keeps_paths_apart(flow, model, layout):
             return None
         # Steps are exact, so they need only end at the outputs, unless the noise asks for more.
         mesh = stepping.mesh.cut(
@@ -141,9 +145,14 @@ def make_linear_plan(problem: Problem, stepping: Stepping, report: Report) -> Li
         return _with_kicks(plan, flow) if has_kicks else plan
 
 
-def _keeps_paths_apart(flow: Flow, model: Model) -> bool:
+def _keeps_paths_apart(flow: Flow, model: Model, layout: Layout) -> bool:
     """Whether the sampled A and b give the drift of each path. They do not if it is linear in other paths too."""
-    times, y = model.span.places(scattered(2)), few_states(model)
+    edges, y = layout.envelope.edges, few_states(model)
+    middles = (edges[:-1] + edges[1:]) / 2  # a coupling may act on one piece of the signal alone
+    times = np.append(model.span.places(scattered(2)), middles[:: len(middles) // _PIECES + 1])
+    batch = torch.cat((y, y, y))
+    if model.separable and not keeps_paths_apart(model.equation, as_double(times[0]), batch, [len(batch) - 1]):
+        return False
     matrices, forces = flow.coefficients(times)
     gross = (matrices.abs() @ y.cpu().double().abs()[..., None] + forces.abs())[..., 0]
     gap = (matrices @ y.cpu().double()[..., None] + forces)[..., 0] - model.equation.drift(as_double(times), y).cpu()

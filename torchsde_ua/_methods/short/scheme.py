@@ -31,8 +31,9 @@ class ShortScheme(NamedTuple):
     def advance(
         self, f: Function, g: Function, times: Sequence[Tensor], h: Tensor, z: Sequence[Tensor], y: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the next state, and for each component the largest defect among the paths that are still finite."""
+        """Return the next state, and two rows: the largest and the mean defect of the paths that are still finite."""
         flow = partial(self.flow.advance, f, times, h)
         y, defect = self.splitting.advance(flow, g, times, h.sqrt(), z, y) if self.splitting else flow(y, None)
         is_finite = y.detach().abs().sum(1, keepdim=True) < torch.inf
-        return y, torch.where(is_finite, defect.detach(), 0).abs().amax(0)
+        defect = torch.where(is_finite, defect.detach(), 0).abs()
+        return y, torch.stack((defect.amax(0), defect.mean(0)))
