@@ -8,6 +8,8 @@ import numba
 import numpy as np
 import torch
 import torchsde
+from numba.cpython.unsafe.tuple import tuple_setitem
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from torchsde_ua._report import Report
 
@@ -18,32 +20,47 @@ TOLERANCE = 1e-3
 
 
 def by_hand(model):
-    """The classical Runge-Kutta method for the drift, and Euler's for the noise."""
-    (drift, noise), size = (numba.njit(x, fastmath=True) for x in model.functions(np)), len(model.start)
+    """The classical Runge-Kutta method for the drift, and Euler's for the noise.
+
+    The paths are innermost, so that the compiler computes each wave once a step.
+    """
+    (drift, noise), size = (
+        (numba.njit(x, fastmath=True, error_model="numpy") for x in model.functions(np)),
+        len(model.start),
+    )
     start, outputs, paths = np.array(model.start), model.outputs, model.paths
-    is_noisy = any(model.functions(np)[1](0.0, start + 1, np.ones(size)))
+    is_loud = np.array([any(model.functions(np)[1](0.0, start + 1, unit)) for unit in np.eye(size)])
+    is_noisy = bool(is_loud.any())
 
     @numba.njit(fastmath=True)
+    def moved(y, h, slope):
+        for i in range(size):
+            y = tuple_setitem(y, i, y[i] + h * slope[i])
+        return y
+
+    @numba.njit(fastmath=True, error_model="numpy")
     def loop(h, steps, generator):
-        ys, y, stage, w = np.empty((outputs, paths, size)), np.empty(size), np.empty(size), np.zeros(size)
+        ys, states, normals = np.empty((outputs, paths, size)), np.empty((paths, size)), np.zeros((paths, size))
         for path in range(paths):
-            y[:] = start
-            for n in range(outputs * steps):
-                t, k1 = n * h, drift(n * h, y)
+            for i in range(size):
+                states[path, i] = start[i]
+        for n in range(outputs * steps):
+            t = n * h
+            for path in range(paths * is_noisy):
                 for i in range(size):
-                    stage[i], w[i] = y[i] + h / 2 * k1[i], h**0.5 * generator.standard_normal() if is_noisy else 0.0
-                k2, kick = drift(t + h / 2, stage), noise(t, y, w)
+                    normals[path, i] = h**0.5 * generator.standard_normal() if is_loud[i] else 0.0
+            for path in range(paths):
+                y = to_fixed_tuple(states[path], size)
+                k1, kick = drift(t, y), noise(t, y, to_fixed_tuple(normals[path], size))
+                k2 = drift(t + h / 2, moved(y, h / 2, k1))
+                k3 = drift(t + h / 2, moved(y, h / 2, k2))
+                k4 = drift(t + h, moved(y, h, k3))
                 for i in range(size):
-                    stage[i] = y[i] + h / 2 * k2[i]
-                k3 = drift(t + h / 2, stage)
-                for i in range(size):
-                    stage[i] = y[i] + h * k3[i]
-                k4 = drift(t + h, stage)
-                for i in range(size):
-                    y[i] += h / 6 * (k1[i] + 2 * k2[i] + 2 * k3[i] + k4[i]) + kick[i]
-                if (n + 1) % steps == 0:
+                    states[path, i] += h / 6 * (k1[i] + 2 * k2[i] + 2 * k3[i] + k4[i]) + kick[i]
+            if (n + 1) % steps == 0:
+                for path in range(paths):
                     for i in range(size):
-                        ys[n // steps, path, i] = y[i]
+                        ys[n // steps, path, i] = states[path, i]
         return ys
 
     return lambda steps: loop(model.end / outputs / steps, steps, np.random.Generator(np.random.SFC64(steps)))
@@ -72,7 +89,8 @@ def agree(ys, truth, sizes):
     sure = (2.5 + math.sqrt(2 * math.log(2 * truth[:, 0].size))) * math.sqrt(2 / truth.shape[1])
     spreads = truth.std(1)
     doubts = ((truth - truth.mean(1, keepdims=True)) ** 2).std(1) / (2 * spreads).clip(1e-300)
-    gaps = np.abs(ys.mean(1) - truth.mean(1)) - sure * spreads, np.abs(ys.std(1) - spreads) - sure * doubts
+    doubts, usual = (np.maximum(x, x.mean(0)) for x in (doubts, spreads))  # a few paths can understate either
+    gaps = np.abs(ys.mean(1) - truth.mean(1)) - sure * usual, np.abs(ys.std(1) - spreads) - sure * doubts
     return bool((np.array(gaps) <= TOLERANCE * sizes).all())
 
 
@@ -90,14 +108,19 @@ def compared(model):
     )
     with Report().listening() as report:
         torchsde.sdeint(sde, y0, ts, method="ua_auto", options=options)
-    sizes, route = report.estimate.sizes, report.account.summary.method.partition(":")[0].partition(",")[0]
+    route = report.account.summary.method.partition(":")[0].partition(",")[0]
+    dense = np.linspace(0, model.end, 998).tolist()  # only for the ranges
+    sizes = np.ptp(torchsde.sdeint(sde, y0[:32], dense, method="ua_auto", options=options).numpy(), axis=(0, 1))
 
     loop, compiling = timed(lambda: (made := by_hand(model), made(1))[0])
-    runs, steps = {}, 1
-    while steps < 4 or not all(agree(runs[steps // k][0], runs[steps][0], sizes) for k in (4, 2)):
-        steps = 2 * steps if runs else 1
+    runs, steps = {n: timed(loop, n) for n in (1, 2)}, 4
+    while True:
         runs[steps] = timed(loop, steps)
-    return first, second, compiling, runs[steps // 4][1], route, agree(ours[1:].numpy(), runs[steps][0], sizes)
+        if all(agree(runs[steps // k][0], runs[steps][0], sizes) for k in (4, 2)):
+            return first, second, compiling, runs[steps // 4][1], route, agree(ours[1:].numpy(), runs[steps][0], sizes)
+        if runs[steps][1] > 15:
+            raise RuntimeError("The loop does not converge.")
+        steps *= 2
 
 
 def run():

@@ -141,7 +141,7 @@ def logistic(m):
 
 MODELS = {
     "Josephson junction, 50 cycles": Model(junction, (0.0,), 2.5e-9, 1, 1000),
-    "stochastic resonance, 4,096 outputs": Model(resonance, (1.0,), 640 * np.pi, 4096, 32),
+    "stochastic resonance, 4,096 outputs": Model(resonance, (1.0,), 640 * np.pi, 4096, 100),
     "modulated laser diode": Model(laser, (2.3e5, 1.565e8), 1e-8, 200, 1000),
     "tapping cantilever, 300 cycles": Model(cantilever, (0.0, 0.0), 1e-3, 10, 32),
     "gyroscope, 7,500 cycles": Model(gyroscope, (0.0,) * 4, 0.5, 500, 100),
