@@ -90,6 +90,7 @@ def agree(ys, truth, sizes):
     spreads = truth.std(1)
     doubts = ((truth - truth.mean(1, keepdims=True)) ** 2).std(1) / (2 * spreads).clip(1e-300)
     doubts, usual = (np.maximum(x, x.mean(0)) for x in (doubts, spreads))  # a few paths can understate either
+    doubts, usual = (np.minimum(x, sizes) for x in (doubts, usual))  # an unstable solve must not excuse itself
     gaps = np.abs(ys.mean(1) - truth.mean(1)) - sure * usual, np.abs(ys.std(1) - spreads) - sure * doubts
     return bool((np.array(gaps) <= TOLERANCE * sizes).all())
 

@@ -34,7 +34,7 @@ class Entry:
     model: Model | None  # with the signal, if that can be kept
     signal: Signal | None
     noise: tuple[float, float]  # its degree and its loudness when the choice was made
-    is_slow: bool  # whether the signal was
+    is_slow: bool  # whether the signal made less than a cycle, with no breakpoints
     times: tuple[float, ...]
     tensors: list[Tensor] | None  # copies of y0 and of those that the SDE and the options held
     end: Tensor  # the last state

@@ -1,28 +1,25 @@
 """A solve of `ua_auto`: recall a choice or make one, solve all paths with it, and say what fell short."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._engine.account import accounting
 from .._engine.brownian import draw_seed
 from .._engine.request import Request, Solution
-from .._equation.ambient import sheltered, untransformed
+from .._equation.ambient import sheltered
 from .._equation.isolation import undisturbed
 from .._planning.problem import Problem, rewrap
-from .._probing.rounding import to_numpy
 from .._report import Report
 from . import memory
 from .case import Case, is_training
 from .choice import Choice, Long, Short
 from .choosing import choose
-from .gradient import LENIENCE
 from .memory import Entry
 from .mesh import Skeleton, usual_step
 from .running import Outcome, by_long_steps, by_short_steps
+from .verdict import conclude, lost_paths
 
 _RETRIES = 3  # of the whole batch, where it meets what the pilot did not
 _WILD = 30  # times the tolerance and the pilot's worst defect: that of a step which has failed on some path
@@ -70,7 +67,7 @@ def solve_automatically(request: Request, report: Report) -> Solution:
 
         account.summary, report.account, report.estimate = outcome.summary, account, choice.estimate
         report.messages |= own.messages | outcome.messages
-        _conclude(case, choice, outcome, report)
+        conclude(case, choice, outcome, report)
         return outcome.solution
 
 
@@ -127,7 +124,7 @@ def _solved(case: Case, choice: Choice, seed: int | None) -> tuple[Choice, Outco
     """Solve all paths. If some are lost or take a wild step, which the pilot's did not, solve with shorter steps."""
     for retries_left in reversed(range(_RETRIES + 1)):
         outcome, route = _run(case, choice, seed, afresh=True), choice.route
-        is_lost = choice.lost_at is None and _lost_paths(case, outcome.solution.ys).any()
+        is_lost = choice.lost_at is None and lost_paths(case, outcome.solution.ys).any()
         is_wild = (
             choice.lost_at is None
             and len(case.pilot) < len(case.y0)
@@ -140,54 +137,3 @@ def _solved(case: Case, choice: Choice, seed: int | None) -> tuple[Choice, Outco
         else:
             choice = choice._replace(route=route._replace(points=route.skeleton.refined(route.points, 2)))
     return choice, outcome
-
-
-def _lost_paths(case: Case, ys: Tensor) -> np.ndarray:
-    """Those that were defined at the start, and are not finite at the end."""
-    lost = ~np.isfinite(to_numpy(ys[-1].detach().sum(1)))
-    if lost.any():
-        with undisturbed(case.request.user.owner, ys.device), untransformed():
-            lost &= ~case.undefined
-    return lost
-
-
-def _conclude(case: Case, choice: Choice, outcome: Outcome, report: Report) -> None:
-    ys = outcome.solution.ys
-    if not ys[-1].isfinite().all():
-        times = case.request.times
-        when = (
-            f"at t={choice.lost_at:.6g}"
-            if choice.lost_at is not None
-            else f"by t={times[int(ys.isfinite().flatten(1).all(1).int().argmin())]:.6g}"
-        )
-        if _lost_paths(case, ys).any():
-            report.add(
-                "finite",
-                f"The state stopped being finite {when}, on at least one path, and shorter steps did not help. Check "
-                "that the solution does not blow up or leave the domain of `f` and `g`.",
-            )
-        else:
-            culprit = "`f` or `g`" if case.y0.isfinite().all() else "`y0`"
-            report.add(
-                "finite",
-                f"{culprit} is not finite at the start, t={times[0]:.6g}, on {case.undefined.sum():,} of "
-                f"{len(case.y0):,} paths. Check the initial state and the SDE's parameters.",
-            )
-    elif (error := choice.estimate.error) > (tolerance := case.goal.tolerance):
-        report.add(
-            "tolerance",
-            f"`ua_auto` cannot reach the tolerance of {tolerance:.1g}: the error is about {error:.2g} or more of the "
-            f"range that the state covers. {choice.limit} Raise `tolerance` to accept that.",
-        )
-    elif outcome.worst > 1:
-        report.add(
-            "stiff",
-            "At least one path took a step whose error exceeds the range that the state covers, as happens when noise "
-            "throws it near a singular point of `f`. Look for outliers in the result, and bound `f` there.",
-        )
-    elif LENIENCE * tolerance < choice.estimate.gradient < math.inf:
-        report.add(
-            "tolerance",
-            f"The gradient of this solve is off by about {choice.estimate.gradient:.1g} of its norm, and shorter steps "
-            "do not mend that, as when `f` jumps or rounding hides the derivative. The values meet the tolerance.",
-        )

@@ -37,10 +37,8 @@ from .twins import ACCEPTED, Twins, window_error
 _STEPS = 32  # short ones in a window
 _HALVINGS = 4  # of those, until they agree among themselves
 _SAMPLES = 64  # times at which the drift is looked at, to find where it is strongest
-_NOISY_PATHS, _NOISY_ENTRIES = (
-    2**11,
-    2**14,
-)  # to which a small batch is enlarged to compare spreads, if it has so few entries
+_NOISY_PATHS = 2**11  # to which a small batch is enlarged to compare spreads
+_NOISY_ENTRIES = 2**14  # the most that its states then hold
 
 
 class Windows:
