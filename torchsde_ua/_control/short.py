@@ -49,7 +49,7 @@ class ShortSearch:
         self._fewest = int(self._skeleton.counts(length / FEWEST_STEPS).sum())
         yield Forecast(self._fewest, True)
         if self._suits_the_cheap_scheme(self._fewest) and (cheap := self._cheap_round()):
-            return self._accepted(cheap, None)
+            return self._accepted([cheap], None)
         self.pilot = self._usual
 
         local = min(self._goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if case.is_noisy else _LOCAL)
@@ -61,7 +61,7 @@ class ShortSearch:
             yield Forecast(len(points), False)
             rounds.append(latest := self.pilot.measured(points, shaped.extent if shaped.lost_at is None else None))
             if (factor := self._refinement(rounds, shaped)) == 1:
-                return self._accepted(latest, shaped.lost_at)
+                return self._accepted(rounds, shaped.lost_at)
             if limit := self._limit(rounds, min(factor, _MOST_GAIN)):
                 return self._fallen_short(rounds, limit, shaped.lost_at)
 
@@ -135,11 +135,21 @@ class ShortSearch:
         Twins that a sensitive flow has parted hide as much on any mesh. So once refining has not brought them
         closer, the order of the scheme is trusted.
         """
-        latest, order = rounds[-1], weak_order(self._case, rounds[-1].scheme)
+        latest, order = rounds[-1], self._weak_order(rounds)
         factor, patience = latest.gap.caution(order), 1 if latest.gap.has_parted else _PATIENCE + 1
         if len(rounds) > patience and latest.gap.hidden > 0.7 * (earlier := rounds[-1 - patience]).gap.hidden:
             factor = earlier.gap.caution(order) * len(earlier.points) / len(latest.points)
         return max(factor, 2) if factor > _LEAST_GAIN else 1
+
+    def _weak_order(self, rounds: list[Round]) -> int:
+        """That of the scheme, or 1 if the bias has fallen more nearly so, as it does where g is not smooth."""
+        shown = [x for x in rounds if x.scheme == rounds[-1].scheme and 0 < x.error < APART]
+        if self._case.is_noisy and len(shown) > 1:
+            earlier, later = shown[-2:]
+            refinement = (len(later.points) - 1) / (len(earlier.points) - 1)
+            if earlier.gap.likely.max() < later.gap.likely.max() * refinement**1.5:
+                return 1
+        return weak_order(self._case, rounds[-1].scheme)
 
     def _error_above_rounding(self, found: Round) -> float:
         """The error, less the gaps that the rounding of the widest component can have left in far smaller ones."""
@@ -165,9 +175,9 @@ class ShortSearch:
             return self._goal.rounding_limit
         return "Shorter steps do not lower it, as when the SDE is singular or very sensitive."
 
-    def _accepted(self, found: Round, lost_at: float | None) -> Choice:
+    def _accepted(self, rounds: list[Round], lost_at: float | None) -> Choice:
         """The steps are still multiplied, so that half of the tolerance would be met even at order 1."""
-        order = weak_order(self._case, found.scheme)
+        found, order = rounds[-1], self._weak_order(rounds)
         factor = max(
             min(found.gap.caution(order), _LEAST_GAIN), found.error / (ACCEPTED * self._goal.reachable(found.extent))
         )

@@ -123,6 +123,7 @@ def euler(drift, paths=PATHS):
 
     inputs = [x.requires_grad_() for x in (torch.randn(paths, 4), torch.rand(STEPS), torch.randn(4))]
     closure = SimpleNamespace(key=object(), used=[], tracing=torch.no_grad, check_gradient=lambda outputs: None)
+    closure.precision = torch.finfo().eps
     program = Program(step, [Kind.PATH, Kind.TIMED, Kind.FIXED], inputs, 1, STEPS, closure)
     (y,), records, _ = scans_of(program, ()).march(program, [STEPS - 1], 1)
     expected = inputs[0]
