@@ -56,6 +56,15 @@ def test_a_path_is_followed_while_float64_can(end, is_chaotic, followed):
     assert_close(found.ys[:followed, 0], truth, 1e-3 * 36)
 
 
+def test_noisy_chaos_is_not_refined_for_its_sampling_error():
+    """On the attractor, the third component has a mean of 23.55 and a spread of 8.6."""
+    torch.manual_seed(0)
+    sde, y0 = of_rates(lorenz, lambda t, y: torch.full_like(y, 0.1)), torch.tensor([1.0, 0, 0]).repeat(1000, 1)
+    found = torchsde_ua.explain(sde, y0, np.linspace(0, 100, 11).tolist())
+    assert abs(found.ys[-1, :, 2].mean() - 23.55) < 4 * 8.6 / math.sqrt(1000)
+    assert len(found.mesh) < 10_000 and "warning" not in str(found)
+
+
 def test_mere_growth_is_not_chaos():
     found = torchsde_ua.explain(Plain(lambda t, y: 60 * y + y.sin() * 0), torch.ones(1, 1), [0, 1])
     assert found.ys[-1].item() == pytest.approx(math.exp(60), rel=1e-3) and "chaotic" not in str(found)

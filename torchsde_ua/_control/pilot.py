@@ -46,6 +46,11 @@ class Round(NamedTuple):
     def error(self) -> float:
         return self.gap.error(self.weights)
 
+    @property
+    def bias(self) -> float:
+        """The largest likely error among those that sampling cannot explain."""
+        return float((self.weights[:, None] * self.gap.likely)[self.gap.certain > 0].max(initial=0))
+
 
 class Pilot:
     """The paths `case.pilot`, with one scheme. Its steps are compiled as soon as that should repay itself."""

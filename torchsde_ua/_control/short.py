@@ -126,8 +126,9 @@ class ShortSearch:
         if len(rounds) > 1 and (earlier := rounds[-2]).scheme == latest.scheme and 0 < earlier.error < APART:
             seen = math.log(earlier.error / latest.error) / math.log(len(latest.points) / len(earlier.points))
             order = min(max(seen, 1), order)
-        likely = float((latest.weights[:, None] * latest.gap.likely)[latest.gap.certain > 0].max())
-        return float(max((min(likely, 3 * latest.error, 1e30) / (ACCEPTED * tolerance)) ** (1 / order), _LEAST_GAIN))
+        return float(
+            max((min(latest.bias, 3 * latest.error, 1e30) / (ACCEPTED * tolerance)) ** (1 / order), _LEAST_GAIN)
+        )
 
     def _caution(self, rounds: list[Round]) -> float:
         """The factor that leaves no room for a bias which sampling hides, or 1.
@@ -143,11 +144,11 @@ class ShortSearch:
 
     def _weak_order(self, rounds: list[Round]) -> int:
         """That of the scheme, or 1 if the bias has fallen more nearly so, as it does where g is not smooth."""
-        shown = [x for x in rounds if x.scheme == rounds[-1].scheme and 0 < x.error < APART]
+        shown = [x for x in rounds if x.scheme == rounds[-1].scheme and not x.gap.has_parted and 0 < x.error < APART]
         if self._case.is_noisy and len(shown) > 1:
             earlier, later = shown[-2:]
             refinement = (len(later.points) - 1) / (len(earlier.points) - 1)
-            if earlier.gap.likely.max() < later.gap.likely.max() * refinement**1.5:
+            if earlier.bias < later.bias * refinement**1.5:
                 return 1
         return weak_order(self._case, rounds[-1].scheme)
 
