@@ -57,11 +57,16 @@ def test_a_path_is_followed_while_float64_can(end, is_chaotic, followed):
 
 
 def test_noisy_chaos_is_not_refined_for_its_sampling_error():
-    """On the attractor, the third component has a mean of 23.55 and a spread of 8.6."""
+    """Read as a bias of order 1, that error asks for over 30,000 steps. The truth is the mean along one long path."""
+
+    def rates(m, t, a, b, c):
+        return 10 * (b - a), a * (26 - c) - b, a * b - 2.33 * c
+
     torch.manual_seed(0)
-    sde, y0 = of_rates(lorenz, lambda t, y: torch.full_like(y, 0.1)), torch.tensor([1.0, 0, 0]).repeat(1000, 1)
+    sde, y0 = of_rates(rates, lambda t, y: torch.full_like(y, 0.1)), torch.tensor([1.0, 0, 0]).repeat(1000, 1)
     found = torchsde_ua.explain(sde, y0, np.linspace(0, 100, 11).tolist())
-    assert abs(found.ys[-1, :, 2].mean() - 23.55) < 4 * 8.6 / math.sqrt(1000)
+    heights = ode(lambda t, y: rates(np, t, *y), [1.0, 0, 0], np.linspace(0, 200, 4001), rtol=1e-6)[1000:, 2]
+    assert abs(found.ys[-1, :, 2].mean() - heights.mean()) < 4 * heights.std() / math.sqrt(1000)
     assert len(found.mesh) < 10_000 and "warning" not in str(found)
 
 
