@@ -126,15 +126,16 @@ def keep(
     tensors, is_traced = _tensors(problem), _is_pure(problem) and np.isinf(signal.resolution)
     is_small = is_traced and sum(x.numel() for x in tensors) <= _MOST_ENTRIES
     holds_graph = case.model.period is not None and case.model.period.requires_grad
+    is_copied = is_small and not holds_graph
     entry = Entry(
         choice,
         messages,
-        bare_model(case.model) if is_small and not holds_graph else None,
-        signal if is_small and not holds_graph else None,
+        bare_model(case.model) if is_copied else None,
+        signal if is_copied else None,
         old.noise if old else (case.noise_degree, case.loudness),
         _is_slow(signal),
         tuple(request.times),
-        [x.detach().clone() for x in tensors] if is_small and not holds_graph else None,
+        [x.detach().clone() for x in tensors] if is_copied else None,
         end.detach().clone(),
         old.length if old else request.span.length,
         old.load if old else load,

@@ -48,8 +48,8 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None
     )
     if request.bm is not None:
         source = GivenSource(request.bm, case.y0, request.span, request.span.length / (len(points) - 1))
-        is_coupled = request.user.noise_type == "general" or (isinstance(splitting, Platen) and splitting.channels > 1)
-        given = Given(source, is_coupled and isinstance(splitting, Platen))
+        is_coupled = isinstance(splitting, Platen) and (request.user.noise_type == "general" or splitting.channels > 1)
+        given = Given(source, is_coupled)
     progress.doing("stepping")
     solved = solve_on_mesh(request, stepper, points, given or Seeded(seed or 0, is_portable=False))
 

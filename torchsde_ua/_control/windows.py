@@ -57,9 +57,9 @@ class Windows:
         for start in self._strongest(self._few(states[len(states) // 2])), span.start + 0.93 * span.length:
             window, y = self._window(route, start), states[int(np.abs(times - start).argmin())]
             repeats = span.length / (window[1] - window[0]) if route.method is RK2 else 1
-            allowed = ACCEPTED * case.goal.tolerance * case.goal.sizes(extent) / repeats
-            gap, own = self._compared(route, window, self._few(y), allowed)
-            if not (gap <= ACCEPTED * case.goal.tolerance * case.goal.sizes(extent.joined(own)) / repeats).all():
+            share = ACCEPTED * case.goal.tolerance / repeats
+            gap, own = self._compared(route, window, self._few(y), share * case.goal.sizes(extent))
+            if not (gap <= share * case.goal.sizes(extent.joined(own))).all():
                 return False
             if has_noise and not self._spreads_agree(route, window, y, extent):
                 return False
