@@ -183,11 +183,10 @@ def test_a_drift_that_jumps_on_the_way():
     assert_mean(passage.time, 8 * scipy.integrate.quad(inner, 0, 1, points=[0.5])[0])
 
 
-def test_a_step_that_is_far_too_long_warns():
-    with pytest.warns(torchsde_ua.AccuracyWarning, match="steps of `first_passage` are too long"):
-        torchsde_ua.first_passage(
-            SDE(lambda t, y: -10 * y, 2.0), start(50), [0, 1], lambda t, y: 1 - y, method="ua_rk2", dt=0.1
-        )
+def test_a_dt_that_is_far_too_long_is_shortened():
+    sde = SDE(lambda t, y: -10 * y, 2.0)
+    passage = torchsde_ua.first_passage(sde, start(20_000), [0, 100], lambda t, y: 1 - y, method="ua_rk2", dt=0.1)
+    assert_mean(passage.time, mean_time(lambda t, x: -10 * x, lambda t, x: 2, -3, 1, 0))
 
 
 @pytest.mark.parametrize(

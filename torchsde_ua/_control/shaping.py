@@ -6,14 +6,14 @@ The steps of a window are kept up to the first whose defect is far too large. Th
 
 import math
 from collections.abc import Generator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._engine.short.noise import Seeded
-from .._engine.short.stepper import Stepper
+from .._engine.short.stepper import Stepper, Stretch
 from .._probing.rounding import to_numpy
 from .goal import Extent, Goal
 from .mesh import Skeleton, divided, on_ladder
@@ -40,31 +40,54 @@ class Pace(NamedTuple):
     expected: float
 
 
+class Watch(Protocol):
+    """Takes the steps in the stepper's place, for a caller that has an error of its own and may need no more."""
+
+    width: int  # the numbers that it keeps for each path and step
+
+    def run(self, points: np.ndarray, noise: Seeded, y: Tensor) -> tuple[Stretch, np.ndarray]:
+        """Return the states after each step, and that error of each over what is allowed, at the defect's order."""
+
+    def is_over(self, t: float, y: Tensor, taken: int) -> bool:
+        """Whether the mesh may end at this time and these states, after so many steps."""
+
+
 def range_paths(paths: int, is_noisy: bool) -> slice:
     """The paths of a pilot over which the ranges are taken."""
     return slice(None, None, max(paths // _RANGE_PATHS, 1) if is_noisy else 1)
 
 
 def shape(
-    stepper: Stepper, skeleton: Skeleton, y: Tensor, undefined: np.ndarray, goal: Goal, local: float
+    stepper: Stepper,
+    skeleton: Skeleton,
+    y: Tensor,
+    undefined: np.ndarray,
+    goal: Goal,
+    local: float,
+    watch: Watch | None = None,
 ) -> Generator[Pace, None, Shaped]:
     """Return a mesh on which each defect is below `local` times the range so far. It yields its pace as it goes."""
     start, end = skeleton.anchors[[0, -1]]
     rows, power = range_paths(len(y), stepper.scheme.rows > 0), 1 / stepper.scheme.flow.defect_order
-    shortest, widest = 64 * math.ulp(max(abs(start), abs(end))), min(_WIDEST, _WINDOW_ENTRIES // y.numel())
+    shortest = 64 * math.ulp(max(abs(start), abs(end)))
+    widest = min(_WIDEST, _WINDOW_ENTRIES // (len(y) * watch.width if watch else y.numel()))
     done, window, extent, lost_at = [np.array([start])], np.array([start]), Extent.of(to_numpy(y[rows])), None
     h, width, taken, growth, seed = (end - start) / FEWEST_STEPS, _NARROWEST, 0, _GROWTH, 0
     is_defined = torch.as_tensor(~undefined, device=y.device)
 
-    while window[0] < end:
+    while window[0] < end and not (watch and watch.is_over(window[0], y, taken)):
         seed, window = seed + 1, window[: width + 1]
         window = np.append(window, skeleton.ahead(window[-1], h, width + 1 - len(window)))
         lengths = np.diff(window)
-        stretch = stepper.run(stepper.model.equation.tolerant, window, Seeded(seed), y, 0, range(1, len(window)))
+        if watch:
+            stretch, excess = watch.run(window, Seeded(seed), y)
+        else:
+            stretch = stepper.run(stepper.model.equation.tolerant, window, Seeded(seed), y, 0, range(1, len(window)))
+            excess = np.zeros(len(lengths))
         states, defects = stretch.states, stretch.usual_defects(stepper.scheme.rows > 0)
         lost = (~states.sum(2).isfinite() & is_defined).any(1).cpu().numpy() & (lost_at is None)
         extents = _running(extent, states[:, rows])
-        ratios, good = _judged(defects, lost, extents, goal, local)
+        ratios, good = _judged(defects, np.where(lost, np.inf, excess), extents, goal, local)
 
         while good < len(lengths) and lengths[good] <= 2 * shortest:  # no shorter step could do better
             if lost[good] and lost_at is None:  # the other paths go on at the pace so far
@@ -109,17 +132,20 @@ def _running(before: Extent, states: Tensor) -> Extent:
     return Extent(np.minimum.accumulate(lows), np.maximum.accumulate(highs)).joined(before)
 
 
-def _judged(defects: np.ndarray, lost: np.ndarray, extents: Extent, goal: Goal, local: float) -> tuple[np.ndarray, int]:
-    """Return each defect over what is allowed, and the number of steps to keep.
+def _judged(
+    defects: np.ndarray, excess: np.ndarray, extents: Extent, goal: Goal, local: float
+) -> tuple[np.ndarray, int]:
+    """Return each defect over what is allowed, or the step's `excess` if that is more, and the number of steps to keep.
 
     Those are the most whose defects are all mild beside the range that they cover together. A component that starts
     from rest thus does not shorten the first steps. The rounding of the widest component is always allowed.
     """
     allowed = local * goal.sizes(extents) + 4 * goal.precision * (extents.magnitudes + extents.ranges.max(1)[:, None])
-    is_mild = (np.maximum.accumulate(defects) <= min(_MILD, _WILD / local) * allowed).all(1) & (lost.cumsum() == 0)
+    is_mild = (np.maximum.accumulate(defects) <= min(_MILD, _WILD / local) * allowed).all(1)
+    is_mild &= np.maximum.accumulate(excess) <= _MILD
     good = int(np.flatnonzero(is_mild).max(initial=-1)) + 1
     allowed[:good] = allowed[good - 1]
-    return np.where(lost, np.inf, np.nan_to_num(defects / allowed, nan=np.inf).max(1)), good
+    return np.maximum(excess, np.nan_to_num(defects / allowed, nan=np.inf).max(1)), good
 
 
 def _next_step(h: float, lengths: np.ndarray, factors: np.ndarray, growth: float) -> float:

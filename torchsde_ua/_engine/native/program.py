@@ -72,5 +72,5 @@ class Program(NamedTuple):
         offsets = 8 * paths * width * np.arange(len(kept))
         targets = [Laid.at(dict(zip(kept, x.data_ptr() + offsets)), self.steps) for x in states]
         targets += [Laid.of(x, self.steps, True)._replace(every=every) for x in sampled_paths]
-        (records,) = scan.run(self.laid(), targets, self.steps, chained=self.chained)
+        (records,) = scan.run(self.laid(), targets, self.steps, chained=self.chained, paths=paths)
         return Marched(states, records, [x.to(self.inputs[0].dtype) for x in sampled_paths])

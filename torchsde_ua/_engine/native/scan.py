@@ -79,34 +79,29 @@ class Scan:
         self._tape, self._cost = emitted.tape, emitted.cost
 
         # The ports are the streams, two for each carried tensor, and the sinks.
-        reads = _accesses(parts.streams, 0, 0, paths)[[x in emitted.read for x in inputs]]
-        self._reads = {False: reads, True: _accesses(parts.streams, 0, 0, 1)[reads[:, 2]]}
+        self._reads = _accesses(parts.streams, 0, 0)[[x in emitted.read for x in inputs]]
         first = len(parts.streams)
         self._writes = np.concatenate(
             (
-                _accesses(parts.carried, first, len(inputs), paths),
-                _accesses(parts.carried + parts.sinks, first + carried, len(inputs), paths),
+                _accesses(parts.carried, first, len(inputs)),
+                _accesses(parts.carried + parts.sinks, first + carried, len(inputs)),
             )
         )
-        self._strides = [rows.inner for rows in parts.streams + 2 * parts.carried + parts.sinks]
+        self._strides = np.array([rows.inner for rows in parts.streams + 2 * parts.carried + parts.sinks])
 
-        tiles = -(-paths // TILE)
-        per_chunk = -(-tiles // _MOST_CHUNKS)
-        self._chunks = -(-tiles // per_chunk)
         outside = [value for call in parts.before + parts.after for value in call.results if value.kind > Kind.FIXED]
         # How many numbers torch holds for each step.
-        self.entries = sum(map(_entries, outside + self._sinks)) + self._tables.width + self._chunks * (sums + maxima)
+        self.entries = (
+            sum(map(_entries, outside + self._sinks)) + self._tables.width + _chunks(paths)[0] * (sums + maxima)
+        )
         self._job = np.zeros(fields.COUNT, np.int64)
         for field, value in {
-            fields.PATHS: paths,
-            fields.CHUNK_PATHS: per_chunk * TILE,
             fields.STEP: self._step.address,
             fields.TAPE: self._tape.ctypes.data,
             fields.NORMALS: self._normals.address,
             fields.WIDTH: self._tables.width,
             fields.ROOM: emitted.room,
-            fields.READ_COUNT: len(reads),
-            fields.WRITES: self._writes.ctypes.data,
+            fields.READ_COUNT: len(self._reads),
             fields.WRITE_COUNT: len(self._writes),
             fields.CARRIED: len(_symbols(parts.carried)),
             fields.FIRST_OUTPUT: len(inputs),
@@ -123,18 +118,28 @@ class Scan:
         steps: int,
         backward: bool = False,
         chained: bool = True,
+        paths: int | None = None,
     ) -> list[Tensor]:
         """Run the steps, and return the outputs that are not carried, with a first axis over the steps.
 
         Inputs of the kind TIMED have such an axis too, and inputs with paths are `Laid`. Each carried tensor is written
         to two destinations: `kept` lists the first destination of each, and then the second.
+
+        The `Laid` tensors may have another number of `paths` than the step was recorded with, if only totals leave the
+        loop. Any other tensor with a row for each path is then taken to have equal rows, and its first serves for all.
         """
+        paths = paths or self._paths
         laid = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Laid)}
         values = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Tensor)}
         table = self._tables.table(values, steps)
         streams = [laid.get(x) or Laid.of(tensor_of(x, values), steps, x.kind > Kind.FIXED) for x in self._streams]
         sinks = [doubles(steps, _entries(value)) for value in self._sinks]
-        totals = self._drive([*streams, *kept, *(Laid.of(x, steps, True) for x in sinks)], table, backward, chained)
+        ports = [*streams, *kept, *(Laid.of(x, steps, True) for x in sinks)]
+        is_shared = np.zeros(len(ports), bool)
+        if paths != self._paths:
+            assert not sinks
+            is_shared[: len(streams)] = [x not in laid for x in self._streams]
+        totals = self._drive(ports, is_shared, paths, table, backward, chained)
 
         sizes = list(map(_entries, self._totals))
         for value, x in zip(self._sinks + self._totals, [*sinks, *totals.split(sizes, 1)]):
@@ -142,23 +147,25 @@ class Scan:
             values[value] = x.reshape(steps, *value.shape).to(value.dtype)
         return self._tables.outputs(values, steps)
 
-    def _drive(self, ports: Sequence[Laid], table: Tensor, backward: bool, chained: bool) -> Tensor:
+    def _drive(
+        self, ports: Sequence[Laid], is_shared: np.ndarray, paths: int, table: Tensor, backward: bool, chained: bool
+    ) -> Tensor:
         """Fill in the job, run the driver, and return the totals over all paths, with a row for each step."""
         job, steps, sums = self._job.copy(), len(table), self._job[fields.SUM_COUNT]
-        threads = max(1, min(torch.get_num_threads(), self._chunks, self._cost * steps * self._paths // _THREAD_WORK))
+        job[fields.PATHS], (chunks, job[fields.CHUNK_PATHS]) = paths, _chunks(paths)
+        threads = max(1, min(torch.get_num_threads(), chunks, self._cost * steps * paths // _THREAD_WORK))
         rooms = np.zeros(threads * job[fields.ROOM] + LANES)
-        totals = np.zeros((self._chunks, steps, sums + job[fields.MAX_COUNT]))
+        totals = np.zeros((chunks, steps, sums + job[fields.MAX_COUNT]))
         addresses = np.array([port.addresses for port in ports], np.int64)
-        described = np.array(
-            [(stride, port.every) for stride, port in zip(self._strides, ports, strict=True)], np.int64
-        )
-        drawn = described[self._reads[True][:, :1], 1] == fields.DRAWN
-        reads = np.where(drawn, self._reads[True], self._reads[False])
+        described = np.column_stack((self._strides * ~is_shared, [port.every for port in ports])).astype(np.int64)
+        rows = np.where(described[:, 1] == fields.DRAWN, 1, np.where(is_shared, self._paths, paths))
+        reads, writes = _located(self._reads, rows), _located(self._writes, rows)
         job[fields.CARRIED] *= chained
         job[fields.STEPS], job[fields.BACKWARD], job[fields.TABLE] = steps, backward, table.data_ptr()
         job[fields.ROOMS] = -(-rooms.ctypes.data // (8 * LANES)) * 8 * LANES  # aligned with the vectors
         job[fields.PORTS], job[fields.ADDRESSES] = described.ctypes.data, addresses.ctypes.data
-        job[fields.READS], job[fields.TOTALS] = reads.ctypes.data, totals.ctypes.data
+        job[fields.READS], job[fields.WRITES] = reads.ctypes.data, writes.ctypes.data
+        job[fields.TOTALS] = totals.ctypes.data
         machine.drive(job.ctypes.data, threads)
         with np.errstate(all="ignore"):
             return torch.from_numpy(np.concatenate((totals[..., :sums].sum(0), totals[..., sums:].max(0)), 1))
@@ -168,15 +175,31 @@ def _symbols(group: Sequence[Rows]) -> list[Real]:
     return [x for rows in group for x in rows.symbols]
 
 
-def _accesses(group: Sequence[Rows], first_port: int, first_slot: int, paths: int) -> np.ndarray:
-    """Return a row (port, offset, slot) for each real number that one path has in these tensors."""
+def _chunks(paths: int) -> tuple[int, int]:
+    """Return the number of chunks, and the paths in each."""
+    tiles = -(-paths // TILE)
+    per_chunk = -(-tiles // _MOST_CHUNKS)
+    return -(-tiles // per_chunk), per_chunk * TILE
+
+
+def _accesses(group: Sequence[Rows], first_port: int, first_slot: int) -> np.ndarray:
+    """Return a row (port, outer, inner, slot) for each real number that one path has in these tensors.
+
+    In a tensor of n paths, its offset is n outer + inner.
+    """
     found = [
-        (port, outer * paths * rows.inner + inner)
+        (port, outer * rows.inner, inner)
         for port, rows in enumerate(group, first_port)
         for outer in range(rows.outer)
         for inner in range(rows.inner)
     ]
-    return np.array([(*pair, slot) for slot, pair in enumerate(found, first_slot)], np.int64)
+    return np.array([(*place, slot) for slot, place in enumerate(found, first_slot)], np.int64)
+
+
+def _located(accesses: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """Return rows (port, offset, slot), given the paths of each port."""
+    port, outer, inner, slot = accesses.T
+    return np.column_stack((port, paths[port] * outer + inner, slot))
 
 
 def _entries(value: Value) -> int:

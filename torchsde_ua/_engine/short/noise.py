@@ -76,16 +76,13 @@ def _bridge(rows: int) -> np.ndarray:
     """Return the matrices that take the numbers of a step, and as many new ones, to those of its two parts.
 
     With parts of the shares a and b, W = W_1 + W_2 and H = a H_1 + b H_2 + (b W_1 - a W_2) / 2. In standard normal
-    numbers these are rows of an orthogonal matrix, whose transpose samples the Brownian bridge.
+    numbers these are rows of an orthogonal matrix, whose transpose samples the Brownian bridge. Further rows are split
+    as W is.
     """
     a, b = SPLIT, 1 - SPLIT
-    whole = np.array(
-        [
-            [[a**0.5, 0, 0], [b**0.5, 0, 0]],
-            [[(3 * a) ** 0.5 * b, a**1.5, 0], [-((3 * b) ** 0.5) * a, b**1.5, 0]],
-            [[0, 0, a**0.5], [0, 0, b**0.5]],
-        ]
-    )[:rows, :, :rows].reshape(rows, -1)
+    whole = np.hstack((a**0.5 * np.eye(rows), b**0.5 * np.eye(rows)))
+    if rows > 1:
+        whole[1, [0, 1, rows, rows + 1]] = (3 * a) ** 0.5 * b, a**1.5, -((3 * b) ** 0.5) * a, b**1.5
     return np.hstack((whole.T, scipy.linalg.null_space(whole))).reshape(2, rows, -1)
 
 

@@ -1,6 +1,7 @@
 """Takes short steps over a mesh, eagerly or in the compiled loop."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Hashable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -55,9 +56,19 @@ class Stepper:
         self.model, self.scheme, self.compiles = model, scheme, compiles
         self.dtype = torch.float64 if has_float64(model.y.device) else model.y.dtype
         self.fault: Exception | None = None
+        self._formula: Hashable = "short steps"  # with the scheme and the SDE, it identifies the compiled step
         self._closure: Closure | None = None
         self._scans: dict[tuple[bool, ...], Scans] = {}  # by the inputs that need a gradient
-        self._shape = scheme.rows, len(model.y), model.user.channels
+
+    def noise_shape(self, y: Tensor) -> tuple[int, int, int]:
+        """That of the normal numbers of one step."""
+        return self.scheme.rows, len(y), self.model.user.channels
+
+    def _advance(
+        self, functions: Sequence[Function], times: Tensor, h: Tensor, z: Sequence[Tensor], y: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        f, g = functions
+        return self.scheme.advance(f, g, times.unbind(), h, z, y)
 
     def run(
         self, equation: Equation, points: np.ndarray, noise: Noise, y: Tensor, first: int, kept: Sequence[int]
@@ -68,9 +79,9 @@ class Stepper:
         while first < wanted[-1]:
             is_compiled = self.compiles and not self.fault
             scans = self._compiled(equation, points[first : first + 2], y) if is_compiled else None
-            last = min(first + self._block_size(scans), int(wanted[-1]))
+            last = min(first + self._block_size(scans, y), int(wanted[-1]))
             some = wanted[slice(*np.searchsorted(wanted, (first, last), "right"))]
-            draws = noise.draws(points, first, last, self._shape, y) if self.scheme.rows else None
+            draws = noise.draws(points, first, last, self.noise_shape(y), y) if self.scheme.rows else None
             steps = equation, points[first : last + 1], draws, y, (np.union1d(some, [last]) - first - 1).tolist()
             block = self._in_the_loop(scans, *steps) if scans else self._eagerly(*steps)
             states.append(block.states[: len(some)])
@@ -79,8 +90,8 @@ class Stepper:
             first, y = last, block.states[-1]
         return Stretch(*(parts[0] if len(parts) == 1 else torch.cat(parts) for parts in (states, defects)))
 
-    def _block_size(self, scans: Scans | None) -> int:
-        entries = self.model.y.numel() + int(np.prod(self._shape))
+    def _block_size(self, scans: Scans | None, y: Tensor) -> int:
+        entries = y.numel() + math.prod(self.noise_shape(y))
         if scans:
             return max(min(_COMPILED_STEPS, _COMPILED_ENTRIES // entries, MOST_ENTRIES // scans.entries), 1)
         return max(min(_EAGER_STEPS, _EAGER_ENTRIES // entries), 1)
@@ -105,11 +116,11 @@ class Stepper:
     def _eagerly(
         self, equation: Equation, points: np.ndarray, draws: Draws | None, y: Tensor, kept: list[int]
     ) -> Stretch:
-        (f, g), (times, lengths) = self._functions(equation), self._times(equation, points, y)
+        functions, (times, lengths) = self._functions(equation), self._times(equation, points, y)
         normals = draws.computed(y) if draws else None
         states, defects, wanted = [], [], set(kept)
         for n, (t, h) in enumerate(zip(times.unbind(), lengths.unbind())):
-            y, defect = self.scheme.advance(f, g, t.unbind(), h, () if normals is None else normals[n].unbind(), y)
+            y, defect = self._advance(functions, t, h, () if normals is None else normals[n].unbind(), y)
             defects.append(defect)
             if n in wanted:
                 states.append(y)
@@ -138,15 +149,21 @@ class Stepper:
             held = self._closure.held(equation)
             key = tuple(x.requires_grad and torch.is_grad_enabled() for x in (y, *held))
             if (key := (any(key), *key[1:])) not in self._scans:
-                waves = torch.arange(int(np.prod(self._shape)), device="cpu").view(1, *self._shape).to(y.dtype).sin()
-                self._scans[key] = scans_of(self._program(equation, step, Draws(waves), y), "short steps")
+                y = y[np.arange(len(self.model.y)) % len(y)]
+                waves = (
+                    torch.arange(math.prod(self.noise_shape(y)), device="cpu")
+                    .view(1, *self.noise_shape(y))
+                    .to(y.dtype)
+                    .sin()
+                )
+                self._scans[key] = scans_of(self._program(equation, step, Draws(waves), y), self._formula)
             return self._scans[key]
         except (Unsupported, Uncompilable) as fault:
             self.fault = fault.with_traceback(None)
             return None
 
     def _program(self, equation: Equation, points: np.ndarray, draws: Draws | None, y: Tensor) -> Program:
-        scheme, closure, steps, rows = self.scheme, self._closure, len(points) - 1, self.scheme.rows
+        closure, steps, rows = self._closure, len(points) - 1, self.noise_shape(y)[0]
         assert closure is not None
         held, noise = closure.held(equation), list[Input]()
         if draws and rows:
@@ -155,15 +172,14 @@ class Stepper:
                 second = y.new_zeros(()).expand(first.shape)
                 mix = np.broadcast_to(np.eye(rows, 2 * rows), (steps, rows, 2 * rows))
             noise = [first, second, y.new_tensor(mix)]
-        ends, functions = (3, 3 + len(noise), None), self._functions
+        ends = 3, 3 + len(noise), None
 
         def function(*tensors: Tensor) -> list[Tensor]:
             (y, times, h), (noise, held) = tensors[:3], (tensors[a:b] for a, b in pairwise(ends))
             z: Sequence[Tensor] = ()
             if noise:
                 z = (noise[2] @ torch.cat(noise[:2]).flatten(1)).view(noise[0].shape).unbind()
-            f, g = functions(closure.over(held))
-            return list(scheme.advance(f, g, times.unbind(), h, z, y))
+            return list(self._advance(self._functions(closure.over(held)), times, h, z, y))
 
         kinds = [Kind.PATH, Kind.TIMED, Kind.TIMED, *[Kind.PATH, Kind.PATH, Kind.TIMED][: len(noise)]]
         inputs = [y, *self._times(equation, points, y), *noise, *held]

@@ -1,10 +1,12 @@
 """The public function: read the arguments, solve, and give the results the user's shapes."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,13 +15,19 @@ from ..._engine.request import Request
 from ..._equation.ambient import sheltered
 from ..._equation.dispatching import untraced
 from ..._equation.isolation import undisturbed
+from ..._methods.automatic import Automatic
 from ..._plugin import complex_states, internals
 from ..._plugin.solvers import SOLVERS
+from ..._probing.rounding import to_numpy
 from ..._report import Report
+from ..._rules.mesh import MAX_STEPS
 from ..._rules.times import as_double
-from .legs import Passing
+from .batch import Batch
+from .event import at_the_start, checked, refuse_indicators
 from .result import Passage
+from .stretches import Passing
 
+_ROUGH = 0.03  # a tolerance
 _NO_GRADIENT = (
     "`first_passage` gives no gradient: a path's time jumps when it just misses the boundary. Detach its results, or "
     "call it under `torch.no_grad()`."
@@ -67,40 +75,46 @@ def _solve(sde: Any, y0: Tensor, ts: Any, event: Any, method: str, dt: float | N
     )
     solver = SOLVERS["ua_auto" if dt is None else method](sde, bm, dt, False, 0, 0, 0, options, takes_tolerance=True)
     request = solver.request(flat, ts, options.times, ())
-    request = replace(request, method=SOLVERS[method].method, dt=math.inf if dt is None else request.dt)
+    request = replace(request, method=SOLVERS[method].method, dt=math.inf if solver.method is Automatic else request.dt)
 
     def shaped(y: Tensor) -> Tensor:
         return (complex_states.to_complex(y, 0) if y0.is_complex() else y).reshape(*y.shape[:-1], *y0.shape[1:])
 
     def distances(t: Tensor, y: Tensor) -> Tensor:
-        values = event(t, shaped(y))
-        _check_event(values, len(y))
-        return (values[:, None] if values.ndim == 1 else values).to(y.dtype)
+        return checked(event(t, shaped(y)), len(y)).to(y.dtype)
 
-    start = distances(request.clock(as_double(request.times[0])), request.state[0].clone())
-    if start.isnan().any():
-        raise ValueError("`event` is NaN at the start. It must be positive inside, and at most 0 outside.")
-    varied, report = [start, y0, *_captured(request)], Report()
+    t0 = request.clock(as_double(request.times[0]))
+    start, report = at_the_start(distances, t0, request.state[0]), Report()
+    varied = [start, y0, *_captured(request)]
     with undisturbed(request.user.owner, y0.device), sheltered(request.user, y0.device) as user:
-        passing = Passing(replace(request, user=user, state=(request.state[0].detach(),)), distances, start, report)
+        request = replace(request, user=user, state=(request.state[0].detach(),))
         with progress.showing("first_passage", request.settings.progress):
-            passing.run()
+            batch = Batch(request, distances, start.shape[1])
+            if batch.case.is_noisy:
+                refuse_indicators(
+                    lambda y: batch.call("event", t0, y, batch.parameters[batch.few]), request.state[0][batch.few]
+                )
+            _refuse_too_many_steps(batch, to_numpy(start))
+            stops = Passing(batch, to_numpy(start), report).run()
     report.emit()
-    time = torch.from_numpy(passing.time).to(y0.device, request.clock.dtype)
-    time, state, ys = _NoGradient.apply((time, shaped(passing.y), shaped(passing.ys)), *varied)
-    return Passage(time, state, torch.from_numpy(passing.which).to(y0.device), ys, tuple(request.times))
+    time = torch.from_numpy(stops.time).to(y0.device, request.clock.dtype)
+    state, ys = (shaped(x.to(request.state[0].dtype)) for x in (stops.y, stops.ys))
+    time, state, ys = _NoGradient.apply((time, state, ys), *varied)
+    return Passage(time, state, torch.from_numpy(stops.which).to(y0.device), ys, tuple(request.times))
 
 
-def _check_event(values: Any, paths: int) -> None:
-    if not isinstance(values, Tensor):
-        raise ValueError(f"`event` must return a tensor, but gave {type(values).__name__}.")
-    if not values.is_floating_point():
+def _refuse_too_many_steps(batch: Batch, distances: np.ndarray) -> None:
+    """A span of too many steps is fine if the paths stop early in it. A rough solve by chosen steps tells."""
+    request = batch.request
+    if (end := request.span.start + MAX_STEPS * request.dt) >= request.span.end:
+        return
+    rough, settings = copy.copy(batch), replace(request.settings, tolerance=_ROUGH)
+    rough.request = replace(request, dt=math.inf, times=(request.span.start, end), settings=settings)
+    if Passing(rough, distances, Report()).run().is_living.any():
         raise ValueError(
-            f"`event` must return real distances to the boundary, but gave {values.dtype}. Write "
-            "`threshold - y[:, 0]`, not a boolean such as `y[:, 0] > threshold`."
+            f"dt={request.dt:.3g} needs more than the limit of {MAX_STEPS:.0e} steps before all paths have stopped. "
+            "Raise `dt`, or leave it out."
         )
-    if values.ndim not in (1, 2) or len(values) != paths or 0 in values.shape[1:]:
-        raise ValueError(f"`event` must return the shape ({paths},) or ({paths}, k), but gave {tuple(values.shape)}.")
 
 
 def _captured(request: Request) -> list[Tensor]:
