@@ -92,7 +92,7 @@ def test_fingerprint_follows_constants_but_not_closed_over_entries():
 def test_a_tape_runs_again_at_other_times():
     tape, t = tape_of(by_columns), torch.linspace(0, 1, 7, dtype=T.dtype)
     y = torch.rand(tape.arguments[1].shape, dtype=T.dtype)
-    again = torch.vmap(lambda t: rerun(tape, 0, t, y))(t)
+    again = torch.vmap(lambda t: rerun(tape, t, y))(t)
     assert torch.equal(again, torch.stack([by_columns(time, y) for time in t]))
 
 

@@ -107,7 +107,7 @@ def judge_changed_state(model: Model, visited: Callable[[], torch.Tensor], repor
                     "The value of `f` or `g` depends on the states of earlier calls, as with hysteresis. They are "
                     f"called out of the order of time, so the result cannot be trusted. {REMEDY}",
                 )
-    if any(tape and tape.arguments[1].memory in tape.written for tape in model.equation.tapes or ()):
+    if any(tape and tape.arguments[1] in tape.written for tape in model.equation.tapes or ()):
         report.add(
             "in-place",
             "`f` or `g` changes its argument `y` in place. It was given a copy, so the state itself was not changed, "

@@ -25,7 +25,7 @@ class Work(NamedTuple):
     @classmethod
     def of(cls, tape: Tape) -> "Work":
         paths = tape.arguments[1].shape[0]
-        ops = [op for op in tape.ops if op.uses & (STATE | NOISE) and op.results and not op.function.is_view]
+        ops = [op for op in tape.ops if op.uses & (STATE | NOISE) and op.results and op.computes]
         entries = sum(x.shape.numel() * (3 if x.dtype.is_complex else 1) for op in ops for x in op.results)
         products = sum(
             op.results[0].shape.numel() * op.args[place].shape[-1] * (4 if op.results[0].dtype.is_complex else 1)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _progress as progress
-from .._equation.degree import cuts_the_gradient, degree_in_state
+from .._equation.degree import degree_in_state
 from .._methods.high_order import Collocation
 from .._methods.rk2 import RK2
 from .._methods.stroboscopic.method import Stroboscopic
@@ -55,8 +55,6 @@ class LongSearch:
         collocation, rk2 = Long(Collocation, order, dt, tolerance), Long(RK2, None, dt, tolerance)
 
         is_linear = degree_in_state(case.problem.tapes.drift) <= 1
-        if is_linear and case.is_training and cuts_the_gradient(case.problem.tapes.drift):
-            return [rk2]  # the pilots would measure the exact flow, which this solve cannot take
         if is_linear and not signal.repeats:
             matrices = max(size / 4, 1) ** 2 * (1 if case.model.separable else paths)
             resolving = case.signal_steps / math.pi * _PANEL * matrices

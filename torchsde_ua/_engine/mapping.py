@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .._equation.ambient import is_varied
 from .._equation.closure import Hook, Swap
-from .._equation.tape import tensors_in
 from .._rules.times import as_double
+from .._trace.graph import tensors_in
 from .request import Request, Solution
 
 Tensors = tuple[Tensor, ...]

@@ -107,7 +107,7 @@ def _release_buffers(equation: Equation) -> None:
     """Detach the buffers that the function overwrote, which would tie all later results to the solver's graph."""
     for tape in filter(None, equation.tapes or ()):
         for value, tensor in () if tape.pure else tape.captured.items():
-            if tensor.grad_fn is not None and value.memory in tape.written and not private.is_view(tensor):
+            if tensor.grad_fn is not None and value in tape.written and not private.is_view(tensor):
                 tensor.detach_()
 
 

@@ -24,7 +24,7 @@ from .tables import VMAP_TAKES_INDICES, LookUps
 from .tape import NOISE, STATE, TIME, Tapes
 from .user_errors import UserCodeError, guarded
 from .user_sde import Function
-from .vmap import vmap
+from .vmap import vmap, vmap_of_graph
 
 _WORTH_A_VMAP = 3  # samples of a function that branches
 _WORTH_A_TAPE = 12  # recording a call and mapping its tape costs about as much as this many plain calls
@@ -206,7 +206,7 @@ class Equation:
                 with torch.no_grad():
                     tape, _ = record(guarded(getattr(self, name)), *first)
                 if tape.holds_for_other(mapped):
-                    return guarded(vmap)(self._hooked(partial(rerun, tape, dims.index(0)), args[1]), args, dims)
+                    return guarded(vmap_of_graph)(self._hooked(partial(rerun, tape), args[1]), args, dims)
         return None
 
     def _call(self, function: Function, args: tuple[Tensor, ...], dtype: torch.dtype) -> Tensor:

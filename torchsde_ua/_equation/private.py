@@ -59,6 +59,26 @@ count_dispatch_modes = _needed("torch._C:_len_torch_dispatch_stack")
 count_function_modes = _needed("torch._C:_len_torch_function_stack")
 is_any_autocast_enabled = _needed("torch._C:_is_any_autocast_enabled")
 
+# Operations that the dispatcher shows in place of public ones.
+to_copy = _needed("torch:ops.aten._to_copy.default")
+unsafe_view = _optional("torch:ops.aten._unsafe_view.default")
+reshape_alias = _optional("torch:ops.aten._reshape_alias.default")
+
+COMPOSITE = _needed("torch._C:DispatchKey.CompositeImplicitAutograd")
+_has_kernel = _needed("torch._C:_dispatch_has_kernel_for_dispatch_key")
+_with_key = _reader(torch.ops.aten.add.Tensor, "_op_dk")
+
+
+def is_composite(function: Any) -> bool:
+    """Return whether torch computes the operation from other ones."""
+    return _has_kernel(function.name(), COMPOSITE)
+
+
+def run_composite(function: Any, *args: Any, **named: Any) -> Any:
+    """Run those. The public `decompose` would prefer a version that importing the compiler has registered."""
+    return _with_key(function)(COMPOSITE, *args, **named)
+
+
 # The transforms of `torch.func`, and forward-mode differentiation.
 TransformType = _needed("torch._C:_functorch.TransformType")
 innermost_transform = _needed("torch._C:_functorch.peek_interpreter_stack")
@@ -87,10 +107,8 @@ load_vmap_decompositions = _optional("torch._functorch.vmap:lazy_load_decomposit
 # For compiling. Without the optional ones, the native loop takes fewer operations, or runs on threads of its own.
 tree_flatten = _needed("torch.utils._pytree:tree_flatten")
 tree_unflatten = _needed("torch.utils._pytree:tree_unflatten")
-COMPOSITE = _needed("torch._C:DispatchKey.CompositeImplicitAutograd")
 decompositions = _optional("torch._decomp:decomposition_table") or {}
 extension_file = _optional("torch._C:__file__")
-unsafe_view = _optional("torch:ops.aten._unsafe_view.default")
 index_put_impl = _optional("torch:ops.aten._index_put_impl.default")
 fft_complex = _optional("torch:ops.aten._fft_c2c.default")
 fft_of_real = _optional("torch:ops.aten._fft_r2c.default")

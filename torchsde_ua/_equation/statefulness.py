@@ -8,10 +8,11 @@ import contextlib
 import torch
 from torch import Tensor
 
+from .._trace.graph import Value, behind
 from .finite import largest
 from .mismatch import mismatch
 from .recording import record
-from .tape import KEEPS, STATE, Op, Tape, Tapes
+from .tape import KEEPS, STATE, Tape, Tapes
 from .user_errors import UserCodeError, guarded
 from .user_sde import UserSDE
 
@@ -24,8 +25,6 @@ _SETTLING = 0.05
 # The relative change allowed otherwise, in units of the dtype's precision. A warm-started inner solve does not repeat
 # to the last digit.
 _ROUNDING = 1e3
-# In-place operations whose result does not depend on what they overwrite.
-_BLIND = ("copy", "fill", "zero", "index_put", "native_batch_norm")
 
 
 class Baseline:
@@ -37,7 +36,7 @@ class Baseline:
         self._v = y0.new_ones(len(y0), user.channels)
         self._points = [(times[0], y0), (times[1], y0 + _NUDGE**2 * (1 + y0.abs()))]
         self._values = [self._at(*point) for point in self._points]
-        settles = any(not op.uses and _writes_captured(tape, op) for tape in tapes[:2] if tape for op in tape.ops)
+        settles = any(not new.uses for tape in tapes[:2] if tape for new in tape.written.values())
         self._tolerance = _SETTLING if settles else max(_ROUNDING * torch.finfo(y0.dtype).eps, _NUDGE**2)
 
     def _at(self, t: Tensor, y: Tensor) -> Tensor | None:
@@ -91,33 +90,22 @@ class Baseline:
             with contextlib.suppress(UserCodeError):
                 for tape, _ in (record(guarded(self._user.f), t, y), record(guarded(self._user.g_prod), t, y, self._v)):
                     live = _live(tape)
-                    if any(value.memory in live and id(x) not in known for value, x in tape.captured.items()):
+                    if any(value in live and id(x) not in known for value, x in tape.captured.items()):
                         return True
         return False
 
 
-def _writes_captured(tape: Tape, op: Op) -> bool:
-    """Return whether the operation writes to a tensor that the function closes over."""
-    return any(value.memory == captured.memory for value in op.writes for captured in tape.captured)
-
-
-def _live(tape: Tape) -> set[int]:
-    """Return the storages that the result is computed from, by a backward liveness analysis."""
-    live = {tape.result.memory}
-    for op in reversed(tape.ops):
-        if any(value.memory in live for value in (*op.results, *op.writes)):
-            live.update(value.memory for value, _ in op.reads)
-    return live
+def _live(tape: Tape) -> set[Value]:
+    """Return the values that the result is computed from."""
+    return {tape.result, *(x for op in behind(tape.ops, [tape.result]) for x in op.reads)}
 
 
 def _updates_in_place(tape: Tape) -> bool:
-    """Return whether a captured tensor that feeds the result is read, and then overwritten by a function of y."""
-    changed = {value.memory for op in tape.ops if op.uses & STATE for value in op.writes}
-    untouched = changed & _live(tape) & {value.memory for value in tape.captured}
-    for op in tape.ops:
-        written = {value.memory for value in op.writes}
-        ignored = written if op.name.rstrip("_") in _BLIND or "out" in op.kwargs else set()
-        if not op.function.is_view and any(value.memory in untouched - ignored for value, _ in op.reads):
+    """Return whether the result is computed from the old entries of a captured tensor that gets a function of y."""
+    old = {value for value, new in tape.written.items() if value in tape.captured and new.uses & STATE}
+    for op in behind(tape.ops, [tape.result]):
+        if op.function.is_view and op.reads[0] in old:
+            old.update(op.results)
+        elif not old.isdisjoint(op.reads[op.overwrites :]):
             return True
-        untouched -= written
     return False

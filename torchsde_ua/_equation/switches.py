@@ -5,13 +5,16 @@ So are `sign`, `abs` and `heaviside` of a, with b = 0. With the modes held, the 
 """
 
 from collections.abc import Callable, Container
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._trace.analyses import path_axes
+from .._trace.graph import STATE
 from .closure import Hook
-from .tape import tensors_in
+from .recording import record
 from .user_sde import Function
 
 _TIE = 1e-30  # far below any gap, and a normal number in float32
@@ -34,18 +37,8 @@ class Switches(NamedTuple):
 
     @classmethod
     def of(cls, f: Function, t: Tensor, *batches: Tensor) -> "Switches":
-        """Find them by one call for each batch. The drift must be pure, so that every call makes the same comparisons.
-
-        Batches of two sizes tell the axis of the paths from another that happens to be as long.
-        """
-        found = []
-        for y in batches:
-            hook, tracker = _Comparisons(range(2**62), None), _Dependence(y := y.detach().clone())
-            with torch.no_grad(), tracker:
-                hook.call(f, t.clone(), y)
-            gaps = {place: gap for place, gap in hook.gaps.items() if id(gap) in tracker.derived}
-            found.append({(place, gap[0].numel()) for place, gap in gaps.items() if gap.shape[:1] == (len(y),)})
-        shared = sorted(set.intersection(*found))
+        """Find them on a tape for each batch. The drift must be pure, so that every call makes the same comparisons."""
+        shared = sorted(set.intersection(*(_switches(f, t, y) for y in batches)))
         return cls(tuple(place for place, _ in shared), sum(entries for _, entries in shared))
 
     def exposed_in(self, f: Function) -> Function:
@@ -62,18 +55,17 @@ class Switches(NamedTuple):
         return exposed
 
 
-class _Dependence(Hook):
-    """Collects the tensors that are computed from y, whether or not autograd follows them."""
-
-    def __init__(self, y: Tensor) -> None:
-        super().__init__()
-        self.derived = {id(y): y}  # holding a tensor keeps its id unique
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if any(id(x) in self.derived for x in tensors_in((args, *(kwargs or {}).values()))):
-            self.derived |= {id(x): x for x in tensors_in(args[0] if result is None else result)}
-        return result
+def _switches(f: Function, t: Tensor, y: Tensor) -> set[tuple[int, int]]:
+    """Return the place and the entries a path of each comparison that depends on y and has the paths as its rows."""
+    hook = _Comparisons(range(2**62), None)
+    with torch.no_grad():
+        tape, _ = record(partial(hook.call, f), t, y, noted=hook.gaps.values())
+    axes = path_axes(tape.ops, {tape.arguments[1]: 0})
+    return {
+        (place, gap.shape.numel() // len(y))
+        for place, gap in zip(hook.gaps, tape.noted)
+        if gap.uses & STATE and gap.shape[:1] == (len(y),) and (axes.get(gap) == 0 or len(y) == 1)
+    }
 
 
 class _Comparisons(Hook):

@@ -1,10 +1,10 @@
-"""One call of a user's function, written down as the operations that the dispatcher saw.
+"""One call of a user's function: the graph of its operations, and its side effects.
 
 A shortcut is allowed by what the tape proves, for every t and y, and not by how the function behaves at one state.
 `recording.record` makes a tape, and `_signal` replays the part of it that depends on t alone.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-TIME, STATE, NOISE = 1, 2, 4  # bits that say which of the arguments t, y and v a value depends on
+from .._trace.graph import NOISE, STATE, TIME, Op, Value
+
+__all__ = ["NOISE", "STATE", "TIME", "Tape", "Tapes"]
 
 # The side effects that make a call impure.
 ESCAPES = "escapes"  # a value that depends on an argument reached Python, which may branch on it
@@ -25,50 +27,8 @@ STEERS = "steers"
 HIDDEN = "hidden"  # some operations bypass Python, as TorchScript's do: no `Hook` sees them, and vmap loses their graph
 UNKNOWN = "unknown"  # the call could not be recorded, or the option `plain` forbids relying on the record
 
-SELECTIONS = ("index", "index_put", "index_put_", "_index_put_impl_", "masked_select", "nonzero")  # these take masks
-
-
-class Value:
-    """Stands for a tensor on a tape. Values with equal `memory` are views of one storage."""
-
-    __slots__ = ("dtype", "memory", "number", "shape")
-
-    def __init__(self, number: int, memory: int, tensor: Tensor) -> None:
-        self.number, self.memory, self.shape, self.dtype = number, memory, tensor.shape, tensor.dtype
-
-    def __repr__(self) -> str:
-        return f"%{self.number}"
-
-
-class Op(NamedTuple):
-    """One ATen operation on a tape."""
-
-    function: Any  # an overload, such as `torch.ops.aten.add.Tensor`
-    args: tuple[Any, ...]  # the positional arguments, with a `Value` in place of each tensor
-    kwargs: dict[str, Any]
-    # The tensors whose entries it reads, each with its dependence bits at that moment.
-    reads: tuple[tuple[Value, int], ...]
-    writes: tuple[Value, ...]  # the arguments that it changes in place
-    results: tuple[Value, ...]
-    uses: int  # the dependence bits of its results
-    tracked: bool  # whether autograd was on: it is off inside `no_grad` and inside a custom `Function`
-
-    @property
-    def name(self) -> str:
-        """The operation's name in `torch.ops.aten`, without the overload."""
-        return self.function.overloadpacket.__name__
-
-    @property
-    def selects_by_time(self) -> bool:
-        """Whether it indexes with a mask that depends on t alone, so that the shape of the selection varies in t."""
-        return self.name in SELECTIONS and any(uses == TIME and x.dtype == torch.bool for x, uses in self.reads)
-
-
-class Tap(NamedTuple):
-    """A value as it stood just before the operation at `position`. The tape's result has position `len(ops)`."""
-
-    position: int
-    value: Value
+# The operations that take masks.
+SELECTIONS = "index", "index_put", "index_put_", "_index_put_impl", "_index_put_impl_", "masked_select", "nonzero"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,15 +38,17 @@ class Tape:
     arguments: tuple[Value, ...]  # t, y, and perhaps v
     ops: list[Op]
     result: Value
-    uses: int  # the dependence bits of the result; they are complete only if nothing escapes
+    noted: tuple[Value, ...]  # further values that the recording was asked for
     captured: dict[Value, Tensor]  # the tensors that the function closes over, in the order of their first use
     literals: dict[Value, Tensor]  # copies of the tensors that it builds from Python or numpy numbers
+    written: dict[Value, Value]  # the inputs that it changes in place, each with its value after the call
     side_effects: frozenset[str]
     escaped: int  # the dependence bits of the values that reached Python
-    branches: tuple[Tap, ...]  # the booleans and whole numbers that depend on t alone and reached Python
-    exports: tuple[Tap, ...]  # the real numbers that depend on t alone and reached Python, as far as they are known
+    branches: tuple[Value, ...]  # the booleans and whole numbers that depend on t alone and reached Python
+    exports: tuple[Value, ...]  # the real numbers that depend on t alone and reached Python, as far as they are known
     leaks_time: bool  # whether a real number that depends on t alone reached Python: the tape then hides what t does
     device: torch.device
+    tracked: bool  # whether autograd was on around the call
     compiled: bool  # whether it calls a function of `torch.compile`
     stores: bool  # whether any tensor that the call made outlived it, even one that depends on no argument
 
@@ -103,7 +65,7 @@ class Tape:
     @property
     def only_branches(self) -> bool:
         """Whether it is pure but for Python conditions on t."""
-        conditions = all(tap.value.dtype == torch.bool for tap in self.branches) and not self.leaks_time
+        conditions = all(x.dtype == torch.bool for x in self.branches) and not self.leaks_time
         return self.only_reads_time and conditions
 
     @cached_property
@@ -111,12 +73,18 @@ class Tape:
         """Whether it indexes a tensor with another."""
         return any(op.name == "index" for op in self.ops)
 
+    @property
+    def selects_by_time(self) -> bool:
+        """Whether it indexes with a mask that depends on t alone, so that the shape of the selection varies in t."""
+        indices = (x for op in self.ops if op.name in SELECTIONS for x in op.reads)
+        return any(x.uses == TIME and x.dtype == torch.bool for x in indices)
+
     def may_use(self, arguments: int) -> bool:
         """Return False only if the result provably does not depend on these arguments.
 
         A branch that was not taken may use anything, so a call in which a value escapes always gives True.
         """
-        return bool(self.side_effects & {ESCAPES, UNKNOWN} or self.uses & arguments)
+        return bool(self.side_effects & {ESCAPES, UNKNOWN} or self.result.uses & arguments)
 
     @property
     def uses_time(self) -> bool:
@@ -124,31 +92,19 @@ class Tape:
 
     def holds_for_other(self, arguments: int) -> bool:
         """Return whether the recorded operations would still give the call's value if these arguments changed."""
-        captured = (
-            [value.memory for value in self.captured if value.memory in self.written]
-            if WRITES in self.side_effects
-            else []
-        )
-        return not (self.side_effects & {RANDOM, UNKNOWN} or self.escaped & arguments) and len(captured) == len(
-            set(captured)
-        )
-
-    @cached_property
-    def written(self) -> set[int]:
-        """The storages that the call changes in place."""
-        return {value.memory for op in self.ops for value in op.writes}
+        return not (self.side_effects & {RANDOM, UNKNOWN} or self.escaped & arguments)
 
     @property
     def unswappable(self) -> list[Tensor]:
         """The captured tensors that TorchScript or a custom `Function` may use, where a `Swap` cannot reach them."""
-        untracked = {value for op in self.ops if not op.tracked for value, _ in op.reads}
+        untracked = {value for op in self.ops if not op.tracked for value in op.reads}
         return [tensor for value, tensor in self.captured.items() if HIDDEN in self.side_effects or value in untracked]
 
     @cached_property
     def fingerprint(self) -> tuple[Any, ...]:
         """A key that two pure calls share only if they are the same function of their arguments and of `captured`."""
         steps = [(op.function, op.args, op.kwargs, op.tracked) for op in self.ops]
-        inputs = [(x.number, x.memory, x.shape, x.dtype) for x in (*self.arguments, *self.captured, *self.literals)]
+        inputs = [(x.number, x.shape, x.dtype) for x in (*self.arguments, *self.captured, *self.literals)]
         layouts = [(x.requires_grad, x.layout, x.device) for x in self.captured.values()]
         numbers = [x.cpu().contiguous().view(-1).view(torch.uint8).numpy().tobytes() for x in self.literals.values()]
         # Strings and bytes cache their hashes.
@@ -157,7 +113,7 @@ class Tape:
     def over(self, captured: Sequence[Any]) -> "Tape":
         """Return a copy of the tape with these tensors in the places of the captured ones."""
         other, placed = object.__new__(Tape), dict(zip(self.captured, captured, strict=True))
-        vars(other).update(vars(self), fingerprint=self.fingerprint, written=self.written, captured=placed)
+        vars(other).update(vars(self), fingerprint=self.fingerprint, captured=placed)
         return other
 
 
@@ -167,27 +123,3 @@ class Tapes(NamedTuple):
     drift: Tape  # of f(t, y)
     diffusion: Tape  # of g_prod(t, y, v)
     slow: Tape | None = None  # of f_slow(t, y), which may stand in for f
-
-
-def names(text: str) -> frozenset[str]:
-    """Return the names of operations that the text lists."""
-    return frozenset(text.split())
-
-
-def substitute(function: Callable[[Value], Any], item: Any) -> Any:
-    """Return an operation's arguments with each `Value` passed through the function."""
-    kind = type(item)
-    if kind is Value:
-        return function(item)
-    if kind is list or kind is tuple:
-        return kind([substitute(function, x) for x in item])
-    return {key: substitute(function, x) for key, x in item.items()} if kind is dict else item
-
-
-def tensors_in(item: Any) -> Iterator[Tensor]:
-    """Yield the tensors in nested lists and tuples."""
-    if isinstance(item, Tensor):
-        yield item
-    elif isinstance(item, list | tuple):
-        for x in item:
-            yield from tensors_in(x)

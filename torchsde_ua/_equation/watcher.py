@@ -5,9 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
+from .._trace.graph import tensors_in
 from .closure import Hook
 from .dispatching import DispatchMode, uncompiled
-from .tape import Tape, tensors_in
+from .tape import Tape
 
 
 class Watcher(Hook):
@@ -32,10 +33,9 @@ class Watcher(Hook):
     def read(self, *tapes: Tape | None) -> None:
         """Collect the captured tensors of these tapes."""
         for tape in filter(None, tapes):
-            written = tape.written
             for value, tensor in tape.captured.items():
                 self.note(tensor)
-                if value.memory in written:
+                if value in tape.written:
                     self._overwritten[id(tensor)] = tensor
 
     def call(self, function: Callable[..., Tensor], *args: Tensor) -> Tensor:

@@ -199,9 +199,7 @@ def _under_transform(model: Model, tapes: Tapes, y: Tensor) -> Model:
 
     with untransformed():
         call(Swap(lambda tensor: seen.setdefault(id(tensor), tensor)))
-    captured = {
-        id(x) for tape in tapes if tape for value, x in tape.captured.items() if value.memory not in tape.written
-    }
+    captured = {id(x) for tape in tapes if tape for value, x in tape.captured.items() if value not in tape.written}
     trained = [x for x in seen.values() if id(unwrapped(x)) in captured and x.is_floating_point() and is_varied(x)]
     leaves = leaves_for(trained)
     with untransformed(), torch.enable_grad():

@@ -1,15 +1,11 @@
 """What the tapes of f and g tell at a glance: whether they use t, whether they have kinks, and what a call costs."""
 
 import math
-import re
 
 from .._equation.tape import STATE, TIME, Tape, Tapes
+from .._trace.analyses import smoothness
+from .._trace.operations import JUMP, KINK, STEP, UNKNOWN
 from .model import Model
-
-_KINKED = re.compile(r".*relu(_kernel)?|elu|threshold|hard.*|abs|clamp.*|maximum|minimum|[gl][te]|sign|heaviside")
-_JUMPING = re.compile(
-    r"[gl][te]|sign|sgn|heaviside|eq|ne|arg(max|min)|floor|ceil|round|trunc|remainder|fmod|frac|bucketize|searchsorted"
-)
 
 
 def sampled_tapes(model: Model) -> tuple[Tape, ...]:
@@ -28,8 +24,7 @@ def uses_time(model: Model) -> tuple[bool, bool]:
 
 def has_kinks(model: Model, uses: int) -> bool:
     """Whether a value that depends on all these arguments passes through a ReLU, a comparison or the like."""
-    ops = (op for tape in sampled_tapes(model) for op in tape.ops)
-    return any(op.uses & uses == uses and _KINKED.fullmatch(op.name.rstrip("_")) for op in ops)
+    return any(smoothness(tape.ops, uses) & {KINK, JUMP, STEP} for tape in sampled_tapes(model))
 
 
 def has_moving_kinks(model: Model) -> bool:
@@ -38,8 +33,8 @@ def has_moving_kinks(model: Model) -> bool:
 
 
 def has_jumps(tapes: Tapes | None) -> bool:
-    """Whether the drift compares or rounds a value that depends on the state."""
-    return any(op.uses & STATE and _JUMPING.fullmatch(op.name) for op in (tapes.drift.ops if tapes else ()))
+    """Whether the drift compares or rounds a value that depends on the state, or does something unknown to it."""
+    return bool(tapes and smoothness(tapes.drift.ops, STATE) & {JUMP, STEP, UNKNOWN})
 
 
 def work(model: Model) -> float:
@@ -47,4 +42,5 @@ def work(model: Model) -> float:
     tapes = sampled_tapes(model)
     if not tapes:
         return math.inf
-    return sum(x.shape.numel() for op in tapes[0].ops for x in op.results) / max(tapes[0].arguments[1].shape[0], 1)
+    ops = [op for op in tapes[0].ops if not op.overwrites]
+    return sum(x.shape.numel() for op in ops for x in op.results) / max(tapes[0].arguments[1].shape[0], 1)

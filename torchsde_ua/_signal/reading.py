@@ -119,7 +119,7 @@ def _traced(
         _is_resolved(part, DENSE * 2 * math.pi / reading.h)  # either raises if the tape cannot be run at other times
         return part
 
-    if any(op.selects_by_time for op in tape.ops):
+    if tape.selects_by_time:
         tape = record_at(span.start)
     try:
         parts, leaks = trace(tape, record_at, make, span, DENSE * 2 * math.pi / reading.h)
@@ -137,9 +137,10 @@ def _is_resolved(part: Traced, slowest: float) -> bool:
 def _rates(part: Traced, probe: Probe) -> Iterator[np.ndarray]:
     """The frequencies of each carrier, with a row for each path if the paths have their own."""
     paths = len(probe.model.y)
-    for rates in part.graph.rates.values():
-        own = not probe.model.separable and rates.shape[:1] == (paths,)
-        yield rates.numpy().reshape(paths, -1) if own else np.unique(rates.numpy())[None]
+    for result, carrier in part.graph.carriers.items():
+        rates = carrier.rates.expand(result.shape).numpy()
+        own = not probe.model.separable and rates.shape[:1] == (paths,) and part.graph.has_rows_of_paths(result)
+        yield rates.reshape(paths, -1) if own else np.unique(rates)[None]
 
 
 def _period(frequencies: np.ndarray, h: float, span: float) -> tuple[float | None, float]:

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
@@ -14,40 +14,40 @@ from .budget import Budget, OverBudget
 from .graph import TimeGraph, width_of
 from .part import Part
 from .profile import Profile, profile_of
-from .program import Program, time_fingerprint
 from .pulses import Pulse, find_pulses
 from .subdivision import Source, Start, longest_panel
+from .subgraph import Subgraph, time_fingerprint
 
 _RESOLUTION = 1e-4  # the share of the span that is sampled at least once, where interval arithmetic says nothing
 _ROOTS = 4  # panels with which a subdivision starts
-_USUAL = 64  # samples that give the usual size of each atom
-_FAINT = 1e-9  # the share of an atom's peak below which it need not be resolved
+_USUAL = 64  # samples that give the usual size of each term
+_FAINT = 1e-9  # the share of a term's peak below which it need not be resolved
 _ROUNDING = 1e-15
-_HUGE = 1e100  # an atom is cut off here, as when an exponential overflows in a branch that is not taken
-_DELICATE = 1e6  # a delicate atom is resolved so many times more finely
-_HARMLESS = 0.05  # an overestimate below this share of an atom's size can mask no pulse that matters
-_HIDDEN = 1e-4  # the share of an atom's usual size by which its bounds may exceed its samples anyway
+_HUGE = 1e100  # a term is cut off here, as when an exponential overflows in a branch that is not taken
+_DELICATE = 1e6  # a delicate term is resolved so many times more finely
+_HARMLESS = 0.05  # an overestimate below this share of a term's size can mask no pulse that matters
+_HIDDEN = 1e-4  # the share of a term's usual size by which its bounds may exceed its samples anyway
 _PARTS = 8  # into which a panel is cut, to tell a hidden feature from the overestimate of interval arithmetic
 _INSET = 32  # roundings of t by which the bounds stay away from a panel's ends, where a breakpoint may lie
-_ENTRIES_A_SAMPLE = 2000  # that a program computes in one unit of work
+_ENTRIES_A_SAMPLE = 2000  # that a subgraph computes in one unit of work
 _OPENING = 3e4  # the work of a look at the start of the span
 _PIECES_A_ROUND, _MOST_ROUNDS = 6, 8  # in the search for the branches of a Python `if`
 _MOST_PROFILES, _MOST_EDGES = 32, 2**15
 
-# New data on the same knots, as in each batch of a neural CDE, leave the atoms as they were, and so their profile.
+# New data on the same knots, as in each batch of a neural CDE, leave the terms as they were, and so their profile.
 _profiles: dict[tuple[object, ...], Profile] = {}
 
 
-class Atoms(Source):
-    """A graph's atoms along t, with the fast carriers held; or, if the slow time is `held`, along the fast time."""
+class Terms(Source):
+    """A graph's terms along t, with the fast carriers held; or, if the slow time is `held`, along the fast time."""
 
     def __init__(self, graph: TimeGraph, kept: np.ndarray, window: Span, slowest: float, held: float | None) -> None:
-        """`kept` tells which entries of the atoms count."""
+        """`kept` tells which entries of the terms count."""
         self._graph, self._kept, self._slowest, self._held = graph, kept, slowest, held
         self._phase = window.places(scattered(1))[0]
         self._whole = graph.whole_numbers[kept]
         self.width, self.grain = len(self._whole), math.ulp(window.magnitude)
-        self.cost, self.precision = max(1, graph.atoms.entries / _ENTRIES_A_SAMPLE), 2 * self.grain
+        self.cost, self.precision = max(1, graph.terms.entries / _ENTRIES_A_SAMPLE), 2 * self.grain
         self._fallback = _RESOLUTION * window.length
         self.resolution = math.inf if graph.is_bounded else self._fallback
         self.emphasis = np.where(graph.delicate[kept], _DELICATE, 1)
@@ -55,12 +55,12 @@ class Atoms(Source):
         self._usual = np.abs(self(window.places(irregular(_USUAL)))).mean(0)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        values = self.run(self._graph.atoms, times.ravel())[:, self._kept]
+        values = self.run(self._graph.terms, times.ravel())[:, self._kept]
         self._peaks = np.maximum(self._peaks, np.abs(values).max(0))
         return values.reshape(*times.shape, self.width)
 
-    def run(self, program: Program, times: np.ndarray) -> np.ndarray:
-        return _defined(self._graph.values(program, *self._both(times), self._slowest))
+    def run(self, subgraph: Subgraph, times: np.ndarray) -> np.ndarray:
+        return _defined(self._graph.values(subgraph, *self._both(times), self._slowest))
 
     def sizes(self, peaks: np.ndarray) -> np.ndarray:
         """A whole number must be exactly constant on a panel, however large it is.
@@ -115,7 +115,7 @@ class Atoms(Source):
 
 
 def _defined(values: np.ndarray) -> np.ndarray:
-    """An atom is computed also where the SDE discards it. Outside its domain it has no shape to resolve."""
+    """A term is computed also where the SDE discards it. Outside its domain it has no shape to resolve."""
     return np.where(np.isnan(values), 0, values.clip(-_HUGE, _HUGE))
 
 
@@ -131,14 +131,14 @@ def _graded(grains: float) -> np.ndarray:
 class Traced(Part):
     """One tape's part of the signal.
 
-    A signal may repeat without a carrier, as t - floor(t) does. Once such a period is known, the atoms that change
+    A signal may repeat without a carrier, as t - floor(t) does. Once such a period is known, the terms that change
     within it are taken for its carriers: they are left out of the envelope, and make up the cycle.
     """
 
     def __init__(self, graph: TimeGraph, span: Span, of_diffusion: bool, budget: Budget) -> None:
         self.graph, self.of_diffusion, self.budget, self._span = graph, of_diffusion, budget, span
-        self.fastest = max((float(rates.max()) for rates in graph.rates.values()), default=0.0)
-        self.may_hide_pulses = bool(graph.atoms.taps)
+        self.fastest = max((float(x.rates.max()) for x in graph.carriers.values()), default=0.0)
+        self.may_hide_pulses = bool(graph.terms.outputs)
         self._all = self._slow = np.ones(len(graph.whole_numbers), bool)
         self._hidden_rate = 0.0  # the angular frequency of that period
         self._profiles: dict[int, Profile] = {}
@@ -191,19 +191,14 @@ class Traced(Part):
     def take_as_periodic(self, period: float) -> None:
         times = self._span.places(irregular(_USUAL), period)[:, None] + period * np.linspace(0, 1, _PARTS)
         if self._all.any():
-            changes = np.ptp(Atoms(self.graph, self._all, self._span, math.inf, None)(times), axis=1) > 0
+            changes = np.ptp(Terms(self.graph, self._all, self._span, math.inf, None)(times), axis=1) > 0
             self._slow = changes.mean(0) < 0.5
         self._hidden_rate = 2 * math.pi / period
         self.fastest = max(self.fastest, self._hidden_rate)
 
     def _held(self, slowest: float) -> int:
-        """How many of the frequencies behind the atoms are held."""
-        return int((self._atom_rates >= slowest).sum()) + (self._hidden_rate >= slowest)
-
-    @cached_property
-    def _atom_rates(self) -> np.ndarray:
-        rates = [self.graph.rates[at].numpy().ravel() for at in self.graph.atoms.ops if at in self.graph.rates]
-        return np.unique(np.concatenate([np.zeros(0), *rates]))
+        """How many of the frequencies behind the terms are held."""
+        return int((self.graph.term_rates >= slowest).sum()) + (self._hidden_rate >= slowest)
 
     def _subdivided(
         self, windows: np.ndarray, slowest: float, held: float | None = None, budget: Budget | None = None
@@ -214,7 +209,7 @@ class Traced(Part):
         budget = budget or self.budget
         key = self.graph.fingerprint, kept.tobytes(), windows.tobytes(), slowest, held, budget.samples, budget.work
         if (profile := _profiles.get(key)) is None:
-            source = Atoms(self.graph, kept, whole, slowest, held)
+            source = Terms(self.graph, kept, whole, slowest, held)
             longest = min(whole.length / _ROOTS, longest_panel(source.resolution))
             # The irregular edge keeps all later ones off the round times at which users put their switches.
             profile = profile_of(source, windows, Start(longest, whole.places(scattered(1))), budget)
@@ -227,11 +222,8 @@ class Traced(Part):
     def _pulses(self, profile: Profile, slowest: float, held: float | None = None) -> list[Pulse]:
         if profile.is_flat:
             return []
-        source, program = (
-            Atoms(self.graph, self._all, Span(*profile.edges[[0, -1]]), slowest, held),
-            self.graph.features,
-        )
-        return find_pulses(lambda times: source.run(program, times), width_of(program), profile)
+        source = Terms(self.graph, self._all, Span(*profile.edges[[0, -1]]), slowest, held)
+        return find_pulses(partial(source.run, self.graph.features), width_of(self.graph.features), profile)
 
 
 def trace(
@@ -270,6 +262,6 @@ def _untried(parts: list[Traced], span: Span, slowest: float, tried: list[float]
     pieces = pieces[np.diff(edges)[pieces].argsort()]
     if len(pieces) > _PIECES_A_ROUND:  # the last one is kept, since a sum over past events is complete only there
         pieces = np.union1d(pieces[np.linspace(0, len(pieces) - 1, _PIECES_A_ROUND).astype(int)], pieces.max())
-    in_cycles = any((rates >= slowest).any() for rates in parts[-1].graph.rates.values())
+    in_cycles = any((x.rates >= slowest).any() for x in parts[-1].graph.carriers.values())
     phases = span.places(scattered(_PIECES_A_ROUND * in_cycles, len(tried)))
     return np.append((edges[pieces] + edges[pieces + 1]) / 2, phases).tolist()

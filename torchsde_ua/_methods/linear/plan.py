@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._equation.ambient import transformed
 from ..._equation.apart import keeps_paths_apart
-from ..._equation.degree import cuts_the_gradient, degree_in_state
+from ..._equation.degree import degree_in_state
 from ..._equation.isolation import undisturbed
 from ..._planning.plan import Block, Plan, Stepping, in_dtype_of
 from ..._planning.planner import refusing
@@ -105,8 +105,6 @@ def make_linear_plan(problem: Problem, stepping: Stepping, report: Report) -> Li
     """Return None unless the tape proves that the drift is affine in y, and that is worth using."""
     settings, size = problem.settings, problem.y0.shape[1]
     if degree_in_state(problem.tapes.drift) > 1 or not problem.tapes.drift.pure or size > _LARGEST or transformed():
-        return None
-    if torch.is_grad_enabled() and cuts_the_gradient(problem.tapes.drift):  # the maps would carry it through
         return None
     _ = problem.declared  # it is validated, but f is the whole drift, so the route has no use for it
     model, _ = wrap_equation(problem._replace(settings=replace(settings, fast_linear=None)), stepping.step, report)

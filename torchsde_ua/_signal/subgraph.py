@@ -1,0 +1,93 @@
+"""The part of a tape that computes some values from t, in float64 on the CPU.
+
+It holds copies of the SDE's tensors and never calls the SDE, so it may be run at any time and leaves no trace.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._equation.ambient import unwrapped
+from .._equation.tape import Tape
+from .._trace.graph import TIME, Op, Value, behind, walk
+from .._trace.operations import row_of
+from .roles import timed_indices
+
+
+class Subgraph:
+    """The operations behind the `outputs`. It also passes those that involve the state, if they are `admitted`.
+
+    A value that it does not compute is zero. So is the state, in an operation that only moves entries.
+    """
+
+    def __init__(
+        self, tape: Tape, ops: Sequence[Op], outputs: Sequence[Value], admitted: Callable[[Op], bool] | None = None
+    ) -> None:
+        def is_computed(op: Op) -> bool:
+            passes = admitted(op) if admitted and op.uses & TIME else not op.uses & ~TIME or row_of(op).moves
+            return passes and row_of(op).formula != "0"
+
+        self.outputs, self.time = list(outputs), tape.arguments[0]
+        needed = behind(ops, outputs, is_computed)
+        self.ops = [op for op in needed if op.uses]
+        wanted = [*outputs, *(value for op in self.ops for value in op.reads)]
+        self.constants = _constants(tape, [op for op in needed if not op.uses], wanted)
+        self.entries = sum(value.shape.numel() for op in self.ops for value in op.results) + 1
+        self._limits = {op.results[0]: _index_limits(op) for op in self.ops}
+
+    def run(self, time: Tensor, replace: Callable[[Op, Mapping[Value, Tensor]], Any]) -> dict[Value, Tensor]:
+        """Return all values at this time. `replace` gives the arguments of an operation that are to be replaced."""
+        given = self.constants | {self.time: time}
+        return walk(self.ops, given, lambda op, known: self.evaluate(op, known, replace(op, known)))
+
+    def evaluate(self, op: Op, known: Mapping[Value, Tensor], replaced: Mapping[Value, Tensor]) -> list[Tensor]:
+        """Return the results of the operation, with some of its arguments replaced."""
+        limits = self._limits[op.results[0]]
+
+        def argument(value: Value) -> Tensor:
+            tensor = replaced[value] if value in replaced else tensor_of(value, known)
+            return tensor.clamp(*limits[value]) if value in limits else tensor
+
+        return op.run(argument, _widened)
+
+
+def tensor_of(value: Value, known: Mapping[Value, Tensor]) -> Tensor:
+    return known[value] if value in known else torch.zeros(value.shape, dtype=_widened(value.dtype), device="cpu")
+
+
+def time_fingerprint(tape: Tape) -> str:
+    """Equal for two tapes only if they compute the same functions of t."""
+    ops = behind(tape.ops, [value for op in tape.ops if op.uses == TIME for value in op.results])
+    tensors = [id(tape.captured[value]) for op in ops for value in op.reads if value in tape.captured]
+    numbers = [tape.literals[value].tolist() for op in ops for value in op.reads if value in tape.literals]
+    return repr(([(op.function, op.args, op.kwargs) for op in ops], tensors, numbers))
+
+
+def _widened(item: Any) -> Any:
+    if isinstance(item, torch.dtype):
+        return torch.complex128 if item.is_complex else torch.float64 if item.is_floating_point else item
+    return torch.device("cpu") if isinstance(item, torch.device) else item
+
+
+def _index_limits(op: Op) -> dict[Value, tuple[int, int]]:
+    """The range of each index that depends on t. Where the SDE takes another branch, it may be past its table."""
+    if not (indices := [x for x in timed_indices(op) if x.dtype != torch.bool]):
+        return {}
+    named, shape = op.named, op.args[0].shape
+    if isinstance(named.get("indices"), list):
+        return {x: (-n, n - 1) for x, n in zip(named["indices"], shape) if x in indices}
+    if op.name == "take":
+        return {indices[0]: (-shape.numel(), shape.numel() - 1)}
+    return {indices[0]: (0, (*shape, 1)[named.get("dim", 0) % max(len(shape), 1)] - 1)}
+
+
+def _constants(tape: Tape, ops: Sequence[Op], wanted: Sequence[Value]) -> dict[Value, Tensor]:
+    """Run the operations that depend on no argument, in their own dtypes, and copy the wanted values."""
+
+    def rule(op: Op, known: dict[Value, Tensor]) -> list[Tensor]:
+        return op.run(lambda x: known[x] if x in known else torch.zeros(x.shape, dtype=x.dtype, device=tape.device))
+
+    known = walk(ops, {x: unwrapped(tensor).detach() for x, tensor in (tape.captured | tape.literals).items()}, rule)
+    return {x: known[x].to("cpu", copy=True).to(_widened(x.dtype)) for x in wanted if x in known}
