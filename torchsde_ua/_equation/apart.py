@@ -10,8 +10,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from .._trace.analyses import path_axes
-from .._trace.graph import STATE, Op, Value
+from .._trace.analyses import MIXED, path_axes
+from .._trace.axes import reshaped
+from .._trace.graph import STATE, Op, Value, behind
 from .._trace.operations import row_of
 from .equation import Equation
 from .recording import record
@@ -40,8 +41,24 @@ def keeps_paths_apart(equation: Equation, time: Tensor, y: Tensor, counts: Itera
 
 def path_by_path(tape: Tape, other: Tape) -> bool:
     """Return whether two tapes of one function, at two batch sizes, prove that it keeps paths apart."""
-    if not _same_code(tape, other):
-        return False
+    return _same_code(tape, other) and _carries_the_paths(tape, other) and _carries_the_paths(other, tape)
+
+
+def acts_across_paths(tape: Tape) -> bool:
+    """Return whether the result comes from an operation that is known to act along the path axis, as a mean field does.
+
+    False is no proof that the paths are apart: the axis may be lost in a reshaping, or in an unknown operation.
+    """
+    found = path_axes(tape.ops, dict.fromkeys(tape.arguments[1:], 0))
+    return any(
+        found.get(op.results[0]) == MIXED and MIXED not in map(found.get, op.reads)
+        for op in behind(tape.ops, [tape.result])
+        if row_of(op).axis not in (None, reshaped)
+    )
+
+
+def _carries_the_paths(tape: Tape, other: Tape) -> bool:
+    """Return whether the path axis of each value of the first tape is the axis along which the other differs."""
     counts = tape.arguments[1].shape[0], other.arguments[1].shape[0]
     growing: dict[Value, int] = {}  # the axis along which the shape of a value follows the size of the batch
     for value, twin in zip(_values(tape), _values(other)):

@@ -5,8 +5,8 @@ product F'(y) v. This is the double-backward trick. Nested forward mode costs te
 """
 
 import contextlib
-import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,15 +15,12 @@ from torch import Tensor
 
 from . import private
 from .ambient import own_graph, transformed, untransformed
-from .closure import Swap, graph_nodes
+from .closure import Swap
 from .equation import Equation
 from .finite import largest
+from .recording import record
+from .roughness import is_smooth_in_state
 from .user_errors import UserCodeError, guarded
-
-_KINKS = re.compile(
-    r"(Abs|Clamp|Hard|LeakyRelu|Prelu|PreluKernel|Relu|Rrelu|Threshold|Softshrink|Selu|Where|MaskedFill|Sign|Sgn"
-    r"|Floor|Ceil|Round|Remainder|Fmod|Max|Min|Amax|Amin|Fmax|Fmin|Sort|Topk|Median)"
-)
 
 
 @contextlib.contextmanager
@@ -118,7 +115,7 @@ def autograd_follows(
 
     The first derivative along `reach`, a typical move of the state, is compared with central differences. Autograd
     fails this test if the function goes through numpy or `detach`. At a kink, as of ReLU or abs, it gives the first
-    derivative but not the second, so for order 2 the graph must hold no kink.
+    derivative but not the second, so for order 2 the tape must show that there is none.
     """
     precision, equation = torch.finfo(y.dtype).eps, equation.guarded
 
@@ -135,15 +132,13 @@ def autograd_follows(
 
     try:
         with untransformed():
+            recorded = replace(equation, looped=set(equation.looped))  # what fails only under the recorder is not kept
+            if order > 1 and not is_smooth_in_state(record(lambda _, y: function(recorded, y), y.new_zeros(()), y)[0]):
+                return False
             expansion = Expansion(lambda equation, y: [function(equation, y)], equation, y.detach(), (), False)
             terms = guarded(expansion.terms)  # it runs the backward pass of the user's operations
             terms(reach, [reach] * (order - 1))
             # The shorter steps serve where the function bends sharply.
-            return not (order > 1 and kinks(expansion.recorded[0])) and any(map(matches, (2**-5, 2**-9, 2**-13)))
+            return any(map(matches, (2**-5, 2**-9, 2**-13)))
     except UserCodeError:
         return False
-
-
-def kinks(value: Tensor) -> list[Any]:
-    """Return the nodes of the value's autograd graph whose derivative is discontinuous."""
-    return [node for node in graph_nodes(value.grad_fn) if _KINKS.match(node.name())]

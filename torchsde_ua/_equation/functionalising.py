@@ -156,7 +156,9 @@ class GraphBuilder:
         """Append an operation, whose results have the shapes and dtypes of those that are `made`."""
         if function in _RESHAPES:  # when the graph is run, its tensors may have other strides
             function, args = aten.reshape.default, args[:2]
-        schema = _OPAQUE if type(function) is Opaque else schema_of(function)
+        elif function is private.negated_view:  # vmap cannot take it
+            function = aten.neg.default
+        schema = _opaque_schema(len(args)) if type(function) is Opaque else schema_of(function)
         reads, uses = tuple(values_in((*args[schema.shape_only :], *kwargs.values()))), 0
         for value in reads:
             uses |= value.uses
@@ -244,7 +246,12 @@ class GraphBuilder:
         assert alias.view is not None
         view, named = alias.view, alias.view.named
         name = view.name if part.shape == alias.value.shape else ""  # `out=` may resize its tensor
-        if name in ("select", "slice", "diagonal"):
+        if name == "slice":  # under vmap, this scatter takes no bound that is negative or past the end
+            dim, size = named["dim"], base.shape[named["dim"]]
+            start, end, step = slice(named["start"], named["end"], named["step"]).indices(size)
+            bounds = start, None if end == size else max(end, start), step
+            return self._derived(base, aten.slice_scatter.default, base, part, dim, *bounds)
+        if name in ("select", "diagonal"):
             return self._derived(base, getattr(aten, f"{name}_scatter").default, base, part, *view.args[1:])
         if name == "unbind":
             return self._derived(base, aten.select_scatter.default, base, part, named["dim"], alias.place)
@@ -254,7 +261,7 @@ class GraphBuilder:
             return self._derived(base, aten.slice_scatter.default, base, part, dim, start, start + part.shape[dim])
         if name in ("reshape", "squeeze", "unsqueeze", "alias"):
             return self._derived(base, aten.reshape.default, part, list(base.shape))
-        if name in ("t", "transpose", "detach", "_conj", "_neg_view"):  # each is its own inverse
+        if name in ("t", "transpose", "detach", "_conj", "neg"):  # each is its own inverse
             return self._derived(base, view.function, part, *view.args[1:])
         if name == "permute":
             order = [dim % len(base.shape) for dim in named["dims"]]
@@ -265,8 +272,12 @@ class GraphBuilder:
         return self._derived(base, Opaque(view.function), base, part)
 
 
-_OPAQUE = Schema("opaque", {}, (), False, False)
 _RESHAPES = {aten.view.default, private.unsafe_view, private.reshape_alias}
+
+
+def _opaque_schema(count: int) -> Schema:
+    """Its arguments are named by their places, since the analyses find them by name."""
+    return Schema("opaque", dict.fromkeys(map(str, range(count))), (), False, False)
 
 
 @cache

@@ -62,6 +62,7 @@ is_any_autocast_enabled = _needed("torch._C:_is_any_autocast_enabled")
 # Operations that the dispatcher shows in place of public ones.
 to_copy = _needed("torch:ops.aten._to_copy.default")
 unsafe_view = _optional("torch:ops.aten._unsafe_view.default")
+negated_view = _optional("torch:ops.aten._neg_view.default")
 reshape_alias = _optional("torch:ops.aten._reshape_alias.default")
 
 COMPOSITE = _needed("torch._C:DispatchKey.CompositeImplicitAutograd")

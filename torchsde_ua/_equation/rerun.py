@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from .._trace.graph import behind, walk
+from .._trace.graph import behind, evaluated
 from .tape import TIME, Tape
 
 
 def rerun(tape: Tape, *args: Tensor) -> Tensor:
     """The result of the tape on other arguments, without its side effects."""
     given = dict(zip(tape.arguments, args)) | tape.captured | tape.literals
-    return walk(tape.ops, given, lambda op, known: op.run(known.__getitem__))[tape.result]
+    return evaluated(behind(tape.ops, [tape.result]), given, tape.device)[tape.result]
 
 
 def timing_tensors(tape: Tape) -> list[Tensor]:

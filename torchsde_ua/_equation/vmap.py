@@ -15,8 +15,8 @@ from torch import Tensor
 from .private import add_batch_dim, enter_vmap, leave_vmap, load_vmap_decompositions, remove_batch_dim
 
 _HAS_PRIMITIVES = all((add_batch_dim, enter_vmap, leave_vmap, load_vmap_decompositions, remove_batch_dim))
-# The user wrote no vmap, so torch's warning that it falls back to a loop would only confuse.
-_IGNORE_FALLBACK = ("ignore", re.compile("There is a performance drop"), UserWarning, None, 0)
+# The user wrote no vmap, so torch's warnings that it falls back to a loop or copies a batch would only confuse.
+_IGNORE_FALLBACK = ("ignore", re.compile("There is a performance drop|.* lower the performance"), UserWarning, None, 0)
 
 
 def vmap(function: Callable[..., Tensor], args: Sequence[Tensor], dims: tuple[int | None, ...]) -> Tensor:

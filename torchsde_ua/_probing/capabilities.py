@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.ambient import is_varied, leaves_for, transformed, untransformed, unwrapped
+from .._equation.ambient import is_varied, transformed, untransformed, unwrapped
+from .._equation.apart import acts_across_paths
 from .._equation.clock import Clock
 from .._equation.closure import Swap, graph_nodes
-from .._equation.derivatives import kinks
 from .._equation.equation import Equation
 from .._equation.finite import largest
 from .._equation.recording import record
+from .._equation.roughness import rough_tensors
 from .._equation.statefulness import REMEDY, Baseline
 from .._equation.tape import KEEPS, TIME, WRITES, Tapes
 from .._equation.user_errors import UserCodeError, guarded
@@ -63,7 +64,9 @@ def inspect(
         residue = np.full((2, y.shape[1]), coarse)
     model = Model(user, equation, span, y, rounding=Rounding(residue=residue))
     # A tensor that a function keeps between calls would take the shape of the trial batch.
-    if not plain and not any(tape and tape.side_effects & {KEEPS, WRITES} for tape in tapes):
+    keeps = any(tape.side_effects & {KEEPS, WRITES} for tape in tapes if tape)
+    # A coupling may be switched off at the times and the states of the trial, but it is on the tape.
+    if not (plain or keeps or any(acts_across_paths(tape) for tape in tapes if tape and tape.pure)):
         # Try fewer rows of a large batch, and more rows of a small one, since fitted rules sample several batches at
         # once.
         rows = typical_rows(y, PROBE_PATHS) if len(y) > FEW_PATHS else np.append(np.arange(len(y))[::-1], 0)
@@ -168,43 +171,42 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
     if not (trained := _trained_tensors(equation, tapes, y, model.span)):
         return model
     resolved = trained
-    with torch.enable_grad():
-        if exact_period is not None and exact_period.requires_grad:
-            # The weights are differentiable in the period, so the derivative in its parameters, which grows with t,
-            # need not be resolved.
+    if exact_period is not None and exact_period.requires_grad:
+        # The weights are differentiable in the period, so the derivative in its parameters, which grows with t, need
+        # not be resolved.
+        with torch.enable_grad():
             resolved = _not_behind([exact_period.clone().grad_fn], trained)
-        # The derivative in a parameter that acts through a ReLU jumps in t, and no rule would resolve it.
-        drift = model.without_logqp.drift(time, y[:, : y.shape[1] - model.user.padding])
-        diffusion = equation.diffusion(time, y, y.new_ones(len(y), equation.channels))
-        smooth = _not_behind([*kinks(drift), *kinks(diffusion)], resolved)
-    unseen = {id(tensor) for tape in tapes if tape for tensor in tape.unswappable}
-    smooth = [tensor for tensor in smooth if id(tensor) not in unseen and not equation.caches]
+    unprobed = _rough(model, tapes, y) | {id(tensor) for tape in tapes if tape for tensor in tape.unswappable}
+    smooth = [tensor for tensor in resolved if id(tensor) not in unprobed and not equation.caches]
     return replace(
         model, trained=tuple(trained), parameters=tuple(smooth), nonsmooth_tangents=len(smooth) < len(resolved)
     )
 
 
+def _rough(model: Model, tapes: Tapes, y: Tensor) -> set[int]:
+    """The ids of the tensors that act through a ReLU or the like. No rule resolves a derivative that jumps in t."""
+    drift = tapes.drift
+    if model.user.padding:  # the comparisons that `logqp` adds only guard a division
+        with torch.enable_grad():
+            time = model.equation.clock(as_double(model.span.start))
+            drift, _ = record(model.user.inner_f, time, y[:, : -model.user.padding])
+    return {id(tensor) for tape in (drift, tapes.diffusion) for tensor in rough_tensors(tape)}
+
+
 def _under_transform(model: Model, tapes: Tapes, y: Tensor) -> Model:
     """Do the work of `with_parameters` where `torch.func` or forward mode hides the autograd graph.
 
-    The trained tensors are found among the arguments of torch calls, and ordinary leaves stand in for them in the
-    search for kinks.
+    The trained tensors are found among the arguments of torch calls.
     """
     seen: dict[int, Tensor] = {}
     time, v = as_double([model.span.start]), y.new_ones(len(y), model.equation.channels)
-
-    def call(swap: Swap) -> list[Tensor]:
-        equation = model.equation.hooked(swap)
-        return [equation.drift(time, y), equation.diffusion(time, y, v)]
-
+    equation = model.equation.hooked(Swap(lambda tensor: seen.setdefault(id(tensor), tensor)))
     with untransformed():
-        call(Swap(lambda tensor: seen.setdefault(id(tensor), tensor)))
+        equation.drift(time, y)
+        equation.diffusion(time, y, v)
     captured = {id(x) for tape in tapes if tape for value, x in tape.captured.items() if value not in tape.written}
     trained = [x for x in seen.values() if id(unwrapped(x)) in captured and x.is_floating_point() and is_varied(x)]
-    leaves = leaves_for(trained)
-    with untransformed(), torch.enable_grad():
-        rough = [node for value in call(Swap.of(trained, leaves)) for node in kinks(value)]
-        smooth = set(map(id, _not_behind(rough, leaves)))
-    parameters = tuple(x for x, leaf in zip(trained, leaves) if id(leaf) in smooth)
+    rough = _rough(model, tapes, y)
+    parameters = tuple(x for x in trained if id(unwrapped(x)) not in rough)
     nonsmooth = len(parameters) < len(trained) or not all(tape.pure for tape in tapes if tape)
     return replace(model, trained=tuple(trained), parameters=parameters, nonsmooth_tangents=nonsmooth)

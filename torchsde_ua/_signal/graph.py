@@ -29,6 +29,7 @@ from .roles import Role, has_bounds, phase_of, timed_indices, timed_inputs
 from .subgraph import Subgraph, tensor_of
 
 _ENTRIES_A_CALL = 2**21  # bounds the memory of one run over many times
+_AT_AN_END = 1e-6  # the share of the span by which an end may be rounded, as in float32
 _FAR = 2.0**20  # spans between the two times that give a rate, so that the rounding of its offset does not show
 
 
@@ -64,7 +65,7 @@ class TimeGraph:
         self._dependence = found = TimeDependence(tape)
         self.state_sets_rate = found.state_sets_rate
         with untransformed(), torch.no_grad(), _as_untraceable():
-            self.carriers = dict(self._measured_carriers(tape, _FAR * 2 ** math.ceil(math.log2(span.magnitude))))
+            self.carriers = dict(self._measured_carriers(tape, span))
             self.terms, self.features, self.inputs = (
                 Subgraph(tape, found.ops, outputs) for outputs in (found.terms, found.features, found.inputs())
             )
@@ -117,23 +118,24 @@ class TimeGraph:
         found = self._dependence
         return bool(carrier.shape) and path_axes(found.ops, {carrier: 0}).get(found.result) == 0
 
-    def _measured_carriers(self, tape: Tape, far: float) -> Iterable[tuple[Value, Carrier]]:
+    def _measured_carriers(self, tape: Tape, span: Span) -> Iterable[tuple[Value, Carrier]]:
         """Run the linear operations alone, at 0 and at a far time. The difference is the ramp of each argument."""
-        found = self._dependence
+        found, far = self._dependence, _FAR * 2 ** math.ceil(math.log2(span.magnitude))
         arguments = [x for op in found.carriers.values() for x in op.reads]
         linear = Subgraph(tape, found.ops, arguments, lambda op: found.roles.get(op.results[0]) is Role.LINEAR)
         start, end = (linear.run(as_double(time), lambda op, known: {}) for time in (0.0, far))
         for result, op in found.carriers.items():
             offset, period = tensor_of(phase_of(op), start), _period_of(op, start)
-            whole_slope = (tensor_of(phase_of(op), end) - offset).nan_to_num(
-                0, 0, 0
-            ) / far  # the state, as 0, may divide it
+            rise = (tensor_of(phase_of(op), end) - offset).nan_to_num(0, 0, 0)  # the state, as 0, may divide it
+            whole_slope = rise / far
             # A complex argument also moves across the direction of the period. That is growth or decay: an envelope.
             turns = (whole_slope / period).real
             slope = turns * period if whole_slope.is_complex() else whole_slope
             has_envelope = whole_slope.is_complex() and bool((whole_slope / period).imag.any())
             if has_envelope and result.uses == TIME and result not in found.terms:
                 found.terms.append(result)
+            if result.uses == TIME and _stops_repeating(op, offset, slope, span):
+                continue  # it is a term, which is resolved over the whole span
             is_bare = found.form_of(op) == Form.RAMP and len(timed_inputs(op)) == 1 and not has_envelope
             yield result, Carrier(offset, slope, slope.abs() * (2 * math.pi / period.abs().double()), is_bare)
 
@@ -187,6 +189,16 @@ def _period_of(op: Op, known: Mapping[Value, Tensor]) -> Tensor:
     assert period is not None
     length = period.length_in(op)
     return tensor_of(length, known) if isinstance(length, Value) else torch.from_numpy(np.array(length))
+
+
+def _stops_repeating(op: Op, offset: Tensor, slope: Tensor, span: Span) -> bool:
+    """Whether the operation repeats on one side of 0 only, as `fmod` does, and its argument passes 0 in the span."""
+    period = row_of(op).period
+    assert period is not None
+    if not period.one_sided:
+        return False
+    zeros = (-offset / slope - span.start) / span.length
+    return bool(((zeros > _AT_AN_END) & (zeros < 1 - _AT_AN_END)).any())
 
 
 def _by_entry(subgraph: Subgraph, test: Callable[[Value], bool]) -> np.ndarray:

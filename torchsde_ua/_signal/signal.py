@@ -21,7 +21,7 @@ _SAME_PHASE = 1e-7
 _FEW_CYCLES = 64  # of the fastest carrier, in the window that stands for a cycle where there is no period
 
 
-class Cycle(NamedTuple):
+class CycleProfile(NamedTuple):
     """What the fast carriers do in one period at the start of the span, or in a short window if there is no period."""
 
     profile: Profile
@@ -123,7 +123,7 @@ class Signal:
         return (angles > smooth) | (fastest * lengths > _SLOW_CARRIER)
 
     @cached_property
-    def cycle(self) -> Cycle:
+    def cycle(self) -> CycleProfile:
         return self._cycle(self.parts)
 
     @cached_property
@@ -131,12 +131,12 @@ class Signal:
         """Whether the fast carriers do more to the diffusion than a few samples would show."""
         return not self._cycle([part for part in self.parts if part.of_diffusion]).is_smooth
 
-    def _cycle(self, parts: Sequence[Part]) -> Cycle:
+    def _cycle(self, parts: Sequence[Part]) -> CycleProfile:
         """It is looked at in three places, unless it is known to repeat."""
         fast = self.frequencies[self.frequencies >= self.slowest]
         parts = [part for part in parts if self.period or math.isinf(part.resolution)]  # samples cannot hold a carrier
         if not parts or not (self.period or len(fast)):
-            return Cycle(Profile.uniform(self.span), [], [], False, ())
+            return CycleProfile(Profile.uniform(self.span), [], [], False, ())
         length = self.period or min(4 * math.pi / fast.min(), _FEW_CYCLES * 2 * math.pi / fast.max())
         fastest = fast.max(initial=2 * math.pi / length)
         looks = []
@@ -149,7 +149,7 @@ class Signal:
         last = [Pulse(x.start + lag, x.end + lag, x.peak + lag, x.width, x.share) for x in looks[-1][1]]
         phases = _shared_phases([profile.breakpoints for profile, _ in looks], length)
         steady = phases is not None and all(_recurs(*look, phases, looks[0][1], length) for look in looks)
-        return Cycle(*looks[0], last, narrow, phases, steady)
+        return CycleProfile(*looks[0], last, narrow, phases, steady)
 
 
 def _recurs(profile: Profile, pulses: list[Pulse], phases: Sequence[float], first: list[Pulse], period: float) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._equation.ambient import unwrapped
 from .._equation.tape import Tape
-from .._trace.graph import TIME, Op, Value, behind, walk
+from .._trace.graph import TIME, Op, Value, behind, evaluated, walk
 from .._trace.operations import row_of
 from .roles import timed_indices
 
@@ -85,9 +85,6 @@ def _index_limits(op: Op) -> dict[Value, tuple[int, int]]:
 
 def _constants(tape: Tape, ops: Sequence[Op], wanted: Sequence[Value]) -> dict[Value, Tensor]:
     """Run the operations that depend on no argument, in their own dtypes, and copy the wanted values."""
-
-    def rule(op: Op, known: dict[Value, Tensor]) -> list[Tensor]:
-        return op.run(lambda x: known[x] if x in known else torch.zeros(x.shape, dtype=x.dtype, device=tape.device))
-
-    known = walk(ops, {x: unwrapped(tensor).detach() for x, tensor in (tape.captured | tape.literals).items()}, rule)
+    inputs = {x: unwrapped(tensor).detach() for x, tensor in (tape.captured | tape.literals).items()}
+    known = evaluated(ops, inputs, tape.device)
     return {x: known[x].to("cpu", copy=True).to(_widened(x.dtype)) for x in wanted if x in known}

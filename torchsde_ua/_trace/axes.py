@@ -45,6 +45,17 @@ def sliced(op: Op, name: str, x: Value, axis: int) -> int | None:
     return axis if is_whole else along(op, name, x, axis)
 
 
+def selected(op: Op, name: str, x: Value, axis: int) -> int | None:
+    """For `index_select`, whose row of indices becomes the axis `dim`."""
+    return op.named["dim"] % max(len(op.results[0].shape), 1) if name == "index" else along(op, name, x, axis)
+
+
+def gathered(op: Op, name: str, x: Value, axis: int) -> int | None:
+    """For `gather`, which reads just the first rows of a table that has more of them than the index."""
+    table, index = op.named["self"], op.named["index"]
+    return along(op, name, x, axis) if table.shape[axis : axis + 1] == index.shape[axis : axis + 1] else None
+
+
 def reshaped(op: Op, name: str, x: Value, axis: int) -> int | None:
     """The path axis survives if it is neither merged nor split: as many entries lie before it, and as many in it."""
     shape, before = op.results[0].shape, math.prod(x.shape[:axis])
@@ -93,6 +104,11 @@ def triangular(op: Op, name: str, x: Value, axis: int) -> int | None:
 def normalised(op: Op, name: str, x: Value, axis: int) -> int | None:
     """It acts on the last axes of its input, as many as `normalized_shape` has."""
     return axis if name == "input" and axis < len(x.shape) - len(op.named["normalized_shape"]) else None
+
+
+def standardised(op: Op, name: str, x: Value, axis: int) -> int | None:
+    """Batch normalisation takes its statistics from the batch only in training."""
+    return None if op.named["training"] else batched(op, name, x, axis)
 
 
 def embedded(op: Op, name: str, x: Value, axis: int) -> int | None:

@@ -97,6 +97,15 @@ def walk(
     return known
 
 
+def evaluated(ops: Iterable[Op], given: Mapping[Value, Tensor], device: torch.device) -> dict[Value, Tensor]:
+    """Run the operations. Zeros stand in for a value that is neither given nor made, as when just its shape counts."""
+
+    def rule(op: Op, known: dict[Value, Tensor]) -> list[Tensor]:
+        return op.run(lambda x: known[x] if x in known else torch.zeros(x.shape, dtype=x.dtype, device=device))
+
+    return walk(ops, given, rule)
+
+
 def behind(ops: Sequence[Op], values: Iterable[Value], follows: Callable[[Op], bool] = lambda op: True) -> list[Op]:
     """Return the operations that the values are computed from, in order. The search passes only those it `follows`."""
     needed, found = set(values), []

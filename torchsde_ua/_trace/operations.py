@@ -42,17 +42,21 @@ class Smoothness(enum.IntEnum):
 
 
 class Period(NamedTuple):
-    """The operation repeats when this argument grows by `length`: a number, or the name of another argument."""
+    """The operation repeats when this argument grows by `length`: a number, or the name of another argument.
+
+    If it is `one_sided`, it repeats only while the argument keeps its sign.
+    """
 
     argument: str
     length: complex | str
+    one_sided: bool = False
 
     def length_in(self, op: Op) -> Any:
         """The length as a number, or as the `Value` that holds it."""
         return op.named[self.length] if isinstance(self.length, str) else self.length
 
 
-class Row(NamedTuple):
+class Traits(NamedTuple):
     """What is known about one operation. The defaults know nothing.
 
     Attributes:
@@ -88,23 +92,24 @@ _LINEAR = Corners(imaginary=at(), shares=True)
 _BILINEAR = Corners(imaginary=at())
 _SQUARE = Corners(real=at(0), imaginary=at(0), shares=True)
 _CIRCULAR = Corners(real=quarter_turns, imaginary=at(0))
+_TEETH = Corners(fixed=("other",), real=teeth)
 _TURN = 2 * math.pi
 
 
-def _moving(axis: axes.AxisRule | None, formula: str = "self") -> Row:
-    return Row(formula, SMOOTH, _MONOTONE, axis, moves=True)
+def _moving(axis: axes.AxisRule | None, formula: str = "self") -> Traits:
+    return Traits(formula, SMOOTH, _MONOTONE, axis, moves=True)
 
 
-def _elementwise(smoothness: Smoothness, bounds: Bounds | None = _CORNERS, period: Period | None = None) -> Row:
-    return Row(None, smoothness, bounds, axes.broadcast, period)
+def _elementwise(smoothness: Smoothness, bounds: Bounds | None = _CORNERS, period: Period | None = None) -> Traits:
+    return Traits(None, smoothness, bounds, axes.broadcast, period)
 
 
-def _arithmetic(formula: str, bounds: Bounds = _BILINEAR) -> Row:
-    return Row(formula, SMOOTH, bounds, axes.broadcast)
+def _arithmetic(formula: str, bounds: Bounds = _BILINEAR) -> Traits:
+    return Traits(formula, SMOOTH, bounds, axes.broadcast)
 
 
-def _product(formula: str, axis: axes.AxisRule | None) -> Row:
-    return Row(formula, SMOOTH, Multilinear(), axis)
+def _product(formula: str, axis: axes.AxisRule | None) -> Traits:
+    return Traits(formula, SMOOTH, Multilinear(), axis)
 
 
 _ROWS = {
@@ -130,20 +135,21 @@ _ROWS = {
     "constant_pad_nd": _moving(axes.padded, "self + value"),
     "reflection_pad1d reflection_pad2d replication_pad1d replication_pad2d": _moving(axes.padded),
     # Look-ups and assignments. They are linear in their entries, for fixed indices.
-    "index": Row("self", SMOOTH, _MONOTONE, axes.indexed),
-    "index_select gather": Row("self", SMOOTH, _MONOTONE, axes.along),
-    "take": Row("self", SMOOTH, _MONOTONE),
-    "embedding": Row("weight", SMOOTH, _MONOTONE, axes.embedded),
-    "index_put": Row("self + values", SMOOTH, _MONOTONE, axes.assigned),
-    "scatter scatter_add": Row("self + src + value", SMOOTH, _MONOTONE),
-    "index_add index_copy": Row("self + source", SMOOTH, _MONOTONE),
+    "index": Traits("self", SMOOTH, _MONOTONE, axes.indexed),
+    "index_select": Traits("self", SMOOTH, _MONOTONE, axes.selected),
+    "gather": Traits("self", SMOOTH, _MONOTONE, axes.gathered),
+    "take": Traits("self", SMOOTH, _MONOTONE),
+    "embedding": Traits("weight", SMOOTH, _MONOTONE, axes.embedded),
+    "index_put": Traits("self + values", SMOOTH, _MONOTONE, axes.assigned),
+    "scatter scatter_add": Traits("self + src + value", SMOOTH, _MONOTONE),
+    "index_add index_copy": Traits("self + source", SMOOTH, _MONOTONE),
     # Linear maps.
     "add sub rsub": _arithmetic("self + other", _LINEAR),
-    "neg _to_copy _conj _conj_physical _neg_view deg2rad rad2deg": _arithmetic("self", _LINEAR),
+    "neg _to_copy _conj _conj_physical deg2rad rad2deg": _arithmetic("self", _LINEAR),
     "complex": _arithmetic("real + imag", _LINEAR),
-    "view_as_real view_as_complex": Row("self", SMOOTH, _MONOTONE, axes.leading),
-    "sum mean cumsum": Row("self", SMOOTH, _MONOTONE, axes.along),
-    "_fft_c2c _fft_r2c _fft_c2r": Row("self", SMOOTH, None, axes.along),
+    "view_as_real view_as_complex": Traits("self", SMOOTH, _MONOTONE, axes.leading),
+    "sum mean cumsum": Traits("self", SMOOTH, _MONOTONE, axes.along),
+    "_fft_c2c _fft_r2c _fft_c2r": Traits("self", SMOOTH, None, axes.along),
     # Products. A truth value is a factor of 0 or 1.
     "mul": _arithmetic("self other"),
     "addcmul": _arithmetic("self + tensor1 tensor2"),
@@ -161,7 +167,10 @@ _ROWS = {
     "addmv": _product("self + mat vec", axes.contracted("i", mat="ik", vec="k")),
     "dot": _product("self tensor", None),
     "convolution": _product("bias + input weight", axes.batched),
-    "linalg_cross": Row("self other", SMOOTH, None, axes.along),
+    "linalg_cross": Traits("self other", SMOOTH, None, axes.along),
+    # What autograd adds to a drift that is the gradient of a potential.
+    "select_backward slice_backward": Traits("grad_output", SMOOTH, _MONOTONE),
+    "tanh_backward sigmoid_backward": Traits("grad_output", SMOOTH, None, axes.broadcast),
     # Smooth functions.
     "sin cos": _elementwise(SMOOTH, _CIRCULAR, Period("self", _TURN)),
     "polar": _elementwise(SMOOTH, Corners(real=quarter_turns), Period("angle", _TURN)),
@@ -172,53 +181,62 @@ _ROWS = {
     "silu": _elementwise(SMOOTH, Corners(real=at(-1.2784645427610738))),
     "mish": _elementwise(SMOOTH, Corners(real=at(-1.1924312145154952))),
     "sinc i0 log_sigmoid_forward": _elementwise(SMOOTH, None),
-    "logsumexp": Row(None, SMOOTH, _MONOTONE, axes.along),
-    "prod cumprod var _softmax _log_softmax glu": Row(None, SMOOTH, None, axes.along),
-    "native_layer_norm": Row(None, SMOOTH, None, axes.normalised),
+    "logsumexp": Traits(None, SMOOTH, _MONOTONE, axes.along),
+    "prod cumprod var _softmax _log_softmax glu": Traits(None, SMOOTH, None, axes.along),
+    "linalg_matrix_exp": Traits(None, SMOOTH),
     # Functions with a pole, or with an edge of their domain.
-    "div": Row("self", SINGULAR, Corners(real=around_zero), axes.broadcast),
+    "div": Traits("self", SINGULAR, Corners(real=around_zero), axes.broadcast),
+    "addcdiv": Traits("self + tensor1", SINGULAR, None, axes.broadcast),
     "reciprocal pow": _elementwise(SINGULAR, Corners(real=around_zero)),
     "sqrt rsqrt log log2 log10 hypot": _elementwise(SINGULAR, _AT_ZERO),
     "log1p asin acos atanh acosh erfinv": _elementwise(SINGULAR, Corners(real=at(-1, 1))),
     "tan": _elementwise(SINGULAR, Corners(real=poles_of_tan)),
     "lgamma digamma xlogy logit": _elementwise(SINGULAR, None),
-    "linalg_vector_norm": Row(None, SINGULAR, OfMagnitudes(), axes.along),
-    "std": Row(None, SINGULAR, None, axes.along),
+    "linalg_vector_norm": Traits(None, SINGULAR, OfMagnitudes(), axes.along),
+    "std": Traits(None, SINGULAR, None, axes.along),
+    "native_layer_norm": Traits(None, SINGULAR, None, axes.normalised),
+    "native_batch_norm": Traits(None, SINGULAR, None, axes.standardised),
+    "native_group_norm linalg_inv_ex _linalg_solve_ex": Traits(None, SINGULAR),
     # Functions with kinks.
     "abs": _elementwise(KINK, Corners(real=at(0), imaginary=at(0))),
     "maximum minimum fmax fmin clamp clamp_min clamp_max hardtanh hardsigmoid softshrink": _elementwise(KINK),
     "relu leaky_relu elu celu _prelu_kernel": _elementwise(KINK, _AT_ZERO),
     "hardswish": _elementwise(KINK, Corners(real=at(-1.5))),
-    "amax amin": Row(None, KINK, _MONOTONE, axes.along),
-    "max min sort": Row(None, KINK, None, axes.along),  # these give indices too, which are steps
+    "amax amin": Traits(None, KINK, _MONOTONE, axes.along),
+    "max min sort": Traits(None, KINK, None, axes.along),  # these give indices too, which are steps
     # Functions that jump.
-    "remainder fmod": _elementwise(JUMP, Corners(fixed=("other",), real=teeth), Period("self", "other")),
-    "frac": _elementwise(JUMP, Corners(real=teeth), Period("self", 1)),
+    "remainder": _elementwise(JUMP, _TEETH, Period("self", "other")),
+    "fmod": _elementwise(JUMP, _TEETH, Period("self", "other", one_sided=True)),
+    "frac": _elementwise(JUMP, _TEETH, Period("self", 1, one_sided=True)),
     "atan2 copysign": _elementwise(JUMP, Corners(real=around_zero)),
     "angle threshold hardshrink": _elementwise(JUMP, None),
-    "lt le gt ge floor ceil round trunc sign sgn": _elementwise(STEP),
+    "lt le gt ge floor ceil round trunc sign sgn signbit": _elementwise(STEP),
     "heaviside": _elementwise(STEP, _AT_ZERO),
     "eq ne": _elementwise(STEP, Corners(real=at_the_others)),
     "floor_divide": _elementwise(STEP, Corners(real=at(-1, 1), fixed=("other",))),
     "bucketize": _elementwise(STEP, Monotone(fixed=("boundaries",)))._replace(axis=None),
-    "searchsorted": Row(None, STEP, Monotone(fixed=("sorted_sequence",))),
-    "any all": Row(None, STEP, _MONOTONE, axes.along),
-    "argmax argmin": Row(None, STEP, None, axes.along),
+    "searchsorted": Traits(None, STEP, Monotone(fixed=("sorted_sequence",))),
+    "any all": Traits(None, STEP, _MONOTONE, axes.along),
+    "argmax argmin": Traits(None, STEP, None, axes.along),
 }
 TABLE = {name: row for names, row in _ROWS.items() for name in names.split()}
 
 
-def row_of(op: Op) -> Row:
+def row_of(op: Op) -> Traits:
     """Return what is known about the operation, with these options and dtypes."""
-    row = TABLE.get(op.name, Row())
+    row = TABLE.get(op.name, Traits())
     if vary := _VARIANTS.get(op.name):
         row = vary(op, row)
-    if row.smoothness is UNKNOWN and op.results and all(x.is_whole for x in op.results):
-        return Row(smoothness=STEP)
+    is_rounded = row.smoothness is UNKNOWN or not all(x.is_whole for x in op.reads)
+    if is_rounded and row.smoothness is not STEP and op.results and all(x.is_whole for x in op.results):
+        return Traits(smoothness=STEP, axis=row.axis)
+    is_for_reals = row.formula is None and isinstance(row.bounds, Corners) and not row.bounds.imaginary
+    if is_for_reals and row.smoothness < UNKNOWN and any(x.dtype.is_complex for x in op.reads):
+        return Traits(axis=row.axis)  # in the complex plane it may have poles and branch cuts
     return row
 
 
-def _cast(op: Op, row: Row) -> Row:
+def _cast(op: Op, row: Traits) -> Traits:
     """A cast to integers truncates, and one to truth values compares with 0."""
     source, result = op.reads[0], op.results[0]
     if result.dtype == torch.bool != source.dtype:
@@ -226,14 +244,14 @@ def _cast(op: Op, row: Row) -> Row:
     return TABLE["trunc"] if result.is_whole and not source.is_whole else row
 
 
-def _quotient(op: Op, row: Row) -> Row:
+def _quotient(op: Op, row: Traits) -> Traits:
     """A division by a constant is linear."""
     if op.kwargs.get("rounding_mode"):
         return TABLE["floor_divide"]
     return row if isinstance(op.args[1], Value) and op.args[1].uses else TABLE["neg"]
 
 
-def _power(op: Op, row: Row) -> Row:
+def _power(op: Op, row: Traits) -> Traits:
     """A low whole power is a polynomial."""
     exponent = op.args[1]
     if not isinstance(exponent, int | float) or exponent not in range(1, _HIGHEST_POWER + 1):
@@ -241,25 +259,31 @@ def _power(op: Op, row: Row) -> Row:
     return _arithmetic("self " * int(exponent), _SQUARE if exponent == 2 else _AT_ZERO)
 
 
-def _logical(op: Op, row: Row) -> Row:
+def _softplus(op: Op, row: Traits) -> Traits:
+    """Torch takes the identity beyond a threshold. At the usual one, that jump is below the rounding of float32."""
+    return row if op.named["threshold"] >= op.defaults["threshold"] else TABLE["threshold"]
+
+
+def _logical(op: Op, row: Traits) -> Traits:
     """These rows are for truth values."""
-    return row if all(x.dtype == torch.bool for x in op.reads) else Row(None, STEP, None, row.axis)
+    return row if all(x.dtype == torch.bool for x in op.reads) else Traits(None, STEP, None, row.axis)
 
 
-def _extremum(op: Op, row: Row) -> Row:
+def _extremum(op: Op, row: Traits) -> Traits:
     """Without indices, `max` and `min` are `amax` and `amin`."""
     return row if len(op.results) > 1 else TABLE["amax" if len(op.reads) == 1 else "maximum"]
 
 
-def _scattered(op: Op, row: Row) -> Row:
+def _scattered(op: Op, row: Traits) -> Traits:
     """The entries may also be multiplied, or subtracted."""
-    return Row() if "reduce" in op.kwargs or op.kwargs.get("alpha", 1) != 1 else row
+    return Traits() if "reduce" in op.kwargs or op.kwargs.get("alpha", 1) != 1 else row
 
 
 _VARIANTS = {
     "_to_copy": _cast,
     "div": _quotient,
     "pow": _power,
+    "softplus": _softplus,
     "mul": lambda op, row: row._replace(bounds=_SQUARE) if op.args[0] is op.args[1] else row,
     "sgn": lambda op, row: TABLE["angle"] if op.reads[0].dtype.is_complex else row,
     "linalg_vector_norm": lambda op, row: row if op.named["ord"] == 2 else row._replace(smoothness=UNKNOWN),
