@@ -29,6 +29,7 @@ APART = [
     lambda t, y: (TABLE[:3] @ y.T).T + y[:, [2, 0, 1]].roll(1, 1) + functional.pad(y[:, 1:], (1, 0)),
     lambda t, y: torch.einsum("bi,bj->bij", y, y).sum(2).softmax(-1),
     lambda t, y: TABLE[(y[:, 0] * 3).long()] * y,
+    lambda t, y: TABLE.T.index_select(1, (y[:, 0] * 3).long()).T,
     by_columns,
 ]
 TOGETHER = [
@@ -38,6 +39,7 @@ TOGETHER = [
     lambda t, y: y * torch.arange(len(y))[:, None],
     lambda t, y: y * TABLE[: len(y)],
     lambda t, y: y * TABLE[:2].repeat(len(y) // 2, 1),
+    lambda t, y: TABLE.gather(1, (y > 0.5).long()),
     lambda t, y: y.roll(1, 0),
     lambda t, y: y.roll(1),
     lambda t, y: y.flip(0),

@@ -1,0 +1,133 @@
+"""Ways to write torch code that an analysis could misread, each against a closed form."""
+
+import math
+import warnings
+
+import pytest
+import torch
+import torchsde
+from torch.nn import functional as F
+
+from torchsde_ua._equation.apart import acts_across_paths
+from torchsde_ua._equation.recording import record
+from torchsde_ua._equation.roughness import is_smooth_in_state, rough_tensors
+
+from ..support import Plain, assert_close
+
+LOW, HIGH = 0.53, 0.535
+
+
+def end_of(f, y0, method="ua_auto", dt=1 / 16, g=None, **options):
+    return torchsde.sdeint(Plain(f, g), y0, [0, 1], method=method, dt=dt, options=options)[-1]
+
+
+def into_a_buffer(y):
+    above = torch.empty_like(y, dtype=torch.bool)
+    torch.gt(y, LOW, out=above)
+    return above & (y < HIGH)
+
+
+ZONES = {
+    "detached": lambda y: (y.detach() > LOW) & (y.data < HIGH),
+    "keywords": lambda y: torch.gt(y, other=LOW) & torch.less(input=y, other=HIGH),
+    "in place": lambda y: y.clone().gt_(LOW) * (1 - (y - HIGH).sign_()) / 2,
+    "into a buffer": into_a_buffer,
+    "heaviside": lambda y: torch.heaviside(y - LOW, values=y.new_zeros(())) * (y < HIGH),
+    "sign bits": lambda y: (y - HIGH).signbit() * (1 + torch.ones(()).copysign(y - LOW)) / 2,
+    "paths last": lambda y: ((y.T > LOW) & (y.T < HIGH)).T,
+}
+
+
+@pytest.mark.parametrize("zone", ZONES)
+def test_a_thin_zone_is_not_stepped_over(zone):
+    """Each entry moves at the speed 1, but takes the time 1/2 to cross the zone."""
+    y0 = torch.tensor([[0.1, 0.2, 0.3], [0.4, 0.15, 0.25], [0.35, 0.45, 0.05]])
+    end = end_of(lambda t, y: 1 - 0.99 * ZONES[zone](y).double(), y0, compile=False)
+    assert_close(end, y0 + 0.5 + HIGH - LOW, 1e-3)
+
+
+def test_the_magnitude_of_a_parameter_is_no_switch():
+    for size in (3, 6, 7):
+        k, y0 = -torch.ones(size), torch.linspace(0, 0.4, 20)[:, None].repeat(1, size)
+        end = end_of(lambda t, y, k=k: k.abs() * (2 - 1.5 * (y > 0.5)), y0, compile=False)
+        assert_close(end, 0.5 + (1 - (0.5 - y0) / 2) / 2, 1e-3)
+
+
+def test_noise_is_not_dropped_for_a_zero_in_its_storage():
+    offset, slope = torch.tensor([0, 0.3])
+    end = end_of(lambda t, y: -y, torch.ones(4000, 1), g=lambda t, y: offset + slope * y, compile=False)
+    assert end.std() == pytest.approx(math.exp(-1) * math.expm1(0.09) ** 0.5, rel=0.06)
+
+
+@pytest.mark.parametrize("method", ["ua_collocation", "ua_rk2"])
+@pytest.mark.parametrize("zero", [0.0003, 0.3])
+def test_a_fraction_whose_argument_changes_its_sign(method, zero):
+    """`frac` and `fmod` keep the sign of their argument, so they do not repeat across 0."""
+
+    def area(x):
+        return (x // 1 + (x % 1) ** 2) / 2
+
+    end = end_of(lambda t, y: torch.frac(2000 * (t - zero)) + 0 * y**2, torch.zeros(2, 1), method, 1 / 4)
+    assert_close(end, (area(2000 * (1 - zero)) - area(2000 * zero)) / 2000, 2e-5)
+
+
+@pytest.mark.parametrize(
+    "gate", [lambda i: torch.take(torch.arange(101) == 43, i), lambda i: torch.isin(i, torch.tensor([43]))]
+)
+def test_a_look_up_without_a_rule_for_vmap_is_silent(gate, capfd):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        end = end_of(lambda t, y: 100 * gate((100 * t).long()) * (1 + 0 * y**2), torch.zeros(2, 1), "ua_rk2")
+    assert_close(end, 1, 1e-6)
+    assert "vmap" not in (text := capfd.readouterr().err) and "performance" not in text
+
+
+def test_a_large_source_in_single_precision():
+    end = end_of(lambda t, y: 1e14 - 0.7 * y, torch.zeros(2, 1, dtype=torch.float32), compile=False)
+    assert_close(end / 1e14, -math.expm1(-0.7) / 0.7, 1e-5)
+
+
+def test_si_units_bring_no_warning():
+    mass, rate = 6.6e-26, 1e6
+    sde = Plain(lambda t, y: torch.stack((y[:, 1] / mass, -mass * rate**2 * 1e-3 * (y[:, 0] / 1e-3).sin()), 1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ys = torchsde.sdeint(sde, torch.tensor([[1e-6, 0]]), [0, 1e-3], method="ua_rk2", dt=1e-4)
+    assert_close(ys[-1, 0, 0] / 1e-6, math.cos(1000 * (1 - 1e-6 / 16)), 1e-4)
+
+
+def test_a_tensor_named_h_beside_a_shaped_state():
+    sde = Plain(lambda t, y: sde.h - y, h=torch.ones(3, 3))
+    ys = torchsde.sdeint(sde, torch.zeros(4, 3, 3), [0, 1], method="ua_rk2", dt=1 / 16)
+    assert_close(ys[-1], -math.expm1(-1), 1e-3)
+
+
+def test_a_tolerance_is_kept_from_another_adjoint_method():
+    k = torch.ones((), requires_grad=True)
+    named = {"method": "ua_auto", "adjoint_method": "ua_rk2", "adjoint_params": (k,), "options": {"tolerance": 1e-2}}
+    ys = torchsde.sdeint_adjoint(Plain(lambda t, y: -k * y), torch.ones(1, 1), [0, 1], dt=1 / 32, **named)
+    assert_close(torch.autograd.grad(ys[-1].sum(), k)[0], -math.exp(-1), 1e-3)
+
+
+def test_a_tolerance_holds_beside_adaptive():
+    named = {"method": "ua_auto", "adaptive": True, "options": {"tolerance": 1e-10, "compile": False}}
+    ys = torchsde.sdeint(Plain(lambda t, y: -(y**3)), torch.full((1, 1), 2.0), [0, 1], **named)
+    assert_close(ys[-1], 2 / 3, 2e-10)
+
+
+def tape_of(f):
+    return record(f, torch.tensor(0.0), torch.rand(3, 3))[0]
+
+
+def test_a_coupling_shows_while_it_is_switched_off():
+    assert acts_across_paths(tape_of(lambda t, y: (t > 0.9) * y.mean(0).sin() - y))
+    assert not acts_across_paths(tape_of(lambda t, y: (t > 0.9) * y.mean(1, True) - y.flatten().sin().view(3, 3)))
+
+
+def test_which_tensors_act_through_a_kink():
+    inner, outer = torch.ones(2, 3)
+    tape = tape_of(lambda t, y: outer.abs() * F.relu(inner * y + t))
+    assert [id(x) for x in rough_tensors(tape)] == [id(inner)]
+    assert not is_smooth_in_state(tape)
+    assert not is_smooth_in_state(tape_of(lambda t, y: y.nan_to_num()))
+    assert is_smooth_in_state(tape_of(lambda t, y: torch.where(t > 0.5, outer.abs() * y.tanh(), t.abs() / y)))
