@@ -9,6 +9,7 @@ import torchsde
 from torch.nn import functional as F
 
 from torchsde_ua._equation.apart import acts_across_paths
+from torchsde_ua._equation.degree import degree_in_state
 from torchsde_ua._equation.recording import record
 from torchsde_ua._equation.roughness import is_smooth_in_state, rough_tensors
 
@@ -131,3 +132,9 @@ def test_which_tensors_act_through_a_kink():
     assert not is_smooth_in_state(tape)
     assert not is_smooth_in_state(tape_of(lambda t, y: y.nan_to_num()))
     assert is_smooth_in_state(tape_of(lambda t, y: torch.where(t > 0.5, outer.abs() * y.tanh(), t.abs() / y)))
+
+
+def test_a_zero_is_known_whatever_builds_it():
+    """Torch detaches the result of `zeros_like` while it is being recorded."""
+    for zero in (torch.zeros_like, lambda y: 0 * y.detach(), torch.no_grad()(lambda y: y.new_zeros(3, 3))):
+        assert degree_in_state(tape_of(lambda t, y, zero=zero: zero(y) * y.sin())) < 0

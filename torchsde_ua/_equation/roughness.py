@@ -9,8 +9,9 @@ from .tape import UNKNOWN, Tape
 
 
 def is_smooth_in_state(tape: Tape) -> bool:
-    """Whether every recorded operation on the state is known to be smooth within its domain."""
-    return UNKNOWN not in tape.side_effects and all(found <= SINGULAR for found in smoothness(tape.ops, STATE))
+    """Whether every operation between the state and the result is known to be smooth within its domain."""
+    found = smoothness(behind(tape.ops, [tape.result]), STATE)
+    return UNKNOWN not in tape.side_effects and all(worst <= SINGULAR for worst in found)
 
 
 def rough_tensors(tape: Tape) -> list[Tensor]:

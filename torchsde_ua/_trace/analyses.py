@@ -51,9 +51,8 @@ def degrees(ops: Iterable[Op], given: Mapping[Value, float], tracked: bool) -> d
 
     def rule(op: Op, known: dict[Value, float]) -> Iterable[float]:
         degree = degree_of(op, lambda x: known.get(x, 0))
-        if op.name == "detach" or (tracked and not op.tracked):
-            degree = NONLINEAR if any(known.get(x, 0) > 0 for x in op.reads) else 0
-        return [NONLINEAR if x.is_whole and degree > 0 else degree for x in op.results]
+        is_cut = op.name == "detach" or (tracked and not op.tracked)
+        return [NONLINEAR if degree > 0 and (is_cut or x.is_whole) else degree for x in op.results]
 
     return walk(ops, given, rule)
 
