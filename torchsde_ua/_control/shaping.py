@@ -9,6 +9,7 @@ from collections.abc import Generator
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch import Tensor
 
@@ -24,6 +25,7 @@ _AIM = 0.4  # of the local tolerance
 _MILD = 8  # times the local tolerance: such a step is halved in the mesh, but not run again
 _WILD = 0.1  # the share of the range from which a defect says nothing about the steps after it
 _GROWTH, _CUT = 4, 10  # the most by which a step grows from one window to the next, and by which it shrinks
+_NEIGHBOURS = 41  # steps, in which a step that has failed is cut and grows back
 _RANGE_PATHS = 32  # the range of a noisy solve is that of so many paths, so that it does not grow with the batch
 
 
@@ -118,6 +120,25 @@ def shape(
         if good:
             yield Pace(taken, taken + (end - window[0]) / max(h, (window[0] - start) / taken))
     return Shaped(np.concatenate(done), extent, lost_at)
+
+
+def finished(shaping: Generator[Pace, None, Shaped]) -> Shaped:
+    """Run it to its end, for a caller that does not heed the pace."""
+    while True:
+        try:
+            next(shaping)
+        except StopIteration as end:
+            shaped: Shaped = end.value
+            return shaped
+
+
+def smoothed(points: np.ndarray, skeleton: Skeleton) -> np.ndarray:
+    """Give each step the median length of those around it, since a noisy pilot's mesh fits that pilot's luck."""
+    lengths, places = np.diff(points), np.searchsorted(points, skeleton.anchors)
+    usual = scipy.ndimage.median_filter(lengths, min(_NEIGHBOURS, len(lengths)), mode="nearest")
+    steps = np.append(0, (lengths / np.minimum(usual, np.repeat(skeleton.longest, np.diff(places)))).cumsum())
+    counts = np.ceil(np.diff(steps[places]) - 1e-4).clip(1).astype(int)
+    return np.interp(divided(steps[places], counts), steps, points)
 
 
 def _running(before: Extent, states: Tensor) -> Extent:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.integrate import cumulative_trapezoid, trapezoid
+from scipy.integrate import cumulative_trapezoid, solve_ivp, trapezoid
 from scipy.special import ndtr
 
 from torchsde_ua import expectation
@@ -141,6 +141,59 @@ def recorded_signal():
     return Case(sde, torch.ones(1), 1, lambda y: y[:, 0] ** 2, mean**2 + deviation**2, {"atol": 5e-3})
 
 
+def ratchet():
+    """The drift of a rocking ratchet over ten periods. The truth solves its Fokker-Planck equation in Fourier modes."""
+    modes = TAU * np.arange(-24, 25)
+    force = sum(size * (np.eye(49, k=k) + np.eye(49, k=-k)) for k, size in ((1, 0.5), (2, 0.25)))
+
+    def rate(t, c):
+        flux = force @ c[:-1] + 4 * math.sin(10 * t) * c[:-1]
+        return np.append(-1j * modes * flux - 0.1 * modes**2 * c[:-1], flux[24])
+
+    truth = solve_ivp(rate, (0, TAU), np.append(np.ones(49), 0) + 0j, rtol=1e-7, atol=1e-9).y[-1, -1].real
+    sde = Plain(
+        lambda t, y: torch.cos(TAU * y) + 0.5 * torch.cos(2 * TAU * y) + 4 * torch.sin(10 * t),
+        lambda t, y: torch.full_like(y, 0.2**0.5),
+    )
+    return Case(sde, torch.zeros(1), TAU, None, [truth], {"atol": 0.04})
+
+
+def heston():
+    """A call under a variance that touches 0, with a daily season. The truth is Lewis's formula."""
+
+    def f(t, y):
+        variance = y[:, 1].clamp(min=0)
+        return torch.stack((-0.5 * (1 + 0.6 * torch.cos(TAU * 252 * t)) * variance, 2 * (0.04 - variance)), 1)
+
+    def g(t, y):
+        root, season = y[:, 1].clamp(min=0).sqrt(), (1 + 0.6 * torch.cos(TAU * 252 * t)).sqrt()
+        return torch.stack((season * root, 0 * root, -0.35 * root, 0.5 * 0.51**0.5 * root), 1).view(-1, 2, 2)
+
+    u = np.arange(0.05, 150, 0.1)
+    z = 0.5 + 1j * u
+
+    def riccati(t, x):  # for log E[exp(z y_0)] = a + b y_1, backward in time
+        b, season = x[len(u) :], 1 + 0.6 * math.cos(TAU * 252 * (0.25 - t))
+        return np.append(0.08 * b, season * (z * z - z) / 2 - (2 + 0.35 * season**0.5 * z) * b + b * b / 8)
+
+    a, b = np.split(solve_ivp(riccati, (0, 0.25), np.zeros(2 * len(u), complex), t_eval=[0.25], rtol=1e-7).y[:, 0], 2)
+    truth = 100 - 100 / math.pi * 0.1 * (np.exp(a + 0.04 * b).real / (u * u + 0.25)).sum()
+    sde = Plain(f, g)
+    sde.noise_type = "general"
+    return Case(sde, torch.tensor([0, 0.04]), 0.25, lambda y: 100 * y[:, 0].expm1().relu(), truth, {"atol": 0.15})
+
+
+def chaos():
+    """Lorenz's system with noise. Its paths part within the span, but in its steady state E[x y] = 8/3 E[z]."""
+
+    def f(t, state):
+        x, y, z = state.unbind(1)
+        return torch.stack((10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z), 1)
+
+    sde, y0 = Plain(f, lambda t, y: torch.full_like(y, 10.0)), torch.tensor([1.0, 1, 20])
+    return Case(sde, y0, 15, lambda y: y[:, 0] * y[:, 1] - 8 / 3 * y[:, 2], 0.0, {"atol": 8})
+
+
 def random_start():
     y0 = torch.distributions.Uniform(torch.tensor([0.5]), torch.tensor([1.5]))
     return Case(growing(0.3), y0, 1, None, [math.exp(0.3)], {"atol": 0.04, "method": "ua_integral"})
@@ -158,6 +211,9 @@ CASES = {
         fast_linear,
         strong_drive,
         recorded_signal,
+        ratchet,
+        heston,
+        chaos,
         random_start,
     )
 }

@@ -37,9 +37,6 @@ def test_every_time_is_covered_on_and_off_the_mesh():
     assert result.error.max() <= 2e-4
     assert not result.error[0].any()
 
-    euler = torchsde.sdeint(relaxing(), ONE.repeat(1000, 1), [0, 1], method="euler", dt=result.dt)
-    assert abs(euler[-1].mean() - truth[-1, 0]) > 0.1
-
 
 def test_it_needs_a_hundredth_of_the_random_paths():
     result = expectation(HenonHeiles(2**-10), torch.full((4,), 0.7), [0, 1], atol=1e-4)
@@ -92,23 +89,24 @@ def test_float32_rounding_in_a_resolved_period_does_not_call_for_ever_shorter_st
     assert result.dt >= 1 / 64
 
 
-def test_it_follows_the_seed_and_not_the_batches(monkeypatch):
+@pytest.mark.parametrize("method", [None, "ua_rk2"])
+def test_it_follows_the_seed_and_not_the_batches(method, monkeypatch):
     from torchsde_ua._tools.expectation import problem
 
     def run(seed):
         torch.manual_seed(seed)
         y0 = distributions.Gamma(torch.tensor([20.0]), 20.0)
-        return expectation(growing(0.2), y0, [0, 0.3, 1], atol=0.04).mean, torch.rand(())
+        return expectation(growing(0.2), y0, [0, 0.3, 1], atol=0.04, method=method).mean, torch.rand(())
 
     first, after = run(1)
     assert torch.equal(first, run(1)[0])
     assert not torch.equal(first, run(2)[0])
-    sizes, solve = [], torchsde.sdeint
+    sizes, solve = [], problem.Problem.solve
     monkeypatch.setattr(problem, "_BATCH_PATHS", 16 * 23)
-    monkeypatch.setattr(torchsde, "sdeint", lambda sde, y0, *a, **k: sizes.append(len(y0)) or solve(sde, y0, *a, **k))
+    monkeypatch.setattr(problem.Problem, "solve", lambda *a, **k: sizes.append(len(a[2])) or solve(*a, **k))
     again, still_after = run(1)
     assert_close(again, first, 1e-13)
-    assert max(sizes[1:]) == 16 * 23  # the first is the pilot
+    assert max(sizes) == 23
     assert after == still_after
 
 

@@ -9,8 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.quasirandom import SobolEngine
 
+from torchsde_ua._control.mesh import split
 from torchsde_ua._rules.times import Span
 from torchsde_ua._tools.expectation import bridge
+from torchsde_ua._tools.expectation.numbers import Numbers
 from torchsde_ua._tools.expectation.points import REPLICATES, SOBOL_COORDINATES, Points
 
 from ...support import assert_close
@@ -63,3 +65,22 @@ def test_values_that_left_the_cache_come_back_the_same(pieces, monkeypatch):
     for i in (pieces - 100 % pieces, 1):
         assert torch.equal(path(times[i], times[i + 1]), first[i])
     assert len(path._cache) <= 48
+
+
+@pytest.mark.parametrize("steps", [3, 70])
+def test_short_steps_have_standard_numbers_and_one_path_on_all_levels(steps):
+    """Each "path" is the response to one coordinate, so products of the numbers sum to their exact covariance."""
+    mesh, identity = np.linspace(1, 2, steps + 1) ** 2, torch.eye(10 * steps)
+    increments = []
+    for cuts, points in enumerate((mesh, split(mesh), split(split(mesh)))):
+        noise, count = (
+            Numbers(lambda first, n: identity[:, first : first + n].clone(), mesh, cuts, 2, 1),
+            len(points) - 1,
+        )
+        z = torch.cat([noise.draws(points, a, b, (2, 10 * steps, 1), identity).first for a, b in ((0, 1), (1, count))])
+        assert_close(z.flatten(0, 1)[..., 0] @ z.flatten(0, 1)[..., 0].T, torch.eye(2 * count), 1e-5)
+        increments.append(
+            (z[:, 0, :, 0] * torch.tensor(np.diff(points)).sqrt()[:, None]).view(steps, 2**cuts, -1).sum(1)
+        )
+    assert_close(increments[1], increments[0], 1e-6)
+    assert_close(increments[2], increments[0], 1e-6)

@@ -7,22 +7,22 @@ import sys
 import pytest
 import torch
 import torch.distributed as dist
-import torchsde
 
 from torchsde_ua import expectation
+from torchsde_ua._tools.expectation.problem import Problem
 
 from ...support import Driven, assert_close
 
 
 def run(seed, distributed, weight=1.0):
     torch.manual_seed(seed)
-    sde, solve, solved = Driven(), torchsde.sdeint, []
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torchsde, "sdeint", lambda s, y0, *a, **k: solved.append(len(y0)) or solve(s, y0, *a, **k))
+    sde, solve, solved = Driven(), Problem.solve, []
+    with pytest.MonkeyPatch.context() as patch:  # a solve with options is the one that looks for the inputs
+        patch.setattr(Problem, "solve", lambda *a, **k: solved.append(16 * len(a[2]) * (not k)) or solve(*a, **k))
         result = expectation(sde, torch.tensor([0.3, 0.5]), [0, 0.25], atol=3e-3, distributed=distributed)
     (weight * result.mean.sum()).backward()
     numbers = torch.cat((result.mean.detach().flatten(), result.error.flatten(), sde.a.grad / weight))
-    return numbers, result.paths, sum(solved[1:])  # every rank solves the pilot
+    return numbers, result.paths, sum(solved)
 
 
 def rank_main(rank, folder):
@@ -50,4 +50,4 @@ def test_ranks_share_the_work_and_get_the_result_of_one_process(tmp_path):
         assert_close(numbers[4:8], alone[4:8], 3e-4)
         assert_close(numbers[8:], alone[8:], 1e-10)
         assert paths == all_paths
-        assert solved < 0.51 * paths
+        assert solved == paths / 2

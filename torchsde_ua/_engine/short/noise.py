@@ -68,11 +68,11 @@ class Bridged(NamedTuple):
     def draws(self, points: np.ndarray, first: int, last: int, shape: tuple[int, int, int], like: Tensor) -> Draws:
         parents, parts = np.divmod(np.arange(first, last), 2)
         known, free = (Normals(self.whole.keys(parents, i), (last - first, *shape), like.dtype) for i in range(2))
-        return Draws(known, free, _bridge(shape[0])[parts])
+        return Draws(known, free, bridge_matrices(shape[0])[parts])
 
 
 @functools.cache
-def _bridge(rows: int) -> np.ndarray:
+def bridge_matrices(rows: int) -> np.ndarray:
     """Return the matrices that take the numbers of a step, and as many new ones, to those of its two parts.
 
     With parts of the shares a and b, W = W_1 + W_2 and H = a H_1 + b H_2 + (b W_1 - a W_2) / 2. In standard normal

@@ -44,6 +44,9 @@ class Stretch(NamedTuple):
 class Stepper:
     """Takes the steps of one scheme, for a batch of the size of the model's.
 
+    Args:
+        block_entries: The most states and normal numbers in one run of the loop.
+
     Attributes:
         dtype: That of the states it returns, which is float64 if the device has it. In float32, the small moves of
             many steps would be lost to rounding, on any mesh alike. Only f and g work in the model's own dtype.
@@ -52,8 +55,10 @@ class Stepper:
         fault: Why the steps cannot be compiled, once that is known.
     """
 
-    def __init__(self, model: Model, scheme: ShortScheme, compiles: bool = False) -> None:
-        self.model, self.scheme, self.compiles = model, scheme, compiles
+    def __init__(
+        self, model: Model, scheme: ShortScheme, compiles: bool = False, block_entries: int = _COMPILED_ENTRIES
+    ) -> None:
+        self.model, self.scheme, self.compiles, self._block_entries = model, scheme, compiles, block_entries
         self.dtype = torch.float64 if has_float64(model.y.device) else model.y.dtype
         self.fault: Exception | None = None
         self._formula: Hashable = "short steps"  # with the scheme and the SDE, it identifies the compiled step
@@ -93,7 +98,7 @@ class Stepper:
     def _block_size(self, scans: Scans | None, y: Tensor) -> int:
         entries = y.numel() + math.prod(self.noise_shape(y))
         if scans:
-            return max(min(_COMPILED_STEPS, _COMPILED_ENTRIES // entries, MOST_ENTRIES // scans.entries), 1)
+            return max(min(_COMPILED_STEPS, self._block_entries // entries, MOST_ENTRIES // scans.entries), 1)
         return max(min(_EAGER_STEPS, _EAGER_ENTRIES // entries), 1)
 
     def _times(self, equation: Equation, points: np.ndarray, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,12 +155,8 @@ class Stepper:
             key = tuple(x.requires_grad and torch.is_grad_enabled() for x in (y, *held))
             if (key := (any(key), *key[1:])) not in self._scans:
                 y = y[np.arange(len(self.model.y)) % len(y)]
-                waves = (
-                    torch.arange(math.prod(self.noise_shape(y)), device="cpu")
-                    .view(1, *self.noise_shape(y))
-                    .to(y.dtype)
-                    .sin()
-                )
+                shape = self.noise_shape(y)
+                waves = torch.arange(math.prod(shape), device="cpu").view(1, *shape).to(y.dtype).sin()
                 self._scans[key] = scans_of(self._program(equation, step, Draws(waves), y), self._formula)
             return self._scans[key]
         except (Unsupported, Uncompilable) as fault:

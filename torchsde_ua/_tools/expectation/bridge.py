@@ -52,7 +52,7 @@ class Bridge(torchsde.BaseBrownian):
 
     def __init__(self, normal: Callable[[int], Tensor], span: Span, knots: Iterable[float], like: Tensor) -> None:
         self._normal, self._span, self._slack = normal, span, _SAME_TIME * math.ulp(span.magnitude)
-        end = normal(0) * math.sqrt(span.length)
+        end = normal(0).double() * math.sqrt(span.length)
         self.shape, self.dtype, self.device = end.shape, like.real.dtype, like.device
         self._ends = {span.start: torch.zeros_like(end), span.end: end}
         self._times, self._knots = [span.start, span.end], dict[float, _Knot]()

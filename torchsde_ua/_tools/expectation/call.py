@@ -54,8 +54,8 @@ def expectation(
         y0: One state, of shape (d,) or (1, d), or a distribution of states.
         fn: Maps states (paths, d) to (paths, ...). By default the state itself.
         atol, rtol: Every entry's error bar is to be at most `atol + rtol * abs(mean)`.
-        method: One of the `ua_` methods. By default the pilot of `ua_auto` chooses it, and the longest step.
-        dt: The step of the mean. Solves at a half and a quarter of it then measure its error.
+        method: One of the `ua_` methods. By default it takes the steps of `ua_auto`, and refines them.
+        dt: The longest step of the mean. Solves at a half and a quarter of it then measure its error.
         options: Passed to each solve.
         max_paths, max_steps: Limits on all paths together, and on the steps of one path if `dt` is not given. At a
             limit it returns what it has, with `converged=False` and an `AccuracyWarning`.
@@ -102,7 +102,7 @@ def expectation(
         shaped(mean),
         shaped(found.error),
         converged,
-        finest.method,
+        finest.route.method,
         goal.dt or finest.dt,
         sampler.paths,
         tuple(functions.times),

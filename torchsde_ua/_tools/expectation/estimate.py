@@ -57,6 +57,17 @@ def _spread(replicates: Tensor) -> Tensor:
     return _QUANTILE / math.sqrt(REPLICATES) * (replicates - replicates[0]).std(0)
 
 
+def _sure(replicates: Tensor) -> Tensor:
+    """Return the part of the size of their mean that sampling cannot explain."""
+    return (replicates.mean(0).abs() - _spread(replicates)).clamp(min=0)
+
+
+def _decay(before: Tensor, last: Tensor, switches: bool) -> Tensor:
+    """Return the ratio of two successive changes, as far as it is sure, within the bounds that are assumed."""
+    ratio = torch.where(_sure(last) > 0, _sure(last) / (before.mean(0).abs() + _spread(before)), 0)
+    return ratio.clamp(_SWITCHED_DECAY if switches else _DECAY[0], _DECAY[1])
+
+
 def _terms(levels: Sequence[Level]) -> list[Tensor]:
     """Return the terms of the telescoping sum for each replicate: the first level's mean, then each change."""
     changes = [b.tally.means(b.count) - a.tally.means(b.count) for a, b in itertools.pairwise(levels)]
@@ -69,19 +80,21 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
     With `fixed_step`, the mean is the first level's alone, and the other levels only measure its error.
     """
     parts, finest = _terms(levels), levels[-1]
-    # Near a resonant step the error is erratic, and the last change may be small by chance. So its departure from what
-    # the change before it predicts counts as error too.
-    changes = parts[-1], parts[-1] - parts[-2] / 2**order, parts[-2]
-    sizes, noises = torch.stack([x.mean(0).abs() for x in changes]), torch.stack([_spread(x) for x in changes])
-    sure = (sizes - noises).clamp(min=0)
+    if len(levels) > 2:
+        # Near a resonant step the error is erratic, and the last change may be small by chance. So its departure from
+        # what the change before it predicts counts as error too.
+        changes, gain = [parts[-1], parts[-1] - parts[-2] / 2**order], 1 / (2**order - 1)
+        decay = _decay(parts[-2], parts[-1], problem.functions.switches)
+        rest = decay / (1 - decay)
+    else:  # the paths of the levels have parted, so noise hides the order, and that of the scheme is trusted
+        changes, gain = [parts[-1]], 1 / ((levels[0].scheme.dt / finest.scheme.dt) ** order - 1)
+        rest = torch.tensor(gain, dtype=torch.float64, device="cpu")
+    sizes, sure = torch.stack([x.mean(0).abs() for x in changes]), torch.stack([_sure(x) for x in changes])
 
     # Further halvings would add between 0 and `rest` times the last change, by the geometric series. Extrapolation adds
     # `gain` times the last change, so `doubt` times it may remain.
-    decay = torch.where(sure[0] > 0, sure[0] / (sizes[2] + noises[2]), 0).clamp(*_DECAY)
-    decay = decay.clamp(min=_SWITCHED_DECAY) if problem.functions.switches else decay
-    rest, gain = decay / (1 - decay), 1 / (2**order - 1)
     doubt = (rest - gain).clamp(min=gain)
-    step, sure_step = (_for_early_outputs(problem, finest, doubt * (x[0] + x[1])) for x in (sizes, sure))
+    step, sure_step = (_for_early_outputs(problem, finest, doubt * x.sum(0)) for x in (sizes, sure))
 
     # Where `fn` jumps, a rare path can change by as much from one level to the next, so the finest count matters.
     rare, unseen = _rare_paths(finest, sizes[0])
@@ -104,7 +117,7 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
     hidden = torch.zeros_like(step) + finest.hidden / (SAFETY if fades(levels) else 1)
     # A shorter step resolves a period no worse, but its error estimate gathers more rounding, so the least estimate is
     # used.
-    if finest.scheme.method == STRONG:
+    if finest.scheme.route.method == STRONG:
         hidden = torch.stack([torch.zeros_like(step) + level.hidden for level in levels]).amin(0)
     hidden[0] = rounding[0] = 0
     return Estimate(mean, sampling, step, sure_step, hidden, rounding, unseen, weights)
@@ -112,7 +125,7 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
 
 def fades(levels: Sequence[Level]) -> bool:
     """Return whether the hidden error has halved over the last levels, as one of step times period does."""
-    return bool(torch.as_tensor(levels[-1].hidden).max() < torch.as_tensor(levels[-3].hidden).max() / 2)
+    return bool(torch.as_tensor(levels[-1].hidden).max() < torch.as_tensor(levels[-3:][0].hidden).max() / 2)
 
 
 def _average(replicates: Tensor) -> Tensor:

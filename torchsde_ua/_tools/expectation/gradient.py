@@ -82,7 +82,7 @@ class _Replay(NamedTuple):
         parts = (
             weight * self.problem.solve(scheme, batch).values.sum((0, 1))
             for scheme, points, weight in self.terms
-            for batch in self.problem.batches(points)
+            for batch in self.problem.batches(scheme, points)
         )
         return sum(parts, next(parts))
 
@@ -118,7 +118,7 @@ class _Replay(NamedTuple):
             most_paths = _GRAPH_BYTES // (step_bytes * (steps + len(self.problem.times)))
             checkpoint = steps > _PLAIN_STEPS or most_paths < min(_PLAIN_PATHS, len(points) * REPLICATES)
             for batch in self.problem.batches(
-                ranks.share(points), most_paths * (math.isqrt(steps) if checkpoint else 1)
+                scheme, ranks.share(points), most_paths * (math.isqrt(steps) if checkpoint else 1)
             ):
                 with torch.enable_grad():
                     part = weight * self.problem.solve(scheme, batch, checkpoint=checkpoint).values.sum((0, 1))

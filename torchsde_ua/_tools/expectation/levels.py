@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .allotting import next_count
 from .hidden import hidden_error
 from .points import REPLICATES
 from .problem import Batch, Problem, Scheme
 from .ranks import Ranks
 from .tally import Tally
+
+_COMPARED = 256  # paths whose last states are kept
 
 
 @dataclass
@@ -21,9 +24,10 @@ class Level:
     """The first `count` points of every replicate, solved with one scheme."""
 
     scheme: Scheme
-    count: int = 0  # a power of two, where Sobol points are balanced
+    count: int = 0  # one of those that `next_count` gives
     steps: int = 0  # the steps that a path took; a solve adds some where the SDE jumps in t
     tally: Tally = field(init=False)
+    ends: Tensor = field(init=False)  # the last states of its first paths
     messages: dict[str, str] = field(default_factory=dict)  # the solves' warnings, by topic
     lost: str | None = None  # says what stopped being finite, if anything did; the tally is then incomplete
     pace: float = 0.0  # the seconds that a point took, in the latest round
@@ -39,6 +43,7 @@ class _Share(NamedTuple):
     hidden: Tensor | float
     steps: int
     paths: int
+    ends: Tensor | None = None
 
 
 class Sampler:
@@ -62,7 +67,7 @@ class Sampler:
         """Grow the level to `count` points in each replicate. If a path is not finite, only `level.lost` says so."""
         if self._bar is not None:
             self._bar.n, self._bar.total = self.paths, self.paths + (count - level.count) * REPLICATES
-            self._bar.set_postfix_str(f"{level.scheme.method}, dt={level.scheme.dt:.3g}")
+            self._bar.set_postfix_str(f"{level.scheme.route.method}, dt={level.scheme.dt:.3g}")
         start = time.perf_counter()
         shares = self._ranks.each(lambda: self._solve_share(level, count))
         level.pace = self.agreed(time.perf_counter() - start) / (count - level.count)
@@ -73,13 +78,17 @@ class Sampler:
             level.lost, level.steps = level.lost or share.lost, max(level.steps, share.steps)
             level.hidden = torch.maximum(torch.as_tensor(level.hidden), torch.as_tensor(share.hidden))
         if not level.lost:
+            if not level.count:
+                level.ends = next(share.ends for share in shares if share.ends is not None)
             level.tally, level.count = functools.reduce(Tally.joined, tallies), count
 
     def _solve_share(self, level: Level, count: int) -> _Share:
         """Solve this rank's part of the new points. The first batch is also checked for independent paths."""
-        counts = [2**k for k in range(level.count.bit_length(), count.bit_length())]
+        counts = [next_count(level.count) if level.count else 1]
+        while counts[-1] < count:
+            counts.append(next_count(counts[-1]))
         share, mine = _Share(None, {}, None, 0.0, 0, 0), self._ranks.share(range(level.count, count))
-        for points in self.problem.batches(mine):
+        for points in self.problem.batches(level.scheme, mine):
             with torch.no_grad():
                 batch = self.problem.solve(level.scheme, points)
                 paths = len(points) * REPLICATES
@@ -93,8 +102,9 @@ class Sampler:
                 if points.start == mine.start:
                     self.problem.functions.check_independent(batch.ys)
                     share = share._replace(
-                        hidden=hidden_error(self.problem, batch, level.scheme.method),
-                        steps=batch.report.account.summary.mesh.steps if batch.report.account else 0,
+                        hidden=hidden_error(self.problem, batch, level.scheme.route.method),
+                        steps=batch.steps,
+                        ends=batch.ys[-1, :_COMPARED].cpu(),
                     )
                 tally = Tally.of(batch.ys, batch.values, points, counts, self.problem.observe)
             share = share._replace(tally=share.tally.joined(tally) if share.tally else tally)

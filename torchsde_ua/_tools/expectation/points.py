@@ -5,6 +5,7 @@ again, by any rank, in batches of any size.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -31,29 +32,36 @@ class Points:
 
     def uniform(self, points: range, first: int, count: int) -> Tensor:
         """Return `count` coordinates in (0, 1), from `first` on, in float64 and of shape (paths, count)."""
-        own = slice(first, min(first + count, SOBOL_COORDINATES))
-        parts = []
-        if own.start < own.stop:
-            parts.append(_combinations(self._directions[..., own], points.start, points.stop) ^ self._shifts[:, own])
-        if padded := min(count, first + count - SOBOL_COORDINATES) * (first + count > SOBOL_COORDINATES):
-            parts.append(self._padding(points, first + count - padded, padded))
-        return torch.from_numpy((np.concatenate(parts, 2).reshape(-1, count) + 0.5) / 2**_BITS)
+        own = max(min(count, SOBOL_COORDINATES - first), 0)
+        if own < count:
+            padding = (1 + self._padding(points, first + own, count - own).double()) / 2
+            return torch.cat((self.uniform(points, first, own), padding), 1) if own else padding
+        digits = _combinations(self._directions[..., first : first + count], points.start, points.stop)
+        return torch.from_numpy(((digits ^ self._shifts[:, first : first + count]).reshape(-1, count) + 0.5) / 2**_BITS)
 
     def normal(self, points: range, first: int, count: int) -> Tensor:
-        """Return the coordinates as standard normal numbers, by the inverse distribution function."""
-        return (2 * self.uniform(points, first, count)).sub_(1).erfinv_().mul_(math.sqrt(2))
+        """Return the coordinates as standard normal numbers. They are in float32 if none of them is Sobol's."""
+        if first >= SOBOL_COORDINATES:
+            return self._padding(points, first, count, _as_normal)
+        return _as_normal((2 * self.uniform(points, first, count)).sub_(1))
 
-    def _padding(self, points: range, first: int, count: int) -> np.ndarray:
-        """Return pseudorandom digits for the coordinates beyond Sobol's.
+    def _padding(self, points: range, first: int, count: int, odd: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
+        """Return an odd function of pseudorandom numbers in (-1, 1), for the coordinates beyond Sobol's.
 
         Neighbouring points are antithetic, which cancels everything that is linear in these coordinates.
         """
-        pairs = range(points.start // 2, (points.stop + 1) // 2)
-        # Philox gives four numbers for each value of its counter.
-        stream = np.random.Philox(key=[self.seed, first], counter=pairs.start * REPLICATES * count // 4)
-        digits = (stream.random_raw((len(pairs), REPLICATES, count)) >> np.uint64(64 - _BITS)).astype(np.int32)
-        mirrored = np.stack((digits, 2**_BITS - 1 - digits), 1).reshape(-1, REPLICATES, count)
-        return mirrored[points.start % 2 :][: len(points)]
+        pairs, draws = range(points.start // 2, (points.stop + 1) // 2), REPLICATES * count // 2
+        stream = np.random.PCG64([self.seed, first]).advance(pairs.start * draws)
+        digits = torch.from_numpy(stream.random_raw(len(pairs) * draws).view(np.int32))
+        values = odd(digits.bitwise_right_shift_(8).float().add_(0.5).div_(2**23))
+        values = values.view(len(pairs), count, REPLICATES).transpose(0, 1)
+        mirrored = torch.stack((values, -values), 2).flatten(1, 2)
+        return mirrored[:, points.start % 2 :][:, : len(points)].flatten(1).T
+
+
+def _as_normal(x: Tensor) -> Tensor:
+    """Turn uniform numbers in (-1, 1) into standard normal ones, in place."""
+    return x.erfinv_().mul_(math.sqrt(2))
 
 
 def _combinations(directions: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -1,16 +1,18 @@
-"""Chooses the method, the steps and the numbers of paths, adding levels or paths until the tolerance is met."""
+"""Adds levels or paths until the tolerance is met. The controller chooses the route and the coarsest mesh."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..._plugin.solvers import SOLVERS
+from .allotting import allot, previous_count
 from .estimate import Estimate, estimate, fades
 from .levels import Level, Sampler
 from .points import MOST_POINTS, REPLICATES
 from .problem import STRONG, Scheme
+from .routes import NamedSteps, ShortSteps
 
 LEVELS = 3  # the fewest levels; they give two changes, in case one is small by chance
 _FIRST_STEPS = 4  # steps of the coarsest level; with fewer, the error seldom falls steadily
@@ -18,16 +20,14 @@ _FIRST_POINTS = 64  # about a thousand paths, which cost little more than a solv
 # A new level takes at least this many times the steps of the last, since a similar mesh shows no error.
 _REFINEMENT = 1.4
 _STEP_SHARE = 0.5  # a step error that is surely above this share of the tolerance calls for a shorter step
-# The share of the tolerance allowed to a step error that may be sampling noise, while more paths settle it.
-_DOUBTFUL_SHARE = 0.75
-_MOST_GROWTH = 16  # the most that a level grows in one round, since a spread from few points is unreliable
 _NEGLIGIBLE = 1 / 8  # more paths are pointless once the sampling error is this share of an error that cannot be reduced
+_PARTED = 0.9  # spreads by which the ends of a path differ on two levels; independent ones differ by 1.4
 _RESOLVED = 8  # with this many steps in a period, no method averages over it
 # Up to this many steps, the stroboscopic method may resolve a period equally finely on every level.
 _EVEN_RESOLUTION = 32
-_STRONG_COST = 8  # the cost of a step of collocation, in steps of the usual method
-_USUAL, _ACCURATE = "ua_rk2", "ua_collocation"
-_COARSEST = 0.03  # the tolerance of the pilot, which chooses the coarsest level; the levels refine from there
+# The controller's tolerances. The first gives the coarsest level, from which the levels refine. The others are tried if
+# its long steps have an error that halving them does not lower.
+_TOLERANCES = 0.03, 1e-3, 1e-5, 1e-7
 _TOO_LONG = {"stiff", "macro", "long_leap"}  # the topics of the warnings that a shorter step cures
 
 
@@ -61,28 +61,28 @@ class Search:
 
     def __init__(self, sampler: Sampler, goal: Goal, first_step: float) -> None:
         self._sampler, self._problem, self._goal = sampler, sampler.problem, goal
-        self._first_step, self._method, self._may_switch = first_step, goal.method or _USUAL, goal.method is None
+        self._first_step, self._tolerances = first_step, iter(() if goal.method else _TOLERANCES)
         affordable = max(goal.max_paths // (REPLICATES * 2 * LEVELS), 1)
         self._first_count = min(_FIRST_POINTS, 1 << (affordable.bit_length() - 1))
         self.levels: list[Level] = []
-        self.out_of_paths = self.short_of_time = False
+        self.out_of_paths = self.short_of_time = self._have_parted = False
 
     @property
     def order(self) -> float:
-        return SOLVERS[self._method].method.weak_order
+        return self._route.order
 
     def run(self) -> Estimate:
         """Improve the estimate until it meets the tolerance or a limit is reached, and return it."""
-        if self._may_switch and self._goal.dt is None and self._problem.span.length:
-            self._method, dt = self._sampler.agreed(self._problem.piloted(_COARSEST, range(self._first_count)))
-            self._problem.repeats = LEVELS
-            # The pilot starts from 8 steps, so it does not rule out half as many.
-            while 2 * dt < self._first_step and self.may_refine(self._first_step / 2**LEVELS):
-                self._first_step /= 2
-        self._add_level(self._first_step)
+        if self._goal.method or not self._problem.span.length:
+            self._start(Scheme(NamedSteps(self._goal.method or "ua_auto", {}), self._first_step))
+        else:
+            self._start(self._piloted(next(self._tolerances)))
         while True:
-            while len(self.levels) < LEVELS:
+            while len(self.levels) < LEVELS and not self._have_parted:
                 self._add_level(self._next_step())
+            self._have_parted = self._have_parted or self._part()
+            if self._have_parted:
+                del self.levels[1:-1]
             found = estimate(self._problem, self.levels, self.order, self._goal.dt is not None)
             tolerance = torch.full_like(found.step, math.inf)
             tolerance[self._problem.shown] = self._goal.tolerance(found.mean[self._problem.shown])
@@ -96,6 +96,35 @@ class Search:
     def may_refine(self, dt: float) -> bool:
         return self._goal.dt is None and self._problem.steps(dt) <= self._goal.max_steps
 
+    def _piloted(self, tolerance: float) -> Scheme:
+        """The controller's route, with the step of the coarsest level."""
+        route, dt = self._sampler.agreed(self._problem.piloted(tolerance, range(self._first_count)))
+        if isinstance(route, ShortSteps):
+            if not self.may_refine(dt / 2 ** (LEVELS - 1)):
+                fewest = self._goal.max_steps >> (LEVELS - 1)
+                route = route.evened(self._goal.dt or self._problem.span.length / fewest)
+            return Scheme(route, route.dt)
+        first = self._first_step
+        while 2 * dt < first and self.may_refine(first / 2**LEVELS):  # the pilot does not rule out half of its steps
+            first /= 2
+        return Scheme(route, first)
+
+    def _start(self, scheme: Scheme) -> None:
+        self._route, self.levels, self._have_parted = scheme.route, [], False
+        self._add_level(scheme.dt)
+
+    def _part(self) -> bool:
+        """Return whether the paths of the two finest levels are nearly independent, though their steps are accurate.
+
+        The flow is then sensitive, and the change from one level to the next has as much noise as the mean. Only the
+        outermost levels are kept, whose change is the largest beside that noise.
+        """
+        if not (isinstance(self._route, ShortSteps) and self._route.is_shaped) or self._problem.functions.switches:
+            return False
+        paths = min(len(level.ends) for level in self.levels)
+        coarse, fine = (level.ends[:paths] for level in self.levels[-2:])
+        return bool(((coarse - fine).std(0) > _PARTED * fine.std(0)).any())
+
     def _next_step(self) -> float:
         dt = self.levels[-1].scheme.dt / 2
         while self._problem.steps(dt) < _REFINEMENT * self.levels[-1].steps:
@@ -108,42 +137,38 @@ class Search:
         Return False if none can.
         """
         finer, matters = self._next_step(), bool((found.hidden > _STEP_SHARE * tolerance).any())
-        curable = found.hidden * (
-            matters
-            and (self._resolution_improves() if self._method == STRONG else fades(self.levels) or self._may_resolve())
-        )
+        if matters and not fades(self.levels) and self._switch():
+            return True
+        curable = found.hidden * (matters and self._hidden_error_falls())
         may_refine = self.may_refine(finer) and self._affords(self._first_count)
         may_refine = may_refine and self._has_time(2 * self._first_count * self.levels[-1].pace)
         floor, step = found.rounding + found.hidden - curable, found.step + curable
         room = torch.maximum(tolerance - floor, floor)
-        if not (may_refine and (found.sure_step + curable > _STEP_SHARE * room).any()):
-            if matters and self._switch():
-                return True
-            for_step = torch.minimum(step, _DOUBTFUL_SHARE * room) if may_refine else step
-            allowed = torch.maximum(room - for_step, _NEGLIGIBLE * for_step)
-            if (found.sampling[0] > allowed).any():
-                return self._add_paths(found.sampling, allowed)
+        sure = found.sure_step + curable
+        if not (may_refine and (sure > _STEP_SHARE * room).any()):
+            allowed, noise = torch.maximum(room - sure, _NEGLIGIBLE * sure), found.step - found.sure_step
+            if (found.sampling[0] + noise > allowed).any():
+                return self._add_paths(found.sampling, noise, allowed)
         if not may_refine or (step <= _STEP_SHARE * room).all():
             return False
         self._add_level(finer)
         return True
 
-    def _add_paths(self, sampling: list[Tensor], allowed: Tensor) -> bool:
-        """Grow the levels towards a sampling error of `allowed`, within `max_paths`.
-
-        Return whether anything changed.
-        """
+    def _add_paths(self, sampling: list[Tensor], noise: Tensor, allowed: Tensor) -> bool:
+        """Grow the levels towards a sampling error of `allowed`, within `max_paths`. Return whether any has changed."""
         # An entry needs no paths if it has no sampling error, or if its time is not an output and has no tolerance.
-        ratios = [torch.where((error > 0) & allowed.isfinite(), error / allowed, 0) for error in sampling]
-        wanted = _allot([level.count for level in self.levels], ratios)
+        noise, *tails = (torch.where((x > 0) & allowed.isfinite(), x / allowed, 0) for x in (noise, *sampling))
+        counts = [level.count for level in self.levels]
+        wanted = allot(counts, [level.steps + 1 for level in self.levels], tails, noise)
+        if self._have_parted:  # then more paths on the coarse level alone add noise
+            wanted = [wanted[0]] * len(wanted)
         # A coarsest level with no more paths than the next cancels from the mean.
         if len(wanted) > LEVELS and wanted[0] == wanted[1]:
             del self.levels[0]
             return True
-        wanted = [min(count, _MOST_GROWTH * level.count) for count, level in zip(wanted, self.levels)]
         while not self._may_grow_to(wanted):
-            wanted = [max(count // 2, level.count) for count, level in zip(wanted, self.levels)]
-            if all(count == level.count for count, level in zip(wanted, self.levels)):
+            wanted = [max(previous_count(new), old) for new, old in zip(wanted, counts)]
+            if wanted == counts:
                 return False
         for level, count in zip(list(self.levels), wanted):
             if count > level.count and not self._extend(level, count):
@@ -161,30 +186,24 @@ class Search:
         self.short_of_time |= not fits
         return fits
 
-    def _resolution_improves(self) -> bool:
-        """Return whether shorter steps may still resolve a period better. Once rounding dominates, they do not."""
-        before, last = (torch.as_tensor(level.hidden).max() for level in self.levels[-2:])
-        return self.levels[-1].steps <= _EVEN_RESOLUTION or bool(last < before)
-
-    def _may_resolve(self) -> bool:
-        """Return whether steps below the period are allowed, and cheaper than a change of method."""
-        if self._method == _ACCURATE:  # it resolves a period more finely as its step shrinks
+    def _hidden_error_falls(self) -> bool:
+        """Return whether shorter steps can lower the error that halving the step does not show."""
+        if self._route.method == STRONG:  # they resolve a period better, until rounding dominates
+            before, last = (torch.as_tensor(level.hidden).max() for level in self.levels[-2:])
+            return self.levels[-1].steps <= _EVEN_RESOLUTION or bool(last < before)
+        if fades(self.levels) or self._route.method == "ua_collocation":
             return True
-        if self._problem.period is None or not self.may_refine(dt := self._problem.period / _RESOLVED):
-            return False
-        return not self._may_switch or _STRONG_COST * dt >= self.levels[-1].scheme.dt
+        return self._problem.period is not None and self.may_refine(self._problem.period / _RESOLVED)
 
     def _switch(self) -> bool:
-        """Start again with collocation, unless the method is fixed. Return whether that happened."""
-        if not self._may_switch or self._method == _ACCURATE or self.out_of_time:
-            return False
-        before = self._method, self.levels
-        self._method, self.levels, self._may_switch = _ACCURATE, [], False
-        try:
-            self._add_level(self._first_step)
-        except ValueError:  # the method refuses this SDE or these options
-            self._method, self.levels = before
-        return self._method == _ACCURATE
+        """Start again if the controller takes another method at a tighter tolerance. Return whether it does."""
+        for tolerance in () if self.out_of_time else self._tolerances:
+            with contextlib.suppress(ValueError):  # it finds no route
+                route, dt = self._piloted(tolerance)
+                if route.method != self._route.method:
+                    self._start(Scheme(route, dt if isinstance(route, ShortSteps) else self._first_step))
+                    return True
+        return False
 
     def _affords(self, points: int) -> bool:
         """Return whether this many more points fit within `max_paths`, and remember if they do not."""
@@ -193,7 +212,7 @@ class Search:
         return fits
 
     def _add_level(self, dt: float) -> None:
-        self.levels.append(Level(Scheme(self._method, dt)))
+        self.levels.append(Level(Scheme(self._route, dt)))
         self._extend(self.levels[-1], self._first_count)
 
     def _extend(self, level: Level, count: int) -> bool:
@@ -205,8 +224,10 @@ class Search:
         is_too_long = _TOO_LONG & set(level.messages) and not self.out_of_time
         if (level.lost or is_too_long) and self.may_refine(dt / 2**LEVELS):
             self.levels = [other for other in self.levels if other.scheme.dt < dt]
-            if not self.levels:  # a solve that ends in NaN is far from stable
-                self._add_level(dt / 4 if level.lost and self.may_refine(dt / 2 ** (LEVELS + 1)) else dt / 2)
+            self._have_parted = False
+            if not self.levels:  # a named method that ends in NaN is far from stable
+                is_far = level.lost and isinstance(self._route, NamedSteps) and self.may_refine(dt / 2 ** (LEVELS + 1))
+                self._add_level(dt / 4 if is_far else dt / 2)
         elif level.lost:
             raise ValueError(
                 f"{level.lost}, at dt={dt:.3g}, so there is no mean. Check that the solution does not blow up or leave "
@@ -216,18 +237,3 @@ class Search:
         else:
             return True
         return False
-
-
-def _allot(counts: list[int], errors: list[Tensor]) -> list[int]:
-    """Return the number of points for each level that brings the sampling error down to 1.
-
-    `errors` are those of `Estimate.sampling`, relative to what is allowed, and are assumed to fall as 1 / paths. Each
-    level may add an equal part of the variance, plus what the finer levels leave unused.
-    """
-    wanted, excess = list[int](), torch.zeros_like(errors[0])
-    for finer, (count, error) in enumerate(zip(counts[::-1], errors[::-1])):
-        variance, budget = error.clamp(max=MOST_POINTS).square(), (finer + 1) / len(counts)
-        doublings = math.ceil(math.log2(max(float((variance - excess).max()) / budget, 1)) / 2)
-        excess = (variance - budget).clamp(min=0)
-        wanted.insert(0, max([count << doublings, *wanted]))
-    return wanted if wanted != counts else [2 * counts[0], *counts[1:]]

@@ -48,7 +48,7 @@ def _remedies(found: Estimate, worst: int, allowed: float, search: Search, sampl
     if search.short_of_time or search.out_of_time:
         return text + " The time ran out: raise `max_seconds`, or the tolerance."
     share = (allowed - rounding) / 2
-    if search.levels[-1].scheme.method == STRONG:
+    if search.levels[-1].scheme.route.method == STRONG:
         step, sure_step = step + hidden, sure_step + hidden
         text += f" Resolving the periods may cost {hidden:.1g}, which float64 can lower." * (hidden > share)
     elif hidden > share:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import _progress as progress
+from ..._checks.remarks import judge_changed_state
 from ..._engine.request import Request
 from ..._equation.ambient import sheltered
 from ..._equation.dispatching import untraced
@@ -96,6 +97,7 @@ def _solve(sde: Any, y0: Tensor, ts: Any, event: Any, method: str, dt: float | N
                 )
             _refuse_too_many_steps(batch, to_numpy(start))
             stops = Passing(batch, to_numpy(start), report).run()
+            judge_changed_state(batch.case.model, lambda: stops.ys[:, 0].to(batch.case.y0), report)
     report.emit()
     time = torch.from_numpy(stops.time).to(y0.device, request.clock.dtype)
     state, ys = (shaped(x.to(request.state[0].dtype)) for x in (stops.y, stops.ys))

@@ -10,7 +10,7 @@ from ..._control.case import Case
 from ..._control.goal import Extent
 from ..._control.mesh import Skeleton, split
 from ..._control.schemes import weak_order
-from ..._control.shaping import range_paths, shape
+from ..._control.shaping import finished, range_paths, shape
 from ..._engine.short.noise import Bridged, Noise, Seeded
 from ..._engine.short.stepper import Stretch
 from ..._probing.rounding import to_numpy
@@ -105,15 +105,9 @@ class ShortRoute:
         local = min(case.goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if is_noisy else _LOCAL)
         allowed, lookout = local ** min(flow.defect_order / flow.order, 1), Lookout(walker, yardstick, pilot)
         y = pilot.y.where(torch.from_numpy(pilot.is_living).to(pilot.y.device)[:, None], torch.nan)
-        shaping = shape(walker, skeleton, y, np.ones(len(y), bool), case.goal, allowed, lookout)
-        while True:
-            try:
-                next(shaping)
-            except StopIteration as finished:
-                points, extent, _ = finished.value
-                return cls(walker, skeleton, points, times, extent, weak_order(walker.batch.case, walker.scheme)).until(
-                    points[-1]
-                )
+        points, extent, _ = finished(shape(walker, skeleton, y, np.ones(len(y), bool), case.goal, allowed, lookout))
+        route = cls(walker, skeleton, points, times, extent, weak_order(walker.batch.case, walker.scheme))
+        return route.until(points[-1])
 
     @property
     def end(self) -> float:
