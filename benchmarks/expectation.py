@@ -1,4 +1,4 @@
-"""`expectation` against `ua_rk2` with random paths, for the mean of Hénon-Heiles."""
+"""`expectation` against random paths: of `ua_rk2` for Hénon-Heiles, and of `ua_auto` for three hard cases."""
 
 import math
 import statistics
@@ -7,6 +7,7 @@ import time
 import torch
 import torchsde
 
+from tests.tools.expectation.exact_means import CASES
 from torchsde_ua import expectation
 from torchsde_ua.problems import HenonHeiles
 
@@ -56,7 +57,35 @@ def ours(seed, **options):
     return result.paths, time.perf_counter() - start
 
 
+def beside_random_paths(name, tolerance):
+    """In CPU seconds. The peer is a repeated solve of `ua_auto`, which does not bound the error of its step."""
+    sde, y0, ts, fn = CASES[name]().arguments
+    for _ in range(2):
+        start = time.process_time()
+        ends = torchsde.sdeint(sde, y0.repeat(BATCH, 1), ts, method="ua_auto")[-1]
+        batch = time.process_time() - start
+    needed = float(1.96 * (fn(ends) if fn else ends).std() / tolerance) ** 2
+    torch.manual_seed(0)
+    start = time.process_time()
+    result = expectation(sde, y0, ts, fn, atol=tolerance)
+    seconds, peer = time.process_time() - start, batch * needed / BATCH
+    assert result.converged
+    return [
+        name,
+        tolerance,
+        f"{result.paths:,}",
+        f"{seconds:.2g}",
+        f"{needed:.1e}",
+        f"{peer:.2g}",
+        ratio(peer / seconds),
+    ]
+
+
 def run():
+    rows = [beside_random_paths(*case) for case in (("heston", 0.02), ("ratchet", 0.01), ("chaos", 1.5))]
+    header = ["model", "`atol`", "our paths", "our seconds", "random paths", "their seconds", "gain"]
+    publish("hard expectations", table(header, rows))
+
     needed, rows = random_paths_needed(), []
     for name, options in (("eager", {}), ("compiled", {"compile": True})):
         ours(0, **options)

@@ -7,6 +7,7 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.optimize
+import scipy.special
 import scipy.stats
 import torch
 
@@ -98,6 +99,7 @@ def test_a_barrier_under_multiplicative_noise():
     assert_mean(passage.time, math.log(2) / (0.5 - 0.6**2 / 2))
 
 
+@pytest.mark.study
 def test_an_oscillating_diffusion():
     sde = SDE(lambda t, y: 1 - y, lambda t, y: 0.8 * torch.cos(400 * t) + 0 * y)
     passage = torchsde_ua.first_passage(sde, start(10_000), [0, 100], lambda t, y: 1 - y)
@@ -189,10 +191,153 @@ def test_a_dt_that_is_far_too_long_is_shortened():
     assert_mean(passage.time, mean_time(lambda t, x: -10 * x, lambda t, x: 2, -3, 1, 0))
 
 
+@pytest.mark.parametrize("end", [2, 200, 1e9])
+def test_a_thrown_ball_lands_whatever_the_last_time(end):
+    sde = SDE(lambda t, y: torch.stack((y[:, 1], 0 * y[:, 0] - 9.8), 1), 0.0)
+    passage = torchsde_ua.first_passage(sde, torch.tensor([[1.0, 5.0]]), [0, end], lambda t, y: y[:, 0])
+    assert passage.time.item() == pytest.approx((5 + 44.6**0.5) / 9.8, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("g", "variance"),
+    [
+        (lambda t, y: torch.exp(-t) + 0 * y, (1 - math.exp(-2)) / 2),
+        (lambda t, y: 10 * ((t > 0.6) & (t < 0.605)) + 0 * y, 0.5),
+    ],
+)
+def test_noise_that_acts_briefly_in_a_generous_span(g, variance):
+    passage = torchsde_ua.first_passage(SDE(lambda t, y: 0 * y, g), start(20_000), [0, 1000], lambda t, y: 0.5 - y)
+    assert_mean(passage.time <= 1, math.erfc(0.5 / math.sqrt(2 * variance)))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_unit_of_time_does_not_matter(unit):
+    sde = SDE(lambda t, y: 1 / unit + 0 * y, unit**-0.5)
+    assert_mean(torchsde_ua.first_passage(sde, start(20_000), [0, 1e15], lambda t, y: 1 - y).time / unit, 1)
+
+
+def test_a_brief_dip_of_the_boundary_and_a_small_target_are_found():
+    def dip(t, y):
+        return 1 - 2 * torch.exp(-(((t - 37.3) / 0.01) ** 2)) - y
+
+    passage = torchsde_ua.first_passage(SDE(lambda t, y: 0 * y, 0.0), start(1), [0, 1000], dip)
+    assert passage.time.item() == pytest.approx(37.3 - 0.01 * math.log(2) ** 0.5, abs=1e-4)
+    sde, y0 = SDE(lambda t, y: y.new_tensor([1.0, 0.0]).expand_as(y), 0.0), torch.tensor([[-5, 0.006]])
+    passage = torchsde_ua.first_passage(sde, y0, [0, 1000], lambda t, y: y.norm(dim=1) - 0.01)
+    assert passage.time.item() == pytest.approx(5 - 0.008, abs=1e-3)
+
+
+def test_no_path_reaches_a_farther_boundary_first():
+    passage = torchsde_ua.first_passage(
+        SDE(lambda t, y: 0 * y, 1.0), start(20_000), [0, 1], lambda t, y: torch.cat((1.01 - y, 1 - y, math.inf - y), 1)
+    )
+    assert passage.which.unique().tolist() == [-1, 1]
+    assert_mean(passage.time <= 1, math.erfc(0.5**0.5))
+
+
+def test_the_sides_of_a_triangle():
+    """The mean time is 2/3 of the product of the distances to the sides, over the inner radius."""
+    angles = 2 * math.pi / 3 * torch.arange(3).double()
+    normals = torch.stack((angles.cos(), angles.sin()))
+    sde, y0 = SDE(lambda t, y: 0 * y, 1.0), start(40_000).repeat(1, 2)
+    assert_mean(torchsde_ua.first_passage(sde, y0, [0, 1e3], lambda t, y: 1 - y @ normals).time, 2 / 3)
+
+
+def test_noise_that_reaches_the_boundary_through_a_velocity():
+    """A random acceleration, from rest in the middle of an interval. The mean time is Masoliver and Porrà's."""
+    sde = SDE(lambda t, y: torch.stack((y[:, 1], 0 * y[:, 0]), 1), lambda t, y: y.new_tensor([0, 1.0]).expand_as(y))
+    y0 = start(20_000) + torch.tensor([0.5, 0])
+    passage = torchsde_ua.first_passage(sde, y0, [0, 1e4], lambda t, y: torch.stack((y[:, 0], 1 - y[:, 0]), 1))
+    assert_mean(passage.time, 2 * 0.75 ** (5 / 6) / math.gamma(4 / 3) * scipy.special.hyp2f1(1, -1 / 3, 7 / 6, 0.5))
+
+
+def test_many_components():
+    passage = torchsde_ua.first_passage(
+        SDE(lambda t, y: 0 * y, 1.0), start(500).repeat(1, 300), [0, 10], lambda t, y: 1 - y[:, 0]
+    )
+    assert_mean(passage.time <= 1, math.erfc(0.5**0.5))
+
+
+def test_a_driven_well_with_a_parameter_for_each_path():
+    """The paths that have stopped are dropped, together with their parameters."""
+    sizes, batches = torch.tensor([[0.0], [1.5]]).repeat(2500, 1), []
+
+    def event(t, y):
+        batches.append(len(y))
+        return -y
+
+    sde = SDE(lambda t, y: y - y**3 + sizes * torch.cos(5 * t), 0.7)
+    passage = torchsde_ua.first_passage(sde, start(5000, -1.0), [0, 1e4], event)
+    assert min(batches) < 500
+    for size, times in zip((0.0, 1.5), passage.time.view(-1, 2).T):
+        want = mean_time(
+            lambda t, x, a=size: x - x**3 + a * math.cos(5 * t), lambda t, x: 0.7, -2.8, 0, -1, 2 * math.pi / 5, 32
+        )
+        assert_mean(times, want)
+
+
+def test_paths_that_are_coupled_are_solved_together():
+    sde = SDE(lambda t, y: 1 + 0 * y + 0 * y.mean(), 1.0)
+    assert_mean(torchsde_ua.first_passage(sde, start(5000), [0, 1e4], lambda t, y: 1 - y).time, 1)
+
+
+@pytest.mark.parametrize("place", ["under an envelope", "in the event"])
+def test_a_fast_tone_elsewhere_acts_as_the_same_ripple(place):
+    def f(t, y):
+        return 0.9 - y + (150 * (1 + 1e-7 * t) * torch.cos(3000 * t) if place == "under an envelope" else 0)
+
+    def event(t, y):
+        return 1 - y - (0.05 * torch.sin(3000 * t) if place == "in the event" else 0)
+
+    want = mean_time(lambda t, x: 0.9 - x + 150 * math.cos(3000 * t), lambda t, x: 0.4, -1, 1, 0, math.pi / 1500, 64)
+    assert_mean(torchsde_ua.first_passage(SDE(f, 0.4), start(10_000), [0, 100], event).time, want)
+
+
+def test_a_strip_under_a_fast_tone():
+    """The ripple moves both sides in. At unit speed, the mean time to one side is its distance then."""
+    width = mean_time(lambda t, x: 1 + 150 * math.cos(3000 * t), lambda t, x: 1, -5, 1, 0, math.pi / 1500, 64)
+    sde = SDE(lambda t, y: 150 * torch.cos(3000 * t) + 0 * y, 1.0)
+    passage = torchsde_ua.first_passage(sde, start(20_000), [0, 1e3], lambda t, y: torch.cat((1 - y, 1 + y), 1))
+    assert_mean(passage.time, width**2)
+
+
+@pytest.mark.study
+def test_a_tone_of_a_million_radians_lowers_the_threshold_by_its_ripple():
+    sde = SDE(lambda t, y: 0.9 - y + 5e4 * torch.cos(1e6 * t), 0.4)
+    passage = torchsde_ua.first_passage(sde, start(20_000), [0, 100], lambda t, y: 1 - y)
+    assert_mean(passage.time, mean_time(lambda t, x: 0.9 - x, lambda t, x: 0.4, -1, 0.95, 0))
+
+
+def test_a_result_that_no_step_settles_gets_a_warning():
+    """Whether Lorenz's system comes so high, and where it is at the end, depends on digits that float64 lacks."""
+
+    def f(t, state):
+        x, y, z = state.unbind(1)
+        return torch.stack((10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z), 1)
+
+    with pytest.warns(torchsde_ua.AccuracyWarning, match="cannot reach the tolerance"):
+        torchsde_ua.first_passage(SDE(f, 0.0), torch.tensor([[1.0, 1, 20]]), [0, 60], lambda t, y: 60 - y[:, 2])
+
+
+@pytest.mark.parametrize("g", [0.0, pytest.param(0.1, marks=pytest.mark.study)])
+def test_a_blow_up_is_named(g):
+    with pytest.raises(ValueError, match=r"stopped being finite near t=(1|0\.[89]).*blow up"):
+        torchsde_ua.first_passage(SDE(lambda t, y: y * y, g), start(4, 1.0), [0, 5], lambda t, y: y + 1)
+
+
+def test_a_dt_that_needs_too_many_steps_is_refused():
+    with pytest.raises(ValueError, match="limit of 1e\\+07 steps"):
+        torchsde_ua.first_passage(
+            SDE(lambda t, y: -y, 0.3), start(4), [0, 1], lambda t, y: 2 - y, method="ua_rk2", dt=1e-12
+        )
+
+
 @pytest.mark.parametrize(
     ("event", "message"),
     [
         (lambda t, y: y[:, 0] < 1, "not a boolean"),
+        (lambda t, y: (y < 1).double(), "only jumps"),
+        (lambda t, y: 1 - y + torch.rand_like(y), "is random"),
         (lambda t, y: 1 - y.sum(), "must return the shape"),
         (lambda t, y: 1.0, "must return a tensor"),
         (lambda t, y: (y - 1).sqrt(), "NaN at the start"),

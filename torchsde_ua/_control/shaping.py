@@ -46,6 +46,7 @@ class Watch(Protocol):
     """Takes the steps in the stepper's place, for a caller that has an error of its own and may need no more."""
 
     width: int  # the numbers that it keeps for each path and step
+    before: np.ndarray | None  # a mesh that has served up to the start, at whose pace the first window goes
 
     def run(self, points: np.ndarray, noise: Seeded, y: Tensor) -> tuple[Stretch, np.ndarray]:
         """Return the states after each step, and that error of each over what is allowed, at the defect's order."""
@@ -75,6 +76,9 @@ def shape(
     widest = min(_WIDEST, _WINDOW_ENTRIES // (len(y) * watch.width if watch else y.numel()))
     done, window, extent, lost_at = [np.array([start])], np.array([start]), Extent.of(to_numpy(y[rows])), None
     h, width, taken, growth, seed = (end - start) / FEWEST_STEPS, _NARROWEST, 0, _GROWTH, 0
+    if watch and watch.before is not None:
+        recent = watch.before[-min(len(watch.before) // 2, widest) - 2 :]
+        h, width = min(h, float(np.median(np.diff(recent)))), max(len(recent) // 2, width)
     is_defined = torch.as_tensor(~undefined, device=y.device)
 
     while window[0] < end and not (watch and watch.is_over(window[0], y, taken)):

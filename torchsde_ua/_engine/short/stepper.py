@@ -89,7 +89,8 @@ class Stepper:
             draws = noise.draws(points, first, last, self.noise_shape(y), y) if self.scheme.rows else None
             steps = equation, points[first : last + 1], draws, y, (np.union1d(some, [last]) - first - 1).tolist()
             block = self._in_the_loop(scans, *steps) if scans else self._eagerly(*steps)
-            states.append(block.states[: len(some)])
+            if len(some):  # an empty view would keep the block alive
+                states.append(block.states[: len(some)])
             defects.append(block.defects)
             progress.advance(last - first)
             first, y = last, block.states[-1]

@@ -25,6 +25,7 @@ from ..expectation.contract import same
 
 Name = Literal["f", "g_prod", "event"]
 
+_OPENING = 64.0  # the length of the first stretch; any will do that does not depend on the last time
 _FEW = 8  # paths that stand for a batch whose paths are independent
 _MOST_PARAMETERS = 256  # of one path, which travel with its state
 
@@ -47,7 +48,7 @@ class Batch:
         self._weights = y0.new_tensor(1 + scattered(entries))
         self.parameters = y0.new_zeros(len(y0), 0, dtype=torch.float64 if has_float64(y0.device) else None)
         self.few, start = np.arange(len(y0)), request.span.start
-        opening = start, min(start + max(1.0, abs(start) / 1024), request.span.end)
+        opening = start, min(start + max(_OPENING, abs(start) / 1024), request.span.end)
         first = self.part(self.few, y0, opening)
         self.case = Case.read(first, first.problem(), Report(), scans=False)
         self.joint = self.read(self.few, y0, opening, Report(), scans=False)

@@ -4,6 +4,7 @@ At whole periods the ripple is the same, so the states there follow a Brownian b
 boundary is divided by that bridge, and so are those of its parts that come near, down to single periods.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from .cells import Cells
 from .stops import Stops, taken
 
 _PARTS = 4  # of one division
-_FEW = 1000  # pieces, which are searched at once though some may come after their path's stop
+_EXPECTED = 0.99  # crossings among the pieces of a path that are searched first
+_FEW = 4096  # pieces, which are searched at once though some may come after their path's stop
 _ENTRIES = 2**18  # of the states that are divided at once
 
 
@@ -24,12 +26,21 @@ class Reach(NamedTuple):
     """How far each entry of the event may fall below its chord. The arrays broadcast with the event."""
 
     ripple: np.ndarray
-    spread: np.ndarray  # the variance in a period, times a depth: a chance below exp(-2 depth) is neglected
+    variance: np.ndarray  # that the noise gives it in a period
+    neglected: float  # the chance of a crossing that is not looked for
 
     def is_near(self, periods: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Whether a path may cross in so many periods, given the event at their ends."""
-        clearance = np.maximum(a - self.ripple, 0) * np.maximum(b - self.ripple, 0)
-        return (clearance <= self.spread * periods[..., None]).any(-1)
+        depth = -math.log(self.neglected) / 2
+        return (self._clearances(a, b) <= depth * self.variance * periods[..., None]).any(-1)
+
+    def chances(self, periods: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The chance that it does, if the ripple were at its deepest throughout."""
+        variances = (self.variance * periods[..., None]).clip(1e-300)
+        return np.nan_to_num(np.exp(-2 * self._clearances(a, b) / variances), nan=0).max(-1)
+
+    def _clearances(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.maximum(a - self.ripple, 0) * np.maximum(b - self.ripple, 0)
 
 
 class Pieces(NamedTuple):
@@ -52,25 +63,22 @@ class Pieces(NamedTuple):
 class Bisection:
     """The path at each place of the `stops` has one of the `rows` of the batch.
 
-    The `noisy` cells have a mesh that is just fine enough for g, and `spread` is as in `Reach`.
+    The `noisy` cells have a mesh that is just fine enough for g. Each piece has its own ripple in the `reach`.
     """
 
     cells: Cells
     noisy: Cells | None
-    spread: np.ndarray
+    reach: Reach
     stops: Stops
     rows: np.ndarray
     generator: np.random.Generator
 
     def search(self, pieces: Pieces) -> None:
-        """Search the pieces of each path up to the first that ends within the ripple's reach, where it should stop.
-
-        If it does not, go on through more and more of them.
-        """
+        """Search the pieces of each path until about one crossing is expected, and if none is found, more and more."""
         starts, waiting = self.cells.points[0] + self.cells.period * pieces.first, np.arange(len(pieces.place))
-        is_deep = (pieces.b <= pieces.ripple).any(1)
-        ranks, count = is_deep.cumsum() - is_deep, 1
-        ranks -= np.maximum.accumulate(ranks * (np.diff(pieces.place, prepend=-1) > 0))
+        chances = self.reach._replace(ripple=pieces.ripple).chances(pieces.periods, pieces.a, pieces.b)
+        before, count = chances.cumsum() - chances, _EXPECTED
+        ranks = before - np.maximum.accumulate(before * (np.diff(pieces.place, prepend=-1) > 0))
         while len(waiting := waiting[starts[waiting] < self.stops.time[pieces.place[waiting]]]):
             is_due = (ranks[waiting] < count) | (len(waiting) < _FEW)
             due, waiting, count = waiting[is_due], waiting[~is_due], 4 * count
@@ -99,7 +107,7 @@ class Bisection:
         inside = to_numpy(self.cells.sample("event", rows, cycles[1:-1], y[1:-1]))
         events = np.concatenate((pieces.a[None], inside, pieces.b[None]))
 
-        is_kept = Reach(pieces.ripple, self.spread).is_near(periods, events[:-1], events[1:]) & (periods > 0)
+        is_kept = self.reach._replace(ripple=pieces.ripple).is_near(periods, events[:-1], events[1:]) & (periods > 0)
         is_kept[1:] &= np.logical_and.accumulate((inside > 0).all(2), 0)
         owner, part = np.nonzero(is_kept.T)
         before, after = part * len(rows) + owner, (part + 1) * len(rows) + owner

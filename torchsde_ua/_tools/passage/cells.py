@@ -41,9 +41,10 @@ class Cells(NamedTuple):
         return self._replace(points=self.skeleton.refined(self.points, factor))
 
     def sample(self, name: Name, rows: np.ndarray, cycles: np.ndarray, *args: Tensor) -> Tensor:
-        """Call a function after so many cycles. The arguments have the leading shape of `cycles`."""
-        times, rows = self.points[0] + self.period * cycles.ravel(), np.broadcast_to(rows, cycles.shape).reshape(-1, 1)
-        values = self.walker.sample(name, times, rows, *(x.reshape(len(times), 1, -1) for x in args))
+        """Call a function after so many cycles, which share their phase. The arguments have their leading shape."""
+        each = np.broadcast_to(rows, cycles.shape).reshape((1, -1) if self.walker.repeats else (-1, 1))
+        times = self.points[0] + self.period * cycles.ravel()[: len(each)]
+        values = self.walker.sample(name, times, each, *(x.reshape(*each.shape, -1) for x in args))
         return values.reshape(*cycles.shape, -1)
 
     def frozen_noise(self, rows: np.ndarray, cycles: np.ndarray, y: Tensor, normals: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ NEAREST = 8  # with noise, the departure is taken on one path in so many
 _INSET = 1 / 16  # of a step, since the signal may jump at its ends
 # A departure changes the mean time by about half of itself, and the survival curve by a fifth. So it may be between
 # these multiples of the tolerance, where the mean changes by a quarter of its standard error if that is more.
-_WITH_NOISE = 2, 5
+_WITH_NOISE = 1, 5
 _WITHOUT_NOISE = 1e-2  # times the tolerance: a path that grazes the boundary must not slip a cycle
 _NARROWEST = 1 / 8  # of the distance to the boundary, that counts as the spread of the paths
 _CLEARANCE = 4  # departures; a path without noise that stays further from the boundary does not care about them
@@ -47,7 +47,8 @@ class Segments(NamedTuple):
         If the drift along the path is f_0 + f_1 (s - 1/2) + f_2 (s - 1/2)², the state lies
         -h s (1 - s) (f_1 / 2 + f_2 (s - 1/2) / 3) off its chord. A g that changes by Δg over the step has about the
         effect of moving the boundary by √h Δg / 4. The event is averaged over the bridge's own spread, since by Itô's
-        formula that adds to its drift. Without noise, there are no `channels`.
+        formula that adds to its drift. Without noise, there are no `channels`. The result is NaN where one of these
+        samples is not finite, and 0 for an entry that is infinite throughout.
         """
         h, middle, half = self.y.new_tensor(self.lengths)[:, None, None], self.y + self.move / 2, 0.5 - _INSET
         slope = f(self._times(0.5), middle)
@@ -62,10 +63,10 @@ class Segments(NamedTuple):
 
         found = []
         for s, sign in (1 / 3, -1), (2 / 3, 1):
-            states = (self.y + s * self.move + (even + sign * odd + x).nan_to_num(0, 0, 0) for x in spreads)
+            states = (self.y + s * self.move + even + sign * odd + x for x in spreads)
             mean = np.mean([to_numpy(event(self._times(s), y)) for y in states], 0)
             found.append(mean - (self.a + s * (self.b - self.a)))
-        return finite(np.abs(found).max(0)) * 9 / 8 + fed_back
+        return np.where(np.isinf(self.a), 0, np.abs(found).max(0) * 9 / 8 + fed_back)
 
     def at(self, index: tuple[np.ndarray, np.ndarray]) -> "Segments":
         """Those at this index into the steps and the paths."""
@@ -82,9 +83,9 @@ class Segments(NamedTuple):
         """
         times, roots = self._times(0.5), np.sqrt(self.lengths)[:, None, None]
         move = y.new_tensor(roots**2) * (f(times, y + kick / 2) - f(times, y - kick / 2))
-        d, j = (finite(np.abs(to_numpy(event(times, y + x / 2) - event(times, y - x / 2)))) for x in (kick, move))
-        usual = roots * np.sqrt(np.square(d / roots).mean((0, 1)))
-        return finite(j * j / (40 * usual + 8 * j))
+        d, j = (np.abs(to_numpy(event(times, y + x / 2) - event(times, y - x / 2))) for x in (kick, move))
+        usual = roots * np.sqrt(np.square(finite(d) / roots).mean((0, 1)))
+        return j * j / (40 * usual + 8 * j).clip(1e-300)
 
 
 class Yardstick:

@@ -68,7 +68,7 @@ class Leg:
         ripple = np.broadcast_to(reach.ripple, events[1:].shape)[step, place]
         ends = events[step, place], events[step + 1, place], ys[step, place], ys[step + 1, place]
         noisy = self._cells if cells.walker.noise_varies else cells._replace(points=cells.points[[0, -1]])
-        bisection = Bisection(cells, noisy if self._is_noisy else None, reach.spread, stops, self._rows, generator)
+        bisection = Bisection(cells, noisy if self._is_noisy else None, reach, stops, self._rows, generator)
         bisection.search(Pieces(place, cycles[step], np.diff(cycles)[step], ripple, *ends))
         return stops
 
@@ -98,6 +98,7 @@ class Leg:
         if not self._is_noisy:
             ripple = np.zeros_like(self._events[1:])
             ripple.reshape(-1, len(allowed))[seen] = np.maximum(*np.split(dips, 2))
-        depth = -math.log(_NEGLECTED * self._yardstick.tolerance) / 2
         margin = 0 if self._is_noisy else allowed.clip(max=1e300)
-        return cells.refined(fineness), Reach(_SAFETY * ripple + margin, depth * variances.max(0))
+        return cells.refined(fineness), Reach(
+            _SAFETY * ripple + margin, variances.max(0), _NEGLECTED * self._yardstick.tolerance
+        )

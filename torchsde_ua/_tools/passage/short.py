@@ -15,7 +15,8 @@ from ..._engine.short.noise import Bridged, Noise, Seeded
 from ..._engine.short.stepper import Stretch
 from ..._probing.rounding import to_numpy
 from .batch import Name
-from .departure import NEAREST, Sampled, Segments, Yardstick
+from .bridge import Chord
+from .departure import NEAREST, Sampled, Segments, Yardstick, finite
 from .law import Pair
 from .stops import Paths, Stops, loss, taken
 from .walker import Walker
@@ -23,18 +24,20 @@ from .walker import Walker
 _LOCAL, _NOISY_LOCAL = 0.05, 0.5  # the share of the tolerance that shaping allows the state in a step
 _LOOSEST = 1e-2  # tolerance for which it does so
 _SHAPING_PATHS = 256  # of a noisy pilot
-DEPLETED = 16  # a noisy pilot has too few paths once only one in so many lives
+DEPLETED = 64  # a noisy pilot has too few paths once only one in so many lives
 _MOST_STEPS = 2**16  # of a stretch
 _UNSTABLE = 0.25  # the share of the paths whose loss in one step cannot be bad luck
+_STOPPING, _STOPPING_AT_SEVERAL = 0.12, 0.04  # shares of the paths, in one step
 _BRIEF = 1e-9  # of the time so far: a shorter step cannot save a path
 _MARKS = 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1  # shares of the steps, after which twins are compared
-_BLOCK_WORK, _BLOCK_DEATHS = 2**16, 0.2  # the steps of all paths in a block at least, and the share that should stop
+_BLOCK_WORK, _BLOCK_DEATHS = 2**17, 0.2  # the steps of all paths in a block at least, and the share that should stop
 
 
 class Lookout:
     """Takes the steps by which the controller shapes a mesh. To it, a path that has stopped is NaN."""
 
-    def __init__(self, walker: Walker, yardstick: Yardstick, pilot: Paths) -> None:
+    def __init__(self, walker: Walker, yardstick: Yardstick, pilot: Paths, before: np.ndarray | None) -> None:
+        self.before = before
         self._walker, self._yardstick, self._pilot, self.width = walker, yardstick, pilot, walker.width
         self._is_noisy, self._lost_at = bool(walker.channels), np.inf
         self._too_few = len(pilot.y) // DEPLETED if self._is_noisy and walker.batch.is_divisible else 0
@@ -57,17 +60,28 @@ class Lookout:
         self._lost_at = points[first] if lost.any() else np.inf
         a = np.where((began & ~lost)[..., None], to_numpy(chord.a), np.nan)
         errors = self._errors(Segments(points[:-1], np.diff(points), before.y, chord.move, a, to_numpy(chord.b)))
+        errors = np.maximum(errors, self._haste(chord, began))
         is_unstable = (lost.sum(1) > self._is_noisy * _UNSTABLE * counts) | is_hopeless
-        defects[:, 1] /= defects.new_tensor(counts)[:, None]
+        usual = defects / defects.new_tensor(counts)[:, None] if self._is_noisy else defects
         excess = np.where(is_unstable | np.isnan(errors), np.inf, errors ** (walker.scheme.flow.defect_order / 2))
-        return Stretch(after.y.where(after.lives > 0, torch.nan), defects), excess
+        return Stretch(after.y.where(after.lives > 0, torch.nan), torch.stack((usual, usual), 1)), excess
+
+    def _haste(self, chord: Chord, began: np.ndarray) -> np.ndarray:
+        """The share of the paths that noise surely stops in each step, over what is allowed.
+
+        A step that stops most paths shows nothing of the law of the time. Several entries ask for more, since each has
+        a test of its own, which is right only while a path comes near few of them.
+        """
+        stopping = (began & (chord.crosses & (chord.squares > 0)).any(2).cpu().numpy()).sum(1)
+        allowed = _STOPPING if self._walker.batch.entries == 1 else _STOPPING_AT_SEVERAL
+        return (stopping - 2 * np.sqrt(stopping)) / began.sum(1).clip(1) / allowed
 
     def _errors(self, steps: Segments) -> np.ndarray:
         walker, batch, scales = self._walker, self._walker.batch, self._yardstick.scales(steps.a)
         rows, a = self._pilot.rows[None], steps.a
         if self._is_noisy:
-            distances = np.fmin.reduce((steps.a + steps.b) / scales[:, None], 2)
-            nearest = np.argsort(distances, 1)[:, : -(-np.isfinite(distances[0]).sum() // NEAREST) or 1]
+            distances = np.fmin.reduce(steps.a * steps.b.clip(0) / scales[:, None] ** 2, 2)
+            nearest = np.argsort(distances, 1, "stable")[:, : -(-np.isfinite(distances[0]).sum() // NEAREST) or 1]
             at = np.arange(len(nearest))[:, None], nearest
             if batch.is_divisible:
                 steps, rows = steps.at(at), self._pilot.rows[nearest]
@@ -80,7 +94,7 @@ class Lookout:
             return lambda times, *args: walker.sample(name, times, rows, *args)
 
         departures = steps.departures(sampled("f"), sampled("g_prod"), sampled("event"), walker.channels)
-        return self._yardstick.errors(a, steps.b, departures, scales)
+        return self._yardstick.errors(a, steps.b, finite(departures), scales)
 
 
 @dataclass(frozen=True)
@@ -95,15 +109,26 @@ class ShortRoute:
     order: int
 
     @classmethod
-    def shaped(cls, walker: Walker, yardstick: Yardstick, case: Case, times: np.ndarray, pilot: Paths) -> "ShortRoute":
-        """From the first of the times towards the last, for as long as enough of the pilot lives."""
+    def shaped(
+        cls,
+        walker: Walker,
+        yardstick: Yardstick,
+        case: Case,
+        times: np.ndarray,
+        pilot: Paths,
+        before: np.ndarray | None,
+    ) -> "ShortRoute":
+        """From the first of the times towards the last, for as long as enough of the pilot lives.
+
+        `before` is the mesh of the last stretch, if that had short steps.
+        """
         end = min(times[-1], times[0] + _MOST_STEPS * case.request.span.length / max(case.signal_steps, 1))
         times, flow, is_noisy = times[times <= end], walker.scheme.flow, bool(walker.channels)
         skeleton = Skeleton.of(case, np.union1d(times, [end]))
         skeleton = skeleton._replace(longest=skeleton.longest.clip(max=case.request.dt))
         pilot = pilot.thinned(_SHAPING_PATHS) if is_noisy and walker.batch.is_divisible else pilot
         local = min(case.goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if is_noisy else _LOCAL)
-        allowed, lookout = local ** min(flow.defect_order / flow.order, 1), Lookout(walker, yardstick, pilot)
+        allowed, lookout = local ** min(flow.defect_order / flow.order, 1), Lookout(walker, yardstick, pilot, before)
         y = pilot.y.where(torch.from_numpy(pilot.is_living).to(pilot.y.device)[:, None], torch.nan)
         points, extent, _ = finished(shape(walker, skeleton, y, np.ones(len(y), bool), case.goal, allowed, lookout))
         route = cls(walker, skeleton, points, times, extent, weak_order(walker.batch.case, walker.scheme))

@@ -21,7 +21,8 @@ class Paths(NamedTuple):
         return Paths(self.rows[places], taken(self.y, places), self.is_living[places])
 
     def thinned(self, most: int) -> "Paths":
-        return self.some(np.arange(0, len(self.rows), -(-len(self.rows) // most)))
+        count = min(most, len(self.rows))
+        return self.some(np.arange(count) * len(self.rows) // count)
 
 
 @dataclass

@@ -15,16 +15,18 @@ from ..._report import Report
 from ..._rules.mesh import MAX_STEPS
 from .batch import Batch
 from .departure import Yardstick
-from .long import LongRoute, TooDear, long_gap
+from .long import LongRoute, TooDear, break_even, long_gap
 from .short import DEPLETED, ShortRoute
 from .stops import Paths, Stops, taken
 from .walker import Walker
 
 Route = ShortRoute | LongRoute
 
-_GROWTH = 8  # the most by which a stretch multiplies the time since the start
+_GROWTH, _LIFETIMES = 64, 16  # the longest stretch, in times since the start and in expected lives of a path
+_RETRY = 3  # times the time so far, after which long steps that declined are tried again
 _READ_PATHS = 64  # on which the signal is read, if it is the same for all
-_LEAST_GAIN, _MOST_GAIN = 1.5, 4  # factors by which one round multiplies the steps
+_LEAST_GAIN, _MOST_GAIN, _LOST_GAIN = 1.5, 4, 3  # factors by which one round multiplies the steps
+_FEWEST_PILOTS, _RESOLVING = 128, 0.4  # paths of a noisy pilot; the latter over the squared tolerance is enough
 _PATIENCE = 3  # rounds that may lose a path, or leave the error as it was
 
 
@@ -35,6 +37,8 @@ class Passing:
         request, case = batch.request, batch.case
         self._batch, self._report, self._goal, self._is_noisy = batch, report, Goal.of(request), case.is_noisy
         self._outputs, self._now, self._steps = np.array(request.times), request.span.start, 0
+        self._mesh: np.ndarray | None = None  # of the last stretch, as it was shaped
+        self._lifetime = math.inf  # that a living path may expect, at the rate at which paths have stopped so far
         self._generator = np.random.default_rng(draw_seed())
         self._walker = Walker(batch, scheme := usual_scheme(case))
         in_cells = Maruyama(request.user.stratonovich and case.noise_degree > 0) if case.is_noisy else None
@@ -49,7 +53,7 @@ class Passing:
     def run(self) -> Stops:
         """Return the stops of all paths, with their states at all outputs."""
         stops, span = self._stops, self._batch.request.span
-        length = self._batch.case.request.span.length
+        length, starters = self._batch.case.request.span.length, stops.is_living.sum()
         while self._now < span.end and stops.is_living.any():
             if self._steps > MAX_STEPS:
                 raise ValueError(
@@ -57,7 +61,9 @@ class Passing:
                     f"there are still {stops.is_living.sum():,} paths that have not stopped. Lower the last of `ts`."
                 )
             self._cover(min(self._now + length, span.end))
-            length = (_GROWTH - 1) * (self._now - span.start)
+            elapsed = self._now - span.start
+            self._lifetime = float(elapsed / np.log(starters / stops.is_living.sum()))
+            length = min(_GROWTH * elapsed, _LIFETIMES * self._lifetime)
         for ys, time in zip(stops.ys, self._outputs):
             stopped = np.flatnonzero(stops.time <= time)
             ys[stopped] = taken(stops.y, stopped)
@@ -79,22 +85,33 @@ class Passing:
         for walker in self._walker, self._cell_walker:
             walker.follow(case)
         try:
-            long = LongRoute(self._cell_walker, self._yardstick, case, times, pilot, count)
+            long = LongRoute(self._cell_walker, self._yardstick, case, times, pilot, count, self._lifetime)
             route, found = self._solved(long, pilot, paths)
             self._report.messages |= long.report.messages
-        except TooDear:
-            short = ShortRoute.shaped(self._walker, self._yardstick, case, times, pilot)
+            self._mesh = None
+        except TooDear:  # they are tried again once the short steps have cost some times as much
+            end = self._now + _RETRY * max(break_even(self._cell_walker, case, count), self._now - self._outputs[0])
+            times = np.append(times[times < end], end) if end < times[-1] else times
+            short = ShortRoute.shaped(self._walker, self._yardstick, case, times, pilot, self._mesh)
             route, found = self._solved(short, pilot, paths)
+            self._mesh = short.points[: np.searchsorted(short.points, route.end) + 1]
 
         due, own = np.flatnonzero((outputs > self._now) & (outputs <= route.end)), np.flatnonzero(paths.is_living)
         stops.take_over(paths.rows[own], due, found, own)
         self._now, self._steps = route.end, self._steps + route.steps
 
     def _pilot(self, paths: Paths, times: np.ndarray) -> Paths:
-        """Those that the controller takes for a pilot."""
+        """Those that the controller takes for a pilot. A noisy one need not resolve more than the law asks for."""
         case, request = self._batch.case, self._batch.part(paths.rows, paths.y, times[[0, -1]])
         model = replace(case.model, separable=self._batch.is_divisible)
-        return paths.some(replace(case, request=request, model=model).pilot)
+        pilot = paths.some(replace(case, request=request, model=model).pilot)
+        if not (self._is_noisy and self._batch.is_divisible):
+            return pilot
+        share = len(paths.rows) / len(case.y0)  # an error of these paths counts for the law with this weight
+        enough = min(
+            share * max(len(case.y0) / case.pilot_share, len(pilot.rows)), _RESOLVING / self._goal.tolerance**2
+        )
+        return pilot.thinned(max(math.ceil(enough), _FEWEST_PILOTS))
 
     def _solved(self, route: Route, pilot: Paths, paths: Paths) -> tuple[Route, Stops]:
         """Solve all paths by the route, once the pilot has checked it. If one is lost, solve with shorter steps."""
@@ -120,6 +137,8 @@ class Passing:
             tolerance = max(goal.reachable(pair.extent), 64 * goal.precision)
             has_stalled = len(errors) > _PATIENCE and not min(errors[-2:]) < 0.7 * min(errors[:-2])
             factor = float(np.clip((error / (AIM * tolerance)) ** 0.5, _LEAST_GAIN, _MOST_GAIN))
+            if lost:
+                factor, has_stalled = _LOST_GAIN, len(errors) >= _PATIENCE and min(errors[-_PATIENCE:]) == math.inf
             if error <= tolerance or has_stalled or route.steps * factor > MAX_STEPS:
                 break
             route = route.refined(factor)

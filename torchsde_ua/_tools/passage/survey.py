@@ -49,6 +49,9 @@ class Survey(NamedTuple):
         a, b = to_numpy(event(starts, y)), to_numpy(event(starts + h, y + move))
         departures = Segments(starts, np.full(len(y), h), y, move, a, b).departures(f, g, event, channels)
 
+        if not np.isfinite(departures).all():
+            return np.inf
+
         def judged(departures: np.ndarray) -> float:
             before, after, departures = (x.swapaxes(0, 1) for x in (a, b, departures))
             return float(yardstick.errors(before, after, departures, scales[None], anywhere=True)[0])

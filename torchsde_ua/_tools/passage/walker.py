@@ -48,6 +48,7 @@ class Walker(Stepper):
     Attributes:
         channels: Those of the noise, and 0 without it.
         width: That of the state.
+        repeats: Whether the functions are periodic in t over this stretch, so that a delay does not change them.
     """
 
     def __init__(self, batch: Batch, scheme: ShortScheme, has_cells: bool = False) -> None:
@@ -55,8 +56,8 @@ class Walker(Stepper):
         size, entries, self._kicks = batch.case.y0.shape[1], batch.entries, KICKS * bool(scheme.rows)
         self._chord_widths = size, entries, entries, self._kicks * size, self._kicks * entries
         self._widths = size, 1, 1, batch.parameters.shape[1], int(has_cells), size * has_cells, sum(self._chord_widths)
-        self._formula, self._saved = ("first passage", self._widths, self._chord_widths), 0.0
-        self.batch, self.width = batch, sum(self._widths)
+        self._saved, self.repeats = 0.0, False
+        self.batch, self.width, self._has_cells = batch, sum(self._widths), has_cells
         self.channels, self.noise_varies = (
             self.model.user.channels * bool(scheme.rows),
             batch.case.problem.tapes.diffusion.uses_time,
@@ -64,10 +65,14 @@ class Walker(Stepper):
         self.cost = StepCost.of(scheme, batch.joint.work, size, self.channels)
 
     def follow(self, case: Case) -> None:
-        """Take the span and the clock of another stretch."""
-        if (clock := case.model.equation.clock) is not self.model.equation.clock:
+        """Take the span, the clock and the signal of another stretch."""
+        clock, tapes = case.model.equation.clock, [tape for tape in case.problem.tapes if tape]
+        is_periodic = clock.period is not None or (case.signal.repeats and not any(x.leaks_time for x in tapes))
+        repeats = is_periodic and self._has_cells
+        if clock is not self.model.equation.clock or repeats != self.repeats:
             self.model, self._closure, self._scans = self.model.with_clock(clock), None, {}
-        self.model = replace(self.model, span=case.request.span)
+        self.model, self.repeats = replace(self.model, span=case.request.span), repeats
+        self._formula = "first passage", self._widths, self._chord_widths, repeats
 
     def start(self, rows: np.ndarray, y: Tensor) -> Tensor:
         """The state of these paths, with one life each."""
@@ -83,7 +88,7 @@ class Walker(Stepper):
         return Chord(*_sliced(self.columns(state).chord, self._chord_widths))
 
     def walk(self, points: np.ndarray, noise: Noise, state: Tensor, first: int, kept: Sequence[int]) -> Stretch:
-        """As `run`. The defects are the largest and the sum over the living paths."""
+        """As `run`. The defects have one row: the sum over the living paths, or without noise the largest."""
         self._saved += (kept[-1] - first) * (self.cost.eager(len(state)) - self.cost.compiled(len(state)))
         wanted = self.batch.request.settings.compile
         is_wanted = _REPAID * self._saved > self.cost.compiling if wanted is None else wanted
@@ -115,10 +120,9 @@ class Walker(Stepper):
 
         def call(function: Function, columns: Columns, t: Tensor, *args: Tensor) -> Tensor:
             args = *(x.to(own) for x in args), columns.parameters
-            if not columns.delay.shape[1]:
+            if self.repeats or not self._has_cells:
                 return function(t, *args).to(self.dtype)
-            # A clock that folds t into one period has no use for a delay of whole periods.
-            times = (t + columns.delay[:, 0] * (equation.clock.period is None)).to(t.dtype)
+            times = (t + columns.delay[:, 0]).to(t.dtype)
             return vmap(function, (times, *(x[:, None] for x in args)), (0,) * (1 + len(args)))[:, 0].to(self.dtype)
 
         return [partial(call, replace(equation, f=partial(self.batch.call, name)).plain("f")) for name in _NAMES]
@@ -146,7 +150,7 @@ class Walker(Stepper):
             chord=torch.where(began, _joined(chord), old.chord),
         )
         defect = torch.where(began & ~is_lost, defect, 0).abs()
-        return _joined(new), torch.stack((defect.amax(0), defect.sum(0)))
+        return _joined(new), defect.sum(0) if scheme.rows else defect.amax(0)
 
 
 def _sliced(x: Tensor, widths: Sequence[int]) -> list[Tensor]:
