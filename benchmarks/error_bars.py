@@ -11,7 +11,7 @@ from .page import table
 
 def row(name, seeds):
     """A run counts as covered only if all its entries are."""
-    results = trials(name, range(seeds), compile=name == "strong_drive")  # the others are too small to gain by it
+    results = trials(name, range(seeds))
     runs = [((miss / result.error[-1]).max(), result.converged) for result, miss in results]
     shares, converged = map(torch.tensor, zip(*runs))
     cells = f"{(shares <= 1).double().mean():.1%}", f"{shares.median():.2f}", f"{shares.max():.2f}"

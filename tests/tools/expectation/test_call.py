@@ -101,9 +101,9 @@ def test_it_follows_the_seed_and_not_the_batches(method, monkeypatch):
     first, after = run(1)
     assert torch.equal(first, run(1)[0])
     assert not torch.equal(first, run(2)[0])
-    sizes, solve = [], problem.Problem.solve
+    sizes, solve = [], problem.Integrand.solve
     monkeypatch.setattr(problem, "_BATCH_PATHS", 16 * 23)
-    monkeypatch.setattr(problem.Problem, "solve", lambda *a, **k: sizes.append(len(a[2])) or solve(*a, **k))
+    monkeypatch.setattr(problem.Integrand, "solve", lambda *a, **k: sizes.append(len(a[2])) or solve(*a, **k))
     again, still_after = run(1)
     assert_close(again, first, 1e-13)
     assert max(sizes) == 23

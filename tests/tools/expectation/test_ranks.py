@@ -9,16 +9,16 @@ import torch
 import torch.distributed as dist
 
 from torchsde_ua import expectation
-from torchsde_ua._tools.expectation.problem import Problem
+from torchsde_ua._tools.expectation.problem import Integrand
 
 from ...support import Driven, assert_close
 
 
 def run(seed, distributed, weight=1.0):
     torch.manual_seed(seed)
-    sde, solve, solved = Driven(), Problem.solve, []
+    sde, solve, solved = Driven(), Integrand.solve, []
     with pytest.MonkeyPatch.context() as patch:  # a solve with options is the one that looks for the inputs
-        patch.setattr(Problem, "solve", lambda *a, **k: solved.append(16 * len(a[2]) * (not k)) or solve(*a, **k))
+        patch.setattr(Integrand, "solve", lambda *a, **k: solved.append(16 * len(a[2]) * (not k)) or solve(*a, **k))
         result = expectation(sde, torch.tensor([0.3, 0.5]), [0, 0.25], atol=3e-3, distributed=distributed)
     (weight * result.mean.sum()).backward()
     numbers = torch.cat((result.mean.detach().flatten(), result.error.flatten(), sde.a.grad / weight))

@@ -20,10 +20,10 @@ from .gradient import with_gradient
 from .initial import Initial
 from .levels import Sampler
 from .points import REPLICATES, Points
-from .problem import Problem
+from .problem import Integrand
 from .ranks import Ranks
 from .result import Expectation
-from .search import LEVELS, Goal, Search
+from .search import LEVELS, Search, Target
 from .verdict import judge
 
 
@@ -80,7 +80,7 @@ def expectation(
         initial = Initial(y0, points)
         functions = Functions(sde, fn, initial.like, ts)
         first_step = goal.first_step(functions.times[-1] - functions.times[0])
-        problem = Problem(functions, initial, points, ts, first_step, {**(options or {}), "progress": False})
+        problem = Integrand(functions, initial, points, ts, first_step, {**(options or {}), "progress": False})
     if ranks.count > 1:
         _check_same_call(ranks, goal, problem)
 
@@ -109,7 +109,7 @@ def expectation(
     )
 
 
-def _read_goal(atol: Any, rtol: Any, method: Any, dt: Any, max_paths: Any, max_steps: Any) -> Goal:
+def _read_goal(atol: Any, rtol: Any, method: Any, dt: Any, max_paths: Any, max_steps: Any) -> Target:
     """Validate the tolerances, the method, the step and the limits."""
     tolerances = [x.item() if isinstance(x, Tensor) and x.numel() == 1 else x for x in (atol, rtol)]
     numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in tolerances)
@@ -123,7 +123,7 @@ def _read_goal(atol: Any, rtol: Any, method: Any, dt: Any, max_paths: Any, max_s
             f"`method` must be one of {', '.join(SOLVERS)}, but got {method!r}. A method that steps over an "
             "oscillation blindly can agree with itself at dt and dt / 2 and be wrong. Leave it out to have it chosen."
         )
-    return Goal(
+    return Target(
         atol=float(tolerances[0]),
         rtol=float(tolerances[1]),
         method=None if method == "ua_auto" else method,
@@ -133,7 +133,7 @@ def _read_goal(atol: Any, rtol: Any, method: Any, dt: Any, max_paths: Any, max_s
     )
 
 
-def _check_same_call(ranks: Ranks, goal: Goal, problem: Problem) -> None:
+def _check_same_call(ranks: Ranks, goal: Target, problem: Integrand) -> None:
     """Raise unless all ranks have the same problem. Networks built under different seeds would give a mixed mean."""
     (*first, values), *others = ranks.each(lambda: (goal, problem.times, problem.fingerprint().detach()))
     for rank, (*other, other_values) in enumerate(others, 1):

@@ -21,7 +21,7 @@ from torch import Tensor
 from .hidden import SAFETY
 from .levels import Level
 from .points import REPLICATES
-from .problem import STRONG, Problem
+from .problem import STRONG, Integrand
 from .tally import FEW_STRAYS
 
 # Student's 99% quantile serves a 95% bound, because stopping when the spread looks small costs coverage.
@@ -35,7 +35,7 @@ _SWITCHED_DECAY = 0.75
 _DECAY = (0.5, 0.8)  # bounds on the error ratio when dt halves: no better than order 1, and no worse than order 1/3
 
 
-class Estimate(NamedTuple):
+class MeanEstimate(NamedTuple):
     """The mean and the parts of its error bar. Tensors have the shape (times, entries)."""
 
     mean: Tensor
@@ -74,7 +74,7 @@ def _terms(levels: Sequence[Level]) -> list[Tensor]:
     return [levels[0].tally.means(levels[0].count), *changes]
 
 
-def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step: bool) -> Estimate:
+def estimate(problem: Integrand, levels: Sequence[Level], order: float, fixed_step: bool) -> MeanEstimate:
     """Combine the levels into a mean and its error bar, for a method of this weak order.
 
     With `fixed_step`, the mean is the first level's alone, and the other levels only measure its error.
@@ -120,7 +120,7 @@ def estimate(problem: Problem, levels: Sequence[Level], order: float, fixed_step
     if finest.scheme.route.method == STRONG:
         hidden = torch.stack([torch.zeros_like(step) + level.hidden for level in levels]).amin(0)
     hidden[0] = rounding[0] = 0
-    return Estimate(mean, sampling, step, sure_step, hidden, rounding, unseen, weights)
+    return MeanEstimate(mean, sampling, step, sure_step, hidden, rounding, unseen, weights)
 
 
 def fades(levels: Sequence[Level]) -> bool:
@@ -152,7 +152,7 @@ def _rare_paths(level: Level, change: Tensor) -> tuple[Tensor, Tensor]:
     return _UNSEEN * distance / REPLICATES, unseen
 
 
-def _for_early_outputs(problem: Problem, finest: Level, error: Tensor) -> Tensor:
+def _for_early_outputs(problem: Integrand, finest: Level, error: Tensor) -> Tensor:
     """Give the outputs within the first two finest steps at least the error of the next, as the levels agree there."""
     reach = problem.span.start + 2 * finest.scheme.dt * (1 - 1e-6)
     if (first := bisect.bisect_left(problem.times, reach)) < len(error):

@@ -15,10 +15,10 @@ from ..._equation.isolation import modules, undisturbed
 from ..._equation.watcher import Watcher
 from ..._report import Report
 from .contract import same
-from .estimate import Estimate
+from .estimate import MeanEstimate
 from .levels import Level
 from .points import REPLICATES
-from .problem import Batch, Problem, Scheme
+from .problem import Discretisation, Integrand, SolvedBatch
 from .ranks import Ranks
 
 _GRAPH_BYTES = 2**28  # the most memory in one autograd graph
@@ -31,14 +31,16 @@ _PLAIN_PATHS, _PLAIN_STEPS = 2048, 256
 class _Term(NamedTuple):
     """A range of points whose values, solved with one scheme, enter the mean with one weight."""
 
-    scheme: Scheme
+    scheme: Discretisation
     points: range
     weight: float
 
 
-def with_gradient(found: Estimate, levels: Sequence[Level], problem: Problem, ranks: Ranks, report: Report) -> Tensor:
+def with_gradient(
+    found: MeanEstimate, levels: Sequence[Level], problem: Integrand, ranks: Ranks, report: Report
+) -> Tensor:
     """Return the mean, made differentiable in the tensors that the SDE, `y0` and `fn` use."""
-    replay = _Replay(problem, ranks, list(_terms(levels, found.weights)))
+    replay = _Pathwise(problem, ranks, list(_terms(levels, found.weights)))
     if transformed():
         again = replay.plainly()
         return found.mean.detach() + (again - again.detach())
@@ -70,10 +72,10 @@ def _terms(levels: Sequence[Level], weights: Sequence[float]) -> Iterator[_Term]
                 yield _Term(level.scheme, points, weight)
 
 
-class _Replay(NamedTuple):
+class _Pathwise(NamedTuple):
     """Solves the paths of the estimate again, for its pathwise derivative."""
 
-    problem: Problem
+    problem: Integrand
     ranks: Ranks
     terms: list[_Term]
 
@@ -86,7 +88,7 @@ class _Replay(NamedTuple):
         )
         return sum(parts, next(parts))
 
-    def inputs(self) -> tuple[list[Tensor], Batch | None]:
+    def inputs(self) -> tuple[list[Tensor], SolvedBatch | None]:
         """Return the tensors that the mean depends on, and the small pilot solve whose graph revealed them."""
         problem, sde, watcher = self.problem, self.problem.functions.sde, Watcher()
         with undisturbed(sde, problem.initial.like.device), torch.enable_grad():
@@ -166,7 +168,7 @@ class _Mean(torch.autograd.Function):
     """Passes the mean through unchanged, and solves the paths again as its backward pass."""
 
     @staticmethod
-    def forward(ctx: Any, replay: _Replay, results: list[Tensor], *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, replay: _Pathwise, results: list[Tensor], *inputs: Tensor) -> Tensor:
         ctx.replay, (mean, ctx.pilot) = replay, results
         ctx.save_for_backward(*inputs)
         return mean.clone()

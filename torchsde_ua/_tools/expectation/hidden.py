@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._equation.user_errors import UserCodeError, guarded
 from ..._plugin.complex_states import to_complex, to_real
 from .points import REPLICATES
-from .problem import STRONG, Batch, Problem
+from .problem import STRONG, Integrand, SolvedBatch
 
 _PATHS = 32 * REPLICATES
 _GROUPS = 8  # components are shifted in this many groups, each of which costs a call of `fn`
@@ -17,7 +17,7 @@ SAFETY = 3  # the solver's estimates are not bounds
 _LEAST_SHIFT = 0.1  # the least shift, relative to a component's spread, so that some paths cross an indicator's edge
 
 
-def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
+def hidden_error(problem: Integrand, batch: SolvedBatch, method: str) -> Tensor | float:
     """Return the mean size of the change in `fn` when the states shift by their error, of shape (times, entries)."""
     if batch.report.estimate is None:
         return 0.0
@@ -38,7 +38,7 @@ def hidden_error(problem: Problem, batch: Batch, method: str) -> Tensor | float:
     return total if method == STRONG else SAFETY * total  # the stroboscopic estimate is for the worst path already
 
 
-def _mean_change(problem: Problem, shifted: Tensor, values: Tensor) -> Tensor:
+def _mean_change(problem: Integrand, shifted: Tensor, values: Tensor) -> Tensor:
     """Return the mean of |fn(shifted) - values| over the paths where it is finite, and NaN if there is no such path."""
     try:
         change = (guarded(problem.observe)(shifted) - values).abs()

@@ -12,7 +12,7 @@ from torch import Tensor
 from .allotting import next_count
 from .hidden import hidden_error
 from .points import REPLICATES
-from .problem import Batch, Problem, Scheme
+from .problem import Discretisation, Integrand, SolvedBatch
 from .ranks import Ranks
 from .tally import Tally
 
@@ -23,7 +23,7 @@ _COMPARED = 256  # paths whose last states are kept
 class Level:
     """The first `count` points of every replicate, solved with one scheme."""
 
-    scheme: Scheme
+    scheme: Discretisation
     count: int = 0  # one of those that `next_count` gives
     steps: int = 0  # the steps that a path took; a solve adds some where the SDE jumps in t
     tally: Tally = field(init=False)
@@ -53,7 +53,7 @@ class Sampler:
         paths: The number of paths solved so far, on all levels and ranks.
     """
 
-    def __init__(self, problem: Problem, ranks: Ranks, bar: Any, deadline: float) -> None:
+    def __init__(self, problem: Integrand, ranks: Ranks, bar: Any, deadline: float) -> None:
         self.problem, self.paths, self._ranks, self._bar, self._deadline = problem, 0, ranks, bar, deadline
 
     def agreed(self, value: Any) -> Any:
@@ -110,7 +110,7 @@ class Sampler:
             share = share._replace(tally=share.tally.joined(tally) if share.tally else tally)
         return share
 
-    def _lost(self, batch: Batch) -> str | None:
+    def _lost(self, batch: SolvedBatch) -> str | None:
         """Return a message if a path or a value of `fn` is not finite, and otherwise None."""
         for name, by_time in (("A path", batch.ys), ("The value of `fn`", batch.values.movedim(2, 0))):
             if not by_time.sum().isfinite():

@@ -26,14 +26,14 @@ _PILOTED_BATCHES = 100  # about the work of all levels, in solves of the pilot
 STRONG = "ua_stroboscopic"  # its hidden error is that of resolving a period, not of averaging over one
 
 
-class Scheme(NamedTuple):
+class Discretisation(NamedTuple):
     """A route and its step."""
 
     route: Route
     dt: float
 
 
-class Batch(NamedTuple):
+class SolvedBatch(NamedTuple):
     """The results of one solve."""
 
     ys: Tensor  # (times, paths, d)
@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     report: Report
 
 
-class Problem:
+class Integrand:
     """The SDE, its initial law and its noise, as a deterministic function of the points.
 
     Attributes:
@@ -78,7 +78,7 @@ class Problem:
             return find_period(sde, y0, self._given_ts, SimpleNamespace(shape=(len(y0), self.functions.channels)))
         return None
 
-    def batches(self, scheme: Scheme, points: range, most_paths: int = _BATCH_PATHS) -> Iterator[range]:
+    def batches(self, scheme: Discretisation, points: range, most_paths: int = _BATCH_PATHS) -> Iterator[range]:
         """Split the points into ranges that are small enough for one solve."""
         channels = self.functions.channels
         width = len(self.times) * max(self.initial.like.numel(), self.functions.shape.numel())
@@ -86,7 +86,7 @@ class Problem:
         size = max(min(most_paths, _BATCH_PATHS, _BATCH_ENTRIES // width) // REPLICATES, 1)
         return (points[i : i + size] for i in range(0, len(points), size))
 
-    def solve(self, scheme: Scheme, points: range, **defaults: Any) -> Batch:
+    def solve(self, scheme: Discretisation, points: range, **defaults: Any) -> SolvedBatch:
         """Solve the paths of these points. `defaults` are options that the user's own options override."""
         y0 = self.initial.draw(points)
         with Report(wants="hidden").listening() as report:
@@ -95,15 +95,15 @@ class Problem:
         values = self.observe(ys)
         if (score := self.initial.score(y0)) is not None:
             values = values * score.cpu().view(len(points), REPLICATES, 1, 1)
-        return Batch(ys, values, steps, report)
+        return SolvedBatch(ys, values, steps, report)
 
-    def piloted(self, tolerance: float, points: range) -> Scheme:
+    def piloted(self, tolerance: float, points: range) -> Discretisation:
         """The route and the step that the controller chooses for these paths, on noise of its own."""
         with torch.no_grad():
             pilot = self._solve(points, self.initial.draw(points), self.times, {"tolerance": tolerance})
-            return Scheme(*chosen(pilot, _PILOTED_BATCHES))
+            return Discretisation(*chosen(pilot, _PILOTED_BATCHES))
 
-    def first_step(self, scheme: Scheme, points: range) -> None:
+    def first_step(self, scheme: Discretisation, points: range) -> None:
         """Take one step with a graph, so that the caller can measure what autograd saves."""
         end = min(self.span.start + scheme.dt, self.span.end)
         y0 = self.initial.draw(points).detach().requires_grad_()
@@ -112,7 +112,7 @@ class Problem:
                 scheme.route.solve(self._solve(points, y0, [self.span.start, end], {}), scheme.dt)
 
     def observe(self, ys: Tensor) -> Tensor:
-        """Return `fn` of each state, in double precision on the CPU, laid out as `Batch.values`."""
+        """Return `fn` of each state, in double precision on the CPU, laid out as `SolvedBatch.values`."""
         values = self.functions.observe(ys.flatten(0, 1)).cpu()
         values = values.to(torch.complex128 if values.is_complex() else torch.float64)
         return values.reshape(len(ys), ys.shape[1] // REPLICATES, REPLICATES, -1).permute(1, 2, 0, 3)

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .allotting import allot, previous_count
-from .estimate import Estimate, estimate, fades
+from .estimate import MeanEstimate, estimate, fades
 from .levels import Level, Sampler
 from .points import MOST_POINTS, REPLICATES
-from .problem import STRONG, Scheme
+from .problem import STRONG, Discretisation
 from .routes import NamedSteps, ShortSteps
 
 LEVELS = 3  # the fewest levels; they give two changes, in case one is small by chance
@@ -21,7 +21,7 @@ _FIRST_POINTS = 64  # about a thousand paths, which cost little more than a solv
 _REFINEMENT = 1.4
 _STEP_SHARE = 0.5  # a step error that is surely above this share of the tolerance calls for a shorter step
 _NEGLIGIBLE = 1 / 8  # more paths are pointless once the sampling error is this share of an error that cannot be reduced
-_PARTED = 0.9  # spreads by which the ends of a path differ on two levels; independent ones differ by 1.4
+_PARTED = 0.9  # spreads by which most components of a path differ on two levels; independent ones differ by 1.4
 _RESOLVED = 8  # with this many steps in a period, no method averages over it
 # Up to this many steps, the stroboscopic method may resolve a period equally finely on every level.
 _EVEN_RESOLUTION = 32
@@ -32,7 +32,7 @@ _TOO_LONG = {"stiff", "macro", "long_leap"}  # the topics of the warnings that a
 
 
 @dataclass(frozen=True)
-class Goal:
+class Target:
     """The tolerances, choices and limits that the user gave to `expectation`."""
 
     atol: float
@@ -59,7 +59,7 @@ class Search:
         short_of_time: Whether `max_seconds` did.
     """
 
-    def __init__(self, sampler: Sampler, goal: Goal, first_step: float) -> None:
+    def __init__(self, sampler: Sampler, goal: Target, first_step: float) -> None:
         self._sampler, self._problem, self._goal = sampler, sampler.problem, goal
         self._first_step, self._tolerances = first_step, iter(() if goal.method else _TOLERANCES)
         affordable = max(goal.max_paths // (REPLICATES * 2 * LEVELS), 1)
@@ -71,10 +71,10 @@ class Search:
     def order(self) -> float:
         return self._route.order
 
-    def run(self) -> Estimate:
+    def run(self) -> MeanEstimate:
         """Improve the estimate until it meets the tolerance or a limit is reached, and return it."""
         if self._goal.method or not self._problem.span.length:
-            self._start(Scheme(NamedSteps(self._goal.method or "ua_auto", {}), self._first_step))
+            self._start(Discretisation(NamedSteps(self._goal.method or "ua_auto", {}), self._first_step))
         else:
             self._start(self._piloted(next(self._tolerances)))
         while True:
@@ -96,20 +96,20 @@ class Search:
     def may_refine(self, dt: float) -> bool:
         return self._goal.dt is None and self._problem.steps(dt) <= self._goal.max_steps
 
-    def _piloted(self, tolerance: float) -> Scheme:
+    def _piloted(self, tolerance: float) -> Discretisation:
         """The controller's route, with the step of the coarsest level."""
         route, dt = self._sampler.agreed(self._problem.piloted(tolerance, range(self._first_count)))
         if isinstance(route, ShortSteps):
             if not self.may_refine(dt / 2 ** (LEVELS - 1)):
                 fewest = self._goal.max_steps >> (LEVELS - 1)
                 route = route.evened(self._goal.dt or self._problem.span.length / fewest)
-            return Scheme(route, route.dt)
+            return Discretisation(route, route.dt)
         first = self._first_step
         while 2 * dt < first and self.may_refine(first / 2**LEVELS):  # the pilot does not rule out half of its steps
             first /= 2
-        return Scheme(route, first)
+        return Discretisation(route, first)
 
-    def _start(self, scheme: Scheme) -> None:
+    def _start(self, scheme: Discretisation) -> None:
         self._route, self.levels, self._have_parted = scheme.route, [], False
         self._add_level(scheme.dt)
 
@@ -123,7 +123,8 @@ class Search:
             return False
         paths = min(len(level.ends) for level in self.levels)
         coarse, fine = (level.ends[:paths] for level in self.levels[-2:])
-        return bool(((coarse - fine).std(0) > _PARTED * fine.std(0)).any())
+        gaps, spreads = (coarse - fine).std(0), torch.maximum(coarse.std(0), fine.std(0))
+        return bool(2 * (gaps > _PARTED * spreads).sum() > (spreads > 0).sum())
 
     def _next_step(self) -> float:
         dt = self.levels[-1].scheme.dt / 2
@@ -131,7 +132,7 @@ class Search:
             dt /= 2
         return dt
 
-    def _improve(self, found: Estimate, tolerance: Tensor) -> bool:
+    def _improve(self, found: MeanEstimate, tolerance: Tensor) -> bool:
         """Add a finer level, add paths or change the method, whichever the error calls for.
 
         Return False if none can.
@@ -201,7 +202,7 @@ class Search:
             with contextlib.suppress(ValueError):  # it finds no route
                 route, dt = self._piloted(tolerance)
                 if route.method != self._route.method:
-                    self._start(Scheme(route, dt if isinstance(route, ShortSteps) else self._first_step))
+                    self._start(Discretisation(route, dt if isinstance(route, ShortSteps) else self._first_step))
                     return True
         return False
 
@@ -212,7 +213,7 @@ class Search:
         return fits
 
     def _add_level(self, dt: float) -> None:
-        self.levels.append(Level(Scheme(self._route, dt)))
+        self.levels.append(Level(Discretisation(self._route, dt)))
         self._extend(self.levels[-1], self._first_count)
 
     def _extend(self, level: Level, count: int) -> bool:

@@ -5,15 +5,15 @@ import math
 import torch
 
 from ..._report import Report
-from .estimate import Estimate
+from .estimate import MeanEstimate
 from .levels import Sampler
 from .problem import STRONG
-from .search import Goal, Search
+from .search import Search, Target
 
 _HARMLESS = {"compile", "cost", "frequency"}  # the solves' warnings that say nothing against the mean
 
 
-def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report: Report) -> bool:
+def judge(found: MeanEstimate, search: Search, sampler: Sampler, goal: Target, report: Report) -> bool:
     """Return whether the mean can be trusted to the tolerance, and pass on the solves' warnings, once each."""
     # Coarser levels cancel from the mean, and their faults with them.
     for level in search.levels if goal.dt else search.levels[-1:]:
@@ -33,7 +33,7 @@ def judge(found: Estimate, search: Search, sampler: Sampler, goal: Goal, report:
     return False
 
 
-def _remedies(found: Estimate, worst: int, allowed: float, search: Search, sampler: Sampler, goal: Goal) -> str:
+def _remedies(found: MeanEstimate, worst: int, allowed: float, search: Search, sampler: Sampler, goal: Target) -> str:
     """Return sentences on what limits the entry `worst`, and on what would bring its error down to `allowed`."""
     parts = found.sampling[0], found.step, found.sure_step, found.hidden, found.rounding, found.unseen
     sampling, step, sure_step, hidden, rounding, unseen = (
@@ -61,14 +61,14 @@ def _remedies(found: Estimate, worst: int, allowed: float, search: Search, sampl
     return text
 
 
-def _more_paths(paths: int, excess: float, unseen: bool, goal: Goal) -> str:
+def _more_paths(paths: int, excess: float, unseen: bool, goal: Target) -> str:
     """Advise on the number of paths. The error falls as 1 / paths at best, and as 1 / sqrt(paths) at worst."""
     fewest, most = paths * excess, paths * excess**2
     amount = f"{fewest:.1e}" if unseen else f"{fewest:.1e} to {most:.1e}"
     return f" It would take about {amount} paths: raise `max_paths` from {goal.max_paths}, or the tolerance."
 
 
-def _shorter_steps(search: Search, sampler: Sampler, excess: float, goal: Goal) -> str:
+def _shorter_steps(search: Search, sampler: Sampler, excess: float, goal: Target) -> str:
     """Advise on the step that would divide the step error by `excess`, given the method's weak order."""
     dt = search.levels[0 if goal.dt else -1].scheme.dt / 2 ** math.ceil(math.log2(excess) / search.order)
     if goal.dt:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._probing.rounding import to_numpy
-from .cells import Cells
+from .cells import SinglePeriods
 from .stops import Stops, taken
 
 _PARTS = 4  # of one division
@@ -66,8 +66,8 @@ class Bisection:
     The `noisy` cells have a mesh that is just fine enough for g. Each piece has its own ripple in the `reach`.
     """
 
-    cells: Cells
-    noisy: Cells | None
+    cells: SinglePeriods
+    noisy: SinglePeriods | None
     reach: Reach
     stops: Stops
     rows: np.ndarray

@@ -26,7 +26,7 @@ class Scripted(NamedTuple):
         return Draws(self.numbers[first:last].expand(-1, *shape))
 
 
-class Cells(NamedTuple):
+class SinglePeriods(NamedTuple):
     """`points` is a mesh of one period. A row of the batch takes it a number of `cycles` later."""
 
     walker: Walker
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
     def period(self) -> float:
         return float(self.points[-1] - self.points[0])
 
-    def refined(self, factor: float) -> "Cells":
+    def refined(self, factor: float) -> "SinglePeriods":
         return self._replace(points=self.skeleton.refined(self.points, factor))
 
     def sample(self, name: Name, rows: np.ndarray, cycles: np.ndarray, *args: Tensor) -> Tensor:

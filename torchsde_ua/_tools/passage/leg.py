@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._probing.rounding import to_numpy
 from .bisection import Bisection, Pieces, Reach
-from .cells import Cells
+from .cells import SinglePeriods
 from .departure import NEAREST, Yardstick
 from .stops import Paths, Stops, taken
 from .survey import Survey
@@ -29,7 +29,9 @@ class Leg:
         is_lost: Whether a path stopped being finite in a step that it began inside.
     """
 
-    def __init__(self, cells: Cells, yardstick: Yardstick, paths: Paths, cycles: np.ndarray, ys: Tensor) -> None:
+    def __init__(
+        self, cells: SinglePeriods, yardstick: Yardstick, paths: Paths, cycles: np.ndarray, ys: Tensor
+    ) -> None:
         self._cells, self._yardstick, self._rows, self._cycles, self._ys = cells, yardstick, paths.rows, cycles, ys
         times, self._is_noisy = cells.points[0] + cells.period * cycles, bool(cells.walker.channels)
         self._events = events = to_numpy(cells.walker.sample("event", times, paths.rows[None], ys))
@@ -77,7 +79,7 @@ class Leg:
         step, place = np.divmod(index, len(self._rows))
         return Survey(self._cells, self._rows[place], self._cycles[step], taken(self._ys.flatten(0, 1), index))
 
-    def _measured(self, fineness: float) -> tuple[Cells, Reach]:
+    def _measured(self, fineness: float) -> tuple[SinglePeriods, Reach]:
         """Return cells whose steps follow the ripple, and the reach.
 
         Without noise each step of each path has its own. With noise the largest serves all.

@@ -24,7 +24,7 @@ from ..._methods.automatic import Automatic
 from ..._plugin.solvers import SOLVERS
 from ..._probing.rounding import to_numpy
 from ..._report import Report
-from .cells import Cells
+from .cells import SinglePeriods
 from .departure import Yardstick
 from .law import Pair
 from .leg import Leg
@@ -144,9 +144,9 @@ class LongRoute:
     def _time(self, cycles: np.ndarray | int) -> np.ndarray:
         return self._start + self._period * np.asarray(cycles)
 
-    def _cells(self, first: int) -> Cells:
+    def _cells(self, first: int) -> SinglePeriods:
         skeleton = Skeleton.of(self._case, self._time(first + np.arange(2)))
-        return Cells(self._walker, skeleton, skeleton.mesh(self._period / _CELL_STEPS))
+        return SinglePeriods(self._walker, skeleton, skeleton.mesh(self._period / _CELL_STEPS))
 
     def _limit_to(self, periods: float) -> None:
         self._most_periods = periods

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._probing.rounding import to_numpy
-from .cells import Cells, Scripted
+from .cells import Scripted, SinglePeriods
 from .departure import Segments, Yardstick, finite, signs
 from .stops import taken
 
@@ -18,7 +18,7 @@ _OVERSHOOT = 0.58  # deviations by which a random walk passes a boundary (Siegmu
 class Survey(NamedTuple):
     """Some states y, each of a row of the batch after a number of cycles."""
 
-    cells: Cells
+    cells: SinglePeriods
     rows: np.ndarray
     cycles: np.ndarray
     y: Tensor

@@ -53,16 +53,15 @@ class Walker(Stepper):
 
     def __init__(self, batch: Batch, scheme: ShortScheme, has_cells: bool = False) -> None:
         super().__init__(batch.joint.model, scheme)
-        size, entries, self._kicks = batch.case.y0.shape[1], batch.entries, KICKS * bool(scheme.rows)
+        size, entries = batch.case.y0.shape[1], batch.entries
+        self.batch, self._has_cells, self._kicks = batch, has_cells, KICKS * bool(scheme.rows)
         self._chord_widths = size, entries, entries, self._kicks * size, self._kicks * entries
         self._widths = size, 1, 1, batch.parameters.shape[1], int(has_cells), size * has_cells, sum(self._chord_widths)
-        self._saved, self.repeats = 0.0, False
-        self.batch, self.width, self._has_cells = batch, sum(self._widths), has_cells
-        self.channels, self.noise_varies = (
-            self.model.user.channels * bool(scheme.rows),
-            batch.case.problem.tapes.diffusion.uses_time,
-        )
+        self.width, self.repeats = sum(self._widths), False
+        self.channels = self.model.user.channels * bool(scheme.rows)
+        self.noise_varies = batch.case.problem.tapes.diffusion.uses_time
         self.cost = StepCost.of(scheme, batch.joint.work, size, self.channels)
+        self._saved = 0.0  # microseconds, if the steps so far had been compiled
 
     def follow(self, case: Case) -> None:
         """Take the span, the clock and the signal of another stretch."""
