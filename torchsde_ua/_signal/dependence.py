@@ -95,6 +95,10 @@ class TimeDependence:
             self.carriers[op.results[0]] = op
         if op.uses != TIME:
             self._meet_the_state(op, role)
+        elif role is Role.OTHER and not has_bounds(op):  # no bounds will show a pulse between the samples
+            for value in timed_inputs(op):
+                if value.dtype.is_floating_point and value.shape.numel() <= _FEW:
+                    self._stand_in(value, "atan")
         for value in op.results:
             self.roles[value] = role
             if op.uses == TIME or role is Role.LINEAR:
