@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._trace.analyses import MIXED, path_axes
-from .._trace.graph import STATE
+from .._trace.analyses import MIXED, path_axes, smoothness
+from .._trace.graph import STATE, behind
+from .._trace.operations import JUMP, KINK, STEP, row_of
 from .closure import Hook
 from .recording import record
 from .user_sde import Function
@@ -77,16 +78,24 @@ class Switches(NamedTuple):
 
 
 def _switches(f: Function, t: Tensor, y: Tensor) -> set[tuple[int, int, int]]:
-    """Return the place, the path axis and the entries a path of each comparison that depends on one path's state."""
+    """Return the place, the path axis and the entries a path of each comparison that depends on one path's state.
+
+    There are none unless they are the only known jumps, since a step between switches cannot see another. The kink of
+    `abs` is worth locating only beside a jump.
+    """
     hook = _Comparisons()
     with torch.no_grad():
-        tape, _ = record(partial(hook.call, f), t, y, noted=hook.gaps.values())
+        tape, _ = record(partial(hook.call, f), t, y, noted=hook.noted)
     axes = path_axes(tape.ops, {tape.arguments[1]: 0}) if len(y) > 1 else dict.fromkeys(tape.noted, 0)
-    return {
-        (place, axis, gap.shape.numel() // len(y))
-        for place, gap in zip(hook.gaps, tape.noted)
+    found = {
+        outcome: (place, axis, gap.shape.numel() // len(y))
+        for place, gap, outcome in zip(hook.gaps, tape.noted[::2], tape.noted[1::2])
         if gap.uses & STATE and (axis := axes.get(gap)) is not None and axis != MIXED
     }
+    ops = behind(tape.ops, [tape.result])
+    holds_a_jump = any(op.results[0] in found and row_of(op).smoothness > KINK for op in ops)
+    leaves_a_jump = smoothness([op for op in ops if op.results[0] not in found], STATE) & {JUMP, STEP}
+    return set(found.values()) if holds_a_jump and not leaves_a_jump else set()
 
 
 class _Comparisons(Hook):
@@ -99,6 +108,7 @@ class _Comparisons(Hook):
         super().__init__()
         self._axes, self._modes, self._place = axes, modes, -1
         self.gaps: dict[int, Tensor] = {}
+        self.noted: list[Tensor] = []  # each switching function, and then the outcome of its comparison
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
@@ -124,7 +134,8 @@ class _Comparisons(Hook):
         ties = torch.where(result, _TIE, -_TIE).to(gap) if result.dtype == torch.bool else None
         self.gaps[self._place] = gap.expand(result.shape).clone() if ties is None else gap + ties
         if self._axes is None or self._modes is None:
-            return result
+            self.noted += self.gaps[self._place], result
+            return result.clone()  # the drift may go on to change it in place
         axis, count = self._axes[self._place], result.numel() // len(self._modes)
         modes, self._modes = self._modes[:, :count], self._modes[:, count:]
         modes = modes.reshape(result.movedim(axis, 0).shape).movedim(0, axis)

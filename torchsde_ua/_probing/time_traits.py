@@ -2,9 +2,10 @@
 
 import math
 
+from .._equation.roughness import may_jump
 from .._equation.tape import STATE, TIME, Tape, Tapes
 from .._trace.analyses import smoothness
-from .._trace.operations import JUMP, KINK, STEP, UNKNOWN
+from .._trace.operations import JUMP, KINK, STEP
 from .model import Model
 
 
@@ -33,8 +34,8 @@ def has_moving_kinks(model: Model) -> bool:
 
 
 def has_jumps(tapes: Tapes | None) -> bool:
-    """Whether the drift compares or rounds a value that depends on the state, or does something unknown to it."""
-    return bool(tapes and smoothness(tapes.drift.ops, STATE) & {JUMP, STEP, UNKNOWN})
+    """Whether the drift may jump as the state moves."""
+    return tapes is not None and may_jump(tapes.drift.ops)
 
 
 def work(model: Model) -> float:

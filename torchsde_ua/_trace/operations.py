@@ -65,6 +65,7 @@ class Traits(NamedTuple):
         bounds: The rule of interval arithmetic.
         axis: The rule for the axis of the paths.
         moves: Whether each entry of the result is a copy of an entry of an argument, or of a number.
+        is_root: Whether it can turn a smooth argument into a kink at its zero, as the square root of x² does.
     """
 
     formula: str | None = None
@@ -73,6 +74,7 @@ class Traits(NamedTuple):
     axis: axes.AxisRule | None = None
     period: Period | None = None
     moves: bool = False
+    is_root: bool = False
 
     @property
     def terms(self) -> list[list[str]] | None:
@@ -188,12 +190,13 @@ _ROWS = {
     "div": Traits("self", SINGULAR, Corners(real=around_zero), axes.broadcast),
     "addcdiv": Traits("self + tensor1", SINGULAR, None, axes.broadcast),
     "reciprocal pow": _elementwise(SINGULAR, Corners(real=around_zero)),
-    "sqrt rsqrt log log2 log10 hypot": _elementwise(SINGULAR, _AT_ZERO),
+    "sqrt hypot": _elementwise(SINGULAR, _AT_ZERO)._replace(is_root=True),
+    "rsqrt log log2 log10": _elementwise(SINGULAR, _AT_ZERO),
     "log1p asin acos atanh acosh erfinv": _elementwise(SINGULAR, Corners(real=at(-1, 1))),
     "tan": _elementwise(SINGULAR, Corners(real=poles_of_tan)),
     "lgamma digamma xlogy logit": _elementwise(SINGULAR, None),
-    "linalg_vector_norm": Traits(None, SINGULAR, OfMagnitudes(), axes.along),
-    "std": Traits(None, SINGULAR, None, axes.along),
+    "linalg_vector_norm": Traits(None, SINGULAR, OfMagnitudes(), axes.along, is_root=True),
+    "std": Traits(None, SINGULAR, None, axes.along, is_root=True),
     "native_layer_norm": Traits(None, SINGULAR, None, axes.normalised),
     "native_batch_norm": Traits(None, SINGULAR, None, axes.standardised),
     "native_group_norm linalg_inv_ex _linalg_solve_ex": Traits(None, SINGULAR),
