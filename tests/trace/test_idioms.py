@@ -47,6 +47,71 @@ def test_a_thin_zone_is_not_stepped_over(zone):
     assert_close(end, y0 + 0.5 + HIGH - LOW, 1e-3)
 
 
+JUMPS = {
+    "remainder": lambda x: 1 + (x - x % 9) / 9,
+    "quotient": lambda x: (1 + x / x.abs()) / 2,
+    "quotient by a norm": lambda x: (1 + x / x.norm(dim=1, keepdim=True)) / 2,
+    "beside a comparison": lambda x: (1 + (x / 9).floor()) * (x < 5),
+    "inside a comparison": lambda x: (x % 10 < 5).double(),
+}
+
+
+@pytest.mark.parametrize("jump", JUMPS)
+def test_a_jump_that_is_not_located_meets_the_tolerance(jump):
+    """The speed falls from 2 to 1/2 at a level."""
+    for level, start in (torch.tensor([0.45, 0]) + 0.4 * torch.rand(6, 2)).tolist():
+        end = end_of(lambda t, y, c=level: 2 - 1.5 * JUMPS[jump](y - c), torch.tensor([[start]]), compile=False)
+        truth = level + (1 - (level - start) / 2) / 2
+        assert_close(end, truth, 1e-3 * (truth - start))
+
+
+class Ignores(torch.autograd.Function):
+    """Gives its first argument, and sends the gradient to its second."""
+
+    @staticmethod
+    def forward(ctx, shown, hidden):
+        with torch.enable_grad():
+            return shown * 1
+
+    @staticmethod
+    def backward(ctx, seed):
+        return None, seed
+
+
+def with_other_data(y):
+    z = 2 * y
+    z.data = y.data
+    return z
+
+
+# Each function's slope in y, and the slope that autograd takes for it.
+SLOPES = {
+    "detached in place": (lambda y: y.clone().detach_(), 1, 0),
+    "made a parameter": (lambda y: torch.nn.Parameter(y, requires_grad=False), 1, 0),
+    "other data": (with_other_data, 1, 2),
+    "function of two": (lambda y: Ignores.apply(y, 3 * y), 1, 3),
+    "function of a constant": (lambda y: Ignores.apply(torch.zeros_like(y), y), 0, 1),
+}
+
+
+@pytest.mark.parametrize("method", ["ua_auto", "ua_collocation"])
+@pytest.mark.parametrize("name", SLOPES)
+def test_the_gradient_of_a_linear_drift_is_autograds(name, method):
+    (function, slope, taken), y0 = SLOPES[name], torch.ones(2, 1, requires_grad=True)
+    end = end_of(lambda t, y: -function(y) * (1 + torch.cos(16 * math.pi * t)), y0, method, compile=False)
+    assert_close(end, math.exp(-slope), 1e-3)
+    assert_close(torch.autograd.grad(end.sum(), y0)[0], math.exp(-taken), 1e-3)
+
+
+def test_pulses_from_an_operation_without_a_row():
+    """The function is exp(-x²), and there are six pulses."""
+
+    def pulses(t, y):
+        return torch.special.gammaincc(torch.tensor(1.0), (1e4 * torch.cos(20 * t)) ** 2) * (1 + 0 * y**2)
+
+    assert_close(end_of(pulses, torch.zeros(2, 1), "ua_rk2") / (6 * math.sqrt(math.pi) / 2e5), 1, 1e-3)
+
+
 def test_the_magnitude_of_a_parameter_is_no_switch():
     for size in (3, 6, 7):
         k, y0 = -torch.ones(size), torch.linspace(0, 0.4, 20)[:, None].repeat(1, size)

@@ -11,6 +11,8 @@ def degree_in_state(tape: Tape) -> float:
     """
     if not tape.pure:
         return NONLINEAR if tape.may_use(STATE) else 0
+    if tape.tracked and tape.has_own_backward:
+        return NONLINEAR
     given = {value: ZERO for value, literal in tape.literals.items() if not literal.any()} | {tape.arguments[1]: 1}
     found = degrees(tape.ops, given, tape.tracked).get(tape.result, 0)
     return found if found <= 1 else NONLINEAR

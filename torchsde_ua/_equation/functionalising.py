@@ -85,6 +85,12 @@ class GraphBuilder:
         self._aliases: dict[int, tuple[_Alias, Tensor]] = {}  # keyed by id, which stays unique while the tensor is held
         self._inputs: dict[Value, _Alias] = {}
         self._count = 0
+        self._has_tangents = private.is_forward_grad_enabled()
+
+    @property
+    def is_in_function(self) -> bool:
+        """Whether the `forward` of a custom `Function` is running. Torch turns forward mode off in it."""
+        return self._has_tangents and not private.is_forward_grad_enabled()
 
     def knows(self, tensor: Tensor) -> bool:
         return id(tensor) in self._aliases
@@ -163,7 +169,8 @@ class GraphBuilder:
         for value in reads:
             uses |= value.uses
         results = tuple([self._new(x, uses) for x in made])
-        op = Op(function, schema.name, schema.defaults, args, kwargs, reads, results, uses, torch.is_grad_enabled())
+        tracked = torch.is_grad_enabled() and not self.is_in_function
+        op = Op(function, schema.name, schema.defaults, args, kwargs, reads, results, uses, tracked)
         self.ops.append(op)
         return op
 

@@ -26,7 +26,7 @@ from .vmap import vmap
 _SHARING = {"numpy", "__array__", "__dlpack__", "data_ptr", "untyped_storage", "storage", "apply_", "map_"}
 # `torch.Tensor([t])` calls the conversions while the dispatcher's modes are off.
 _EXPORTS = _SHARING | {"tolist", "__float__", "__int__", "__index__", "__complex__"}
-_STEERING = {"register_hook", "retain_grad", "requires_grad_"}
+_STEERING = {"register_hook", "retain_grad", "requires_grad_", "detach_"}
 _FLAGS = (Tensor.requires_grad, Tensor.grad_fn, Tensor.is_leaf)
 _UNSEEN_ANYWAY = ("detach", "empty", "view", "set_")  # autograd and old constructors dispatch these by themselves
 # These constructors read the tensors in a list without dispatching an operation.
@@ -62,7 +62,7 @@ class _Recorder(DispatchMode):
         super().__init__()
         self._pins_masks, self.graph = pins_masks, GraphBuilder()
         self.side_effects: set[str] = set()
-        self.compiled = False
+        self.compiled = self.has_own_backward = False
         self.noted: tuple[Value, ...] = ()
         self.depth = 0  # how many calls from Python into torch are under way
         self._literals: dict[Value, Tensor] = {}
@@ -109,6 +109,7 @@ class _Recorder(DispatchMode):
             leaks_time=self._leaks_time,
             device=device,
             tracked=torch.is_grad_enabled(),
+            has_own_backward=self.has_own_backward,
             compiled=self.compiled,
             stores=bool(alive - captured),
         )
@@ -166,6 +167,7 @@ class _Recorder(DispatchMode):
             with self:
                 return private.run_composite(func, *args, **kwargs)
         schema = schema_of(func)
+        self.has_own_backward |= self.graph.is_in_function
         if schema.random and schema.is_active(dict(zip(schema.defaults, args)) | kwargs):
             self.side_effects.add(RANDOM)
         if not self.depth and schema.name not in _UNSEEN_ANYWAY:
@@ -212,6 +214,9 @@ class _Exits(TorchFunctionMode):
         elif name in _BUILDERS:
             for tensor in tensors_in([x for x in (*args, *kwargs.values()) if not isinstance(x, Tensor)]):
                 recorder.export(tensor)
+        elif name == "__set__" and func.__self__ is Tensor.data:  # the tensor gets other entries, by no operation
+            recorder.export(args[1])
+            recorder.side_effects.add(UNKNOWN)
         elif name in _STEERING or (name in ("__get__", "__set__") and func.__self__ in _FLAGS):
             plain = unwrapped(args[0]) is args[0]  # `torch.func` does work under vmap
             if plain and recorder.uses_of(args[0]):

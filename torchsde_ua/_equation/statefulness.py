@@ -89,7 +89,7 @@ class Baseline:
             known = {id(tensor) for tape in old for tensor in tape.captured.values()}
             with contextlib.suppress(UserCodeError):
                 for tape, _ in (record(guarded(self._user.f), t, y), record(guarded(self._user.g_prod), t, y, self._v)):
-                    live = _live(tape)
+                    live = {value for value in _live(tape) if not value.uses}  # the others are made from t or y
                     if any(value in live and id(x) not in known for value, x in tape.captured.items()):
                         return True
         return False

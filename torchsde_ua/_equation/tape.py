@@ -49,6 +49,7 @@ class Tape:
     leaks_time: bool  # whether a real number that depends on t alone reached Python: the tape then hides what t does
     device: torch.device
     tracked: bool  # whether autograd was on around the call
+    has_own_backward: bool  # whether it calls a custom `Function`, whose arguments and gradient the graph does not show
     compiled: bool  # whether it calls a function of `torch.compile`
     stores: bool  # whether any tensor that the call made outlived it, even one that depends on no argument
 
