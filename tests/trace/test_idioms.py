@@ -3,6 +3,7 @@
 import math
 import warnings
 
+import numpy as np
 import pytest
 import torch
 import torchsde
@@ -11,6 +12,7 @@ from torch.nn import functional as F
 from torchsde_ua._equation.apart import acts_across_paths
 from torchsde_ua._equation.degree import degree_in_state
 from torchsde_ua._equation.recording import record
+from torchsde_ua._equation.rerun import timing_tensors
 from torchsde_ua._equation.roughness import is_smooth_in_state, rough_tensors
 
 from ..support import Plain, assert_close
@@ -125,6 +127,17 @@ def test_noise_is_not_dropped_for_a_zero_in_its_storage():
     assert end.std() == pytest.approx(math.exp(-1) * math.expm1(0.09) ** 0.5, rel=0.06)
 
 
+def test_noise_is_not_dropped_if_numpy_fills_a_tensor_late():
+    def g(t, y):
+        array = np.zeros(1)
+        tensor = torch.from_numpy(array)
+        array += 0.3
+        return tensor * y
+
+    end = end_of(lambda t, y: -y, torch.ones(4000, 1), g=g, compile=False)
+    assert end.std() == pytest.approx(math.exp(-1) * math.expm1(0.09) ** 0.5, rel=0.06)
+
+
 @pytest.mark.parametrize("method", ["ua_collocation", "ua_rk2"])
 @pytest.mark.parametrize("zero", [0.0003, 0.3])
 def test_a_fraction_whose_argument_changes_its_sign(method, zero):
@@ -188,6 +201,16 @@ def tape_of(f):
 def test_a_coupling_shows_while_it_is_switched_off():
     assert acts_across_paths(tape_of(lambda t, y: (t > 0.9) * y.mean(0).sin() - y))
     assert not acts_across_paths(tape_of(lambda t, y: (t > 0.9) * y.mean(1, True) - y.flatten().sin().view(3, 3)))
+
+
+def test_which_tensors_shape_the_signal_if_t_is_a_column_of_the_state():
+    rate, gain = torch.ones(2, 1)
+
+    def f(t, y):
+        both = torch.cat((t.expand(3, 1), y), 1)
+        return torch.sin(rate * both[:, :1]) * (gain * both[:, 1:])
+
+    assert [id(x) for x in timing_tensors(tape_of(f))] == [id(rate)]
 
 
 def test_which_tensors_act_through_a_kink():

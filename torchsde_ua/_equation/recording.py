@@ -66,6 +66,7 @@ class _Recorder(DispatchMode):
         self.noted: tuple[Value, ...] = ()
         self.depth = 0  # how many calls from Python into torch are under way
         self._literals: dict[Value, Tensor] = {}
+        self._lent: list[tuple[Tensor, Tensor]] = []  # the literals that share numpy's memory, each with its copy
         self._escaped, self._leaks_time = 0, False
         self._branches: list[Value] = []
         self._exports: list[Value] = []
@@ -87,12 +88,14 @@ class _Recorder(DispatchMode):
             self.escape(value.uses)
         made = [(memory, weakref.ref(memory.held)) for memory in graph.memories.values()]
         captured = set(map(graph.memory_of, graph.captured.values()))
+        is_stale = any(not torch.allclose(x, copy, 0, 0, equal_nan=True) for x, copy in self._lent)
+        self._lent.clear()
         graph.release()
         alive = {memory for memory, reference in made if reference() is not None}
         effects = {
             KEEPS: any(memory.uses for memory in alive),
             WRITES: bool(written),
-            UNKNOWN: bool(self._shared) and any(op.name == "opaque" for op in graph.ops),
+            UNKNOWN: is_stale or (bool(self._shared) and any(op.name == "opaque" for op in graph.ops)),
         }
         return Tape(
             arguments=self._arguments,
@@ -157,7 +160,8 @@ class _Recorder(DispatchMode):
 
     def _as_literal(self, tensor: Tensor) -> Tensor:
         is_numpys = not tensor.untyped_storage().resizable()
-        self._literals[self.graph.declare(tensor, 0, is_foreign=is_numpys)] = tensor.clone()
+        self._literals[self.graph.declare(tensor, 0, is_foreign=is_numpys)] = copy = tensor.clone()
+        self._lent += [(tensor, copy)] * is_numpys
         return tensor
 
     def dispatch(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:

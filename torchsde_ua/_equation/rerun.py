@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._trace.graph import behind, evaluated
-from .tape import TIME, Tape
+from .tape import Tape
 
 
 def rerun(tape: Tape, *args: Tensor) -> Tensor:
@@ -14,6 +14,4 @@ def rerun(tape: Tape, *args: Tensor) -> Tensor:
 
 def timing_tensors(tape: Tape) -> list[Tensor]:
     """The closed-over tensors and the literals that the signals depend on, but for an offset that is added last."""
-    shaping = [x for op in tape.ops if op.uses == TIME and op.name not in ("add", "sub") for x in op.reads]
-    needed = {*shaping, *(x for op in behind(tape.ops, shaping) for x in op.reads)}
-    return [tensor for value, tensor in (tape.captured | tape.literals).items() if value in needed]
+    return [tensor for value, tensor in (tape.captured | tape.literals).items() if value in tape.timing]

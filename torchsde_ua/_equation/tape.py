@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._trace.graph import NOISE, STATE, TIME, Op, Value
+from .._trace.analyses import by_entries
+from .._trace.graph import NOISE, STATE, TIME, Op, Value, behind
 
 __all__ = ["NOISE", "STATE", "TIME", "Tape", "Tapes"]
 
@@ -102,6 +103,13 @@ class Tape:
         return [tensor for value, tensor in self.captured.items() if HIDDEN in self.side_effects or value in untracked]
 
     @cached_property
+    def timing(self) -> set[Value]:
+        """The values that its functions of t are computed from, but for an offset that is added last."""
+        ops, _ = by_entries(self.ops)
+        shaping = [x for op in ops if op.uses == TIME and op.name not in ("add", "sub") for x in op.reads]
+        return {*shaping, *(x for op in behind(ops, shaping) for x in op.reads)}
+
+    @cached_property
     def fingerprint(self) -> tuple[Any, ...]:
         """A key that two pure calls share only if they are the same function of their arguments and of `captured`."""
         steps = [(op.function, op.args, op.kwargs, op.tracked) for op in self.ops]
@@ -114,7 +122,7 @@ class Tape:
     def over(self, captured: Sequence[Any]) -> "Tape":
         """Return a copy of the tape with these tensors in the places of the captured ones."""
         other, placed = object.__new__(Tape), dict(zip(self.captured, captured, strict=True))
-        vars(other).update(vars(self), fingerprint=self.fingerprint, captured=placed)
+        vars(other).update(vars(self), fingerprint=self.fingerprint, timing=self.timing, captured=placed)
         return other
 
 
