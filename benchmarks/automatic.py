@@ -9,6 +9,7 @@ import torch
 import torchsde
 
 from tests.generated import Generated
+from torchsde_ua._control.setups import UNMEASURED
 from torchsde_ua._report import Report
 from torchsde_ua.problems import Duffing, HenonHeiles, Logistic
 
@@ -49,7 +50,7 @@ def cost_of_measuring(make, size):
         torchsde.sdeint(sde or make(2**-10), torch.full((1000, size), 0.7), [0, 1], method="ua_rk2", dt=1 / 32)
 
     def unmeasured(sde=None):
-        with mock.patch("torchsde_ua._engine.solve.judge_error", lambda *args: None):
+        with mock.patch("torchsde_ua._control.solve.judged", lambda *args: (UNMEASURED, {})):
             solve(sde)
 
     again = [functools.partial(run, make(2**-10)) for run in (solve, unmeasured)]

@@ -61,6 +61,13 @@ def _double_precision():
     torch.set_default_dtype(torch.float32)
 
 
+@pytest.fixture(autouse=True)
+def _empty_cache():
+    """Equal SDEs share an entry, so one test would otherwise spare the next its planning."""
+    with support.empty_cache():
+        yield
+
+
 @pytest.fixture
 def unmeasured():
     """For tests that count samples, or that compare with a formula at a step which is too long to be accurate."""

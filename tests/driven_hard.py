@@ -18,6 +18,7 @@ def strobe(sde, y0, times=(0, 0.3125, 0.77, 1), dt=1 / 8, **named):
     return torchsde.sdeint(sde, y0, ts, method="ua_stroboscopic", dt=dt, **named)
 
 
+@unmeasured()
 def with_exact_squares(solve, paths, channels):
     """Runs `solve(bm)` on paths over which the mean of any quadratic in the Brownian motion is exact.
 
@@ -116,12 +117,14 @@ def _cubature(dimensions):
 def _solve_with_cubature(sde, support, points, project, h, end):
     """The batch is a law: each point of a support, with each point of a cubature for the noise. Before every kick,
     `project` gives a new support with the same expectations. The solver's own formula does all the rest."""
+    from torchsde_ua._methods.step import Noise
     from torchsde_ua._methods.stroboscopic import scheme as stroboscopic
-    from torchsde_ua._planning.step import Noise
 
     true_noise = stroboscopic.platen_noise
 
     def noise(equation, step, drawn, y):
+        if len(y) != len(support) * len(points):  # a trial of planning
+            return true_noise(equation, step, drawn, y)
         new = project(y)
         normals = points.repeat(len(new), 1).unflatten(1, (-1, equation.channels)).transpose(0, 1)
         pieces, new = normals * (step.h / len(normals)).sqrt(), new.repeat_interleave(len(points), 0)

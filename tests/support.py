@@ -1,5 +1,6 @@
 """Small SDEs and Brownian objects for the tests."""
 
+import contextlib
 import math
 from unittest import mock
 
@@ -10,6 +11,7 @@ import torchsde
 from scipy.integrate import solve_ivp
 
 import torchsde_ua
+from torchsde_ua._report import Estimate
 
 METHODS = ["ua_integral", "ua_micromacro", "ua_milstein", "ua_rk2"]
 NOISES = ["additive", "scalar", "diagonal", "general"]
@@ -101,9 +103,17 @@ def assert_close(actual, expected, tolerance):
     assert gap <= tolerance, f"off by {gap:.3g}"
 
 
+@contextlib.contextmanager
 def unmeasured():
-    """A context in which solves do not measure their error, for tests of the steps or of planning alone."""
-    return mock.patch("torchsde_ua._engine.solve.judge_error")
+    """A context in which a fixed `dt` is not measured, for tests of the steps or of planning alone."""
+    unknown = Estimate(0.0, np.zeros(1), np.zeros(1), np.ones(1), False)
+    with mock.patch("torchsde_ua._control.solve.judged", return_value=(unknown, {})) as judge, empty_cache():
+        yield judge
+
+
+def empty_cache():
+    """A context in which no earlier solve is remembered. Its own solves are forgotten afterwards."""
+    return mock.patch("torchsde_ua._control.memory._entries", [])
 
 
 def one_warning(match, solve):

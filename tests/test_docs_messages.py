@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 def test_every_topic_has_a_row():
     page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
     cells = re.findall(r"^\| (`.*?) \|", page.split("\n## Warnings\n")[1].split("\n## ")[0], re.M)
+    cells += re.findall(r"^The topics (.*) are reserved", page, re.M)
     assert sorted(re.findall(r"`(.*?)`", " ".join(cells))) == sorted(TOPICS)
 
 

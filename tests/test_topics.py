@@ -35,16 +35,14 @@ def mean_at_a_barrier():
     return torchsde_ua.expectation(sde, torch.zeros(1), [0, 1], atol=0.2)
 
 
-LOOSE = {"adaptive": True, "rtol": 1e-2, "atol": 1e-2}
 CAUSES = {
-    "adaptive": lambda: solve(Driven("general"), "ua_integral", **LOOSE),
     "adjoint": lambda: (
         torchsde.sdeint_adjoint(Driven("additive"), start(), [0, 1], method="ua_rk2", adjoint_method="euler", dt=1 / 8)
         .sum()
         .backward()
     ),
     "amplitude": lambda: solve(Plain(lambda t, y: -(y**3) + 800 * TAU * torch.cos(1000 * TAU * t)), dt=1 / 32),
-    "compile": lambda: solve(Driven("additive"), options={"compile": True}, **LOOSE),
+    "compile": lambda: solve(Plain(lambda t, y: -y * (1 if y.sum() > 0 else 2)), options={"compile": True}),
     "dt_min": lambda: solve(Driven("additive"), adaptive=True, rtol=0, atol=1e-12, dt_min=0.05),
     "finite": lambda: solve(Plain(lambda t, y: -1 - y.sqrt())),
     "harmonics": lambda: solve(two_harmonics(), options={"harmonics": 1}),
@@ -96,4 +94,6 @@ def test_the_source_uses_no_other_word():
             match node:
                 case ast.Call(func=ast.Attribute(attr="add"), args=[topic, *_]) if "report" in ast.unparse(node.func):
                     used |= words_of(topic, tree)
+                case ast.FunctionDef(name="_cause"):
+                    used |= {x.value.elts[0].value for x in ast.walk(node) if isinstance(x, ast.Return)}
     assert {word for words in CAUSES for word in words.split()} <= used <= TOPICS

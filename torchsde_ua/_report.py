@@ -30,6 +30,7 @@ class Estimate:
     sizes: np.ndarray  # the range of each component
     is_chaotic: bool  # if so, the error is that of the statistics and not of single paths
     gradient: float = math.nan  # the error of the gradient relative to its norm, if that was measured
+    hidden: float = 0.0  # the part of the error that halving a fixed `dt` would not show
 
 
 class Report:
@@ -38,7 +39,7 @@ class Report:
     def __init__(self, wants: str | None = None) -> None:
         self.messages: dict[str, str] = {}
         listener = _listener.get()
-        # What a listener asks of the measurement beyond warnings: a close "error", or its "hidden" part.
+        # What a listener asks of the measurement, if not warnings: a close "error", its "hidden" part, or "nothing".
         self.wants: str | None = wants or (listener.wants if listener else None)
         # Of the last solve: its `Account`, the `Estimate` of its error, and the part that halving the step hides.
         self.account: Any = None

@@ -122,6 +122,7 @@ def test_expectation_returns_what_it_has_at_max_seconds():
     assert not result.converged and abs(result.mean[-1] - exact) < result.error[-1] < 0.1
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
 def test_paths_that_hop_between_wells_spread_at_the_right_rate(sde_type):
     """By the formula of Lifson and Jackson. Sampling hides the weak error here, since g oscillates."""
@@ -134,6 +135,7 @@ def test_paths_that_hop_between_wells_spread_at_the_right_rate(sde_type):
     assert ends.std() == pytest.approx(300**0.5 / np.i0(2), rel=0.05)
 
 
+@pytest.mark.study
 def test_a_wide_state_with_its_own_noise_in_each_component():
     sde = Plain(lambda t, y: (torch.cos(1000 * t) - 1) * y, lambda t, y: 0.1 * y)
     logs = solve(sde, torch.ones(2, 4000))[-1].log()

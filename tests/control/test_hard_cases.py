@@ -85,6 +85,7 @@ def test_a_coupling_that_is_switched_on_late():
     assert_close(end, 1 + (y0 - 1) / math.e, 2e-3)
 
 
+@pytest.mark.study
 @settings(max_examples=12)
 @given(st.integers(1, 40), st.integers(1, 8), st.sampled_from([1, 2, 3, 4]))
 def test_outputs_that_resonate_with_the_noise(cycles, outputs, power):
@@ -111,6 +112,7 @@ def test_the_spread_of_a_martingale_at_every_output(name):
     assert of_laws(np.full((4, 1), start), variance(ts)[:, None])(ys.numpy()) < 1e-3
 
 
+@pytest.mark.study
 def test_shear_dispersion_under_a_tide():
     """x' = cos(w t) cos z, where z diffuses. The velocity has the covariance cos(w s) cos(w t) exp(-|t - s| D) / 2."""
     w, diffusivity, end, paths = 10.0, 7.0, 12.0, 40_000
@@ -278,6 +280,7 @@ def test_a_solution_that_all_but_vanishes_and_grows_again(has_a_clock):
     assert_close(solve(sde, torch.tensor([[1.0, 0]]), [0, 20])[-1, 0, 0], 1, 1e-3)
 
 
+@pytest.mark.study
 @given(st.floats(0.4, 0.9))
 def test_a_python_branch_on_the_state(level):
     ts = np.linspace(0, 1, 5)

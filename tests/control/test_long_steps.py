@@ -41,6 +41,7 @@ def test_a_linear_drift_with_a_frequency_for_each_path():
     assert len(found.mesh) < 200
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("ripple", [0.2, 1.0])
 def test_the_error_of_averaging_is_seen(ripple, dtype):
@@ -54,6 +55,7 @@ def test_the_error_of_averaging_is_seen(ripple, dtype):
     assert len(found.mesh) < 200 or dtype == torch.float32  # a leap multiplies the rounding of the drive
 
 
+@pytest.mark.study
 def test_noise_that_follows_a_strong_ripple():
     """The drift is exact in any long step, but the variance is that of cos y along the ripple."""
     w, sigma = TAU * 2**20, 0.05
@@ -81,6 +83,7 @@ def test_few_cycles_take_short_steps():
     assert explained(Plain(lambda t, y: torch.cos(100 * t) - y**3), torch.ones(9, 1)).rows["method"].startswith("short")
 
 
+@pytest.mark.study
 def test_long_steps_that_stall_are_returned_with_a_warning_if_no_others_can_serve():
     w, y0 = TAU * 2**22, torch.full((2, 1), 0.5, dtype=torch.float32)
     found = torchsde_ua.explain(Plain(lambda t, y: y - y**3 + w * torch.cos(w * t)), y0, [0, 2])

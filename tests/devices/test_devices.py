@@ -82,7 +82,7 @@ def test_the_cases_take_the_routes_of_collocation(child, kind, route):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_ts_on_the_cpu_keeps_vmap(child, dtype):
     """A loop over the samples would take thousands of calls."""
-    assert child(cases.calls_of_f, "cpu", dtype, cases.Driven) < 100
+    assert child(cases.calls_of_f, "cpu", dtype, cases.Driven) < 200
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ def run(sde, method, compiled, solve=torchsde.sdeint, **options):
     return torch.cat([x.flatten() for x in (ys, *torch.autograd.grad(ys.square().sum(), list(sde.parameters())))])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["ua_rk2"])  # a C++ compiler takes half a minute for each
 def test_equals_eager_and_never_recompiles(method, monkeypatch):
     if method in ("ua_integral", "ua_milstein"):  # the other two cover their operations, and code generation is slow
@@ -89,7 +90,7 @@ def test_inference_mode(method):
 
 
 @pytest.mark.usefixtures("traced_only")
-@pytest.mark.parametrize("cause", ["python", "compiler", "adaptive"])
+@pytest.mark.parametrize("cause", ["python", "compiler"])
 def test_falls_back_with_a_warning(method, cause, monkeypatch):
     def no_compiler(*args, **named):
         raise RuntimeError("no C++ compiler")
@@ -98,7 +99,7 @@ def test_falls_back_with_a_warning(method, cause, monkeypatch):
         monkeypatch.setattr(torch, "compile", no_compiler)
     cos = math.cos if cause == "python" else torch.cos
     sde = Plain(lambda t, y: 0 * y + cos(100 * t), lambda t, y: 0 * y[..., None], "additive")
-    named = {"dt": 0.25, "adaptive": cause == "adaptive", "options": {"compile": True}}
+    named = {"dt": 0.25, "options": {"compile": True}}
     ys, _ = one_warning("eagerly", lambda: torchsde.sdeint(sde, start(), [0, 1], method=method, **named))
     assert_close(ys[-1], start() + math.sin(100) / 100, 1e-9)
 

@@ -55,6 +55,7 @@ def test_euler_cannot_solve_it():
     assert np.abs(noise_free.gaussian_moments(sde, "euler", y0, 1, [0, 1], 1 / 32)[0] - mean).max() > 1
 
 
+@pytest.mark.study
 def test_rk2_keeps_order_two_on_henon_heiles():
     def forces(q1, q2, p2):
         return [0 * q1, p2, -2 * q1 * q2, q2**2 - q2 - q1**2]
@@ -218,6 +219,7 @@ def test_wrong_remainder():
         torchsde.sdeint(sde, torch.ones(1, 2), [0, 1], method="ua_rk2", dt=0.1)
 
 
+@pytest.mark.study
 def test_logqp_needs_float64_when_the_matrix_is_large(method):
     def log_ratio(dtype):
         linear = 1e4 * J.to(dtype)

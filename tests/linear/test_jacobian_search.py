@@ -39,9 +39,10 @@ def test_cubic_spring(method, dtype, w):
 
 def test_a_zero_matrix_switches_the_search_off():
     sde = Plain(spring(5000), fast_linear=torch.zeros(2))
-    one_warning("too long for", lambda: solve(sde, torch.ones(1, 2)))
+    one_warning("[Ll]ower `dt`", lambda: solve(sde, torch.ones(1, 2)))
 
 
+@pytest.mark.study
 @settings(max_examples=15)
 @given(units=st.tuples(*[st.floats(-6, 6)] * 2), shifts=st.tuples(*[st.sampled_from([0.0, 1.0, -300.0])] * 2))
 def test_units_and_offsets_do_not_matter(units, shifts):

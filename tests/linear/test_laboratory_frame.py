@@ -145,6 +145,7 @@ def test_two_modes_at_an_irrational_ratio(method, w, declared):
     assert two_modes_error(method, 1 / 32, w, declared) < (1e-4 if method == "ua_rk2" else 0.02)
 
 
+@pytest.mark.study
 def test_the_cost_does_not_depend_on_the_frequencies():
     def calls(w):
         sde, count = two_modes(w), [0]

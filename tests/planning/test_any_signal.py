@@ -76,6 +76,7 @@ def test_two_tones(method):
     assert_close(ys[-1], math.e, 1e-3 if method == "ua_rk2" else 0.1)
 
 
+@pytest.mark.study
 @settings(max_examples=25)
 @given(
     method=st.sampled_from(METHODS),
@@ -127,6 +128,7 @@ def test_few_samples_a_step(name):
     assert 16 <= counted.stepping <= 16 * 8
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("library", ["numpy", "scipy"])
 def test_records_outside_torch(library):
     knots = (

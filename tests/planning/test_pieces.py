@@ -36,6 +36,7 @@ def test_a_carrier_that_is_assigned_under_a_mask(shape):
     assert_close(torchsde.sdeint(Plain(f), torch.zeros(2, 1), [0, 1], method="ua_rk2", dt=1 / 16)[-1], 0.6, 1e-6)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("rate", [5e3, 1e6])
 def test_a_burst_of_a_strong_drive_takes_few_calls(rate):
     w, start, end, calls = TAU * rate, 0.30003, 0.37011, []
@@ -49,7 +50,7 @@ def test_a_burst_of_a_strong_drive_takes_few_calls(rate):
     assert 16 < len(calls) < 100_000
 
 
-@pytest.mark.parametrize("turns", [0.25, 1, 5])
+@pytest.mark.parametrize("turns", [0.25, 1, pytest.param(5, marks=pytest.mark.study)])
 def test_a_resonant_burst_turns_the_state_by_its_area(turns):
     """The rotations at all times commute, so the angle is the integral of the rate."""
 

@@ -24,6 +24,7 @@ def forced(wave):
     return lambda t, y: 0 * y + wave(t)
 
 
+@pytest.mark.study
 @given(
     method=st.sampled_from(METHODS),
     cycles=st.one_of(st.floats(-2, 5).map(lambda e: 10**e), st.sampled_from([0.5, 1, 2, 2.5, 3])),
@@ -338,6 +339,7 @@ def test_oscillation_too_strong_for_the_theory(method, cycles, bystander):
     one_warning("too strong", lambda: solve(kapitza, method, cycles / 32, y0=torch.tensor([[0.3, 0.0, bystander]])))
 
 
+@pytest.mark.study
 def test_micromacro_near_a_resonance():
     def f(t, y):  # the error grows and dies away with the beat between step and period
         return (4 * torch.cos(TAU * 20.1 * t) - 1) * y + 1

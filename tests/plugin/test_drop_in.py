@@ -115,15 +115,11 @@ def test_adaptive_error_follows_the_tolerance(method, period, tolerance):
     assert_close(ys[-1], exact, tolerance ** (order / (order + 1)))
 
 
-@pytest.mark.parametrize(("method", "noise"), CASES)
-def test_adaptive_warns_below_strong_order_one(method, noise):
-    def run():
-        return solve(Driven(noise), method, adaptive=True, rtol=1e-2, atol=1e-2)
-
-    if noise == "general" or (noise != "additive" and method in ("ua_integral", "ua_micromacro")):
-        one_warning("not guaranteed to converge", run)
-    else:
-        assert run().isfinite().all()
+def test_adaptive_steps_keep_the_ito_mean(method):
+    """Steps that followed each path's own noise would bias a method of strong order 1/2."""
+    sde, paths = Plain(lambda t, y: 0 * y, lambda t, y: 0.8 * y), 20_000
+    end = torchsde.sdeint(sde, torch.ones(paths, 1), [0, 1], method=method, adaptive=True, rtol=1e-2, atol=1e-2)[-1]
+    assert_close(end.mean(), 1, 4 * math.sqrt(math.expm1(0.64) / paths))
 
 
 def test_adaptive_reports_the_minimum_step(method):
@@ -198,6 +194,7 @@ def test_public_vmap_serves_if_torch_moves_its_primitives(method, monkeypatch):
 @pytest.mark.parametrize(
     ("method", "calls"), [("ua_integral", 1), ("ua_milstein", 1), ("ua_micromacro", 3), ("ua_rk2", 3)]
 )
+@pytest.mark.usefixtures("unmeasured")
 def test_one_call_a_stage(method, calls):
     counts = []
     for steps in (4, 8, 16):  # the first solve of this code records it once more
@@ -212,6 +209,7 @@ def test_one_call_a_stage(method, calls):
     ("method", "calls"), [("ua_integral", 1), ("ua_milstein", 1), ("ua_micromacro", 2), ("ua_rk2", 1)]
 )
 @pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
+@pytest.mark.usefixtures("unmeasured")
 def test_a_g_that_ignores_the_state_is_called_as_additive_noise_is(method, calls, sde_type):
     """The second call of `ua_micromacro` gives the columns of g, for its Itô term."""
 

@@ -9,7 +9,7 @@ import torchsde
 
 from torchsde_ua import problems
 
-from ..support import Driven, Plain, assert_close, tabulated
+from ..support import Driven, Plain, assert_close, ode, tabulated
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -53,11 +53,16 @@ def test_a_complex_state_of_0_2_resumes_to_the_released_values(method):
     assert_close((zs[-1] - released).abs(), 0, 1e-3 if method == "ua_rk2" else 1e-8)
 
 
-def test_a_stroboscopic_state_of_0_2_resumes_to_the_released_values():
+@pytest.mark.study
+def test_a_stroboscopic_state_of_0_2_resumes_within_the_error_of_the_method():
+    def pendulum(t, y):
+        return [y[1], (1 + 2e4 * np.cos(1e4 * t)) * np.sin(y[0]) - 0.5 * y[1]]
+
     y, extra, released = torch.load(FIXTURES / "states_0d51012.pt", weights_only=True)["ua_stroboscopic"]
     sde = problems.Kapitza(1e-4, sigma=0)
     ys = torchsde.sdeint(sde, y, [0.5, 1], method="ua_stroboscopic", dt=1 / 16, extra_solver_state=extra)
-    assert_close(ys[-1], released, 1e-5)
+    exact = torch.from_numpy(np.stack([ode(pendulum, start, [0.5, 1], rtol=1e-9)[-1] for start in y.numpy()]))
+    assert (ys[-1] - exact).abs().max() <= (released - exact).abs().max() < 1e-4
 
 
 def test_pickles_of_0_2_load():

@@ -14,7 +14,7 @@ import torchsde
 
 import torchsde_ua
 from torchsde_ua._engine import back_ends
-from torchsde_ua._engine.eager import with_defect
+from torchsde_ua._engine.eager import with_record
 from torchsde_ua._engine.native import machine
 from torchsde_ua._equation import private, tables
 from torchsde_ua.problems import Logistic
@@ -94,7 +94,7 @@ def numba_fault(request, monkeypatch):
 
 
 def test_compile_says_what_is_wrong_with_numba(numba_fault, monkeypatch):
-    monkeypatch.setattr(back_ends, "compiled_kernel", lambda plan, closure: with_defect(plan.method))  # saves time
+    monkeypatch.setattr(back_ends, "compiled_kernel", lambda plan, closure: with_record(plan.method))  # saves time
     ys, _ = one_warning(f"{numba_fault}.*pip install", lambda: solve(Driven(), compile=True))
     assert_close(ys, solve(Driven()), 1e-12)
 

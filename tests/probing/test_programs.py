@@ -23,6 +23,7 @@ QUICK = {"wave": ["sine", "squared"], "declared": [True]}
 SIMPLE = {name: [value] for name, value in SIMPLEST.items()}
 
 
+@pytest.mark.study
 @settings(max_examples=10)
 @given(drawn(sine=["torch", "complex"], route=["default", "checkpoint", "adjoint"], amplitude=[2.0, "strong"], **QUICK))
 def test_no_program_is_wrong_in_silence(p):

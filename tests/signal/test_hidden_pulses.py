@@ -73,6 +73,7 @@ def test_each_method_finds_a_box_written_with_floor(method):
     assert_close(area(lambda t: (torch.floor(t * 1e6) == 618_033) * 1e6, method), 1, 1e-4)
 
 
+@pytest.mark.study
 @settings(max_examples=25)
 @given(
     shape=st.sampled_from(list(SHAPES)),
@@ -233,6 +234,7 @@ def test_the_stroboscopic_method_meets_a_lone_pulse(shape, width, drive):
     assert_close(area(wave, "ua_stroboscopic"), 1, 1e-3)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("train", "duty"), [("remainder", 1e-4), ("floor", 2e-3), ("bells", 1e-4)])
 def test_the_stroboscopic_method_meets_a_narrow_train(train, duty):
     """Each pulse adds 1 / rate, which then decays; the first comes at 0.3 cycles, or 0.8 for the bells."""

@@ -43,6 +43,7 @@ def leaky(wave):
     return lambda t, y: wave(t) - 2 * y
 
 
+@pytest.mark.study
 @settings(max_examples=30)
 @given(
     method=st.sampled_from(METHODS),
@@ -82,6 +83,7 @@ def test_other_ways_to_write_one(wave, dtype):
     assert_close(solve(leaky(wave), y0=ZERO.to(dtype))[-1], (1 - math.exp(-2)) / 2, 4e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("rate", "duty"), [(128, 0.02), (130, 0.01)])
 def test_where_vmap_cannot_look(rate, duty):
     ys = solve(leaky(lambda t: ((float(t) * rate - 0.3) % 1 < duty) / duty))
@@ -106,6 +108,7 @@ def test_two_spikes_in_each_period():
     assert_close(solve(leaky(wave))[-1], (leaked(5, 2e-5, 0.4 - 1e-5) + leaked(5, 2e-5, 0.6 - 1e-5)) / 2, 3e-4)
 
 
+@pytest.mark.study
 def test_spikes_at_listed_times_and_in_a_table():
     times, table = 0.01 + 0.98 * torch.rand(30), (torch.rand(100_001) < 0.01).double()
     listed = solve(lambda t, y: 0 * y + torch.exp(-(((t - times) / 1e-5) ** 2)).sum() / (1e-5 * math.pi**0.5))
@@ -191,10 +194,11 @@ def test_a_coarse_t_is_reported():
 
 def test_the_stroboscopic_method_says_when_it_cannot_see_them():
     first, second = train(5e4, 1e-4), train(5e4 * 2**0.5, 1e-4)
-    with pytest.warns(torchsde_ua.AccuracyWarning, match="may pass over"):
+    with pytest.raises(ValueError, match="too fast in t"):
         solve(leaky(lambda t: first(t) + second(t)), "ua_stroboscopic")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("rate", "duty"), [(200, 0.05), (1000, 0.01)])
 def test_strong_kicks_are_reported_and_the_remedy_is_right(rate, duty):
     up, down = train(rate, duty, 0.2), train(rate, duty, 0.7)

@@ -106,6 +106,7 @@ def test_cost_grows_with_the_logarithm_of_the_frequency():
     assert sdes[1].calls < 3.5 * sdes[0].calls
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["ua_micromacro", "ua_rk2"])
 def test_finding_it_again_is_cheap_and_notices_a_change(method):
     sde = Counting(5000.0)

@@ -1,11 +1,17 @@
-"""The controller of `ua_auto`. In the order of their work:
+"""The controller. `solve` is the way in, for every method.
 
-- `case` reads the SDE and its signal, and `schemes` says which short steps suit it.
-- `pilot` solves a few paths. `mesh` and `shaping` lay its steps, by the signal and by their embedded error.
+- `setups` settles the steps, afresh or from `memory`, the one cache. `case` holds what was read from the SDE.
+- `running` takes all paths along them. `marching` does that for long steps, and refines a plan by its defects.
 - `twins` measures an error by solving twice, with `goal` for its scale and `chaos` for its meaning.
-- `short` refines the short steps until that error meets the tolerance, and `gradient` until the gradient does.
-- `long` tries long steps where `cost` finds short ones dear. `long_pilot` solves them twice, and `windows` checks
-  them against short ones.
-- `choosing` decides between the two and makes a `choice`, which `memory` keeps.
-- `running` takes all paths along the chosen route, and `verdict` says what fell short. `solve` puts it all together.
+
+For `ua_auto`, `choosing` makes a `choice`:
+
+- `short` refines short steps until the `pilot` meets the tolerance, and `gradient` until its gradient does. `schemes`
+  says which suit the SDE, and `mesh` and `shaping` lay them.
+- `long` tries long steps where `cost` finds short ones dear. `long_pilot` solves them twice within the budget of
+  `long_cost`, and `windows` checks them against short ones.
+- `shortcomings` says what fell short.
+
+For a named method, `adaptive` shapes the mesh if that is asked for. `fixed` solves a few paths twice, `advice` words
+the warning, and `remarks` adds those that need no twin.
 """

@@ -9,17 +9,13 @@ from torch import Tensor
 
 from .._engine.request import Request
 from .._equation.ambient import transformed
-from .._equation.degree import degree_in_state
 from .._equation.isolation import undisturbed
 from .._equation.tape import TIME
-from .._methods.collocation.planner import signal_and_clock
-from .._planning.plan import Stepping
-from .._planning.planner import refusing
 from .._planning.problem import Problem, wrap_equation
+from .._planning.scanning import refusing, scan
 from .._probing.model import Model
 from .._probing.rounding import to_numpy
 from .._report import Report
-from .._rules.mesh import Mesh
 from .._rules.times import as_double
 from .._signal.signal import Signal
 from .cost import Work
@@ -38,7 +34,7 @@ _CHEAP_ENTRIES, _KEPT_ENTRIES = 2**16, 2**22  # that a call of f computes on tho
 
 @dataclass(frozen=True)
 class Case:
-    """The model has no frame: its functions are the user's own."""
+    """As `read` gives it, the model has no frame. Once long steps are planned, it is that of their plan."""
 
     request: Request
     problem: Problem
@@ -53,7 +49,7 @@ class Case:
         return cls(request, problem, model, signal, is_training(problem), transformed())
 
     @classmethod
-    def read(cls, request: Request, problem: Problem, report: Report, scans: bool = True) -> "Case":
+    def read(cls, request: Request, problem: Problem, report: Report, scans: bool = True, known: float = 0.0) -> "Case":
         """Without `scans`, the signal is taken to be slow. Raises `ValueError` if it is too fast to be read."""
         span, settings = request.span, replace(problem.settings, fast_linear=None)
         tapes = [tape for tape in problem.tapes if tape and not tape.leaks_time]
@@ -68,9 +64,8 @@ class Case:
         _ = problem.declared  # it is validated, though only long steps use it
         model, signal = wrap_equation(problem._replace(settings=settings), h, report)[0], Signal.constant(span)
         if scans:
-            stepping = Stepping(Mesh(span, h, span.start, request.precision), request.times, request.carried, False)
             with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
-                signal, model = signal_and_clock(model, settings, stepping, report)
+                signal, model = scan(model, settings, h, known or request.carried.period, report)
         return cls.of(request, problem, model, signal)
 
     @cached_property
@@ -116,26 +111,30 @@ class Case:
         """That of a call of f, and of g."""
         return Work.of(self.problem.tapes.drift), Work.of(self.problem.tapes.diffusion)
 
-    @cached_property
+    @property
     def noise_degree(self) -> float:
-        """The degree of g as a polynomial in y: negative if g is 0, and infinite unless it is known to be below 2."""
-        degree = degree_in_state(self.problem.tapes.diffusion)
-        return min(degree, 0) if self.request.user.noise_type == "additive" else degree
+        return self.model.noise_degree
 
     @property
     def is_noisy(self) -> bool:
         return self.noise_degree >= 0
 
-    @cached_property
-    def loudness(self) -> float:
-        """The size of g at y0, at both ends of the span. The weak error grows with it."""
-        if not self.is_noisy:
-            return 0.0
-        equation, ones = self.model.equation.tolerant, self.y0.new_ones(len(self.y0), self.request.user.channels)
-        with undisturbed(self.request.user.owner, self.y0.device):
-            times = equation.clock(as_double(self.request.span.places(np.array([0.01, 0.99]))))
-            values = torch.stack([equation.plain("g_prod")(t, self.y0, ones) for t in times])
-        return float(values.nan_to_num(0, 0, 0).abs().mean())
+    def strength(self, with_drift: bool) -> np.ndarray:
+        """The squared sizes of g and of f near y0. The errors in law and of averaging grow with those."""
+        equation, span, found = self.model.equation.tolerant, self.request.span, np.zeros(2)
+        y = self.y0[:: -(-len(self.y0) // _FEWEST)] if self.model.separable else self.y0
+        with undisturbed(self.request.user.owner, y.device):
+            if self.is_noisy:
+                times, ones = (
+                    equation.clock(as_double(span.places(np.array([0.01, 0.99])))),
+                    y.new_ones(len(y), equation.channels),
+                )
+                found[0] = (
+                    torch.stack([equation.plain("g_prod")(t, y, ones) for t in times]).nan_to_num(0, 0, 0).abs().mean()
+                )
+            if with_drift and self.signal.parts:
+                found[1] = equation.drift(span.scattered_times(4), y).nan_to_num(0, 0, 0).abs().amax(0).mean()
+        return found**2
 
     @cached_property
     def has_unlike_paths(self) -> bool:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,26 +12,35 @@ from .._engine.short.noise import Seeded
 from .._engine.short.stepper import Stepper
 from .._probing.rounding import to_numpy
 
-_CHAOS = math.log(1e10)  # the growth that leaves float64 too few digits for an error of 1e-3 over many steps
+CHAOS = math.log(1e10)  # the growth that leaves float64 too few digits for an error of 1e-3 over many steps
 _HORIZON = math.log(1e3)  # that up to which a chaotic path is still followed
 
 
-def followed(stepper: Stepper, points: np.ndarray, y0: Tensor, marks: np.ndarray) -> np.ndarray:
-    """Return whether each path is to be judged at each of these mesh points: (marks, paths).
+def growths(
+    advance: Callable[[Tensor, int, int], Tensor], y: Tensor, marks: np.ndarray, precision: float
+) -> np.ndarray:
+    """Return the logarithm of the growth up to each of these mesh points: (marks, paths).
 
     The displacement is measured against the largest value that each component has had so far. A solution that merely
     grows, or shrinks and grows again, is thus not chaotic.
     """
-    equation, size = stepper.model.equation.tolerant, torch.finfo(y0.dtype).eps ** 0.6
-    y = y0.to(stepper.dtype)
-    scale, growths = y.abs(), [np.zeros(len(y))]
+    size, scale, found = precision**0.6, y.abs(), [np.zeros(len(y))]
     displacement = size * scale * torch.from_numpy(np.random.default_rng(0).choice((-1.0, 1.0), y.shape)).to(y)
     for first, last in itertools.pairwise([0, *marks.tolist()]):
-        y, near = (stepper.run(equation, points, Seeded(0), x, first, [last]).states[0] for x in (y, y + displacement))
+        y, near = (advance(x, first, last) for x in (y, y + displacement))
         scale = torch.maximum(scale, y.abs())
         unit = torch.maximum(scale, size**0.5 * scale.amax(1, keepdim=True))  # a smaller component may be rounding
         factor = ((near - y) / unit).nan_to_num(0, 0, 0).abs().amax(1, keepdim=True) / size
         displacement = torch.where(factor > 0, (near - y) / factor, size * scale)
-        growths.append(growths[-1] + np.nan_to_num(to_numpy(factor[:, 0].log()), neginf=0))
-    reached = np.maximum.accumulate(growths[1:])
-    return (reached[-1] < _CHAOS) | (reached < _HORIZON)
+        found.append(found[-1] + np.nan_to_num(to_numpy(factor[:, 0].log()), neginf=0))
+    return np.array(found[1:])
+
+
+def followed(stepper: Stepper, points: np.ndarray, y0: Tensor, marks: np.ndarray) -> np.ndarray:
+    """Return whether each path of short steps is to be judged at each of these mesh points: (marks, paths)."""
+
+    def advance(y: Tensor, first: int, last: int) -> Tensor:
+        return stepper.run(stepper.model.equation.tolerant, points, Seeded(0), y, first, [last]).states[0]
+
+    reached = np.maximum.accumulate(growths(advance, y0.to(stepper.dtype), marks, torch.finfo(y0.dtype).eps))
+    return (reached[-1] < CHAOS) | (reached < _HORIZON)

@@ -31,7 +31,7 @@ class Long(NamedTuple):
 
     def applied_to(self, request: Request) -> Request:
         settings = replace(request.settings, order=self.order, tolerance=self.tolerance)
-        return replace(request, method=self.method, dt=self.dt, settings=settings, controller=None)
+        return replace(request, method=self.method, dt=self.dt, settings=settings, adaptive=None)
 
 
 class Choice(NamedTuple):
@@ -40,3 +40,4 @@ class Choice(NamedTuple):
     limit: str = ""  # what kept the error from falling further, as a sentence
     lost_at: float | None = None  # the time at which a path of the pilot stopped being finite
     worst: float = 0.0  # the largest defect of a short step of the pilot, as a share of the range
+    warning: tuple[tuple[str, str], ...] = ()  # the topic and the text that the error of a fixed `dt` calls for

@@ -8,21 +8,19 @@ from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._methods.short.runge_kutta import HEUN
 from .._methods.short.scheme import ShortScheme
-from .._planning.planner import refusing
+from .._planning.scanning import refusing
 from .._report import Estimate
 from .._rules.mesh import MAX_STEPS
 from .case import Case
 from .choice import Choice, Short
 from .long import LongSearch
 from .mesh import Skeleton
-from .pilot import PATIENCE
 from .short import ShortSearch
 
 _PLANNING = 1e6  # microseconds that the planners of long steps take in a try
 _LONG_STEPS, _LONG_SAMPLES = 16, 16  # of a usual solve by long steps, and the short ones whose samples each takes
 _SHARE = 0.5  # of the cost of short steps, that a try of long ones may spend
 _MOST_BUDGET = 3e9  # microseconds
-_PREFERRED = 64  # short steps for the signal, from which a caller that prefers long ones gets a try
 _AGAIN = 8  # the factor by which the forecast must have grown for another try
 
 
@@ -41,8 +39,6 @@ def choose(case: Case) -> Choice:
                 choice: Choice = finished.value
                 return choice
             budget = _MOST_BUDGET if steps > MAX_STEPS else min(_SHARE * short.pilot.cost(steps), _MOST_BUDGET)
-            if case.request.prefers_long_steps and case.signal_steps > _PREFERRED:
-                budget = max(budget, PATIENCE)
             usual = _PLANNING + short.pilot.cost(max(len(case.request.times), _LONG_STEPS), _LONG_SAMPLES)
             if budget > max(usual, _AGAIN * tried):
                 long = LongSearch(case, steps, budget)

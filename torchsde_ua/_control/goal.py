@@ -48,11 +48,11 @@ class Goal(NamedTuple):
 
     @classmethod
     def of(cls, request: Request) -> "Goal":
-        given, controller, dtype = request.settings.tolerance, request.controller, torch.finfo(request.state[0].dtype)
+        given, adaptive, dtype = request.settings.tolerance, request.adaptive, torch.finfo(request.state[0].dtype)
         tolerance, padding = given or DEFAULT_TOLERANCE, 0.0
-        if controller and not given:
-            tolerance = min(controller.rtol or controller.atol or dtype.eps, _LOOSEST)
-            padding = controller.atol / tolerance
+        if adaptive and not given:
+            tolerance = min(adaptive.rtol or adaptive.atol or dtype.eps, _LOOSEST)
+            padding = adaptive.atol / tolerance
         return cls(tolerance, padding, dtype.eps, dtype.tiny / dtype.eps)
 
     def sizes(self, extent: Extent) -> np.ndarray:

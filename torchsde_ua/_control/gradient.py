@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _progress as progress
-from .._engine.short.noise import Bridged, Noise, Seeded
+from .._engine.short.noise import Bridged, NormalSource, Seeded
 from .._engine.short.stepper import Stepper
 from .._equation.closure import Swap
 from .._equation.user_errors import UserCodeError, guarded
@@ -37,7 +37,7 @@ def gradient_error(pilot: Pilot, found: Round, points: np.ndarray) -> float:
     weights *= found.extent.magnitudes > 0
     weights /= max(float(np.linalg.norm(weights * found.extent.magnitudes)), 1e-300) * len(y0)
 
-    def gradient(points: np.ndarray, noise: Noise) -> np.ndarray:
+    def gradient(points: np.ndarray, noise: NormalSource) -> np.ndarray:
         """In units in which a parameter that changes the outputs in proportion has a gradient of about 1."""
         with torch.enable_grad():
             start = y0.clone().requires_grad_()

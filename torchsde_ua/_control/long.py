@@ -8,12 +8,13 @@ import numpy as np
 
 from .. import _progress as progress
 from .._equation.degree import degree_in_state
-from .._methods.high_order import Collocation
+from .._methods.collocation.scheme import Collocation
 from .._methods.rk2 import RK2
-from .._methods.stroboscopic.method import Stroboscopic
+from .._methods.stroboscopic.scheme import Stroboscopic
 from .case import Case
 from .choice import Choice, Long
-from .long_pilot import Allowance, Declined, LongPilot, Measured
+from .long_cost import Allowance, Declined
+from .long_pilot import LongPilot, Measured
 from .twins import ACCEPTED, AIM
 from .windows import Windows
 
@@ -43,7 +44,7 @@ class LongSearch:
             routes.append(routes[0]._replace(method=Stroboscopic, order=None))
         for route in routes:
             progress.doing(f"trying long steps of {route.method.name}")
-            with contextlib.suppress(Declined, ValueError), self._allowance.metered(self._case):
+            with contextlib.suppress(Declined, ValueError), self._allowance.metered(self._case.model):
                 return self._fitted(route)
         return None
 
@@ -79,7 +80,7 @@ class LongSearch:
                     self._keep_as_fallback(route, found, max(errors[-2:]))
                     raise Declined
                 route = self._shortened(route, found.steps, self._refinement(route, errors))
-            elif found.gap.hidden > _BLURRED and len(case.pilot) < len(case.y0):
+            elif found.gap.possible_bias > _BLURRED and len(case.pilot) < len(case.y0):
                 case = replace(case, pilot_share=1)
             else:
                 break

@@ -1,68 +1,24 @@
 """Solves some of the paths twice by long steps, within a budget."""
 
-import contextlib
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from .._engine.back_ends import Cost
 from .._engine.brownian import Tabulated
-from .._engine.planned import fresh_schedule, solve_part
-from .._engine.preparing import prepare
-from .._engine.request import Request
-from .._equation.equation import counter
-from .._error.cost import CALL, sample_cost
 from .._planning.schedule import Schedule
 from .._probing.rounding import to_numpy
-from .._report import Report
-from .._signal.budget import meter
 from .case import Case
 from .choice import Long
 from .goal import Extent
+from .long_cost import PLANNING, Allowance, Declined, SolveCost
+from .marching import fresh_schedule, solve_pilot
 from .shaping import range_paths
 from .twins import Gap, Twins, gap_of_laws, path_errors, window_error
 
 _CHECKPOINTS = 8
 _PARTS = 16  # into which one step is cut, to compare it with far shorter ones
-_PLANNING = 5e4  # microseconds for a plan, beside its samples
-
-
-class Declined(Exception):
-    """A route of long steps cannot serve, or not within its budget."""
-
-
-@dataclass
-class Allowance:
-    """The microseconds that a try of long steps may still spend."""
-
-    left: float
-
-    def spend(self, microseconds: float) -> None:
-        self.left -= microseconds
-        if self.left < 0:
-            raise Declined
-
-    @contextlib.contextmanager
-    def metered(self, case: Case) -> Iterator[None]:
-        """Inside the block, all samples of the drift and of the signal are paid for."""
-        outer, unit = counter.get(), sample_cost(case.model, 1) - sample_cost(case.model, 0)
-
-        def count(calls: int, samples: Tensor) -> None:
-            if outer:
-                outer(calls, samples)
-            self.spend(CALL * calls + unit * math.prod(samples.shape[:-1]))
-
-        tokens = counter.set(count), meter.set(self.spend)
-        try:
-            yield
-        finally:
-            counter.reset(tokens[0])
-            meter.reset(tokens[1])
 
 
 class Measured(NamedTuple):
@@ -88,11 +44,14 @@ class LongPilot(NamedTuple):
     def measured(self, route: Long) -> Measured:
         """Solve twice. The finer twin has half the step, and if the method has an order to choose, a higher one."""
         case, coarse = self.case, self._planned(route)
-        if Cost.of(coarse, self._request(route)).expected() * (2 + case.solves_ahead) > self.allowance.left:
+        if (
+            SolveCost.of(coarse, len(case.y0), case.solves_ahead).expected * (2 + case.solves_ahead)
+            > self.allowance.left
+        ):
             raise Declined
         outputs, plan, y0 = np.array(case.request.times[1:]), coarse.plan, case.y0[case.pilot.tolist()]
-        if plan.known_error is not None and plan.is_exact_in_law:
-            states, extent = self._solved(route, coarse, y0, outputs, None)
+        if plan.known_error is not None and case.noise_degree <= 0:
+            states, extent = self._solved(coarse, y0, outputs, None)
             errors = np.full((len(outputs), 1), plan.known_error if states.isfinite().all() else np.inf)
             return Measured(outputs, states, np.ones(len(outputs)), Gap.exact(errors), extent, coarse.mesh.steps, True)
 
@@ -109,9 +68,9 @@ class LongPilot(NamedTuple):
 
         def twins(seed: int) -> Twins:
             path = Tabulated(y0, case.request.user.channels, seed, np.union1d(coarse.mesh.points, fine.mesh.points))
-            states, extent = self._solved(finer, fine, y0, times, path)
+            states, extent = self._solved(fine, y0, times, path)
             extents.append(extent)
-            return Twins(self._solved(route, coarse, y0, times, path)[0], states)
+            return Twins(self._solved(coarse, y0, times, path)[0], states)
 
         both = twins(0)
         if not both.is_finite[-1, :, 0].cpu().numpy()[~case.undefined[case.pilot]].all():
@@ -135,39 +94,22 @@ class LongPilot(NamedTuple):
         whole, cut = (route._replace(dt=length / parts).applied_to(request) for parts in (1, _PARTS))
         schedules = fresh_schedule(whole), fresh_schedule(cut)
         path = Tabulated(y, request.user.channels, 0, np.union1d(*(x.mesh.points for x in schedules)))
-        for own, schedule in zip((whole, cut), schedules):
-            self.allowance.spend(_PLANNING + Cost.of(schedule, own).expected())
-            ends.append(solve_part(own, schedule, own.times, path).ys[1:] - y)
+        for schedule in schedules:
+            self.allowance.spend(PLANNING)
+            ends.append(solve_pilot(schedule, (y,), request.times, path, 0, self.allowance.spend).outputs(y)[1:] - y)
         return window_error(Twins(*ends), found.extent, length / span.length, case.goal)
 
-    def _request(self, route: Long) -> Request:
-        return replace(route.applied_to(self.case.request), repeats=self.case.solves_ahead)
-
     def _planned(self, route: Long) -> Schedule:
-        self.allowance.spend(_PLANNING)
-        return prepare(self._request(route), Report(), afresh=True)[0]
+        self.allowance.spend(PLANNING)
+        request = route.applied_to(self.case.request)
+        return fresh_schedule(request, self.case.problem._replace(settings=request.settings))
 
     def _solved(
-        self, route: Long, schedule: Schedule, y0: Tensor, times: np.ndarray, path: Tabulated | None
+        self, schedule: Schedule, y0: Tensor, times: np.ndarray, path: Tabulated | None
     ) -> tuple[Tensor, Extent]:
         """The pilot at these times, and the extent that it covers."""
-        pilot = replace(self._request(route), state=(y0,), repeats=1)
-
-        def pay(schedule: Schedule) -> None:
-            self.allowance.spend(Cost.of(schedule, pilot).expected())
-
-        thin = schedule.on_paths(self.case.pilot.tolist())
-        result = solve_part(pilot, thin, [pilot.span.start, *times.tolist()], path, pay)
-        extent = Extent.of(to_numpy(result.ys[:, range_paths(len(y0), self.case.is_noisy)]))
-        if result.stats.has_trail:
-            extent = extent.joined(Extent(result.stats.low.min(0), result.stats.high.max(0)))
-        return result.ys[1:], extent
-
-
-def error_of_fixed_steps(request: Request) -> float:
-    """The error of a named method at its `dt` that is beyond sampling, as a share of the range."""
-    case = Case.read(request, request.problem(), Report(), scans=False)
-    route = Long(
-        request.method, request.settings.order, min(request.dt, request.span.length), request.settings.tolerance
-    )
-    return LongPilot(case, Allowance(math.inf)).measured(route).error
+        thin, start = schedule.on_paths(self.case.pilot.tolist()), self.case.request.span.start
+        run = solve_pilot(thin, (y0,), [start, *times.tolist()], path, 1, self.allowance.spend)
+        ys = run.outputs(y0)
+        extent = Extent.of(to_numpy(ys[:, range_paths(len(y0), self.case.is_noisy)]))
+        return ys[1:], extent.joined(Extent(run.course.low, run.course.high))

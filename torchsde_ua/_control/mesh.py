@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from .._engine.short.noise import SPLIT
-from .._methods.collocation.layout import Layout
 from .._rules.times import Span
+from .._signal.layout import Layout
 from .case import Case
 
 

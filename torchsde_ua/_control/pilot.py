@@ -19,7 +19,7 @@ from .case import Case
 from .cost import StepCost
 from .goal import Extent
 from .mesh import Skeleton, split
-from .shaping import Pace, Shaped, range_paths, shape
+from .shaping import Pace, Shaped, Trier, range_paths, shape
 from .twins import BETWEEN_OUTPUTS, Gap, Twins, gap_of_laws, path_errors
 
 APART = 0.03  # an error from which no order can be read
@@ -97,7 +97,7 @@ class Pilot:
         progress.count(None)
         case, flow = self.case, self.stepper.scheme.flow
         allowed = local ** min(flow.defect_order / flow.order, 1)
-        return shape(self.stepper, skeleton, self.y0, case.undefined[case.pilot], case.goal, allowed)
+        return shape(Trier.of(self.stepper), skeleton, self.y0, case.undefined[case.pilot], case.goal, allowed)
 
     def measured(self, points: np.ndarray, extent: Extent | None) -> Round:
         """Solve twice. Without an `extent`, it is that of the states at which the twins are compared."""

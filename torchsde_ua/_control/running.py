@@ -1,31 +1,36 @@
 """Solves all paths by a chosen route, and says how hard its steps were."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from .. import _progress as progress
-from .._checks import remarks
 from .._engine import replay
 from .._engine.account import Summary
-from .._engine.brownian import GivenSource
+from .._engine.back_ends import UNDER_A_TRANSFORM, choose_backend, report_eager_steps
+from .._engine.brownian import GivenSource, SeededSource
+from .._engine.loop import StepLoop
 from .._engine.native.machine import NoNumba
-from .._engine.planned import remark_on, solution_of, take_steps
-from .._engine.preparing import prepare
-from .._engine.request import Solution
+from .._engine.request import Request, Solution
 from .._engine.short.noise import Given, Seeded
 from .._engine.short.solve import solve_on_mesh
 from .._engine.short.stepper import Stepper
 from .._equation.ambient import transformed
 from .._equation.watcher import Watcher
-from .._methods.rk2 import RK2
 from .._methods.short.splitting import Platen
+from .._planning.plan import Carried
+from .._planning.quadrature import Quadrature
+from .._planning.schedule import Schedule
 from .._probing.time_traits import has_moving_kinks
 from .._report import Report
 from .._rules.mesh import ListedMesh
+from .._rules.times import as_double
+from . import remarks
 from .case import Case
-from .choice import Long, Short
+from .choice import Short
+from .long_cost import SolveCost
+from .marching import Run, march
 from .mesh import usual_step
 
 _FOREIGN_STEPS = 3  # of torchsde's methods, that resolve as much as a short step
@@ -36,11 +41,12 @@ class Outcome(NamedTuple):
     summary: Summary
     messages: dict[str, str]
     load: np.ndarray  # numbers that rise and fall with the error of the steps
-    worst: float  # the largest defect of a short step, as a share of the range
+    worst: float = 0.0  # the largest defect of a short step, as a share of the range
+    run: Run | None = None  # of long steps
 
 
 @np.errstate(over="ignore")
-def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None) -> Outcome:
+def by_short_steps(case: Case, route: Short, sizes: np.ndarray) -> Outcome:
     request, model, points, report = case.request, case.model, route.points, Report()
     settings, splitting, given = request.settings, route.scheme.splitting, None
     stepper = Stepper(
@@ -51,7 +57,7 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None
         is_coupled = isinstance(splitting, Platen) and (request.user.noise_type == "general" or splitting.channels > 1)
         given = Given(source, is_coupled)
     progress.doing("stepping")
-    solved = solve_on_mesh(request, stepper, points, given or Seeded(seed or 0, is_portable=False))
+    solved = solve_on_mesh(request, stepper, points, given or Seeded(request.seed or 0, is_portable=False))
 
     if given and isinstance(splitting, Platen) and not given.is_standard:
         report.add(
@@ -61,14 +67,11 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None
             "noise_type='general'.",
         )
     if settings.compile and not settings.plain and (stepper.fault or transformed()):
-        reason = stepper.fault or "it runs under `torch.func` or forward-mode differentiation"
+        reason = stepper.fault or UNDER_A_TRANSFORM
         if isinstance(reason, NoNumba):
             report.add("numba", f"The steps ran eagerly, since {reason}. Run: pip install --upgrade 'numba>=0.62'")
         else:
-            report.add(
-                "compile",
-                f"The step could not be compiled, so it ran eagerly: {reason}. Drop `compile` to avoid the attempt.",
-            )
+            report_eager_steps(reason, report)
     if request.foreign_adjoint and _FOREIGN_STEPS * float(request.dt) > usual_step(points):
         remarks.report_foreign_adjoint(request.foreign_adjoint, report)
     remarks.judge_changed_state(model, lambda: solved.states.detach()[:, 0], report)
@@ -86,7 +89,6 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray, seed: int | None
         "none",
         len(case.y0),
         _backend(stepper),
-        (RK2.name, usual_step(points)),
     )
     return Outcome(
         Solution(solved.states, request.carried, ()),
@@ -105,19 +107,59 @@ def _backend(stepper: Stepper) -> str:
     return "eager torch, since compiling is switched off, cannot take this SDE, or would not repay itself"
 
 
-def by_long_steps(case: Case, route: Long, seed: int | None, afresh: bool) -> Outcome:
-    request, report = replace(route.applied_to(case.request), seed=seed, repeats=case.solves_ahead), Report()
-    schedule, cache = prepare(request, report, afresh)
-    watcher = Watcher() if replay.is_wanted(request) else None
-    result = take_steps(request, schedule, watcher, report)
-    result.monitor.conclude(report)
-    remark_on(request, result, report)
-    if "finite" not in report.messages:
-        cache.note(result.loop.plan)
+def by_long_steps(case: Case, schedule: Schedule) -> Outcome:
+    request, report, y0 = case.request, Report(), case.request.state[0]
+    is_adjoint, repeats = (
+        request.adjoint_parameters is not None,
+        case.solves_ahead if request.is_automatic else request.repeats,
+    )
+    watcher = Watcher() if replay.is_wanted(request) else None  # with a watcher, the steps build no graph
+    given = None if request.bm is None else GivenSource(request.bm, y0, request.span, schedule.plan.stepping.step)
+    noise = given or SeededSource(y0, request.user.channels, request.seed)
 
-    # A rule cannot help a defect where a kink moves with the state, and the twins have judged what that costs.
-    judged = {"cost", "audit"} if has_moving_kinks(case.model) else {"cost"}
-    messages = {topic: text for topic, text in report.messages.items() if topic not in judged}
-    with np.errstate(all="ignore"):
-        load = np.nan_to_num(result.stats.activity**2 if result.stats.has_trail else np.full(2, np.inf))
-    return Outcome(solution_of(request, result, watcher), Summary.of(result.loop), messages, load, 0.0)
+    def make_loop(schedule: Schedule) -> StepLoop:
+        repays = bool(repeats) and SolveCost.of(schedule, len(y0), repeats).repays_compiling
+        loop = StepLoop(schedule, choose_backend(schedule.plan, repays, report), noise, request.times)
+        return loop.hooked(watcher) if watcher and loop.model.equation.looped else loop
+
+    progress.doing("stepping")
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not watcher):
+        if any(x.requires_grad for x in schedule.plan.tensors):
+            schedule = Schedule(schedule.plan)
+        run = march(
+            schedule, request.state, make_loop, report, lambda n: replay.strides(n, is_adjoint)[0] if watcher else n
+        )
+        ys = run.outputs(y0)
+
+    plan, course = run.loop.plan, run.course
+    remarks.judge_course(run, report)
+    if request.foreign_adjoint:
+        remarks.judge_foreign_adjoint(plan, request.foreign_adjoint, report)
+    remarks.judge_changed_state(plan.model, lambda: _visited(run), report)
+    remarks.judge_frequency_gradient(plan, report)
+    if request.is_automatic:  # its twins have judged what these cost
+        for topic in "cost", "resolution", *["audit"] * has_moving_kinks(plan.model):
+            report.messages.pop(topic, None)
+    load = np.full(1, np.inf) if course.lost is not None else course.shares(course.moves).max(keepdims=True) ** 2
+    return Outcome(_solution(request, run, ys, watcher), Summary.of(run.loop), report.messages, load, run=run)
+
+
+def _visited(run: Run) -> torch.Tensor:
+    """States along one path of a solve, and the two corners of the range of all, one in each row."""
+    path = torch.stack([state[0][0] for state in run.course.trail.values()])
+    return torch.cat((path, path.new_tensor(np.stack((run.course.low, run.course.high)))))
+
+
+def _solution(request: Request, run: Run, ys: torch.Tensor, watcher: Watcher | None) -> Solution:
+    """With a watcher, the gradient is to come from replaying the steps."""
+    plan, steps = run.loop.plan, run.loop.steps
+    final = run.states[steps]
+    if watcher:
+        inputs = replay.differentiable_inputs(run.loop, watcher, request.adjoint_parameters)
+        stride, chunk = replay.strides(steps, request.adjoint_parameters is not None)
+        checkpoints = {n: run.states[n] for n in (*range(0, steps, stride), steps)}
+        ys, *rest = replay.Replay(run.loop, checkpoints, chunk).attach((ys, *final), request.state, inputs)
+        final = tuple(rest)
+    paths = tuple(plan.model.equation.to_original(as_double([request.span.end]), x[None])[0] for x in final[1:])
+    harmonics = plan.rule.harmonics if isinstance(plan.rule, Quadrature) else 0
+    return Solution(ys, Carried(request.carried.origin, plan.period, harmonics), paths)

@@ -8,7 +8,7 @@ from .._methods.short.runge_kutta import DORMAND_PRINCE_5, DORMAND_PRINCE_8, HEU
 from .._methods.short.scheme import ShortScheme
 from .._methods.short.splitting import Additive, Maruyama, Ninomiya, Platen, Splitting
 from .._methods.short.switched import Switched
-from .._probing.facts import ProbedFacts
+from .._probing.facts import Facts
 from .._probing.states import few_states
 from .._probing.time_traits import has_jumps
 from .._rules.times import as_double
@@ -73,7 +73,7 @@ def _splitting(case: Case, most_channels: int) -> Splitting | None:
     if case.noise_degree <= 0:
         return Additive(case.problem.tapes.diffusion.uses_time) if case.is_noisy else None
     # A wrong answer of this trial costs an order, which the twins then measure.
-    commutes = user.channels == 1 or (user.noise_type == "diagonal" and ProbedFacts(case.model).has_own_noise())
+    commutes = user.channels == 1 or (user.noise_type == "diagonal" and Facts(case.model).has_own_noise())
     if user.stratonovich:
         return Ninomiya(1 if commutes else user.channels)
     return Platen(1 if commutes or user.channels > most_channels else user.channels)

@@ -5,7 +5,7 @@ The steps of a window are kept up to the first whose defect is far too large. Th
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -42,8 +42,24 @@ class Pace(NamedTuple):
     expected: float
 
 
+class Trier(NamedTuple):
+    """Takes the steps of a window: between some points, with a seed, from some states."""
+
+    run: Callable[[np.ndarray, int, Tensor], Stretch]
+    order: float  # of the defect
+    is_noisy: bool
+    shortest: float = 0.0  # the step that is accepted whatever its defect
+
+    @classmethod
+    def of(cls, stepper: Stepper) -> "Trier":
+        def run(points: np.ndarray, seed: int, y: Tensor) -> Stretch:
+            return stepper.run(stepper.model.equation.tolerant, points, Seeded(seed), y, 0, range(1, len(points)))
+
+        return cls(run, stepper.scheme.flow.defect_order, stepper.scheme.rows > 0)
+
+
 class Watch(Protocol):
-    """Takes the steps in the stepper's place, for a caller that has an error of its own and may need no more."""
+    """Takes the steps in the trier's place, for a caller that has an error of its own and may need no more."""
 
     width: int  # the numbers that it keeps for each path and step
     before: np.ndarray | None  # a mesh that has served up to the start, at whose pace the first window goes
@@ -61,7 +77,7 @@ def range_paths(paths: int, is_noisy: bool) -> slice:
 
 
 def shape(
-    stepper: Stepper,
+    trier: Trier,
     skeleton: Skeleton,
     y: Tensor,
     undefined: np.ndarray,
@@ -71,8 +87,8 @@ def shape(
 ) -> Generator[Pace, None, Shaped]:
     """Return a mesh on which each defect is below `local` times the range so far. It yields its pace as it goes."""
     start, end = skeleton.anchors[[0, -1]]
-    rows, power = range_paths(len(y), stepper.scheme.rows > 0), 1 / stepper.scheme.flow.defect_order
-    shortest = 64 * math.ulp(max(abs(start), abs(end)))
+    rows, power = range_paths(len(y), trier.is_noisy), 1 / trier.order
+    shortest = max(64 * math.ulp(max(abs(start), abs(end))), trier.shortest / 2)
     widest = min(_WIDEST, _WINDOW_ENTRIES // (len(y) * watch.width if watch else y.numel()))
     done, window, extent, lost_at = [np.array([start])], np.array([start]), Extent.of(to_numpy(y[rows])), None
     h, width, taken, growth, seed = (end - start) / FEWEST_STEPS, _NARROWEST, 0, _GROWTH, 0
@@ -88,9 +104,8 @@ def shape(
         if watch:
             stretch, excess = watch.run(window, Seeded(seed), y)
         else:
-            stretch = stepper.run(stepper.model.equation.tolerant, window, Seeded(seed), y, 0, range(1, len(window)))
-            excess = np.zeros(len(lengths))
-        states, defects = stretch.states, stretch.usual_defects(stepper.scheme.rows > 0)
+            stretch, excess = trier.run(window, seed, y), np.zeros(len(lengths))
+        states, defects = stretch.states, stretch.usual_defects(trier.is_noisy)
         lost = (~states.sum(2).isfinite() & is_defined).any(1).cpu().numpy() & (lost_at is None)
         extents = _running(extent, states[:, rows])
         ratios, good = _judged(defects, np.where(lost, np.inf, excess), extents, goal, local)

@@ -90,7 +90,7 @@ class ShortSearch:
         pilot, points = Pilot(case, cheap_scheme(case)), self._skeleton.mesh(case.request.span.length / _DENSE)
         for _ in range(_PATIENCE):
             found = pilot.measured(points, None)
-            factor = max(found.error / (ACCEPTED * self._goal.tolerance), found.gap.hidden) ** 0.5
+            factor = max(found.error / (ACCEPTED * self._goal.tolerance), found.gap.possible_bias) ** 0.5
             if found.is_lost or not factor <= _MOST_GAIN / 2:
                 break
             if factor <= 1:
@@ -138,7 +138,10 @@ class ShortSearch:
         """
         latest, order = rounds[-1], self._weak_order(rounds)
         factor, patience = latest.gap.caution(order), 1 if latest.gap.has_parted else _PATIENCE + 1
-        if len(rounds) > patience and latest.gap.hidden > 0.7 * (earlier := rounds[-1 - patience]).gap.hidden:
+        if (
+            len(rounds) > patience
+            and latest.gap.possible_bias > 0.7 * (earlier := rounds[-1 - patience]).gap.possible_bias
+        ):
             factor = earlier.gap.caution(order) * len(earlier.points) / len(latest.points)
         return max(factor, 2) if factor > _LEAST_GAIN else 1
 
@@ -184,7 +187,7 @@ class ShortSearch:
         )
         points = self._skeleton.refined(found.points, factor)
         errors, gradient = found.gap.estimates(self._goal.tolerance) / factor**order, math.nan
-        if self._case.needs_a_gradient and lost_at is None and not found.is_chaotic and found.gap.hidden <= 2:
+        if self._case.needs_a_gradient and lost_at is None and not found.is_chaotic and found.gap.possible_bias <= 2:
             points, gradient = self._fit_for_gradient(found, points)
         choice = self._choice(found, points, errors, self._goal.rounding_limit, lost_at)
         return choice._replace(estimate=replace(choice.estimate, gradient=gradient))

@@ -21,7 +21,7 @@ BETWEEN_OUTPUTS = 1 / 30  # the weight of a gap at another time, which only guar
 _ULPS = 4  # roundings of a component that are no gap
 _WIDEST_SPREAD = 3  # ranges; a statistic that varies more among the paths is more likely to be spoilt than uncertain
 _PARTED = 0.9  # spreads by which the twins of a path differ; independent ones differ by 1.4
-_MOST_HIDDEN = 24  # times what is allowed: twins that could hide more are too far apart to have been compared
+_MOST_BIAS = 24  # times what is allowed: twins that could hide more are too far apart to have been compared
 
 
 class Twins(NamedTuple):
@@ -49,7 +49,7 @@ class Gap(NamedTuple):
 
     certain: np.ndarray  # the part of it that is beyond sampling
     likely: np.ndarray
-    hidden: float = 0.0  # the bias that sampling leaves possible, over the tolerance and the batch's own standard error
+    possible_bias: float = 0.0  # after sampling, over the tolerance and the batch's own standard error
     has_parted: bool = False  # whether the twins of a path have become nearly independent
 
     @classmethod
@@ -65,11 +65,11 @@ class Gap(NamedTuple):
 
     @property
     def is_blind(self) -> bool:
-        return not self.hidden <= _MOST_HIDDEN
+        return not self.possible_bias <= _MOST_BIAS
 
     def caution(self, order: int) -> float:
-        """The factor by which the steps must be multiplied, so that no hidden bias can show in the user's batch."""
-        excess = min(self.hidden, _MOST_HIDDEN) * (2 / RICHARDSON if order == 1 else 1)
+        """The factor by which the steps must be multiplied, so that no possible bias can show in the user's batch."""
+        excess = min(self.possible_bias, _MOST_BIAS) * (2 / RICHARDSON if order == 1 else 1)
         return float(excess ** (1 / order)) if excess > 1.2 else 1.0
 
 
@@ -104,18 +104,19 @@ def gap_of_laws(
     both = ((coarse.sum(1) / count).sqrt() + (fine.sum(1) / count).sqrt()).clamp(min=1e-150)[:, None]
     terms = gaps, (coarse - fine) / both
     means = np.stack([(x.sum(1) / count).abs().numpy() for x in terms]) - rounding
-    doubts = np.stack([(spread(x) / (count - 1).clamp(min=1).sqrt()).numpy() for x in terms])
+    standard_errors = np.stack([(spread(x) / (count - 1).clamp(min=1).sqrt()).numpy() for x in terms])
     own = np.stack([spread(x).numpy() for x in (scaled.fine, fine / both)]).clip(max=_WIDEST_SPREAD)
 
     sure = 1.5 + math.sqrt(2 * math.log(means.size))  # standard errors that chance reaches in none of these
-    certain = (means - sure * doubts).max(0)
+    certain = (means - sure * standard_errors).max(0)
     if again and RICHARDSON * float((gaps.abs().amax((1, 2)) * torch.from_numpy(weights)).max()) > AIM * goal.tolerance:
         certain = np.maximum(certain, _repeated(gaps, again().scaled(sizes).gaps) - rounding)
     allowed = goal.tolerance + 2 * own / math.sqrt(max(batch, gaps.shape[1]))
-    hidden = float((weights[:, None] * RICHARDSON * np.maximum(3 * doubts, means + 1.5 * doubts) / allowed).max())
+    bounds = np.maximum(3 * standard_errors, means + 1.5 * standard_errors)
+    possible_bias = float((weights[:, None] * RICHARDSON * bounds / allowed).max())
     certain, likely = (RICHARDSON * np.nan_to_num(x, nan=np.inf).clip(0) for x in (certain, means.max(0)))
     has_parted = bool((spread(gaps)[-1] > _PARTED * spread(scaled.fine)[-1] + goal.tolerance).any())
-    return Gap(certain, np.maximum(likely, certain), hidden, has_parted)
+    return Gap(certain, np.maximum(likely, certain), possible_bias, has_parted)
 
 
 def _repeated(gaps: Tensor, others: Tensor) -> np.ndarray:

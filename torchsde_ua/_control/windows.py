@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine.planned import fresh_schedule, solve_part
 from .._engine.request import Request
 from .._engine.short.noise import Seeded
 from .._engine.short.stepper import Stepper
@@ -30,6 +29,7 @@ from .._rules.times import as_double, scattered
 from .case import Case
 from .choice import Long
 from .goal import Extent
+from .marching import fresh_schedule, solve_pilot
 from .mesh import Skeleton, split
 from .schemes import usual_scheme
 from .twins import ACCEPTED, Twins, window_error
@@ -83,7 +83,7 @@ class Windows:
         return float(times[(sizes / sizes.mean(0).clip(1e-300)).max(1).argmax()]) - _STEPS * self._h / 2
 
     @cached_property
-    def _quiet(self) -> tuple[UserSDE, Clock, torch.dtype]:
+    def _noise_free(self) -> tuple[UserSDE, Clock, torch.dtype]:
         """The SDE without its noise, in float64 if it allows that: the bias of one window may be below float32."""
         case, clock = self._case, self._case.model.equation.clock
         user = case.request.user._replace(g_prod=lambda t, y, v: torch.zeros_like(y))
@@ -100,7 +100,7 @@ class Windows:
 
     def _compared(self, route: Long, window: np.ndarray, y: Tensor, allowed: np.ndarray) -> tuple[np.ndarray, Extent]:
         """Without noise: how far the long step misses the short ones beyond their own error, and their extent."""
-        case, (user, clock, dtype) = self._case, self._quiet
+        case, (user, clock, dtype) = self._case, self._noise_free
         y, flow = y.to(dtype), usual_scheme(case).flow
         long = _one_step(route, replace(case.request, user=user, clock=clock), window, y)
 
@@ -132,9 +132,11 @@ class Windows:
         equation = case.model.equation.tolerant
         short = stepper.run(equation, points, Seeded(0), y, 0, [len(points) - 1]).states
 
-        # Unlike paths would hide the spread of the noise among their own, so each is taken from its quiet end.
-        quiet = Stepper(stepper.model, stepper.scheme._replace(splitting=None))
-        centre = 0 if case.model.separable else quiet.run(equation, points, Seeded(0), y, 0, [len(points) - 1]).states
+        # Unlike paths would hide the spread of the noise among their own, so each is taken from its noise_free end.
+        noise_free = Stepper(stepper.model, stepper.scheme._replace(splitting=None))
+        centre = (
+            0 if case.model.separable else noise_free.run(equation, points, Seeded(0), y, 0, [len(points) - 1]).states
+        )
         moves = Twins(*(x - centre - (x - centre).mean(1, keepdim=True) for x in (long[None], short)))
         return window_error(moves, extent, np.ptp(window) / span.length, case.goal) <= case.goal.tolerance
 
@@ -143,4 +145,4 @@ def _one_step(route: Long, request: Request, window: np.ndarray, y: Tensor) -> T
     """The state after one long step over the window."""
     start, end = window.tolist()
     request = route._replace(dt=end - start).applied_to(request.part(start, end, y))
-    return solve_part(request, fresh_schedule(request), request.times).ys[-1]
+    return solve_pilot(fresh_schedule(request), (y,), request.times).outputs(y)[-1]

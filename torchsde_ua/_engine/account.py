@@ -11,9 +11,13 @@ import numpy as np
 from torch import Tensor
 
 from .._equation.equation import counter
+from .._equation.user_sde import UserSDE
+from .._methods.collocation.scheme import Collocation
+from .._methods.linear.scheme import Affine
+from .._planning.plan import PanelRule, Plan
 from .._rules.mesh import Mesh
 from .._signal.signal import Signal
-from .loop import Loop
+from .loop import StepLoop
 
 _LISTED = 4  # numbers of a longer list that are shown
 
@@ -29,22 +33,45 @@ class Summary(NamedTuple):
     linear_part: str
     paths: int
     backend: str
-    fixed_step: tuple[str, float]  # a named method and a `dt` that take steps like these
 
     @classmethod
-    def of(cls, loop: Loop) -> "Summary":
+    def of(cls, loop: StepLoop) -> "Summary":
         plan = loop.plan
         return cls(
-            plan.method.name + plan.details,
+            plan.method.name + _details(plan),
             plan.mesh,
             plan.signal,
-            plan.quadrature.length or plan.signal.period,
+            plan.period or plan.signal.period,
             plan.settings.jumps,
-            plan.linear_part,
+            _linear_part(plan),
             len(plan.model.y),
             loop.backend.describe(),
-            (plan.method.name, plan.stepping.mesh.dt),
         )
+
+
+def _details(plan: Plan) -> str:
+    method, rule = plan.method, plan.rule
+    if isinstance(method, Affine):
+        stages = method.noise_stages
+        return ", by the exact flow" + f", with the noise at {stages} times of a step" * bool(stages)
+    if isinstance(method, Collocation) and isinstance(rule, PanelRule):
+        nodes, windows, _ = rule.resolution
+        leaps = f" in {windows} periods of a step" * plan.leaps
+        return f", with {method.sweeps} sweeps on panels of {nodes} nodes{leaps}"
+    return ""
+
+
+def _linear_part(plan: Plan) -> str:
+    if plan.is_exact:
+        return f"the whole drift, with rates up to about {plan.model.rate:.3g}"
+    parts = []
+    if plan.fast is not None:
+        rates = plan.fast.frequencies
+        parts.append(f"rotating modes ({len(rates)}), at angular frequencies up to {rates.max():.6g}")
+    if decay := plan.model.decay:
+        parts.append(f"decaying modes ({np.count_nonzero(decay.rates)}), at rates up to {decay.fastest:.6g}")
+    source = "found" if plan.settings.fast_linear is None else "declared"
+    return f"{source}: {'; '.join(parts)}" if parts else "none"
 
 
 @dataclass
@@ -57,13 +84,23 @@ class Account:
     _counted: np.ndarray = field(default_factory=lambda: np.zeros(2, int))
     _since: float = field(default_factory=time.perf_counter)
 
-    def count(self, calls: int, samples: Tensor) -> None:
-        self._counted += calls, math.prod(samples.shape[:-1])
+    def counting(self, user: UserSDE) -> UserSDE:
+        """Return the SDE with a drift that counts its calls here."""
+
+        def f(t: Tensor, y: Tensor) -> Tensor:
+            self._counted[0] += 1
+            return user.f(t, y)
+
+        return user._replace(f=f)
+
+    def count_samples(self, calls: int, samples: Tensor) -> None:
+        self._counted[1] += math.prod(samples.shape[:-1])
 
     def close(self, stage: str) -> None:
         """Book all since the last stage under this name."""
         now = time.perf_counter()
-        self.seconds[stage], self.calls[stage] = now - self._since, self._counted
+        self.seconds[stage] = self.seconds.get(stage, 0) + now - self._since
+        self.calls[stage] = self.calls.get(stage, 0) + self._counted
         self._since, self._counted = now, np.zeros(2, int)
 
     def rows(self) -> dict[str, str]:
@@ -97,7 +134,7 @@ class Account:
 @contextlib.contextmanager
 def accounting(counts_calls: bool) -> Iterator[Account]:
     account = Account()
-    token = counter.set(account.count if counts_calls else None)
+    token = counter.set(account.count_samples if counts_calls else None)
     try:
         yield account
     finally:

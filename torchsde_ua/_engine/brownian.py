@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._planning.step import Increment, Noise
+from .._methods.step import Increment, Noise
 from .._rules.mesh import Mesh
 from .._rules.times import Span
 from .normals import Normals
@@ -30,7 +30,7 @@ class Drawn(NamedTuple):
     times: Sequence[Tensor] = ()
 
 
-class Source(Protocol):
+class NoiseSource(Protocol):
     """Gives the Brownian increments along a mesh."""
 
     def step(self, mesh: Mesh, n: int) -> Increment: ...
@@ -188,7 +188,7 @@ class Tabulated(SeededSource):
         self._times, self._path = times, (self._normals([(-1, n) for n in range(len(times))])[:] * roots).cumsum(0)
 
     def step(self, mesh: Mesh, n: int) -> Increment:
-        """A step that the table does not hold, as after a monitor has changed the mesh, gets noise of its own."""
+        """A step that the table does not hold, as after a refinement has changed the mesh, gets noise of its own."""
         ends = mesh.time(n), mesh.time(n + 1)
         first, last = places = np.searchsorted(self._times, ends).clip(max=len(self._times) - 1)
         if np.abs(self._times[places] - ends).max() > 1e-6 * mesh.size(n):

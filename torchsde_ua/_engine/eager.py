@@ -6,16 +6,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._checks.step_log import StepLog, sample_stride
 from .._equation.apart import keeps_paths_apart
 from .._equation.clock import Clock
 from .._equation.devices import has_float64
-from .._equation.equation import Equation, combine
-from .._planning.plan import Block, Plan, each
-from .._planning.step import Noise, Scheme, State, Step
+from .._equation.equation import Equation
+from .._methods.method import Method
+from .._methods.step import Block, Noise, State, Step, each
+from .._planning.plan import Plan
 from .._rules.mesh import Mesh
 from .._rules.times import as_double
-from .brownian import SeededSource, Source, noise_of
+from .backend import StepLog, defects_and_moves, sample_stride
+from .brownian import NoiseSource, SeededSource, noise_of
 
 Kernel = Callable[[Equation, Step, Noise, State], tuple[State, Tensor]]
 
@@ -23,16 +24,12 @@ _SAMPLE_BYTES = 2**22  # the batch is split so that its drift samples take at mo
 _FEWEST_PATHS = 8  # in a piece of a split batch
 
 
-def with_defect(method: Scheme) -> Kernel:
-    """Return a kernel that takes the method's step and also gives the record for the defect monitor.
-
-    The record has two rows, each a maximum over the paths for every component: the defect of the quadrature rule at the
-    check node, and the size of the drift there.
-    """
+def with_record(method: Method) -> Kernel:
+    """Return a kernel that takes the method's step, and gives its record for the `StepLog`."""
 
     def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
-        state, samples = method.advance(equation, step, noise, state)
-        return state, _largest(combine(step.check, samples.detach()).abs_())
+        after, defect = method.advance(equation, step, noise, state)
+        return after, _largest(defects_and_moves(state, after, defect))
 
     return kernel
 
@@ -49,14 +46,14 @@ class Eager:
     """Runs the steps in a Python loop. A `compiled` kernel, if given, takes the steps of the plan's own length."""
 
     def __init__(self, plan: Plan, compiled: Kernel | None = None) -> None:
-        self._plan, self._compiled, self._kernel = plan, compiled, with_defect(plan.method)
+        self._plan, self._compiled, self._kernel = plan, compiled, with_record(plan.method)
         self._splits: dict[int, bool] = {}  # the answers of `_may_split`
 
     def run(
-        self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
+        self, equation: Equation, block: Block, mesh: Mesh, noise: NoiseSource, state: State, wanted: Container[int]
     ) -> StepLog:
         plan, first, last = self._plan, int(block.numbers[0]), int(block.numbers[-1]) + 1
-        kernel = self._compiled if self._compiled and mesh.size(first) == plan.step else self._kernel
+        kernel = self._compiled if self._compiled and mesh.size(first) == plan.stepping.step else self._kernel
         stride = sample_stride(plan.model)
 
         def sample_paths(state: State) -> list[Tensor]:
@@ -68,8 +65,8 @@ class Eager:
         )
         if isinstance(noise, SeededSource):
             noise.move_shares(block.shares, plan.method.wants_halves)
-        *plain, own = steps
-        for n, tensors in enumerate(zip(*(x.unbind() for x in (*plain, *own))), first):
+        *plain, tables = steps
+        for n, tensors in enumerate(zip(*(x.unbind() for x in (*plain, *tables))), first):
             step = Step._make((*tensors[: len(plain)], tensors[len(plain) :]))
             drawn = noise_of(noise.step(mesh, n), block.shares_of(n - first), plan.method.wants_halves)
             state, record = self._step(kernel, equation, step, drawn, state)

@@ -12,9 +12,9 @@ from torch import Tensor
 from .._equation import private
 from .._equation.equation import Equation
 from .._equation.user_errors import UserCodeError, guarded
+from .._methods.step import Noise, State, Step
 from .._planning.plan import Plan
-from .._planning.step import Noise, State, Step
-from .eager import Kernel, with_defect
+from .eager import Kernel, with_record
 from .flat import Closure, Flat, Uncompilable, agree, pull_back, remembered, summary
 
 # A factory of the eager step, the compiled step, and the compiled gradient.
@@ -23,10 +23,10 @@ _Functions = tuple[Callable[[], Flat], Flat, Flat | None]
 
 def compiled_kernel(plan: Plan, closure: Closure) -> Kernel:
     """Return a kernel for `Eager` that compiles the step, once for each shape and set of wanted gradients."""
-    eager, programs = with_defect(plan.method), dict[Any, _Functions]()
+    eager, programs = with_record(plan.method), dict[Any, _Functions]()
 
     def kernel(equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
-        inputs = [*state, *step[:-1], *step.own, *(x for x in noise if x is not None), *closure.held(equation)]
+        inputs = [*state, *step[:-1], *step.tables, *(x for x in noise if x is not None), *closure.held(equation)]
         wanted = tuple(x.requires_grad and torch.is_grad_enabled() for x in inputs)
         # The state is differentiated whenever anything is, so that the first step needs no program of its own.
         wanted = (any(wanted),) * len(state) + wanted[len(state) :]

@@ -3,55 +3,49 @@
 from collections import defaultdict
 from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _progress as progress
-from .._checks.step_log import StepLog, joined, sample_stride
 from .._equation.closure import Hook, Swap
-from .._methods.method import Method
+from .._methods.step import Increment, Inside, State
+from .._planning.blocks import has_dense_output, interpolated
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
-from .._planning.step import Increment, Inside, State
 from .._probing.model import Model
 from .._rules.mesh import Mesh
 from .._rules.times import as_double
 from .back_ends import Compiled
-from .backend import Backend
-from .brownian import Source
+from .backend import Backend, StepLog, joined, sample_stride
+from .brownian import NoiseSource
 from .outputs import partial_steps
 
-_STRETCH_STEPS = 64  # steps between two reviews by the monitor; few enough that a restart wastes little
-_COMPILED_STEPS = 256  # steps between two reviews in a compiled solve, where a review costs more than the steps
-_EARLY_REVIEW = 12  # with a fast decay, planning can try no step after the transient, so the monitor does that soon
-_STRETCH_BYTES = 2**26  # the most memory for the sampled paths between two reviews
+_STRETCH_STEPS, _STRETCH_BYTES = 256, 2**26  # in one log: the most steps, and the most memory for their sampled paths
 _TICKS = 100  # updates of the progress bar in one solve
 
 Stops = Mapping[int, Sequence[tuple[int, float | None]]]  # mesh point -> (output, its time if it is inside the step)
 
 
-def locate_outputs(mesh: Mesh, times: Sequence[float]) -> Stops:
-    """Group the output times by the mesh point at or before each."""
-    stops = defaultdict(list)
-    for index, time in enumerate(times):
-        n, on_mesh = mesh.locate(time)
-        stops[n].append((index, None if on_mesh else time))
-    return dict(stops)
-
-
 @dataclass(frozen=True)
-class Loop:
+class StepLoop:
     """Holds all that is needed to step between any two mesh points, in the forward solve or in a replay."""
 
-    method: type[Method]
     schedule: Schedule
     backend: Backend
-    noise: Source
-    times: Sequence[float]
-    stops: Stops
+    noise: NoiseSource
+    times: Sequence[float] = ()  # of the outputs
+
+    @cached_property
+    def stops(self) -> Stops:
+        """The output times, grouped by the mesh point at or before each."""
+        stops = defaultdict(list)
+        for index, time in enumerate(self.times):
+            n, on_mesh = self.mesh.locate(time)
+            stops[n].append((index, None if on_mesh else time))
+        return dict(stops)
 
     @property
     def plan(self) -> Plan:
@@ -73,7 +67,7 @@ class Loop:
     def steps(self) -> int:
         return self.mesh.steps
 
-    def hooked(self, *hooks: Hook) -> "Loop":
+    def hooked(self, *hooks: Hook) -> "StepLoop":
         """Return a copy with these hooks.
 
         It builds its own weights, which may need a graph where the original's did not.
@@ -81,7 +75,7 @@ class Loop:
         model = replace(self.plan.model, equation=self.plan.model.equation.hooked(*hooks))
         return replace(self, schedule=Schedule(replace(self.plan, model=model)))
 
-    def swapped(self, swap: Swap) -> "Loop":
+    def swapped(self, swap: Swap) -> "StepLoop":
         """Return a copy in which the swap acts on the tensors of the SDE and of the plan."""
         return replace(self, schedule=Schedule(self.plan.swapped(swap)))
 
@@ -92,14 +86,10 @@ class Loop:
         """
         model = self.plan.model
         sampled_bytes = state[0].numel() * state[0].element_size() // sample_stride(model)
-        stretch = min(
-            _COMPILED_STEPS if isinstance(self.backend, Compiled) else _STRETCH_STEPS,
-            max(1, _STRETCH_BYTES // sampled_bytes),
-        )
+        stretch = min(_STRETCH_STEPS, max(1, _STRETCH_BYTES // sampled_bytes))
         stride = max(1, (last - first) // _TICKS) if self.plan.settings.progress else stretch
-        early = [_EARLY_REVIEW] if model.decay and first < _EARLY_REVIEW < last else []
-        for start, end in pairwise(sorted({*range(first, last, stretch), *early, last})):
-            logs = []
+        for start in range(first, last, stretch):
+            end, logs = min(start + stretch, last), []
             for block in (b for n in range(start, end, stride) for b in self.schedule.blocks(n, min(n + stride, end))):
                 logs.append(log := self.backend.run(model.equation, block, self.mesh, self.noise, state, wanted))
                 state = log.states[log.last]
@@ -121,7 +111,7 @@ class Loop:
             if within := [index for index, time in self.stops[n] if time is not None]:
                 inside[n] = within
         if inside:
-            values |= (self._interpolated if self.plan.has_dense_output else self._stepped_to)(inside, states)
+            values |= (self._interpolated if has_dense_output(self.plan) else self._stepped_to)(inside, states)
         equation = self.plan.model.equation
         if equation.frame is None or not values:
             return values
@@ -136,7 +126,7 @@ class Loop:
             wanted.append(
                 Inside(self.mesh.time(n), self.mesh.size(n), offsets, states[n], self.noise.step(self.mesh, n))
             )
-        found = self.method.dense_outputs(self.plan, wanted)
+        found = interpolated(self.plan, wanted)
         return {index: y for i, ys in found for index, y in zip(indices[i], ys.unbind())}
 
     def _stepped_to(self, inside: Mapping[int, list[int]], states: Mapping[int, State]) -> dict[int, Tensor]:

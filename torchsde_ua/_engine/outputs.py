@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._equation.tape import STATE
-from .._planning.plan import Block, Plan, side_by_side
-from .._planning.step import Increment, Noise, State
+from .._methods.step import Block, Increment, Noise, State, side_by_side
+from .._planning.blocks import blocks
+from .._planning.plan import Plan
 from .brownian import noise_of
 
 _ENTRIES = 2**19  # the most entries in a tensor of one drift call; a larger one does not stay in the cache
@@ -21,7 +22,7 @@ def partial_steps(
     tapes, y = plan.model.equation.tapes, plan.model.y
     made = [x.shape.numel() for op in (tapes.drift.ops if tapes else ()) if op.uses & STATE for x in op.results]
     width = max([y.numel(), *made])
-    for whole in plan.blocks(starts, ends - starts):
+    for whole in blocks(plan, starts, ends - starts):
         most = 1 if plan.settings.plain else max(1, _ENTRIES // (width * whole.steps.times.shape[1]))
         for block in (whole.part(slice(i, i + most)) for i in range(0, len(whole.numbers), most)):
             halves = plan.method.wants_halves

@@ -25,7 +25,7 @@ from .._equation.finite import largest
 from .._equation.isolation import undisturbed
 from .._equation.mismatch import mismatch
 from .._equation.watcher import Watcher
-from .._planning.step import State
+from .._methods.step import State
 from .._probing.model import Model
 from .._probing.states import few_states
 from .._rules.times import as_double
@@ -34,7 +34,7 @@ from .request import Request
 _BRANCHES = 32
 
 
-class Loop(Protocol):
+class Replayable(Protocol):
     """The steps of one solve, which can be taken again between any two mesh points."""
 
     @property
@@ -51,9 +51,9 @@ class Loop(Protocol):
     def stops(self) -> Container[int]:
         """The mesh points from which outputs are computed."""
 
-    def hooked(self, *hooks: Hook) -> "Loop": ...
+    def hooked(self, *hooks: Hook) -> "Replayable": ...
 
-    def swapped(self, swap: Swap) -> "Loop": ...
+    def swapped(self, swap: Swap) -> "Replayable": ...
 
     def states(self, state: State, first: int, last: int, wanted: Container[int]) -> dict[int, State]:
         """Return the states at the mesh points `first` and `last`, and at the wanted points between them."""
@@ -79,7 +79,7 @@ def strides(steps: int, adjoint: bool) -> tuple[int, int]:
 class Replay:
     """The backward pass of one solve. It builds the graph of `chunk` steps at a time."""
 
-    loop: Loop
+    loop: Replayable
     kept: dict[int, State]  # the checkpoints, by mesh point; they include the first and the last
     chunk: int
 
@@ -135,7 +135,7 @@ def _check_replay(start: Tensor, again: Tensor, original: Tensor) -> None:
         raise RuntimeError(CHANGED)
 
 
-def differentiable_inputs(loop: Loop, watcher: Watcher, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
+def differentiable_inputs(loop: Replayable, watcher: Watcher, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
     """Return the tensors, besides the state, that a replayed solve is differentiable in."""
     for tensor in (*loop.model.trained, *loop.tensors):
         watcher.note(tensor)

@@ -8,13 +8,21 @@ from torch import Tensor
 
 from .._equation.clock import Clock
 from .._equation.user_sde import UserSDE
+from .._methods.automatic import Automatic
 from .._methods.method import Method
+from .._methods.step import State
 from .._planning.plan import Carried
 from .._planning.problem import Problem
-from .._planning.step import State
 from .._rules.times import Span
 from .._settings import Settings
-from .adaptive import Controller
+
+
+class Tolerances(NamedTuple):
+    """The arguments that go with `adaptive=True`."""
+
+    rtol: float
+    atol: float
+    dt_min: float
 
 
 @dataclass(frozen=True)
@@ -31,16 +39,19 @@ class Request:
     precision: float  # two times are equal if their relative difference is below this
     dt: float
     bm: Callable[[float, float], Tensor] | None  # None if the solver may draw the noise itself
-    controller: Controller | None  # None for fixed steps
+    adaptive: Tolerances | None  # None for fixed steps
     adjoint_parameters: Sequence[Tensor] | None  # not None if the discrete adjoint takes the backward pass
     foreign_adjoint: str | None  # the name of torchsde's own method, if one will take the backward pass
     seed: int | None = None  # of the solver's own noise, if it has been drawn already
     repeats: float = 0  # how many such solves may repay compiling; with 0, only the option `compile` asks for it
-    prefers_long_steps: bool = False  # whether the caller has work of its own for each step
 
     @property
     def span(self) -> Span:
         return Span(self.times[0], self.times[-1])
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.method is Automatic
 
     @property
     def is_trivial(self) -> bool:

@@ -1,6 +1,7 @@
 """The SDE as the methods see it: the drift and the diffusion, sampled at many times in one call."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -58,6 +59,7 @@ class Equation:
     # The calls that must run in a loop: "f", "g_prod", or a (name, mapped dimensions) pair on which vmap failed.
     looped: set[object] = field(default_factory=set)
     routes: dict[str, Routes] = field(default_factory=dict)  # for each function that is looped for its branches on t
+    noise_degree: float = math.inf  # of g as a polynomial in y: negative if g is 0, and infinite unless known below 2
     forgiving: bool = False  # if set, a sample at which the user's function raises is NaN
     guards: bool = False  # if set, an exception from the user's function is raised as `UserCodeError`
     caches: bool = False  # whether the functions may cache results for later calls; those results must have a graph
@@ -89,11 +91,7 @@ class Equation:
 
     @property
     def is_additive(self) -> bool:
-        """Whether g is independent of the state: as declared, or as the tapes of pure functions prove."""
-        if self.noise_type == "additive":
-            return True
-        tapes = self.tapes
-        return tapes is not None and tapes.drift.pure and tapes.diffusion.pure and not tapes.diffusion.may_use(STATE)
+        return self.noise_degree <= 0
 
     def hooked(self, *hooks: Hook) -> "Equation":
         """Return a copy that calls the user's functions under these hooks too."""

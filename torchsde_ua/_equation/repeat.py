@@ -5,9 +5,11 @@ from contextvars import ContextVar
 
 from torch import Tensor
 
-Loop = Callable[[int, Callable[[Tensor], Tensor], Tensor], Tensor]
+StepLoop = Callable[[int, Callable[[Tensor], Tensor], Tensor], Tensor]
 
-recorder: ContextVar[Loop | None] = ContextVar("recorder", default=None)  # a back end sets it while it records a step
+recorder: ContextVar[StepLoop | None] = ContextVar(
+    "recorder", default=None
+)  # a back end sets it while it records a step
 
 
 def repeat(count: int, body: Callable[[Tensor], Tensor], carry: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from .linear_part import FastPart, drift_dtype
 _AS_STIFF = 0.3  # a remainder that changes by this share of what L does shows that L is wrong
 _STIFF_STEP = 3  # a remainder below this many radians a step is left to the check of stability
 _LONG_STEP = 10  # a wrong L is refused from this many radians a step; below that, the solve warns
-_QUIET = 0.1  # the state is also tried at this scale, where a wrong L still shows and a strong nonlinearity does not
+_SMALL = 0.1  # the state is also tried at this scale, where a wrong L still shows and a strong nonlinearity does not
 _CANCELLATION_GAIN = 1 / 4  # measured: the state's relative error at worst, over rounding times radians
 _WORTH_SAYING = 1e-3  # the error that is worth a warning, relative to the state
 
@@ -69,7 +69,7 @@ def check(model: Model, fast: FastPart, declared: bool, dt: float, report: Repor
         _check_logqp(model, times, y, fast_drift, report)
 
     nudge = max(0.01, 32 * precision) * y
-    states = (y, _QUIET * y)
+    states = (y, _SMALL * y)
     if declared and rate * dt > _LONG_STEP and not any(is_fast_part(model, fast, x, nudge, dt) for x in states):
         raise ValueError(
             "`fast_linear` is not the fast part of `f`: the remainder is as stiff as the matrix itself. `f` must be "

@@ -1,12 +1,12 @@
 """The methods, one to a module. Each class in `METHODS` is registered with torchsde under its name."""
 
-from .high_order import Collocation
+from .collocation.scheme import Collocation
 from .integral import Integral
 from .method import Method
 from .micromacro import MicroMacro
 from .milstein import Milstein
 from .rk2 import RK2
-from .stroboscopic.method import Stroboscopic
+from .stroboscopic.scheme import Stroboscopic
 
 METHODS: tuple[type[Method], ...] = (
     Integral,

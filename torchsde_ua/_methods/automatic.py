@@ -1,6 +1,6 @@
 """The name `ua_auto`, which stands for one of the other methods until a solve has chosen it."""
 
-from .high_order import Collocation
+from .collocation.scheme import Collocation
 
 
 class Automatic(Collocation):

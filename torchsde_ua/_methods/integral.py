@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from .._equation.equation import Equation, combine
-from .._planning.step import Noise, State, Step
-from .method import Method
+from .method import Method, defect_of
 from .noise import euler_noise
+from .step import Noise, State, Step
 
 
 class Integral(Method):
@@ -25,4 +25,4 @@ class Integral(Method):
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         (y,) = state
         samples = equation.drift(step.times, y)
-        return (y + combine(step.weights, samples) + euler_noise(equation, step, noise, y),), samples
+        return (y + combine(step.weights, samples) + euler_noise(equation, step, noise, y),), defect_of(step, samples)

@@ -1,48 +1,56 @@
-"""The base class of the methods: a scheme, together with the way in which it is planned and monitored."""
+"""The base class of the methods. A method is a formula: it neither plans, nor monitors, nor remembers."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import abc
+from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import Tensor
 
-from .._checks.monitor import Monitor
-from .._checks.step_monitor import StepMonitor
-from .._planning.experience import refitted
-from .._planning.plan import Plan, Stepping
-from .._planning.planner import make_plan
-from .._planning.problem import Problem, wrap_equation
-from .._planning.schedule import Schedule
-from .._planning.step import Inside, Scheme
-from .._report import Report
+from .._equation.equation import Equation, combine
+from .._probing.facts import Facts
+from .._rules.rule import Averaging, Rule
+from .._settings import Settings
+from .step import Noise, State, Step
 
 
-class Method(Scheme):
-    """A scheme with its planner and its monitor.
+@dataclass(frozen=True)
+class Method(abc.ABC):
+    """Its fields are the choices that change its arithmetic, so equal methods take equal steps."""
 
-    By default a step integrates the drift by a quadrature rule, in the frame of a fast linear part if there is one. A
-    method that works otherwise overrides `plan` and `monitor`. The engine knows no more of it than this class.
-    """
+    name: ClassVar[str]
+    weak_order: ClassVar[float]
+    first_order_noises: ClassVar[tuple[str, ...]]  # the noise types with strong order 1
+    noise_types: ClassVar[tuple[str, ...]] = ("additive", "diagonal", "general", "scalar")
+    state_size: ClassVar[int] = 1
+    wants_averaging: ClassVar[bool] = False  # the mean over a period, even in a short step
+    # Whether it follows the state through the cycles, on panels. If not, it integrates f at frozen states by a `Rule`.
+    takes_panels: ClassVar[bool] = False
 
-    has_inner_loops: ClassVar[bool] = False  # torch.compile would unroll them, which takes minutes
+    wants_halves: bool = False
 
-    @classmethod
-    def plan(cls, problem: Problem, stepping: Stepping, report: Report) -> Plan:
-        """Return everything about the steps that is known before the first is taken."""
-        model, fast = wrap_equation(problem, stepping.step, report, cls.weak_order)
-        return replace(make_plan(model, cls, problem.settings, stepping, report), fast=fast)
-
-    @classmethod
-    def refit(cls, plan: Plan, old: Plan, report: Report) -> Plan | None:
-        """Fit a copy of an `old` plan to its new model and steps, without probing. None if that cannot be done."""
-        return refitted(plan, old, report) if type(old) is Plan else None
+    @property
+    def calls(self) -> int:
+        """About how many batches of samples of the drift a step takes."""
+        return 3 if self.weak_order > 1 else 1
 
     @classmethod
-    def monitor(cls, schedule: Schedule) -> Monitor:
-        """Return the object that watches one attempt at the solve and reports on it."""
-        return StepMonitor(schedule)
+    def suited_to(cls, facts: Facts, settings: Settings) -> "Method":
+        """Return the method with the choices that depend on the SDE."""
+        return cls()
 
-    @classmethod
-    def dense_outputs(cls, plan: Plan, wanted: Sequence[Inside]) -> Iterator[tuple[int, Tensor]]:
-        """Yield the index of each of these steps with the outputs inside it, if the plan has dense output."""
-        raise NotImplementedError
+    def weigh(self, rule: Rule, averaging: Averaging | None) -> tuple[Tensor, ...]:
+        """Return `Step.tables` for a block of steps, in float64."""
+        return ()
+
+    @abc.abstractmethod
+    def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
+        """Return the next state, and the defect.
+
+        The defect is about how far a finer rule would move the result. It has the shape and the units of the solution,
+        and no graph. It leaves out the error of the formula itself, which only a second solve shows.
+        """
+
+
+def defect_of(step: Step, samples: Tensor) -> Tensor:
+    """Return h (f(t*) - sum_j l_j(t*) f(t_j)), from samples at a rule's nodes t_j and at its check node t*."""
+    return combine(step.check, samples.detach())

@@ -9,13 +9,14 @@ from torch.nn.functional import pad
 
 from .._equation.derivatives import Expansion
 from .._equation.equation import Equation, combine
-from .._planning.step import Facts, Noise, State, Step
+from .._probing.facts import Facts
 from .._rules.rule import Averaging, Rule
 from .._settings import Settings
 from .corrections import add_where_defined
 from .integral import Integral
-from .method import Method
+from .method import Method, defect_of
 from .noise import euler_noise, signs, unit_vectors
+from .step import Noise, State, Step
 
 _MAX_EXACT_CHANNELS = 4  # the exact Itô term takes an autograd pass for each channel
 
@@ -48,6 +49,10 @@ class MicroMacro(Method):
     smooth: bool = True  # whether R is included; at a kink autograd lacks a part of G'', and R would spoil the limit
     padding: int = 0  # 1 with `logqp`, whose column has a kink and feeds nothing back, and so gets no R
 
+    @property
+    def calls(self) -> int:
+        return 8 if self.smooth else 3  # autograd's passes count too
+
     @classmethod
     def suited_to(cls, facts: Facts, settings: Settings) -> Method:
         many = facts.channels - facts.padding > _MAX_EXACT_CHANNELS
@@ -66,10 +71,10 @@ class MicroMacro(Method):
 
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         y, macro = state
-        if not step.own:  # without a period G is 0, and the two paths coincide
-            (y,), samples = Integral().advance(equation, step, noise, (y,))
-            return (y, y), samples
-        h, (times, weights, *unshared) = step.h, step.own
+        if not step.tables:  # without a period G is 0, and the two paths coincide
+            (y,), defect = Integral().advance(equation, step, noise, (y,))
+            return (y, y), defect
+        h, (times, weights, *unshared) = step.h, step.tables
         sampling = times, pad(weights, (0, 0, 0, 1))
 
         drift, g_dw = equation.drift(times[-1:], y)[0], euler_noise(equation, step, noise, y)
@@ -95,7 +100,7 @@ class MicroMacro(Method):
             if self.padding:
                 remainder = pad(remainder[:, : -self.padding], (0, self.padding))
             y = add_where_defined(y, remainder)
-        return (y, next_macro), samples
+        return (y, next_macro), defect_of(step, samples)
 
     def _spreads(self, equation: Equation, step: Step, noise: Noise, macro: Tensor, g_dw: Tensor) -> Sequence[Tensor]:
         """Return vectors a such that the sum of G''(a, a) / 2 is the Itô term."""

@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from .._equation.equation import Equation, combine
-from .._planning.step import Facts, Noise, State, Step
+from .._probing.facts import Facts
 from .._settings import Settings
-from .method import Method
+from .method import Method, defect_of
 from .noise import milstein_noise
+from .step import Noise, State, Step
 
 
 class Milstein(Method):
@@ -33,4 +34,6 @@ class Milstein(Method):
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         (y,) = state
         samples = equation.drift(step.times, y)
-        return (y + combine(step.weights, samples) + milstein_noise(equation, step, noise, y),), samples
+        return (y + combine(step.weights, samples) + milstein_noise(equation, step, noise, y),), defect_of(
+            step, samples
+        )

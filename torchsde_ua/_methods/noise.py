@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._equation.derivatives import Expansion
 from .._equation.equation import Equation, combine
-from .._planning.step import Noise, Step
 from .corrections import add_where_defined
+from .step import Noise, Step
 
 _MIDPOINT_SWEEPS = 2  # the second gives the terms of third order in ΔW, on which the variance depends at order h²
 

@@ -5,11 +5,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._equation.equation import Equation, combine
-from .._planning.step import Facts, Noise, State, Step
+from .._probing.facts import Facts
 from .._rules.rule import Averaging, Rule
 from .._settings import Settings
-from .method import Method
+from .method import Method, defect_of
 from .noise import diffusion_terms, euler_noise, platen_noise, total
+from .step import Noise, State, Step
 
 _LEAST_SHARE = 0.1  # the least weight by which a stage is divided, over h / nodes; less would move it by many steps
 
@@ -35,10 +36,7 @@ class RK2(Method):
 
     @classmethod
     def suited_to(cls, facts: Facts, settings: Settings) -> Method:
-        coupled = facts.channels > 1 and (
-            facts.noise_type == "general" or (facts.noise_type == "diagonal" and not facts.has_own_noise())
-        )
-        return cls(wants_halves=coupled)
+        return cls(wants_halves=facts.has_coupled_noise())
 
     def weigh(self, rule: Rule, averaging: Averaging | None) -> tuple[Tensor, ...]:
         """Return the weights of the samples at the frozen state, at the early stages and at the late stages.
@@ -69,16 +67,16 @@ class RK2(Method):
         stages = torch.cat((early, late - correction[:, None], mean_path[:, None]), 1)
         rest = pad(rule.weights, (0, 0, 0, 1)) - pad(shares + first, (0, 0, 0, nodes + 1 - count))
         from_frozen = torch.cat((pad(stages, (0, 0, 0, nodes + 1 - count)), rest[:, None]), 1)
-        own = from_frozen, torch.stack((correction, shares), 1)
+        tables = from_frozen, torch.stack((correction, shares), 1)
         if not rule.fast_diffusion:
-            return *own, first
+            return *tables, first
         # How the covariance that the noise has built up at each node departs from growing evenly.
         departure = (nested / divisor[:, None] - first[:, :, None]) / divisor[:, :, None]
-        return *own, torch.cat((first, zeroth, -zeroth), 1), departure.repeat(1, 1, nodes // count, 1) / 2
+        return *tables, torch.cat((first, zeroth, -zeroth), 1), departure.repeat(1, 1, nodes // count, 1) / 2
 
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         (y,) = state
-        from_frozen, from_early, from_late, *departure = step.own
+        from_frozen, from_early, from_late, *departure = step.tables
         count = from_early.shape[1]
         times = step.times[:count]
 
@@ -99,4 +97,4 @@ class RK2(Method):
             times = torch.cat([times] * 3)
 
         late_share = combine(from_late, equation.drift(times, late))
-        return (moved + early_share + late_share + rest[0],), samples
+        return (moved + early_share + late_share + rest[0],), defect_of(step, samples)

@@ -1,182 +1,244 @@
-"""Makes a plan, and enlarges it when a solve outgrows it: signal, then clock, then mesh, then a rule for each step."""
+"""Makes the plan of any named method: the model, then its signal, then the mesh, then the rule of the steps.
+
+`refined` enlarges a plan that a solve has outgrown, and `laid_again` takes one over to other times.
+"""
 
 import contextlib
-from collections.abc import Iterator
+import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from .._equation.ambient import is_varied
 from .._equation.isolation import undisturbed
-from .._probing.facts import ProbedFacts
+from .._linear.linear_part import FastPart
+from .._methods.collocation.scheme import Collocation
+from .._methods.method import Method
+from .._methods.stroboscopic.scheme import Stroboscopic
+from .._probing.facts import Facts
 from .._probing.model import Model
 from .._probing.precision import finer_clock
 from .._probing.probe import Probe
+from .._probing.promotion import widened
+from .._probing.start import near_start
+from .._probing.states import few_states
 from .._probing.thinning import thinned
-from .._probing.time_traits import uses_time
 from .._report import Report
 from .._rules.mesh import Mesh
 from .._settings import Settings
-from .._signal.budget import MOST_CALLS, MOST_WORK, Budget, OverBudget
-from .._signal.clock import clock_for_pulses
-from .._signal.reading import Reading, read_signal
+from .._signal.budget import OverBudget
+from .._signal.layout import Layout
 from .._signal.signal import Signal
+from . import meshing, panels
 from .choosing import with_quadrature
-from .meshing import FEW, cut_at_breakpoints, cut_in_pulses, measure_turns
-from .micromotion import measure_micromotion
-from .plan import Plan, Stepping
+from .exact_flow import exact_flow, is_affine, is_scattered
+from .leap_period import leap_period, with_gradient
+from .levels import Trial
+from .plan import PanelRule, Plan, Stepping
+from .problem import Problem, wrap_equation
 from .quadrature import Quadrature
-from .step import Scheme
+from .scanning import refusing, scan, slowest
 
-_MOST_HARMONICS = 128  # with more, measuring the micromotion costs more than the solve
-_BEND = 0.01  # times (h / span)²: a term of second order in the micromotion that is below this adds little to the error
-_OUTGROWN = 2  # times the drift or the turn that was planned for, from which the plan is measured again
-_FOLLOWED = 2.01  # steps in a period, from which the steps themselves follow the micromotion
-
-
-class Unresolved(ValueError):
-    """No rule fits the SDE within the limit of a scan."""
+_STEEPER = 1.1  # the factor by which the radians of the signal in a step may grow under one rule
+_RESOLVED = 3e-5  # the tolerance of collocation that stands in for stroboscopic steps
+_MOST_PIECES, _PIECES_A_STEP = 2048, 32  # that the stroboscopic method resolves itself: in a solve, or in each step
 
 
-def make_plan(model: Model, kind: type[Scheme], settings: Settings, stepping: Stepping, report: Report) -> Plan:
-    """Raises `Unresolved` if the signal is too long to resolve, and has no structure that would spare that."""
-    with undisturbed(model.user.owner, model.y.device):
-        method, probe = kind.suited_to(ProbedFacts(model), settings), Probe(thinned(model))
-        plan = Plan(
-            model,
-            method,
-            settings,
-            stepping,
-            Signal.constant(model.span),
-            stepping.mesh,
-            Quadrature(1.0),
-            probe.scale[:2],
+def make_plan(
+    problem: Problem,
+    kind: type[Method],
+    stepping: Stepping,
+    report: Report,
+    known: float = 0.0,
+    other: Plan | None = None,
+) -> Plan:
+    """Raises `ValueError` if no rule can be had.
+
+    `known` is the period that an earlier solve found. An `other` plan of the same problem spares the scan.
+    """
+    settings, h, known = problem.settings, stepping.step, known or stepping.carried.period
+    if kind.takes_panels and settings.harmonics is not None:
+        raise ValueError(f"`{kind.name}` chooses its own resolution, and takes no `harmonics`. Leave it out.")
+    if issubclass(kind, Stroboscopic):
+        return _stroboscopic(problem, stepping, known, report)
+
+    def scanned(model: Model, needs_period: bool = False) -> tuple[Signal, Model]:
+        if other and other.model.equation.frame is None and model.equation.frame is None:
+            return other.signal, replace(model.with_clock(other.model.equation.clock), rounding=other.model.rounding)
+        return scan(model, settings, h, known, report, needs_period)
+
+    exact = None
+    if kind.takes_panels and is_affine(problem):
+        _ = problem.declared  # it is validated, but f is the whole drift, so the exact flow has no use for it
+        model = wrap_equation(problem._replace(settings=replace(settings, fast_linear=None)), h, report)[0]
+        with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+            signal, model = scanned(model)
+            exact = exact_flow(model, signal, settings, stepping)
+        if exact and not is_scattered(exact):
+            return exact
+    model, fast = wrap_equation(problem, h, report, math.inf if kind.takes_panels else kind.weak_order)
+    with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+        method = kind.suited_to(Facts(model), settings)
+        signal, model = scanned(model, kind.wants_averaging and not model.equation.looped)
+        if not isinstance(method, Collocation):
+            plan = Plan(model, method, settings, stepping, signal, stepping.mesh, Quadrature(h), fast)
+            return _with_quadrature(_with_mesh(plan, report), report)
+        plan = on_panels(method, model, fast, signal, settings, stepping, _first_states(model, problem.y0, h), report)
+    return exact if exact and math.isinf(plan.allowed) else plan
+
+
+def _first_states(model: Model, y0: Tensor, h: float) -> Tensor:
+    return few_states(near_start(model, y0, h))
+
+
+def _with_mesh(plan: Plan, report: Report) -> Plan:
+    mesh, order = plan.stepping.mesh.cut(plan.settings.jumps), int(plan.method.weak_order)
+    if plan.signal.parts:
+        mesh = meshing.for_frozen_states(mesh, plan.signal, Probe(thinned(plan.model)), order, report)
+    return replace(plan, mesh=mesh)
+
+
+def _with_quadrature(plan: Plan, report: Report) -> Plan:
+    plan, carried = with_quadrature(plan, Probe(thinned(plan.model)), report), plan.stepping.carried
+    assert isinstance(plan.rule, Quadrature)
+    if plan.rule.length == carried.period and plan.settings.harmonics is None:
+        return replace(plan, rule=replace(plan.rule, harmonics=max(plan.rule.harmonics, carried.harmonics)))
+    return plan
+
+
+def on_panels(
+    method: Collocation,
+    model: Model,
+    fast: FastPart | None,
+    signal: Signal,
+    settings: Settings,
+    stepping: Stepping,
+    y: Tensor,
+    report: Report,
+    leaps: bool = True,
+) -> Plan:
+    """Return a plan of collocation for a model and its signal, as trials from the states y ask."""
+    resolution = panels.first_resolution(method)
+    rule = PanelRule(
+        Layout.of(signal, settings.jumps), resolution if leaps else resolution._replace(windows=0), y.dtype
+    )
+    plan = Plan(model, method, settings, stepping, signal, stepping.mesh, rule, fast)
+    y = panels.tried_paths(plan, y)
+    plan = panels.as_the_signal_asks(panels.laid_out(plan, y, report), y)
+    return panels.as_trials_ask(plan, panels.first_trial(plan, y), panels.tolerance_of(plan, y))
+
+
+def _stroboscopic(problem: Problem, stepping: Stepping, known: float, report: Report) -> Plan:
+    """Its steps resolve a fast linear part like other motion, so only a declared one gets a frame."""
+    if stepping.adaptive:
+        raise ValueError(
+            "`ua_stroboscopic` cannot take adaptive steps: its paths are right in law only, so a step cannot be "
+            "compared with its halves. Use a fixed `dt`, and `convergence_study` or `expectation` for its error."
         )
-        plan = _planned(plan, probe, report)
-    found, carried = plan.quadrature, stepping.carried
-    if found.length == carried.period and settings.harmonics is None:
-        found = replace(found, harmonics=max(found.harmonics, carried.harmonics))
-    return replace(plan, quadrature=found)
+    settings, h, wants_gradient = problem.settings, stepping.step, torch.is_grad_enabled()
+    model, fast = wrap_equation(problem, h, report)
+    model = near_start(model, problem.y0, h)
+    with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+        method = Stroboscopic.suited_to(Facts(model), settings)
+        signal, wide = scan(widened(model, report), settings, h, known, report, for_leaps=True)
+        with torch.set_grad_enabled(wants_gradient):
+            period = leap_period(signal, probe := Probe(wide), h, settings.period is not None and fast is None)
+            period = None if period is None else with_gradient(probe, period, model.span.places(np.array(0.47)).item())
+        if period is not None and (length := float(period.detach())) != signal.period:
+            signal = signal.with_period(length)
+        first = panels.first_resolution(method)
+        first = first._replace(nodes=first.nodes + bool(model.trained))  # the defects do not show a gradient's error
+        rule = PanelRule(Layout.of(signal, settings.jumps), first, wide.y.dtype, period)
+        method = replace(method, moving=period is not None and is_varied(period))
+        plan = Plan(replace(wide, y=model.y), method, settings, stepping, signal, stepping.mesh, rule, fast)
+        y = panels.tried_paths(plan, few_states(model))
+        plan = panels.laid_out(plan, y, Report())
+        pieces = panels.resolved_panels(plan, rule.resolution.windows).sum()
+        if pieces <= max(_MOST_PIECES, _PIECES_A_STEP * stepping.mesh.steps):
+            return panels.as_trials_ask(plan, panels.first_trial(plan, y), panels.tolerance_of(plan, y))
+    return resolving(problem, plan, report)
 
 
-def widen(plan: Plan, h: float, report: Report) -> Plan:
-    """A plan that serves steps up to the length h too."""
-    span = plan.model.span
-    stepping = plan.stepping._replace(mesh=Mesh(span, h, span.start, 0.0), outputs=())
-    with undisturbed(plan.model.user.owner, plan.model.y.device):
-        wider = _planned(replace(plan, stepping=stepping), Probe(thinned(plan.model)), report)
-    found = replace(wider.quadrature.covering(plan.quadrature), step=h, tables=wider.quadrature.tables)
-    return replace(wider, quadrature=found, stepping=stepping._replace(outputs=plan.stepping.outputs))
+def resolving(problem: Problem, plan: Plan, report: Report) -> Plan:
+    """In place of stroboscopic steps that cannot leap: collocation through every cycle, which takes many in a call.
+
+    If leaps have failed, the state may move as fast as the drive, so a step is then one period long.
+    """
+    model, settings, stepping = plan.model, replace(plan.settings, order=None, tolerance=_RESOLVED), plan.stepping
+    if plan.leaps and panels.may_resolve(plan):
+        stepping = stepping._replace(mesh=Mesh(model.span, plan.period, model.span.start, 0.0))
+    report.add(
+        "cost",
+        "`ua_stroboscopic` cannot leap: the drive has no period, or one period does not bring the state nearly back, "
+        "as under chaos or parametric resonance. Every cycle was resolved instead, at a cost. Declare `period` if "
+        "the state returns after some, and solve paths of different frequencies apart.",
+    )
+    with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+        method, y = Collocation.suited_to(Facts(model), settings), _first_states(model, problem.y0, stepping.step)
+        return on_panels(method, model, plan.fast, plan.signal, settings, stepping, y, Report(), leaps=False)
 
 
-def replan(plan: Plan, time: float, y: Tensor, rows: np.ndarray, report: Report) -> Plan:
-    """A plan that also serves these rows of y in the step from `time`, where the old one fell short."""
-    model = plan.model
+def refined(plan: Plan, step: int, y: Tensor, rows: np.ndarray, sizes: np.ndarray, report: Report) -> Plan:
+    """Return a plan that also serves these rows of y in this step, where their defect was too large."""
+    model, few = plan.model, y[rows] if plan.model.separable else y
     with undisturbed(model.user.owner, y.device):
-        plan = replace(plan, model=finer_clock(model, y[rows] if model.separable else y, report))
-        probe = Probe(plan.model, y, rows)
-        with contextlib.suppress(OverBudget):  # the defect monitor then goes on to measure what is lost
-            if not plan.signal.is_exhaustive and plan.signal.profile().is_flat:
-                plan = replace(plan, signal=signal_of(probe, plan.settings, plan.stepping))
-            return _with_micromotion(with_quadrature(plan, probe, report, time), probe)
+        if isinstance(plan.rule, PanelRule):
+            trial = Trial(plan, np.array([step]), panels.tried_paths(plan, few), sizes)
+            return panels.as_trials_ask(plan, trial, panels.tolerance_of(plan, few))
+        plan = replace(plan, model=finer_clock(model, few, report))
+        with contextlib.suppress(OverBudget):  # the defects then go on to show what is lost
+            if not plan.signal.is_exhaustive and plan.signal.profile().is_flat:  # these states may show more of it
+                signal = scan(replace(plan.model, y=few), plan.settings, plan.stepping.step, 0.0, Report())[0]
+                plan = replace(plan, signal=signal)
+            return with_quadrature(plan, Probe(plan.model, y, rows), report, plan.mesh.time(step))
     return plan
 
 
-def for_peak(plan: Plan, time: float, y: Tensor, drift: float, report: Report) -> Plan:
-    """Measure again at the states where the drift peaked, since they may be far from those that were planned for."""
-    planned = plan.micromotions.get("planned")
-    outgrown = planned and plan.quadrature.length and drift > _OUTGROWN * max(planned.drift, plan.harmless[0] / 1.5)
-    if not outgrown and not plan.pulses:
-        return plan
-    with undisturbed(plan.model.user.owner, y.device):
-        probe = Probe(plan.model, y)
-        if plan.pulses and not plan.stepping.adaptive and measure_turns(probe, plan.pulses)[1] > _OUTGROWN * plan.turn:
-            finer = _planned(plan, probe, report)
-            return finer if finer.mesh.steps > plan.mesh.steps else plan
-        measured = _measured_at(plan, "peak", probe, time) if outgrown else plan
-    if outgrown and measured.takes_same_steps(plan):
-        plan.harmless[0] = drift
-    return measured
+def takes_same_steps(plan: Plan, other: Plan) -> bool:
+    def sampling(rule: Quadrature | PanelRule) -> object:
+        return rule.sampling if isinstance(rule, Quadrature) else rule.resolution
+
+    return (plan.method, plan.mesh.steps, sampling(plan.rule)) == (other.method, other.mesh.steps, sampling(other.rule))
 
 
-def signal_of(
-    probe: Probe, settings: Settings, stepping: Stepping, needs_period: bool = False, for_leaps: bool = False
-) -> Signal:
-    """The signal as a solve with these settings and steps needs it."""
-    model = probe.model
-    known = (stepping.carried.period or None) if model.period is None else float(model.period.detach())
-    budget = Budget.of_a_scan(settings.scan_limit, not model.equation.looped)
-    return read_signal(probe, Reading(stepping.step, budget, known, settings.jumps, needs_period, for_leaps))
+def laid_again(old: Plan, model: Model, stepping: Stepping, signal: Signal, is_same_sde: bool, report: Report) -> Plan:
+    """Return the old plan's rule on new steps, for a model and a signal that may have moved a little.
+
+    The rule is chosen again where the signal asks more of it. What the states ask shows in the defects of the solve.
+    """
+    plan = replace(old, model=model, stepping=stepping, signal=signal)
+    if isinstance(old.rule, PanelRule):
+        assert isinstance(old.method, Collocation)
+        plan, y = (
+            replace(plan, rule=replace(old.rule, layout=Layout.of(signal, plan.settings.jumps))),
+            few_states(model),
+        )
+        return panels.as_the_signal_asks(panels.laid_out(plan, y, report), y)
+    plan = _with_mesh(plan, report)
+    if _asks_no_more(plan, old):
+        has_same_cycle = is_same_sde and signal.repeats and stepping.carried.origin == old.stepping.carried.origin
+        return plan if has_same_cycle else replace(plan, rule=replace(old.rule, waveform=None))
+    return _with_quadrature(replace(plan, rule=Quadrature(stepping.step), floor=0.0), report)
 
 
-@contextlib.contextmanager
-def refusing(model: Model, settings: Settings) -> Iterator[None]:
-    """Turn a scan that has passed its limit into an error that names the remedies."""
-    try:
-        yield
-    except OverBudget:
-        looped = bool(model.equation.looped)
-        raise Unresolved(
-            "The SDE varies too fast in t to scan within the limit, which is at most "
-            f"{settings.scan_limit or (MOST_CALLS if looped else MOST_WORK):.1g} samples of the drift, and less for a "
-            "large model or one with many modes. "
-            "Declare `frequencies` if it is a sum or product of a few tones, or `period` if it repeats; otherwise "
-            "raise the option `scan_limit`, or shorten the span."
-            + (" Written in torch operations without a branch on t, it scans much faster." if looped else "")
-        ) from None
+def _asks_no_more(plan: Plan, old: Plan) -> bool:
+    """Whether the regular rule of the old plan serves the new signal on the new mesh."""
+    rule, signal, before = old.rule, plan.signal, old.signal
+    assert isinstance(rule, Quadrature)
+    if rule.tables or not (signal.cycle.is_smooth and before.cycle.is_smooth):
+        return False
+    if plan.longest_step > 1.02 * rule.step or not _steepest(plan) <= _STEEPER * _steepest(old) < math.inf:
+        return False
+    if rule.period is None:  # Gauss nodes serve any signal that is no faster
+        return bool(signal.frequencies.max(initial=0) <= _STEEPER * before.frequencies.max(initial=0))
+    # A rule that samples one period of a step was measured where the envelope stood still.
+    is_steady = signal.repeats or rule.windows != 1
+    return is_steady and signal.period == before.period and np.array_equal(signal.frequencies, before.frequencies)
 
 
-def _planned(plan: Plan, probe: Probe, report: Report) -> Plan:
-    """The plan for its `stepping`, from the beginning."""
-    plan, probe = with_mesh(plan, probe, report)
-    if not any(uses_time(plan.model)):
-        return replace(plan, quadrature=Quadrature(float(plan.mesh.intervals(0, plan.mesh.steps)[1].max())))
-    with refusing(plan.model, plan.settings):
-        plan = with_quadrature(plan, probe, report)
-    return replace(_with_micromotion(plan, probe), scale=np.maximum(plan.scale[:2], probe.scale[:2]))
-
-
-def with_mesh(plan: Plan, probe: Probe, report: Report) -> tuple[Plan, Probe]:
-    """Read the signal, and fit the clock and the mesh to it. The probe that is returned has that clock."""
-    mesh, plan = plan.stepping.mesh.cut(plan.settings.jumps), replace(plan, cuts=np.sort(plan.settings.jumps))
-    if not any(uses_time(plan.model)):
-        return replace(plan, mesh=mesh, signal=Signal.constant(plan.model.span)), probe
-    with refusing(plan.model, plan.settings):
-        signal = signal_of(probe, plan.settings, plan.stepping, plan.method.wants_averaging and probe.cheap)
-        plan, probe = _with_clock(replace(plan, signal=signal), probe, report)
-        breakpoints, pulses = signal.profile(plan.slowest).breakpoints, signal.pulses(plan.slowest)
-        turns = measure_turns(probe, pulses)
-        mesh = cut_in_pulses(mesh, pulses, breakpoints, turns, int(plan.method.weak_order), report)
-        mesh = cut_at_breakpoints(mesh, breakpoints, plan.stepping.mesh.steps)
-        cuts = np.union1d(plan.cuts, np.setdiff1d(mesh.points, plan.stepping.mesh.points))
-        if len(breakpoints) <= FEW * mesh.steps:  # adaptive steps would not end at those that lie on the first mesh
-            cuts = np.union1d(cuts, breakpoints)
-    return replace(plan, mesh=mesh, cuts=cuts, pulses=pulses, turn=turns[1]), probe
-
-
-def _with_clock(plan: Plan, probe: Probe, report: Report) -> tuple[Plan, Probe]:
-    """With a `t` that is precise enough for the signal's narrowest features."""
-    pulses = [*plan.signal.pulses(plan.slowest), *plan.signal.cycle.last_pulses]
-    finer = clock_for_pulses(probe.model, probe.y, pulses, report)
-    if finer is probe.model:
-        return plan, probe
-    model = replace(plan.model.with_clock(finer.equation.clock), rounding=finer.rounding)
-    return replace(plan, model=model), Probe(finer, probe.y)
-
-
-def _with_micromotion(plan: Plan, probe: Probe) -> Plan:
-    found, span = plan.quadrature, probe.span
-    if 0 < found.length <= min(_FOLLOWED * found.step, span.length) and 0 < found.harmonics <= _MOST_HARMONICS:
-        return _measured_at(plan, "planned", probe, span.start)
-    return plan
-
-
-def _measured_at(plan: Plan, place: str, probe: Probe, time: float) -> Plan:
-    """Add the harmonics that the oscillating state brings. If it bends the drift, only even phases average that."""
-    found, order = plan.quadrature, int(plan.method.weak_order)
-    micromotion = measure_micromotion(probe, time, found.length, found.harmonics, found.step, order)
-    if plan.settings.harmonics is None:
-        found = replace(found, harmonics=micromotion.harmonics)
-    if order > 1 and not found.rough and micromotion.bend > _BEND * (found.step / probe.span.length) ** 2:
-        found = replace(found, waveform=None)
-    return replace(plan, quadrature=found, micromotions={**plan.micromotions, place: micromotion})
+def _steepest(plan: Plan) -> float:
+    """The most radians that the envelope makes in a step."""
+    profile = plan.signal.profile(slowest(plan.signal, plan.stepping.step))
+    return float(profile.angles(*plan.mesh.intervals(0, plan.mesh.steps), plan.mesh.margin).max())

@@ -1,6 +1,7 @@
 """Takes the user's SDE to a `Model` that is ready to be planned for."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from .._equation.ambient import transformed
 from .._equation.clock import Clock
+from .._equation.degree import degree_in_state
 from .._equation.isolation import undisturbed
 from .._equation.lifting import with_tensor_fills
 from .._equation.outline import tape_of
@@ -25,7 +27,6 @@ from .._probing.rounding import to_numpy
 from .._report import Report
 from .._rules.times import Span, as_double
 from .._settings import Settings
-from .plan import Plan
 
 
 class Problem(NamedTuple):
@@ -46,6 +47,12 @@ class Problem(NamedTuple):
             return lifted if lifted._leaks < leaks else problem
         return problem
 
+    def operations(self, clock: Clock | None = None) -> tuple[Hashable, ...]:
+        """Those of f and g. A wider clock may show more: a cast to the dtype that t has is no operation."""
+        is_other = clock is not None and clock.dtype != self.clock.dtype
+        problem = self._as_given(self.user, self.settings, self.y0, self.span, clock) if clock and is_other else self
+        return tuple(tuple(op.function for op in tape.ops) for tape in problem.tapes if tape)
+
     @property
     def _leaks(self) -> int:
         return sum(tape.leaks_time for tape in self.tapes if tape)
@@ -60,6 +67,12 @@ class Problem(NamedTuple):
         if settings.plain:
             tapes = [replace(tape, side_effects=tape.side_effects | {UNKNOWN}) for tape in tapes]
         return cls(user, settings, y0, span, clock, Tapes(*tapes))
+
+    @property
+    def noise_degree(self) -> float:
+        """As `Equation.noise_degree`: what the tape of g proves, or its declared type."""
+        degree = degree_in_state(self.tapes.diffusion)
+        return min(degree, 0) if self.user.noise_type == "additive" else degree
 
     @property
     def declared(self) -> Tensor | None:
@@ -80,7 +93,8 @@ def wrap_equation(
     linear = None if declared is None else to_numpy(declared)
     with undisturbed(user.owner, y0.device) as restore_buffers:
         model = capabilities.inspect(user, tapes, y0, span, clock, restore_buffers, settings.plain)
-        model = replace(model, period=settings.period, frequencies=settings.frequencies)
+        equation = replace(model.equation, noise_degree=problem.noise_degree)
+        model = replace(model, equation=equation, period=settings.period, frequencies=settings.frequencies)
         if declared is None and order is not None:
             slow = jacobian_search.too_fast_for(span.length / h, order) / h / 4
             model = replace(model, rate=max(jacobian_search.spectral_radius(model, y0, slow), slow))
@@ -96,13 +110,8 @@ def wrap_equation(
         return model if fast is None else linear_part.enter_frame(model, fast, h), fast
 
 
-def bare(plan: Plan) -> Plan:
-    """The plan without the user's objects, so that keeping it keeps none of them alive. `rewrap` undoes that."""
-    nothing: Any = None
-    return replace(plan, model=bare_model(plan.model), settings=nothing)
-
-
 def bare_model(model: Model) -> Model:
+    """The model without the user's objects, so that keeping it keeps none of them alive. `rewrap` undoes that."""
     nothing: Any = None
     equation = replace(model.equation, f=nothing, g_prod=nothing, tapes=None, baseline=None)
     return replace(model, user=nothing, equation=equation, trained=(), parameters=())

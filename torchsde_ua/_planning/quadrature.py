@@ -1,4 +1,4 @@
-"""Which rule serves a step of a given length."""
+"""The rules of a method that integrates at frozen states: which of them serves a step of a given length."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._probing.model import Model
-from .._rules.gauss import GaussRule, gauss_count
-from .._rules.periodic import Cycle, PeriodicRule, spans_periods
+from .._rules.gauss import gauss_count, gauss_rule
+from .._rules.periodic import FourierBasis, fourier_rule, spans_periods
 from .._rules.rule import Averaging, Rule
 from .._rules.table import batches, tabulated
-from .._rules.times import Span, as_double
-from .._rules.waveform import Waveform, WaveformRule
+from .._rules.times import Span, as_double, scatter
+from .._rules.waveform import Waveform
 from .interpolation.tables import Table
 
 _SHORT = 0.75  # a step is short if it is below this share of the longest
@@ -28,7 +28,7 @@ class Quadrature:
     nodes: int = 1  # the fewest Gauss nodes
     fast_diffusion: bool = False
     error: float = 0.0  # known in advance, relative to the drift
-    misfit: float = 0.0  # how far off the rule may be at a single time without being at fault
+    residual: float = 0.0  # how far off the rule may be at a single time without being at fault
     waveform: Waveform | None = None  # in place of the Gauss and Fourier rules
     rough: bool = False  # whether only the waveform resolves the drift, and no harmonics do
     tables: tuple[Table, ...] = ()  # in place of all these, in the steps that they serve
@@ -45,41 +45,43 @@ class Quadrature:
             return False
         return self.period is None or not self.windows or not spans_periods(self.step / self.length, self.windows)
 
-    @property
-    def allowance(self) -> float:
-        """The defect at a check node that the rule may have without being at fault."""
-        return 2 * max([self.misfit, *(table.misfit for table in self.tables)])
-
-    def rules(self, model: Model, starts: np.ndarray, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, Rule]]:
-        """Groups of these steps, as indices, each with its rule."""
-        left = np.arange(len(starts))
+    def rules(
+        self, model: Model, starts: np.ndarray, lengths: np.ndarray, origin: float | None
+    ) -> Iterator[tuple[np.ndarray, Rule, Averaging | None]]:
+        """Groups of these steps, as indices, each with its rule. With an `origin`, that of a period follows."""
+        left, span = np.arange(len(starts)), model.span
+        checks = (lengths * scatter(np.round((starts - span.start) / self.step)))[:, None]
         for table in reversed(self.tables):  # that of a fast diffusion is last, and serves a slow one too
             served = table.serves(starts[left], lengths[left])
             index, left = left[served], left[~served]
             for some in batches(index, table.size) if len(index) else ():
                 entries = [table.entry(model, *step) for step in zip(starts[some].tolist(), lengths[some].tolist())]
-                yield from ((some[group], rule) for group, rule in tabulated(lengths[some], entries))
+                yield from ((some[group], rule, None) for group, rule in tabulated(lengths[some], entries))
+        if not len(left):
+            return
         if self.waveform:
-            for index in batches(left, 64 * self.waveform.count) if len(left) else ():
-                yield index, WaveformRule(self.waveform, starts[index], lengths[index])
-        elif len(left):
-            yield from ((left[group], rule) for group, rule in self._regular_rules(lengths[left]))
+            for index in batches(left, 64 * self.waveform.count):
+                averaging = None if origin is None else self.waveform.averaging(starts[index], origin)
+                yield index, self.waveform.rule(starts[index], lengths[index], checks[index]), averaging
+            return
+        for group, own, gauss in self._groups(lengths[left]):
+            index, rule = left[group], self._regular(own, checks[left[group]], gauss)
+            yield index, rule, self._averaging(rule, not gauss, starts[index], span, origin)
 
-    def _regular_rules(self, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, Rule]]:
+    def _groups(self, lengths: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
+        """Indices, their lengths and their Gauss nodes. Whole steps share one length, and so their weights."""
         sizes, size_of = np.unique(lengths, return_inverse=True)
-        counts = self._gauss_counts(sizes)[size_of]
-        regular = lengths == self.step
-        if regular.any():
-            yield np.flatnonzero(regular), self._rule(lengths[regular][:1], counts[regular][0])
-        for count in np.unique(counts[~regular]):
-            group = np.flatnonzero((counts == count) & ~regular)
-            for index in batches(group, (count or 2 * self.harmonics + 1) ** 2):
-                yield index, self._rule(lengths[index], count)
+        counts, is_whole = self._gauss_counts(sizes)[size_of], lengths == self.step
+        if is_whole.any():
+            yield np.flatnonzero(is_whole), np.array([self.step]), int(counts[is_whole][0])
+        for count in np.unique(counts[~is_whole]).tolist():
+            for index in batches(np.flatnonzero((counts == count) & ~is_whole), (count or 2 * self.harmonics + 1) ** 2):
+                yield index, lengths[index], count
 
-    def _rule(self, lengths: np.ndarray, gauss: int) -> Rule:
+    def _regular(self, lengths: np.ndarray, checks: np.ndarray, gauss: int) -> Rule:
         if gauss or self.period is None:
-            return GaussRule(lengths, int(gauss), self.fast_diffusion)
-        return PeriodicRule(lengths, self.period, self.harmonics, self.windows, self.fast_diffusion)
+            return gauss_rule(lengths, checks, gauss, self.fast_diffusion)
+        return fourier_rule(lengths, checks, self.period, self.harmonics, self.windows, self.fast_diffusion)
 
     def _gauss_counts(self, lengths: np.ndarray) -> np.ndarray:
         """0 where the periodic rule serves."""
@@ -88,17 +90,19 @@ class Quadrature:
             return counts
         periodic = spans_periods(lengths / self.length, self.windows)
         if self.fast_diffusion and periodic.any():  # the weights are then lengths of time
-            periodic[periodic] = (self._rule(lengths[periodic], 0).weights > 0).all(1)[:, 0].numpy()
+            periodic[periodic] = (
+                (self._regular(lengths[periodic], np.zeros((1, 1)), 0).weights > 0).all(1)[:, 0].numpy()
+            )
         slow = self.windows if self.windows > 1 else 0
         needed = gauss_count(self.harmonics * lengths * ~periodic / self.length) + slow
         return np.where(periodic, 0, np.maximum(counts, needed))
 
-    def averaging(self, rule: Rule, starts: np.ndarray, span: Span, origin: float) -> Averaging | None:
-        if self.waveform and isinstance(rule, WaveformRule):
-            return self.waveform.averaging(starts, origin)
-        if self.period is None or self.rough or not isinstance(rule, GaussRule | PeriodicRule):
+    def _averaging(
+        self, rule: Rule, leading: bool, starts: np.ndarray, span: Span, origin: float | None
+    ) -> Averaging | None:
+        if origin is None or self.period is None or self.rough:
             return None
-        cycle, t, leading = Cycle(self.harmonics), as_double(starts[:, None]), isinstance(rule, PeriodicRule)
+        cycle, t = FourierBasis(self.harmonics), as_double(starts[:, None])
         times = t + (rule.offsets[:, : cycle.count] if leading else self.period * cycle.phases)
         if not leading and self.length <= span.length:
             times = times - self.period * (times > span.end)
@@ -118,7 +122,7 @@ class Quadrature:
             short_nodes=max(self.short_nodes, old.short_nodes),
             fast_diffusion=self.fast_diffusion or old.fast_diffusion,
             error=max(self.error, old.error),
-            misfit=max(self.misfit, old.misfit),
+            residual=max(self.residual, old.residual),
         )
         if not same_period:
             return merged

@@ -2,18 +2,29 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from .._probing.probe import Probe
+from .._probing.time_traits import uses_time
 from .._rules.gauss import gauss_count
 from .._rules.periodic import spans_periods
 from .._rules.times import scattered, whole_periods
-from .gauss_nodes import WORTH_SAYING, Steps, measure_nodes, repeats
-from .harmonics import SLOW_TOLERANCE, Harmonics, measure_harmonics, measure_windows
 from .quadrature import Quadrature
+from .series import (
+    SLOW_TOLERANCE,
+    WORTH_SAYING,
+    Harmonics,
+    Nodes,
+    measure_harmonics,
+    measure_nodes,
+    measure_windows,
+    repeats,
+)
+from .tried import Tried
 
 _SAME_PERIOD = 1e-7  # a declared period is as good as the true one if it has the digits of float32
 _LOOKS_LIKE = 0.01  # a declared value this near to a common mistake, such as a rounded 2 pi, gets a hint
@@ -26,7 +37,7 @@ class Attempt(NamedTuple):
     """A rule, and how well it serves."""
 
     quadrature: Quadrature
-    shortfall: float  # the estimated error, relative to the drift, if it does not fit
+    error: float  # the estimated error, relative to the drift, if it does not fit
     fits: bool
     exact: bool = False  # whether the SDE repeats exactly within each step
 
@@ -42,10 +53,11 @@ class RegularFit:
     """
 
     probe: Probe
-    steps: Steps
+    steps: Tried
     harmonics: int | None  # as the user gave them
     wants_averaging: bool  # whether the method uses the mean over a period even when the step is short
-    any_change: bool  # whether a diffusion that varies at all gets a piece of the noise at each node
+    slow_terms: int  # of the Legendre series of a diffusion that is taken at the middle of a step
+    noise_rate: float  # the angular frequency of a carrier that the signal shows to make g fast, or 0
     angle: float  # the radians that the signal makes in one of the steps
 
     @property
@@ -53,15 +65,26 @@ class RegularFit:
         """The probe for the longest steps. Against the height of a short pulse, all that they hold would seem small."""
         return self.probe.afresh() if self.steps.pieces else self.probe
 
+    @cached_property
+    def _nodes(self) -> Nodes:
+        is_cheap = self.probe.cheap and not self.probe.model.equation.looped
+        starts = np.append(self.steps.at(np.append(0, scattered(11 if is_cheap else 3))), self.steps.hardest)
+        nodes = measure_nodes(self._in_long_steps, np.unique(starts), self.steps.h, self.slow_terms)
+        if not self.noise_rate:
+            return nodes
+        cycles = self.noise_rate * self.steps.h / math.pi  # of g gᵀ, which the probed states may hide
+        if cycles > 2 * _GAUSS_PERIODS:
+            return replace(nodes, fast_diffusion=True, error=1.0)
+        return replace(nodes, fast_diffusion=True, count=max(nodes.count, int(gauss_count(np.array(cycles / 2)))))
+
     def gauss(self) -> Attempt:
         """Gauss nodes alone."""
-        nodes = measure_nodes(self._in_long_steps, self.steps, self.any_change, angle=self.angle)
-        count = nodes.count
+        nodes, count = self._nodes, self._nodes.count
         if self.probe.nonsmooth_tangents:  # samples do not show what the gradient needs, so the signal must
             if (cycles := self.angle / (2 * math.pi)) > _GAUSS_PERIODS:
                 return Attempt(Quadrature(self.steps.h, fast_diffusion=nodes.fast_diffusion), 1.0, False)
             count = max(count, _FEWEST_NODES, int(gauss_count(np.array(cycles))))
-        found = Quadrature(self.steps.h, nodes=count, fast_diffusion=nodes.fast_diffusion, misfit=nodes.misfit)
+        found = Quadrature(self.steps.h, nodes=count, fast_diffusion=nodes.fast_diffusion, residual=nodes.residual)
         return Attempt(found, nodes.error, nodes.error <= WORTH_SAYING)
 
     def periodic(self, period: Tensor, may_divide: bool = False) -> Attempt:
@@ -73,17 +96,28 @@ class RegularFit:
         if length > probe.span.length:
             return self._past_the_span(period)
         unprobed = probe.nonsmooth_tangents and probe.model.equation.clock.period is None
-        exact = repeats(probe, length, self.steps) and not unprobed
+        exact = self._repeats(length) and not unprobed
         measured, starts = self._harmonics(length, exact)
-        if may_divide and measured.divisor > 1:
+        if may_divide and measured.divisor > 1 and (measured.diffusion or not self.noise_rate):
             return self.periodic(period / measured.divisor)
         # The entries of g gᵀ have twice the harmonics of g.
-        harmonics = max(measured.drift, 2 * measured.diffusion, _FEWEST_HARMONICS * probe.nonsmooth_tangents)
-        found = Quadrature(h, period, harmonics, 1, 1, measured.diffusion > 0, measured.error, measured.misfit)
+        of_noise = measured.diffusion or round(self.noise_rate * length / (2 * math.pi))
+        harmonics = max(measured.drift, 2 * of_noise, _FEWEST_HARMONICS * probe.nonsmooth_tangents)
+        found = Quadrature(h, period, harmonics, 1, 1, of_noise > 0, measured.error, measured.residual)
         whole = Attempt(found, 0.0, True, exact)
         if not spans_periods(h / length, 2):
             return self._in_a_short_step(whole)
         return whole if exact else self._with_slow_change(whole, starts)
+
+    def _repeats(self, period: float) -> bool:
+        """Whether the SDE has no slow change to speak of: it repeats exactly, over a period and over a step."""
+        span, h = self.probe.span, self.steps.h
+        starts = np.append(self.steps.at(scattered(24 if self.probe.cheap else 8)), np.repeat(self.steps.hardest, 4))
+        lags = period * (1 + np.floor(scattered(len(starts), 7) ** 0.7 * max(whole_periods(h, period) - 1, 1)))
+        lags[::4] = period
+        starts = starts + scattered(len(starts), 50) ** 0.9 * np.where(h > lags, h - lags, h)
+        anywhere = span.start + (span.length - lags) * scattered(len(starts))
+        return repeats(self.probe, np.where(starts + lags <= span.end, starts, anywhere), lags)
 
     def _harmonics(self, length: float, exact: bool) -> tuple[Harmonics, np.ndarray]:
         """The harmonics, and the times at which they were measured."""
@@ -93,7 +127,7 @@ class RegularFit:
             count = min(4, whole_periods(h if spans_periods(h / length, 3) else span.length, length))
             starts = np.append(self.steps.at(scattered(3)), hardest)
         starts = np.minimum(starts, span.end - count * length)
-        everywhere = np.append(starts, self.steps.in_pieces(count * length)[:, 0])
+        everywhere = np.append(starts, self.steps.in_pieces(count * length))
         measured = measure_harmonics(probe, length, everywhere, count, self.harmonics, exact and _SHORT * h > length)
         if not exact and spans_periods(h / length, 2) and measured.error > WORTH_SAYING and self.harmonics is None:
             measured = measure_harmonics(probe, length, starts[-1:], count, None, thorough=True)
@@ -103,12 +137,12 @@ class RegularFit:
         """Sample several periods of each step, so that the Fourier coefficients are polynomials in t."""
         probe, h, found = self.probe, self.steps.h, whole.quadrature
         starts = np.minimum(starts, probe.span.end - h)
-        windows = measure_windows(self._in_long_steps, found.length, found.harmonics, h, starts, found.misfit)
-        fast = found.fast_diffusion or measure_nodes(probe, self.steps, self.any_change, glance=True).fast_diffusion
-        whole = whole.but(windows=windows.count, fast_diffusion=fast)
-        if windows.misfit <= SLOW_TOLERANCE and found.misfit < 1:
-            return whole.but(misfit=found.misfit + windows.misfit)
-        failed = whole._replace(shortfall=windows.misfit, fits=False)
+        slow = measure_windows(self._in_long_steps, found.length, found.harmonics, h, starts, found.residual)
+        fast = found.fast_diffusion or (uses_time(probe.model)[1] and self._nodes.fast_diffusion)
+        whole = whole.but(windows=slow.windows, fast_diffusion=fast)
+        if slow.residual <= SLOW_TOLERANCE and found.residual < 1:
+            return whole.but(residual=found.residual + slow.residual)
+        failed = whole._replace(error=slow.residual, fits=False)
         if spans_periods(h / found.length, _GAUSS_PERIODS):
             return failed
         short = self.gauss()
@@ -139,8 +173,8 @@ def _beside(gauss: Attempt, periodic: Attempt) -> Attempt:
     found = periodic.quadrature
     if found.error > WORTH_SAYING:
         return gauss
-    misfit = max(gauss.quadrature.misfit, found.misfit * periodic.exact)
-    return gauss.but(period=found.period, harmonics=found.harmonics, windows=int(periodic.exact), misfit=misfit)
+    residual = max(gauss.quadrature.residual, found.residual * periodic.exact)
+    return gauss.but(period=found.period, harmonics=found.harmonics, windows=int(periodic.exact), residual=residual)
 
 
 def check_declared(declared: float, found: float) -> None:

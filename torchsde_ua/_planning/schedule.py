@@ -7,8 +7,9 @@ from itertools import pairwise
 import numpy as np
 import torch
 
-from .plan import Block, Plan, row
-from .step import Step
+from .._methods.step import Block
+from .blocks import blocks
+from .plan import Plan
 
 _PAGE = 256  # steps built at once: enough to hide the overhead, few enough for the largest rules
 _PAGES_KEPT = 8  # so that memory does not grow with the steps
@@ -47,31 +48,28 @@ class Schedule:
                         part = block.part(slice(max(first - start, 0), last - start))
                     yield part
 
-    def step(self, n: int) -> Step:
-        return row(next(self.blocks(n, n + 1)).steps, 0)
-
     def between(self, starts: np.ndarray, ends: np.ndarray) -> Iterable[Block]:
-        """Steps off the mesh, as `Plan.blocks` gives them. The latest are kept, if they are few."""
+        """Steps off the mesh, as `blocks` gives them. The latest are kept, if they are few."""
         if len(starts) > _PAGE:
-            return self.plan.blocks(starts, ends - starts)
-        if (blocks := self._others.get(key := starts.tobytes() + ends.tobytes())) is None:
+            return blocks(self.plan, starts, ends - starts)
+        if (found := self._others.get(key := starts.tobytes() + ends.tobytes())) is None:
             with torch.set_grad_enabled(self._differentiable):
-                blocks = list(self.plan.blocks(starts, ends - starts))
+                found = list(blocks(self.plan, starts, ends - starts))
             self._others.clear()
-            self._others[key] = blocks
-        return blocks
+            self._others[key] = found
+        return found
 
     def _page(self, page: int) -> list[Block]:
-        if (blocks := self._pages.get(page)) is None:
-            first, blocks = page * _PAGE, []
+        if (found := self._pages.get(page)) is None:
+            first, found = page * _PAGE, []
             starts, lengths = self.mesh.intervals(first, min(first + _PAGE, self.mesh.steps))
             with torch.set_grad_enabled(self._differentiable):
-                for block in self.plan.blocks(starts, lengths):
+                for block in blocks(self.plan, starts, lengths):
                     block = block._replace(numbers=first + block.numbers)
                     cuts = [0, *(1 + np.flatnonzero(np.diff(block.numbers) > 1)), len(block.numbers)]
-                    blocks += [block] if len(cuts) == 2 else [block.part(slice(*ends)) for ends in pairwise(cuts)]
-            blocks.sort(key=lambda block: block.numbers[0])
+                    found += [block] if len(cuts) == 2 else [block.part(slice(*ends)) for ends in pairwise(cuts)]
+            found.sort(key=lambda block: block.numbers[0])
             for old in list(self._pages)[: 1 - _PAGES_KEPT]:
                 self._pages.pop(old, None)
-            self._pages[page] = blocks
-        return blocks
+            self._pages[page] = found
+        return found

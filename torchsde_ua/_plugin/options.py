@@ -20,9 +20,7 @@ class Options(dict[str, Any]):
     times: list[float] | None = None  # the values of `ts` if it was a list, before rounding to the dtype of y0
     own_noise = False  # the user passed no `bm`, so the solver may draw the noise itself
 
-    repeats = 0.0  # as in `Request`; the package's own tools set these three
-    prefers_long_steps = False
-    seed: int | None = None
+    repeats = 0.0  # as in `Request`; the package's own tools set it
 
     def share_brownian_path(self) -> None:
         """Use torchsde's default `bm` and its rounded times after all, since another solver reads it too."""

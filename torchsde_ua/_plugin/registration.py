@@ -45,7 +45,7 @@ def register(solvers: Mapping[str, Any]) -> None:
         sde, y0, rounded, checked_bm, method, options = checked
         ours = Options(options)
         if isinstance(given := rest[0] if rest else named.get("options"), Options):
-            ours.repeats, ours.seed, ours.prefers_long_steps = given.repeats, given.seed, given.prefers_long_steps
+            ours.repeats = given.repeats
         ours.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
         ours.own_noise = bm is None and not follows_path
         if bm is None and follows_path:  # torchsde's default would follow numpy's seed, and end at the rounded times

@@ -1,6 +1,6 @@
 """A thin subclass of torchsde's solver base for each method. It reads the arguments, and the engine does the rest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -8,12 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import _progress as progress
-from .._control.long_pilot import error_of_fixed_steps
-from .._control.solve import solve_automatically
-from .._engine.adaptive import Controller
+from .._control.solve import solve
 from .._engine.mapping import solve_members
-from .._engine.request import Request, Solution
-from .._engine.solve import solve
+from .._engine.request import Request, Tolerances
 from .._equation.ambient import is_forward_mode, is_mapped, readable
 from .._equation.dispatching import untraced
 from .._methods import METHODS
@@ -83,9 +80,7 @@ class Solver(_Base):
         """Solve in real terms and convert back. `listed` holds the unrounded times, if the user gave a list."""
         with readable():
             request = self.request(y0, ts, listed, extra)
-        run: Callable[[Request], Solution] = partial(solve_automatically, report=self.report)
-        if self.method is not Automatic:
-            run = partial(solve, report=self.report, error_in_law=error_of_fixed_steps)
+        run = partial(solve, report=self.report)
         # `jacfwd` maps over the tangents alone, which the solve never reads.
         with progress.showing(self.method.name, self.settings.progress):
             solution = solve_members(request, run) if is_mapped() and not is_forward_mode() else run(request)
@@ -118,28 +113,17 @@ class Solver(_Base):
             precision=2 * torch.finfo(torch.float64 if listed else clock.dtype).eps,
             dt=self.dt,
             bm=None if self.options.own_noise else self.bm,
-            controller=self._controller() if self.adaptive else None,
+            adaptive=Tolerances(float(self.rtol), float(self.atol), float(self.dt_min)) if self.adaptive else None,
             adjoint_parameters=self.adjoint_parameters,
             foreign_adjoint=self.foreign_adjoint,
-            seed=self.options.seed,
             repeats=self.options.repeats,
-            prefers_long_steps=self.options.prefers_long_steps,
-        )
-
-    def _controller(self) -> Controller:
-        return Controller(
-            lambda a, b: internals.adaptive.compute_error(a, b, float(self.rtol), float(self.atol)),
-            lambda error, h, ratio: internals.adaptive.update_step_size(error, h, prev_error_ratio=ratio),
-            float(self.dt_min),
-            float(self.rtol),
-            float(self.atol),
         )
 
 
 _NAMED: tuple[type[Method], ...] = (*METHODS, Automatic)
 SOLVERS: dict[str, type[Solver]] = {
     method.name: type(
-        method.__name__,
+        f"{method.__name__}Solver",
         (Solver,),
         {"method": method, "name": method.name, "__doc__": method.__doc__, "__module__": __name__},
     )

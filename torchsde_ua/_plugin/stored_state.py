@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from .._methods.step import State
 from .._planning.plan import Carried
-from .._planning.step import State
 from .._rules.times import as_double
 
 _FORMAT = 1

@@ -6,18 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._equation.degree import degree_in_state
 from .._equation.derivatives import autograd_follows
 from .._equation.equation import Equation
 from .._equation.tape import KEEPS, STATE, WRITES
 from .._rules.times import as_double
 from .capabilities import agree
 from .model import Model
-from .states import few_states, nearby, random_noise
+from .states import few_states, nearby
 
 
-class ProbedFacts:
-    """Implements `Facts` from the recorded operations where they decide, and otherwise by trial calls.
+class Facts:
+    """What a method may ask about the SDE. The recorded operations answer where they can, and otherwise trial calls.
 
     A wrong answer from a trial can cost an order of accuracy, but the method still converges to the right limit.
     """
@@ -27,6 +26,7 @@ class ProbedFacts:
         self._model, self._tapes = model, model.equation.tapes
         self.noise_type, self.channels, self.padding = model.user.noise_type, model.user.channels, model.user.padding
         self.size = model.y.shape[1] - self.padding
+        self.is_noisy, self._is_additive = model.noise_degree >= 0, model.noise_degree <= 0
 
     @cached_property
     def _y(self) -> Tensor:
@@ -58,17 +58,11 @@ class ProbedFacts:
         values = equation.diffusion(times, torch.where(moved, self._other, y), ones)
         return agree(unmoved, torch.where(moved, unmoved, values))
 
-    def noise_degree(self) -> float:
-        """Return the degree of g in y, as far as its tape proves it."""
-        return degree_in_state(self._tapes.diffusion)
-
-    def has_additive_noise(self) -> bool:
-        """Return whether g is independent of the state, whatever its declared noise type."""
-        if not self._tapes.diffusion.may_use(STATE):
-            return True
-        equation, y, times = self._model.unrotated.tolerant, self._y, self._times(2)
-        v = random_noise(y, self.channels)
-        return agree(equation.diffusion(times, y, v), equation.diffusion(times, self._other, v))
+    def has_coupled_noise(self) -> bool:
+        """Return whether the channels act on each other, so that weak order 2 needs stand-ins for their Lévy areas."""
+        if self._is_additive or self.channels == 1:
+            return False
+        return self.noise_type == "general" or not self.has_own_noise()
 
     def has_smooth_drift(self) -> bool:
         """Return whether autograd gives the first two derivatives of f."""

@@ -28,6 +28,10 @@ class Model:
     rate: float = 0.0  # about the spectral radius of the Jacobian at the start, or a bound if it is small
     rounding: Rounding = field(default_factory=Rounding)
 
+    @property
+    def noise_degree(self) -> float:
+        return self.equation.noise_degree
+
     def with_clock(self, clock: Clock) -> "Model":
         return replace(self, equation=replace(self.equation, clock=clock, looped=set(self.equation.looped)))
 

@@ -22,7 +22,7 @@ _CHEAP_WORK = 2**14  # entries that a call computes, up to which its overhead is
 _ROWS_A_CALL, _ENTRIES_A_CALL = 2**16, 2**20  # bounds the memory of a network's activations
 _NARROW = 2**10  # entries of the probed states, past which a search through time takes random sums of them
 _SUMS = 32
-_QUIET = 1e-6  # in such a sum, an entry counts for less if its relative rounding is above this
+_CLEAN = 1e-6  # in such a sum, an entry counts for less if its relative rounding is above this
 _FEW_ROWS = 2  # a feature in t shows at almost any state
 _TANGENT_FLOOR = 1e-5  # of the largest derivative: smaller ones do not matter to a gradient
 
@@ -125,7 +125,7 @@ class _RandomSums(Probe):
         first = whole(whole.span.places(scattered(8)))[0]
         self._whole, self.scale = whole, np.zeros((len(first), _SUMS))
         units = np.where(whole.scale > 0, whole.scale, whole.scale.max(1, keepdims=True))[:, None]
-        self._weights = 1 / np.where(units > 0, np.maximum(units, whole.floor / _QUIET + LEAST_UNIT), 1)
+        self._weights = 1 / np.where(units > 0, np.maximum(units, whole.floor / _CLEAN + LEAST_UNIT), 1)
         self._matrix = np.random.default_rng(0).standard_normal((first[0].size, _SUMS)) / first[0].size ** 0.5
 
     def __call__(self, times: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from numpy.polynomial import legendre
 
 from .gauss import gauss_nodes, running_integrals
 from .integrals import Integrals
-from .table import Entry
+from .table import StepEntry
 from .times import scatter
 
 _SLIVER = 1e-6  # of a step: a piece of a panel this short is rounding
@@ -17,7 +17,7 @@ class Composite(NamedTuple):
     starts: np.ndarray  # of the panels, rising; each reaches to the next, or past the steps that it serves
     counts: np.ndarray  # of the nodes that each needs
 
-    def entry(self, start: float, length: float, fast_diffusion: bool) -> Entry:
+    def entry(self, start: float, length: float, fast_diffusion: bool) -> StepEntry:
         first, last = np.searchsorted(self.starts, start + length * np.array([_SLIVER, 1 - _SLIVER]), "right")
         edges = np.concatenate(([0], self.starts[first:last] - start, [length]))
         counts, widths = self.counts[first - 1 : last], np.diff(edges)
@@ -32,4 +32,4 @@ class Composite(NamedTuple):
                     legendre.legvander(2 * (check_offset - a) / width - 1, n - 1) @ gauss_nodes(n)[2]
                 )
         integrals = Integrals(weights[None], (weights * offsets)[None], (weights[:, None] * running)[None])
-        return Entry(offsets, integrals, check_offset, cardinal[None], True, True, fast_diffusion)
+        return StepEntry(offsets, integrals, check_offset, cardinal[None], True, True, fast_diffusion)

@@ -6,9 +6,8 @@ import math
 import numpy as np
 import scipy.special
 from numpy.polynomial import legendre
-from torch import Tensor
 
-from .rule import Moments
+from .rule import Moments, Rule
 from .times import as_double
 
 INTERPOLATION_TOLERANCE = 1e-5  # the error of interpolation at Gauss nodes; their integral's is about its square
@@ -35,11 +34,25 @@ def gauss_count(cycles: np.ndarray) -> np.ndarray:
         counts = counts + more
 
 
+def cardinals(count: int, x: np.ndarray) -> np.ndarray:
+    """Return the Lagrange polynomials l_j of so many Gauss nodes at the points x of [0, 1], with j as a last axis."""
+    return legendre.legvander(2 * x - 1, count - 1) @ gauss_nodes(count)[2]
+
+
+def integrals(count: int, x: np.ndarray) -> np.ndarray:
+    """Return the integrals of those polynomials from 0 to x."""
+    return legendre.legvander(2 * x - 1, count) @ _antiderivatives(count)
+
+
+@functools.cache
+def _antiderivatives(count: int) -> np.ndarray:
+    return legendre.legint(gauss_nodes(count)[2], lbnd=-1, scl=0.5)
+
+
 @functools.lru_cache(maxsize=64)
 def running_integrals(count: int) -> np.ndarray:
     """Return the spectral integration matrix, from samples at the nodes to their integral from 0 to each node."""
-    nodes, _, analysis = gauss_nodes(count)
-    return legendre.legvander(2 * nodes - 1, count) @ legendre.legint(analysis, lbnd=-1, scl=0.5)
+    return integrals(count, gauss_nodes(count)[0])
 
 
 def butcher(count: int) -> np.ndarray:
@@ -47,22 +60,16 @@ def butcher(count: int) -> np.ndarray:
     return np.vstack((running_integrals(count), gauss_nodes(count)[1]))
 
 
-class GaussRule:
-    """The `Rule` whose cardinal functions are the Lagrange polynomials on `count` Gauss nodes of each step."""
+def gauss_rule(lengths: np.ndarray, checks: np.ndarray, count: int, fast_diffusion: bool = False) -> Rule:
+    """The cardinal functions are the Lagrange polynomials on `count` Gauss nodes of each step."""
+    nodes, unit_weights, _ = gauss_nodes(count)
+    offsets, weights = as_double(np.outer(lengths, nodes)), as_double(np.outer(lengths, unit_weights)[..., None])
 
-    positive = True
+    def moments() -> Moments:
+        nested = weights * as_double(lengths[:, None, None] * running_integrals(count))
+        return Moments(weights, weights * as_double(nodes)[:, None], nested[..., None])
 
-    def __init__(self, lengths: np.ndarray, count: int, fast_diffusion: bool = False) -> None:
-        self.fast_diffusion = fast_diffusion
-        self._nodes, unit_weights, self._analysis = gauss_nodes(count)
-        self.lengths, self.ordered = as_double(lengths), count > 1
-        self.offsets = as_double(np.outer(lengths, self._nodes))
-        self.weights = as_double(np.outer(lengths, unit_weights)[..., None])
-
-    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        x = (2 * s / self.lengths[:, None] - 1).numpy()
-        return s, as_double((legendre.legvander(x, len(self._nodes) - 1) @ self._analysis)[..., None])
-
-    def moments(self) -> Moments:
-        nested = self.weights * self.lengths[:, None, None] * as_double(running_integrals(len(self._nodes)))
-        return Moments(self.weights, self.weights * as_double(self._nodes)[:, None], nested[..., None])
+    at_checks = as_double(cardinals(count, checks / lengths[:, None])[..., None])
+    return Rule(
+        as_double(lengths), offsets, weights, as_double(checks), at_checks, moments, True, count > 1, fast_diffusion
+    )

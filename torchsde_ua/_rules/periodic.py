@@ -6,12 +6,14 @@ The series is interpolated from a few samples and integrated in closed form, so 
 of periods. The weights are differentiable in the period P.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .gauss import gauss_nodes
-from .rule import Moments
+from .rule import Moments, Rule
 from .times import as_double
 
 # Users pick steps of a whole number of periods. So the change from Gauss's rule to this one, and the ties in placing a
@@ -19,7 +21,7 @@ from .times import as_double
 _SWITCH_MARGIN, _TIE_MARGIN = 0.03, 0.013
 
 
-class Cycle:
+class FourierBasis:
     """Trigonometric interpolation of degree K on 2K + 1 equally spaced phases of one period.
 
     Phases are in turns, counted from the start of the step.
@@ -65,47 +67,46 @@ class Cycle:
 
 
 def spans_periods(turns: np.ndarray | float, windows: int) -> np.ndarray:
-    """Return whether a step of so many periods is long enough for a `PeriodicRule` with these windows."""
+    """Return whether a step of so many periods is long enough for a `fourier_rule` with these windows."""
     return np.asarray(turns >= max(windows, 2) + _SWITCH_MARGIN)
 
 
-class PeriodicRule:
-    """The `Rule` whose cardinal functions are those of a `Cycle` times Lagrange polynomials in time.
+def fourier_rule(
+    lengths: np.ndarray, checks: np.ndarray, period: Tensor, harmonics: int, windows: int, fast_diffusion: bool = False
+) -> Rule:
+    """The cardinal functions are those of a `FourierBasis` times Lagrange polynomials in time.
 
-    It samples `windows` whole periods, near the Gauss nodes of the step, so the Fourier coefficients are polynomials of
-    degree `windows - 1`. One window serves a drift that is exactly periodic.
+    The rule samples `windows` whole periods, near the Gauss nodes of the step, so the Fourier coefficients are
+    polynomials of degree `windows - 1`. One window serves a drift that is exactly periodic.
     """
+    basis, turns = FourierBasis(harmonics), as_double(lengths) / period
+    starts = as_double(_window_starts(lengths[:, None] / float(period.detach()), windows))
+    lagrange = torch.linalg.inv(_powers(2 * starts / turns[:, None] - 1, windows))
+    offsets = period * (starts[..., None] + basis.phases).flatten(1)
+    weights = period * (lagrange.mT @ basis.power_integrals(turns, windows)).flatten(1)[..., None]
+    with torch.no_grad():
+        checked = as_double(checks) / period
+        slow = _powers(2 * (checked[..., None] - basis.phases) / turns[:, None, None] - 1, windows) @ lagrange[:, None]
+        at_checks = (slow * basis.cardinal(checked)[..., None]).mT.flatten(2)[..., None]
+    moments = partial(_moments, basis, period, turns)
+    return Rule(
+        as_double(lengths), offsets, weights, as_double(checks), at_checks, moments, True, False, fast_diffusion
+    )
 
-    positive, ordered = True, False
 
-    def __init__(
-        self, lengths: np.ndarray, period: Tensor, harmonics: int, windows: int, fast_diffusion: bool = False
-    ) -> None:
-        self.fast_diffusion = fast_diffusion
-        self.lengths, self._period, self.cycle = as_double(lengths), period, Cycle(harmonics)
-        self._turns = self.lengths / period
-        turns, order = lengths[:, None] / float(period.detach()), np.arange(windows)
-        nearest = np.floor(gauss_nodes(windows)[0] * turns + _TIE_MARGIN)
-        starts = as_double(np.maximum.accumulate(np.clip(nearest - order, 0, np.floor(turns) - windows), 1) + order)
-        self._lagrange = torch.linalg.inv(_powers(2 * starts / self._turns[:, None] - 1, windows))
-        self.offsets = period * (starts[..., None] + self.cycle.phases).flatten(1)
-        self.weights = period * (self._lagrange.mT @ self.cycle.power_integrals(self._turns, windows)).flatten(1)
-        self.weights = self.weights[..., None]
+def _window_starts(turns: np.ndarray, windows: int) -> np.ndarray:
+    """The distinct whole periods that lie nearest to the Gauss nodes of steps of so many turns."""
+    order, nearest = np.arange(windows), np.floor(gauss_nodes(windows)[0] * turns + _TIE_MARGIN)
+    return np.maximum.accumulate(np.clip(nearest - order, 0, np.floor(turns) - windows), 1) + order
 
-    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        turns = s / self._period
-        x = 2 * (turns[..., None] - self.cycle.phases) / self._turns[:, None, None] - 1
-        slow = _powers(x, self._lagrange.shape[1]) @ self._lagrange[:, None]
-        return s, (slow * self.cycle.cardinal(turns)[..., None]).mT.flatten(2)[..., None]
 
-    def moments(self) -> Moments:
-        cycle, period, turns = self.cycle, self._period, self._turns
-        zeroth, centred = cycle.power_integrals(turns, 2).unbind(1)
-        first = (centred + zeroth) / 2 + zeroth * cycle.phases / turns[:, None]
-        finer = Cycle(cycle.count - 1)  # a product of two series has twice the harmonics
-        weighted = cycle.cardinal(finer.phases).T * finer.power_integrals(turns, 1)
-        nested = (first * turns[:, None] / cycle.count)[..., None] + weighted @ cycle.antiderivative(finer.phases)
-        return Moments((period * zeroth)[..., None], (period * first)[..., None], (period**2 * nested)[..., None])
+def _moments(basis: FourierBasis, period: Tensor, turns: Tensor) -> Moments:
+    zeroth, centred = basis.power_integrals(turns, 2).unbind(1)
+    first = (centred + zeroth) / 2 + zeroth * basis.phases / turns[:, None]
+    finer = FourierBasis(basis.count - 1)  # a product of two series has twice the harmonics
+    weighted = basis.cardinal(finer.phases).T * finer.power_integrals(turns, 1)
+    nested = (first * turns[:, None] / basis.count)[..., None] + weighted @ basis.antiderivative(finer.phases)
+    return Moments((period * zeroth)[..., None], (period * first)[..., None], (period**2 * nested)[..., None])
 
 
 def _powers(x: Tensor, count: int) -> Tensor:

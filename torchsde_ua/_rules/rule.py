@@ -1,4 +1,4 @@
-"""The interface of the quadrature rules.
+"""The quadrature rule of a step. `gauss`, `periodic`, `waveform` and `table` each build one.
 
 A rule is interpolatory. Each node j has a cardinal function l_j(s), so that the drift at the time s into the step is
 sum_j l_j(s) f_j, and its weights are exact integrals of the l_j.
@@ -7,7 +7,8 @@ One rule serves several steps at once. Its tensors are float64 on the CPU. Their
 if all steps are alike. The last axis of a weight is the path, or has size 1 if all paths share it.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -20,24 +21,18 @@ class Moments(NamedTuple):
     nested: Tensor  # (steps, j, i, paths): B_ji = ∫ l_j(s) ∫_0^s l_i(r) dr ds
 
 
-class Rule(Protocol):
+class Rule(NamedTuple):
     """Nodes and weights that integrate the drift at a frozen state over each of some steps."""
 
-    lengths: Tensor  # (steps,): the lengths of the steps
+    lengths: Tensor  # (steps,)
     offsets: Tensor  # (steps, nodes): the nodes, from the start of their step
     weights: Tensor  # (steps, nodes, paths)
-    positive: bool  # whether the weights are lengths of time; if not, a weight may be negative or near 0
-    ordered: bool  # whether a node stands for its own time, and not for its phase in every period
-    fast_diffusion: bool  # whether it resolves g gᵀ, and each node gets a piece of the noise
-
-    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the offsets at which to measure the rule's defect, and the cardinal functions there.
-
-        The offsets are `s`, of shape (steps, times), if the rule can interpolate there. The cardinal functions have the
-        shape (steps, times, nodes, paths).
-        """
-
-    def moments(self) -> Moments: ...
+    checks: Tensor  # (steps, k): offsets off the nodes, at which the interpolant is compared with the drift
+    cardinals: Tensor  # (steps, k, nodes, paths): the l_j at those
+    moments: Callable[[], Moments]  # computed on demand, since they grow with the square of the nodes
+    positive: bool = False  # whether the weights are lengths of time; if not, a weight may be negative or near 0
+    ordered: bool = False  # whether a node stands for its own time, and not for its phase in every period
+    fast_diffusion: bool = False  # whether it resolves g gᵀ, and each node gets a piece of the noise
 
 
 class Averaging(NamedTuple):

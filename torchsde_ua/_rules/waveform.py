@@ -2,11 +2,10 @@
 
 import numpy as np
 from numpy.polynomial import legendre
-from torch import Tensor
 
 from .integrals import Integrals, concatenated, running
 from .panels import panel
-from .rule import Averaging, Moments
+from .rule import Averaging, Moments, Rule
 from .times import Span, as_double
 
 
@@ -14,7 +13,7 @@ class Waveform:
     """`values` holds the cardinal functions on panels that tile the first period of the span: (panels, nodes, j).
 
     `edges` and the nodes' `phases` are times since the start of the span.
-    ."""
+    """
 
     def __init__(self, edges: np.ndarray, values: np.ndarray, phases: np.ndarray, span: Span) -> None:
         self.start, self.period, self._span = span.start, edges[-1], span
@@ -64,18 +63,10 @@ class Waveform:
         times = starts[:, None] + np.pad(self.offsets(starts), ((0, 0), (0, 1)))
         return Averaging(as_double(times), as_double(mean).mT, as_double(micromotions[1:] - micromotions[0]).mT, True)
 
-
-class WaveformRule:
-    positive = ordered = fast_diffusion = False
-
-    def __init__(self, waveform: Waveform, starts: np.ndarray, lengths: np.ndarray) -> None:
-        self._waveform, self._starts = waveform, starts
-        self.lengths, self.offsets = as_double(lengths), as_double(waveform.offsets(starts))
-        self.weights, first, nested = (as_double(np.moveaxis(x, 1, -1)) for x in waveform.integrals(starts, lengths))
-        self._moments = Moments(self.weights, first / self.lengths[:, None, None], nested)
-
-    def check_node(self, s: Tensor) -> tuple[Tensor, Tensor]:
-        return s, as_double(self._waveform.cardinal(self._starts[:, None] + s.numpy())[..., None])
-
-    def moments(self) -> Moments:
-        return self._moments
+    def rule(self, starts: np.ndarray, lengths: np.ndarray, checks: np.ndarray) -> Rule:
+        weights, first, nested = (as_double(np.moveaxis(x, 1, -1)) for x in self.integrals(starts, lengths))
+        moments = Moments(weights, first / as_double(lengths)[:, None, None], nested)
+        offsets, at_checks = self.offsets(starts), self.cardinal(starts[:, None] + checks)[..., None]
+        return Rule(
+            as_double(lengths), as_double(offsets), weights, as_double(checks), as_double(at_checks), lambda: moments
+        )

@@ -16,7 +16,7 @@ from .._probing.probe import Probe
 from .._probing.rounding import to_numpy
 from .._probing.time_traits import sampled_tapes
 from .._rules.times import Span, as_double, scattered
-from . import period_cache, period_search
+from . import period_search
 from .budget import Budget, OverBudget
 from .frequencies import common_period, pooled
 from .graph import TimeGraph, Untraceable
@@ -58,7 +58,7 @@ class Reading:
 def read_signal(probe: Probe, reading: Reading) -> Signal:
     """The signal of the probe's SDE. Its states matter only if t leaves torch."""
     model, parts, leaking = probe.model, list[Traced](), set[bool]()
-    patient = reading.budget.capped(work=_PATIENCE / (100 if reading.needs_period else 1))
+    patient = reading.budget.capped(work=_PATIENCE)
     for of_diffusion, tape in zip((False, True), sampled_tapes(model)):
         if tape.uses_time:
             own, leaks = _traced(probe, tape, of_diffusion, reading, patient)
@@ -88,14 +88,6 @@ def _hidden_period(signal: Signal, parts: list[Traced], probe: Probe, reading: R
         for part in parts:
             part.take_as_periodic(period)
     return period
-
-
-def search_period(probe: Probe, near: list[float], h: float) -> period_search.Found | None:
-    """The period of the SDE at the probe's states, by a search that starts `near` some times."""
-    probe, owner = probe.narrowed(), probe.model.user.owner
-    if found := period_search.search(probe, near, h):
-        period_cache.remember(owner, probe, found)
-    return found
 
 
 def _traced(
@@ -182,13 +174,8 @@ def _repeating_lag(part: Part, span: Span) -> float | None:
     return None
 
 
-def _recalled(probe: Probe) -> float | None:
-    found = period_cache.recall(probe.model.user.owner, probe.narrowed())
-    return found.period if found else None
-
-
 def _searched(probe: Probe, reading: Reading) -> float | None:
-    found = search_period(probe, [], reading.h)
+    found = period_search.search(probe.narrowed(), [], reading.h)
     return found.period if found and (found.steady >= reading.h or _holds_in_steps(probe, found, reading.h)) else None
 
 
@@ -215,13 +202,19 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
 
 
 def _sampled_period(signal: Signal, parts: list[Sampled], probe: Probe, reading: Reading) -> float | None:
-    """A period that is known already, if it leaves a slow envelope; else one that is found, if the signal is fast."""
-    known = reading.known or signal.period or _recalled(probe)
-    if known and all(part.envelope(known).nodes < math.inf for part in parts):
+    """A period that is known already, if it leaves a slow envelope; else one that is found, if the signal is fast.
+
+    Outside training, that of an earlier solve must still be exact, or the result would depend on that solve.
+    """
+    known = reading.known or signal.period
+    may_have_moved = reading.known and probe.model.period is None and not probe.model.trained
+    is_stale = known and may_have_moved and period_search.gaps_over(probe.narrowed(), known)[0] > period_search.EXACT
+    if known and not is_stale and all(part.envelope(known).nodes < math.inf for part in parts):
         return known
     fastest = max(part.envelope(None).usual_rate for part in parts)
     if train := _period_of_breakpoints((part for part in parts if part.has_narrow_pulses), signal.span):
         return train
-    is_slow = fastest * reading.h <= _SLOW_ANGLE and not reading.needs_period
+    slow_angle = 2 * math.pi * _SPANNED if probe.model.equation.looped else _SLOW_ANGLE  # a search takes 5,000 calls
+    is_slow = fastest * reading.h <= slow_angle and not reading.needs_period
     has_tones = known is None and signal.frequencies.size > 1
     return None if is_slow or has_tones else _searched(probe, reading) or known

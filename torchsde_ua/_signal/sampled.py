@@ -94,6 +94,7 @@ class Sampled(Part):
         self._budget = budget.capped(samples=4 * dense + _SAMPLES_A_STEP * steps / _FIRST_LOOK)
         self._full_budget = budget.capped(samples=4 * dense + _SAMPLES_A_STEP * steps)
         self._profiles: dict[float | None, Profile] = {}
+        self._pulses: tuple[Profile, list[Pulse]] | None = None
 
     def profile(self, slowest: float) -> Profile:
         return self.envelope(self.period if self.period and 2 * math.pi / self.period >= slowest else None)
@@ -117,7 +118,9 @@ class Sampled(Part):
         slow = profile.rates.max() * self._span.length < MOST_NODES and not len(profile.breakpoints)
         if slow or profile is not self._profiles.get(None):
             return []
-        return find_pulses(self._source, self._source.width, profile)
+        if self._pulses is None or self._pulses[0] is not profile:
+            self._pulses = profile, find_pulses(self._source, self._source.width, profile)
+        return self._pulses[1]
 
     def cycle(self, start: float, length: float, slowest: float) -> tuple[Profile, list[Pulse]]:
         window = Span(start, start + length)

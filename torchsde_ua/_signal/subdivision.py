@@ -154,7 +154,8 @@ def _refine(source: Source, pending: np.ndarray, budget: Budget) -> Panels:
         breakpoints.append((start + length / 2)[tiny & ~good])
         good |= tiny
         series[tiny] = 0
-        done.append(np.column_stack((rows[good, :3], _counts(series[good]), _rates(series[good], length[good]))))
+        rates = _rates(series[good] / max(source.strictness, 1), length[good])
+        done.append(np.column_stack((rows[good, :3], _counts(series[good]), rates)))
         integrals.append(source.integrals(rule, values[good], length[good]))
         rows = rows[~good]
         if level < _TOP:

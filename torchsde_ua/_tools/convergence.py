@@ -67,9 +67,10 @@ def convergence_study(
 
         def solve(method: str, dt: float, bm: Any) -> Tensor:
             given = dict(options or {}) if method in SOLVERS else None
-            with Report().listening() as heard:
+            # The study itself measures the errors of the other steps.
+            with Report(None if dt == reference_dt else "nothing").listening() as heard:
                 final = torchsde.sdeint(sde, y0, ts, bm=bm, method=method, dt=dt, options=given)[-1]
-            if dt == reference_dt:  # the study itself measures the errors of the other steps
+            if dt == reference_dt:
                 report.messages |= heard.messages
             return final
 

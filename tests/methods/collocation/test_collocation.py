@@ -30,7 +30,7 @@ def bent(signal):
 
 @given(st.integers(3, 13), st.integers(0, 10**6), st.integers(0, 2**31))
 def test_a_leap_sums_polynomials_exactly_with_positive_weights(windows, more, seed):
-    from torchsde_ua._methods.collocation.tableaux import Leap
+    from torchsde_ua._rules.leap import Leap
 
     rule = Leap(periods := 2 * windows + more % 10 ** (1 + seed % 5), windows)
     values = np.polynomial.Polynomial(np.random.default_rng(seed).normal(size=windows))(np.arange(periods) / periods)

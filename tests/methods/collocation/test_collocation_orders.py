@@ -21,7 +21,7 @@ FLOOR = 1e-10
 @pytest.fixture(autouse=True)
 def _sweeps(monkeypatch, unmeasured):
     """The linear SDEs here stand for any, and the increments are laid out for the sweeps. So the exact flow is off."""
-    monkeypatch.setattr("torchsde_ua._methods.high_order.make_linear_plan", lambda *args: None)
+    monkeypatch.setattr("torchsde_ua._planning.planner.is_affine", lambda problem: False)
 
 
 def check(label, needed, steps, errors):

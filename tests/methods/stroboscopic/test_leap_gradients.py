@@ -68,6 +68,7 @@ def test_amplitude_and_frequency(declared):
     assert_close(torch.tensor(gradients(Trap(declared, 0), 1, "moments") / exact_gradients(0)), 1, 2e-3)
 
 
+@pytest.mark.study
 def test_the_gradient_of_an_expectation_converges_at_second_order():
     def error(dt):
         found = with_exact_squares(lambda bm: gradients(Trap("none", 2.0), 512, "moments", bm, dt), 512, 1)
@@ -78,6 +79,7 @@ def test_the_gradient_of_an_expectation_converges_at_second_order():
     assert fine[:, 1].max() < 5e-3 < 0.1 < abs(exact_gradients(2.0)[1, 1] / exact_gradients(0)[1, 1] - 1)
 
 
+@pytest.mark.study
 def test_the_three_routes_agree():
     plain, *others = (gradients(Trap("none", 0.5), 3, x) for x in ("backpropagation", "checkpoint", "adjoint"))
     for other in others:

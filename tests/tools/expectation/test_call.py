@@ -70,6 +70,7 @@ def test_an_error_that_is_the_same_at_every_step_is_seen(tones):
     assert result.converged
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("size", "rate", "atol"), [(100, 3000, 3e-4), (15, 500, 2e-5)], ids=["borne", "resolved"])
 def test_such_an_error_in_a_velocity_counts_for_the_position(size, rate, atol):
     def f(t, y, xp=torch):
@@ -81,6 +82,7 @@ def test_such_an_error_in_a_velocity_counts_for_the_position(size, rate, atol):
     assert result.converged
 
 
+@pytest.mark.study
 def test_float32_rounding_in_a_resolved_period_does_not_call_for_ever_shorter_steps():
     sde = Plain(lambda t, y: y * (1 - y) + 4 * torch.cos(RATE * t), lambda t, y: 0.2 * y)
     named = {"atol": 2e-3, "method": "ua_stroboscopic", "max_steps": 128}

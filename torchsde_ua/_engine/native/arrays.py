@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .graph import Call, Kind, Unsupported, Value, leaves
+from .graph import Call, Kind, Operand, Unsupported, leaves
 from .loops import evaluate_mark
 from .moves import MOVES, along_paths
 from .places import Array, Context, Place, common, mapped, one_path
@@ -44,7 +44,7 @@ def _pointwise(call: Call, context: Context) -> list[Array]:
     single = all(value.dtype in (torch.float32, torch.bool) for value in call.operands)
 
     def operand(x: Any) -> Any:
-        if isinstance(x, Value):
+        if isinstance(x, Operand):
             return context.symbols(x, place)
         if isinstance(x, float) and single:
             return number(np.float32(x))

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from . import arrays, loops
-from .graph import Call, Graph, Kind, Unsupported, Value, leading_to
+from .graph import Call, Graph, Kind, Operand, Unsupported, leading_to
 from .places import Array, Place, mapped, one_path
 from .pointwise import convert
 from .symbols import Complex, Real, made, number, symbol
@@ -27,7 +27,7 @@ _LARGEST_ARRAY = 2**18  # the most symbols in one array; this rejects an array o
 class Rows(NamedTuple):
     """A tensor with a row for each path, viewed as (outer, paths, inner). A complex number takes two of `inner`."""
 
-    value: Value
+    value: Operand
     outer: int
     inner: int
     symbols: list[Real]
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 class Column(NamedTuple):
     """A tensor that is the same for all paths, and so goes into the table."""
 
-    value: Value
+    value: Operand
     part: tuple[Any, ...]  # the index of what goes into the table
 
 
@@ -78,12 +78,12 @@ class _Divider:
 
     def __init__(self, paths: int) -> None:
         self.paths = paths
-        self._arrays: dict[Value, Array] = {}
-        self._shared: dict[tuple[Value, Place | None], np.ndarray] = {}
+        self._arrays: dict[Operand, Array] = {}
+        self._shared: dict[tuple[Operand, Place | None], np.ndarray] = {}
         self._columns: list[Column] = []
         self._streams: list[Rows] = []
         self._width = 0
-        self._regrouped: dict[Value, Call] = {}
+        self._regrouped: dict[Operand, Call] = {}
 
     def divide(self, graph: Graph, count: int) -> Division:
         declared = Place(-2) if self.paths > 1 else None
@@ -106,7 +106,7 @@ class _Divider:
 
         Raises `Unsupported` unless the first `count` outputs, the next state, are computed inside.
         """
-        late, after = dict[Value, str](), []  # `late` gives the reason why a value is not known inside the loop
+        late, after = dict[Operand, str](), []  # `late` gives the reason why a value is not known inside the loop
         for call in graph.calls:
             if call.results[0].kind == Kind.PATH:
                 if not self._inside(call, late):
@@ -118,14 +118,14 @@ class _Divider:
                 raise Unsupported(late.get(value, "an operation that couples paths"))
         return after
 
-    def _rounded(self, value: Value, place: Place | None) -> np.ndarray:
+    def _rounded(self, value: Operand, place: Place | None) -> np.ndarray:
         """Round the symbols to the value's dtype.
 
         The loop works in float64, and without this a state would depend on where a block ends.
         """
         return mapped(lambda x: convert(x, torch.float64, value.dtype), self.symbols(value, place))
 
-    def _inside(self, call: Call, late: dict[Value, str]) -> bool:
+    def _inside(self, call: Call, late: dict[Operand, str]) -> bool:
         """Try to evaluate the call on symbols, and return whether that worked. Notes in `late` why it did not."""
         # Linear operations on sums over the paths stay inside the loop, so that fewer totals have to leave it.
         linear = call.name in _REGROUPINGS or (call.name, len(call.operands)) in (("add", 2), ("mul", 1))
@@ -144,10 +144,10 @@ class _Divider:
                 late[value] = "an operation that couples paths"
         return True
 
-    def place(self, value: Value) -> Place | None:
+    def place(self, value: Operand) -> Place | None:
         return self._arrays[value].place if value in self._arrays else None
 
-    def symbols(self, value: Value, place: Place | None) -> np.ndarray:
+    def symbols(self, value: Operand, place: Place | None) -> np.ndarray:
         if place and (len(value.shape) < -place.axis or value.shape[place.axis] == 1):
             place = None
         if math.prod(one_path(value.shape, place, self.paths)) > _LARGEST_ARRAY:
@@ -160,7 +160,7 @@ class _Divider:
             self._shared[value, place] = self._from_outside(value, place)
         return self._shared[value, place]
 
-    def _from_outside(self, value: Value, place: Place | None) -> np.ndarray:
+    def _from_outside(self, value: Operand, place: Place | None) -> np.ndarray:
         """Return symbols for a value that torch computes: a stream if it differs by path, else numbers or a column."""
         shape, index = one_path(value.shape, place, self.paths), [slice(None)] * len(value.shape)
         if place:
@@ -177,7 +177,7 @@ class _Divider:
         self._width += len(entries)
         return np.broadcast_to(_shaped(entries, value, stored), shape)
 
-    def _stream(self, value: Value, place: Place | None) -> np.ndarray:
+    def _stream(self, value: Operand, place: Place | None) -> np.ndarray:
         """Register the value as a stream, and return the symbols that read it."""
         shape = one_path(value.shape, place, self.paths)
         entries = [symbol("stream", len(self._streams), i) for i in range(math.prod(shape) * _parts(value))]
@@ -185,7 +185,7 @@ class _Divider:
         self._streams.append(self._rows(value, symbols, place))
         return symbols
 
-    def _rows(self, value: Value, symbols: np.ndarray, place: Place | None) -> Rows:
+    def _rows(self, value: Operand, symbols: np.ndarray, place: Place | None) -> Rows:
         """Describe how the value's symbols are laid out in memory."""
         flat = [part for x in symbols.flat for part in ((x.real, x.imag) if value.dtype.is_complex else (x,))]
         if place:
@@ -195,11 +195,11 @@ class _Divider:
         return Rows(value, len(flat) // max(inner, 1), inner, flat)
 
 
-def _parts(value: Value) -> int:
+def _parts(value: Operand) -> int:
     return 2 if value.dtype.is_complex else 1
 
 
-def _shaped(entries: Sequence[Real], value: Value, shape: Sequence[int]) -> np.ndarray:
+def _shaped(entries: Sequence[Real], value: Operand, shape: Sequence[int]) -> np.ndarray:
     """Arrange real symbols in an array of this shape, in pairs if the value is complex."""
     numbers = list(map(Complex, entries[::2], entries[1::2])) if value.dtype.is_complex else entries
     return np.array(numbers, dtype=object).reshape(shape)

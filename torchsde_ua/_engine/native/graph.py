@@ -41,7 +41,7 @@ class Kind(enum.IntEnum):
 
 
 @dataclass(eq=False)
-class Value:
+class Operand:
     """Stands for a tensor in a graph. A value of the kind CONSTANT holds the tensor too."""
 
     shape: tuple[int, ...]
@@ -52,7 +52,7 @@ class Value:
     constant: Tensor | None = None
 
     @classmethod
-    def of(cls, tensor: Tensor, kind: Kind) -> "Value":
+    def of(cls, tensor: Tensor, kind: Kind) -> "Operand":
         constant = tensor.detach() if kind == Kind.CONSTANT else None
         plain = tensor.is_contiguous() and not tensor.storage_offset()
         return cls(tuple(tensor.shape), tensor.stride(), tensor.dtype, plain, kind, constant)
@@ -62,20 +62,20 @@ class Value:
 
 
 class Call(NamedTuple):
-    """One operation, with a `Value` in place of each tensor."""
+    """One operation, with an `Operand` in place of each tensor."""
 
     op: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    results: list[Value]
+    results: list[Operand]
 
     @property
     def name(self) -> str:
         return str(self.op.overloadpacket.__name__)
 
     @property
-    def operands(self) -> list[Value]:
-        return list(leaves((self.args, list(self.kwargs.values())), Value))
+    def operands(self) -> list[Operand]:
+        return list(leaves((self.args, list(self.kwargs.values())), Operand))
 
     def named(self) -> dict[str, Any]:
         """Return all arguments by name, in the order of the operation's schema."""
@@ -86,9 +86,9 @@ class Call(NamedTuple):
 class Graph(NamedTuple):
     """A function as a list of calls, in the order of their execution."""
 
-    inputs: list[Value]
+    inputs: list[Operand]
     calls: list[Call]
-    outputs: list[Value]
+    outputs: list[Operand]
 
 
 def leaves(tree: Any, kind: type) -> Iterator[Any]:
@@ -139,19 +139,19 @@ def record(
     return _simplified(graph)
 
 
-def replay(calls: Iterable[Call], values: dict[Value, Tensor]) -> None:
+def replay(calls: Iterable[Call], values: dict[Operand, Tensor]) -> None:
     """Run the calls in torch, reading operands from `values` and adding the results to it."""
 
-    def fetch(value: Value) -> Tensor | None:
+    def fetch(value: Operand) -> Tensor | None:
         return values.get(value, value.constant)
 
     for op, args, kwargs, results in calls:
-        result = op(*substitute(args, Value, fetch), **(kwargs and substitute(kwargs, Value, fetch)))
+        result = op(*substitute(args, Operand, fetch), **(kwargs and substitute(kwargs, Operand, fetch)))
         for value, tensor in zip(results, leaves(result, Tensor)):
             values[value] = tensor if tensor.dtype == value.dtype else tensor.to(value.dtype)
 
 
-def leading_to(calls: Sequence[Call], targets: Iterable[Value]) -> list[Call]:
+def leading_to(calls: Sequence[Call], targets: Iterable[Operand]) -> list[Call]:
     """Return the calls that the targets depend on."""
     needed, kept = set(targets), []
     for call in reversed(calls):
@@ -167,11 +167,11 @@ def _mutates(graph: Graph) -> bool:
 
 def _simplified(graph: Graph) -> Graph:
     """Fold constants, merge common subexpressions, and remove dead code."""
-    same: dict[Value, Value] = {}
+    same: dict[Operand, Operand] = {}
     calls: dict[tuple[Any, str], Call] = {}
     for op, args, kwargs, results in graph.calls:
         if results and results[0].kind > Kind.CONSTANT:
-            args, kwargs = substitute((args, kwargs), Value, lambda value: same.get(value, value))
+            args, kwargs = substitute((args, kwargs), Operand, lambda value: same.get(value, value))
             if op in (torch.ops.aten.view.default, private.unsafe_view):
                 op = torch.ops.aten.reshape.default  # a replay may meet other strides
             first = calls.setdefault((op, repr((args, kwargs))), Call(op, args, kwargs, results))
@@ -190,7 +190,7 @@ class _Recording(DispatchMode):
 
     def run(self, function: Flat, tensors: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor]) -> Graph:
         tensors = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
-        inputs = list(map(Value.of, tensors, kinds))
+        inputs = list(map(Operand.of, tensors, kinds))
         self._values.update([*zip(tensors, inputs), *zip(twins[::-1], inputs[::-1])])
         with self:
             outputs = function(*tensors)
@@ -198,10 +198,10 @@ class _Recording(DispatchMode):
             raise Unsupported(self._fault)
         return Graph(inputs, self._calls, list(map(self._value, outputs)))
 
-    def _value(self, tensor: Tensor) -> Value:
+    def _value(self, tensor: Tensor) -> Operand:
         if tensor not in self._values:
-            self._values[tensor] = Value.of(tensor.detach().clone(), Kind.CONSTANT)
-        value: Value = self._values[tensor]
+            self._values[tensor] = Operand.of(tensor.detach().clone(), Kind.CONSTANT)
+        value: Operand = self._values[tensor]
         return value
 
     def dispatch(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -230,7 +230,7 @@ class _Recording(DispatchMode):
         for tensor in tensors:
             if "empty" in call.name:
                 tensor.zero_()
-            self._values[tensor] = value = Value.of(tensor, kind)
+            self._values[tensor] = value = Operand.of(tensor, kind)
             call.results.append(value)
         self._calls.append(call)
         return result

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .graph import Call, Unsupported, Value, leaves, substitute
+from .graph import Call, Operand, Unsupported, leaves, substitute
 from .places import Array, Context, Place, common, mapped, one_path
 from .symbols import Complex, number
 
@@ -40,12 +40,12 @@ def _move(call: Call, context: Context) -> list[Array]:
     if place and along_paths(call, named, place.axis):
         raise Unsupported(f"`{call.name}` across paths")
 
-    def numbered(value: Value) -> torch.Tensor:
+    def numbered(value: Operand) -> torch.Tensor:
         symbols = context.symbols(value, place)
         pool.extend(symbols.flat)
         return torch.arange(len(pool) - symbols.size, len(pool), device="cpu").view(symbols.shape)
 
-    def indices(value: Value) -> torch.Tensor:
+    def indices(value: Operand) -> torch.Tensor:
         if value.constant is None:
             raise Unsupported(f"`{call.name}` with indices that vary")
         return value.constant
@@ -56,8 +56,8 @@ def _move(call: Call, context: Context) -> list[Array]:
         elif name == "value":
             pool.append(number(given))
             named[name] = len(pool) - 1
-        elif isinstance(given, (Value, tuple)):
-            named[name] = substitute(given, Value, indices if name in ("index", "indices") else numbered)
+        elif isinstance(given, (Operand, tuple)):
+            named[name] = substitute(given, Operand, indices if name in ("index", "indices") else numbered)
 
     symbols, arrays = np.array(pool, dtype=object), []
     moved = list(leaves(call.op(**named), torch.Tensor))
@@ -67,7 +67,7 @@ def _move(call: Call, context: Context) -> list[Array]:
     return arrays
 
 
-def _place_after_move(call: Call, shape: torch.Size, result: Value, place: Place | None, paths: int) -> Place | None:
+def _place_after_move(call: Call, shape: torch.Size, result: Operand, place: Place | None, paths: int) -> Place | None:
     """Find the path axis of a result: the axis in which it is longer than the `shape` that one path gave."""
     grown = [axis for axis in range(-len(shape), 0) if shape[axis] != result.shape[axis]]
     new = place and Place(grown[0] if grown else 0, place.inner)
@@ -85,7 +85,7 @@ def along_paths(call: Call, named: dict[str, Any], axis: int) -> bool:
         return source[axis] != result[axis] or call.operands[-1].shape[axis] != result[axis]
     if call.name == "index":
         return any(index is not None for index in named["indices"][len(source) + axis :][:1]) or any(
-            index.dtype == torch.bool and len(index.shape) > 1 for index in leaves(named["indices"], Value)
+            index.dtype == torch.bool and len(index.shape) > 1 for index in leaves(named["indices"], Operand)
         )
     if "pad" in named:
         return any(named["pad"][2 * (-axis - 1) :][:2])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .graph import Unsupported, Value
+from .graph import Operand, Unsupported
 
 
 class Place(NamedTuple):
@@ -28,9 +28,9 @@ class Context(Protocol):
 
     paths: int
 
-    def place(self, value: Value) -> Place | None: ...
+    def place(self, value: Operand) -> Place | None: ...
 
-    def symbols(self, value: Value, place: Place | None) -> np.ndarray:
+    def symbols(self, value: Operand, place: Place | None) -> np.ndarray:
         """Return the symbols of a value that is combined with a tensor whose paths lie at `place`."""
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from . import fields, machine
 from .division import Rows, divide
 from .emitting import emit, normals_source
-from .graph import Graph, Kind, Value
+from .graph import Graph, Kind, Operand
 from .symbols import Real
 from .tables import Tables, as_doubles, tensor_of
 from .vectors import LANES, TILE
@@ -202,5 +202,5 @@ def _located(accesses: np.ndarray, paths: np.ndarray) -> np.ndarray:
     return np.column_stack((port, paths[port] * outer + inner, slot))
 
 
-def _entries(value: Value) -> int:
+def _entries(value: Operand) -> int:
     return math.prod(value.shape) * (2 if value.dtype.is_complex else 1)

@@ -6,18 +6,18 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from ..._checks.step_log import StepLog, joined, sample_stride
-from ..._equation.equation import Equation, combine
-from ..._planning.plan import Block, Plan
-from ..._planning.step import Increment, State, Step
+from ..._equation.equation import Equation
+from ..._methods.step import Block, Increment, State, Step
+from ..._planning.plan import Plan
 from ..._rules.mesh import Mesh
-from ..brownian import Drawn, Source, stacked_noise
+from ..backend import StepLog, defects_and_moves, joined, sample_stride
+from ..brownian import Drawn, NoiseSource, stacked_noise
 from ..flat import Closure
 from .building import Scans, check_support, scans_of
 from .graph import Kind
 from .program import MOST_ENTRIES, Program, kind_of_held
 
-# The kinds of the state, the step's common and own weights, and the noise's per-path and per-step tensors.
+# The kinds of the state, the step's weights and tables, and the noise's per-path and per-step tensors.
 _KINDS = Kind.PATH, Kind.TIMED, Kind.TIMED, Kind.PATH, Kind.TIMED
 
 
@@ -29,7 +29,7 @@ class Native:
         self._most = max(1, MOST_ENTRIES // plan.model.y.numel())  # the most steps in one run
 
     def run(
-        self, equation: Equation, block: Block, mesh: Mesh, noise: Source, state: State, wanted: Container[int]
+        self, equation: Equation, block: Block, mesh: Mesh, noise: NoiseSource, state: State, wanted: Container[int]
     ) -> StepLog:
         check_support(state[0], self._closure)
         first, last, logs = int(block.numbers[0]), int(block.numbers[-1]) + 1, list[StepLog]()
@@ -70,16 +70,16 @@ class Native:
 
         This may lower the limit on steps in a run.
         """
-        method, closure, (*plain, own) = self._method, self._closure, block.steps
+        method, closure, (*plain, tables) = self._method, self._closure, block.steps
         held = closure.held(equation)
-        groups = state, plain, own, drawn.paths, drawn.times, held
+        groups = state, plain, tables, drawn.paths, drawn.times, held
         ends = tuple(accumulate(map(len, groups), initial=0))
 
         def function(*tensors: Tensor) -> list[Tensor]:
-            state, plain, own, paths, times, held = (tensors[a:b] for a, b in pairwise(ends))
-            step = Step._make((*plain, own))
-            state, samples = method.advance(closure.over(held), step, drawn.noise(*paths, *times), state)
-            return [*state, combine(step.check, samples.detach()).abs().amax(1)]
+            state, plain, tables, paths, times, held = (tensors[a:b] for a, b in pairwise(ends))
+            step = Step._make((*plain, tables))
+            after, defect = method.advance(closure.over(held), step, drawn.noise(*paths, *times), state)
+            return [*after, defects_and_moves(state, after, defect).amax(1)]
 
         kinds = [kind for kind, group in zip(_KINDS, groups) for _ in group]
         kinds += map(kind_of_held, held)

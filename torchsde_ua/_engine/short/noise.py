@@ -37,7 +37,7 @@ class Draws(NamedTuple):
         return (like.new_tensor(self.mix) @ both.flatten(2)).unflatten(2, both.shape[2:])
 
 
-class Noise(Protocol):
+class NormalSource(Protocol):
     def draws(self, points: np.ndarray, first: int, last: int, shape: tuple[int, int, int], like: Tensor) -> Draws:
         """Return the numbers of the steps between two points of the mesh. `shape` is (rows, paths, channels)."""
 

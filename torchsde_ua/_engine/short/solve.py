@@ -11,11 +11,11 @@ from torch import Tensor
 from ... import _progress as progress
 from ..._equation.closure import Hook, Swap
 from ..._equation.watcher import Watcher
-from ..._planning.step import State
+from ..._methods.step import State
 from ..._probing.model import Model
 from .. import replay
 from ..request import Request
-from .noise import Noise
+from .noise import NormalSource
 from .stepper import Stepper, Stretch
 
 _REPLAYED = 16  # steps whose graph the adjoint builds at once
@@ -23,12 +23,12 @@ _REPLAYED = 16  # steps whose graph the adjoint builds at once
 
 @dataclass(frozen=True)
 class ShortLoop:
-    """A `replay.Loop` of short steps. Every output lies on the mesh, at one of its `places`."""
+    """A `replay.Replayable` of short steps. Every output lies on the mesh, at one of its `places`."""
 
     model: Model
     stepper: Stepper
     points: np.ndarray
-    noise: Noise
+    noise: NormalSource
     places: np.ndarray
 
     @property
@@ -60,7 +60,7 @@ class ShortLoop:
         return {self.stops[n]: state[0].to(self.model.y.dtype) for n, state in states.items() if n in self.stops}
 
 
-def solve_on_mesh(request: Request, stepper: Stepper, points: np.ndarray, noise: Noise) -> Stretch:
+def solve_on_mesh(request: Request, stepper: Stepper, points: np.ndarray, noise: NormalSource) -> Stretch:
     """Return the states at the output times. The mesh must hold those."""
     y0, model = request.state[0], stepper.model
     loop = ShortLoop(model, stepper, points, noise, np.searchsorted(points, request.times))

@@ -20,7 +20,7 @@ from ..flat import Closure, Uncompilable
 from ..native.building import Scans, check_support, scans_of
 from ..native.graph import Kind, Unsupported
 from ..native.program import MOST_ENTRIES, Input, Program, kind_of_held
-from .noise import Draws, Noise
+from .noise import Draws, NormalSource
 
 _INSET = 8  # roundings of t by which the samples stay inside a step, since the signal may jump at its ends
 _EAGER_STEPS, _EAGER_ENTRIES = 64, 2**19  # the most steps whose noise is drawn together, and the most numbers in it
@@ -76,7 +76,7 @@ class Stepper:
         return self.scheme.advance(f, g, times.unbind(), h, z, y)
 
     def run(
-        self, equation: Equation, points: np.ndarray, noise: Noise, y: Tensor, first: int, kept: Sequence[int]
+        self, equation: Equation, points: np.ndarray, noise: NormalSource, y: Tensor, first: int, kept: Sequence[int]
     ) -> Stretch:
         """Step from the mesh point `first` to the last of `kept`, which are rising numbers of later points."""
         states, defects, wanted = list[Tensor](), list[Tensor](), np.asarray(kept)

@@ -13,20 +13,20 @@ import torch
 from torch import Tensor
 
 from ..._equation.equation import Equation, combine, per_path
-from ..._planning.step import Step
 from ..._probing.decay import Decay
 from ..._rules.gauss import gauss_nodes
+from ..._rules.grid import PanelGrid
+from ..._rules.leap import leap
+from ..step import Step
 from .exponentials import decayed_integrals, decayed_sums, rest_factors
 from .forcing import Forcing
 from .integrator import Integrated
-from .layout import Grid
-from .tableaux import leap
 
 _MOST_RESTS = 12  # independent normal numbers for each channel, which give all modes their variance
 
 
 class DampedTables(NamedTuple):
-    """The first fields of `Step.own`. A table of a panel weighs the state at its start, and then its slopes."""
+    """The first fields of `Step.tables`. A table of a panel weighs the state at its start, and then its slopes."""
 
     finer_times: Tensor
     basis: Tensor  # this and the next are empty if the components are the modes
@@ -34,11 +34,11 @@ class DampedTables(NamedTuple):
     rates: Tensor
     stages: Tensor  # (panels of all windows, nodes + 1, 1 + nodes): up to each node, and over the panel
     to_finer: Tensor  # up to each node of the finer rule
-    comparison: Tensor  # what the finer rule adds, as for `tableaux.comparison`
+    comparison: Tensor  # what the finer rule adds, as for `PanelTables`
     leaps: Tensor  # (windows + 2, 1 + windows): the weights of y and of the windows' responses
 
     @staticmethod
-    def arrays(decay: Decay, grid: Grid, nodes: int) -> tuple[np.ndarray, ...]:
+    def arrays(decay: Decay, grid: PanelGrid, nodes: int) -> tuple[np.ndarray, ...]:
         """All fields but the first, for the first step of the grid, with complex weights."""
         rates, lengths = decay.rates, grid.lengths[0]
         distinct, places = np.unique(lengths.ravel(), return_inverse=True)
@@ -115,9 +115,6 @@ class DampedIntegrator:
     def __call__(self, y: Tensor, slopes: Tensor) -> Integrated:
         return Integrated(*map(self.from_modes, self.in_modes(self.to_modes(y), slopes, self._tables.stages[:, :-1])))
 
-    def move(self, y: Tensor, slopes: Tensor) -> Tensor:
-        return self(y, slopes).end - y
-
     def at_finer_nodes(self, y: Tensor, slopes: Tensor) -> Tensor:
         return self.from_modes(self.in_modes(self.to_modes(y), slopes, self._tables.to_finer)[0])
 
@@ -153,7 +150,7 @@ class DampedIntegrator:
 
 
 class DampedNoise(NamedTuple):
-    """The last fields of `Step.own`. The noise acts at every node, as in `AtNodes`.
+    """The last fields of `Step.tables`. The noise acts at every node, as in `AtNodes`.
 
     The smooth path of a fast mode is the mean of its noise over a panel, which is what the slow components feel. The
     rest is nearly all of its variance. It is added at the end of the step. Within the step it enters only through the
@@ -165,7 +162,7 @@ class DampedNoise(NamedTuple):
     factors: Tensor  # (1, 2, rests): of the rest at the end, and of that within the step
 
     @staticmethod
-    def arrays(decay: Decay, grid: Grid, nodes: int, tables: DampedTables) -> tuple[np.ndarray, ...]:
+    def arrays(decay: Decay, grid: PanelGrid, nodes: int, tables: DampedTables) -> tuple[np.ndarray, ...]:
         """For the first step of the grid, whose `tables` are given in float64."""
         offsets, weights = grid.offsets(nodes)[0].ravel(), grid.weights(nodes)[0].ravel()
         h, count, size = weights.sum(), min(len(weights), _MOST_RESTS), len(decay.rates)
@@ -194,21 +191,23 @@ class DampedNoise(NamedTuple):
         equation: Equation,
         step: Step,
         pieces: Tensor,
-        calm: Tensor,
+        noise_free: Tensor,
         integrate: DampedIntegrator,
         oscillates: bool,
     ) -> Forcing:
         """If g `oscillates`, the rest has its mean over the step, and otherwise its value at the end."""
-        (early, late), y = pieces.unbind(1), calm[0]
-        terms = equation.diffusion(step.times, calm, early + late)
+        (early, late), y = pieces.unbind(1), noise_free[0]
+        terms = equation.diffusion(step.times, noise_free, early + late)
         if equation.stratonovich and not equation.is_additive:
-            terms = equation.diffusion(step.times, calm + terms / 2, early + late)
+            terms = equation.diffusion(step.times, noise_free + terms / 2, early + late)
         if oscillates:
-            rests = combine(self.mixing, equation.diffusion(step.times, calm, early - late))
+            rests = combine(self.mixing, equation.diffusion(step.times, noise_free, early - late))
         else:
-            rests = equation.diffusion(step.times[-1:], calm[-1], combine(self.mixing, early - late))
+            rests = equation.diffusion(step.times[-1:], noise_free[-1], combine(self.mixing, early - late))
         at_end, inside = integrate.from_modes(_weighted(self.factors, integrate.to_modes(rests)[None])[0]).unbind()
-        above, below, middle = (equation.drift(step.times, x) for x in (calm + inside, calm - inside, calm))
+        above, below, middle = (
+            equation.drift(step.times, x) for x in (noise_free + inside, noise_free - inside, noise_free)
+        )
         slopes = integrate.to_modes(terms / per_path(self.weights, y) + (above + below) / 2 - middle)
         path, end, _ = integrate(torch.zeros_like(y), slopes)
         return Forcing(path, end + at_end, terms, rests)

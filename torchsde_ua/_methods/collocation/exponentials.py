@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._rules.gauss import gauss_nodes
-from .tableaux import Leap, cardinals
+from ..._rules.gauss import cardinals, gauss_nodes
+from ..._rules.leap import Leap
 
 _SPARE_NODES = 10  # beyond the polynomial's own, with which Gauss's rule integrates exp(z r) to rounding for |z| <= 1
 _LOST_VARIANCE = 1e-6  # the share of a mode's variance that the rest of the noise may leave out

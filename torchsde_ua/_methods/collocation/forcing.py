@@ -15,12 +15,11 @@ import torch
 from torch import Tensor
 
 from ..._equation.equation import Equation, combine, per_path
-from ..._planning.step import Noise, Step
-from ..._rules.gauss import butcher, gauss_nodes
+from ..._rules.gauss import butcher, cardinals, gauss_nodes, integrals
+from ..._rules.grid import PanelGrid
 from ..noise import ordered_terms, platen_noise
+from ..step import Noise, Step
 from .integrator import Integrator
-from .layout import Grid
-from .tableaux import cardinals, integrals
 
 STAGES, _MIDDLE = 3, 1
 
@@ -33,7 +32,7 @@ class Forcing(NamedTuple):
 
 
 class AtStages(NamedTuple):
-    """The last fields of `Step.own`, for a slow diffusion."""
+    """The last fields of `Step.tables`, for a slow diffusion."""
 
     times: Tensor
     variances: Tensor  # the w_k
@@ -42,7 +41,7 @@ class AtStages(NamedTuple):
     spread: Tensor  # (nodes, stages + 1): the weights of the T_k and of the rest in the path
 
     @staticmethod
-    def arrays(grid: Grid, nodes: int, starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+    def arrays(grid: PanelGrid, nodes: int, starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
         """The fields, for a block of steps."""
         (points, shares, _), h = gauss_nodes(STAGES), lengths[:, None]
         offsets = grid.offsets(nodes)
@@ -64,18 +63,22 @@ class AtStages(NamedTuple):
         return self._spread(equation.diffusion(torch.cat((self.times, step.middle)), y, dws))
 
     def multiplicative(
-        self, equation: Equation, step: Step, pieces: Tensor, calm: Tensor, slopes: Tensor, is_coupled: bool
+        self, equation: Equation, step: Step, pieces: Tensor, noise_free: Tensor, slopes: Tensor, is_coupled: bool
     ) -> Forcing:
-        """`calm` and `slopes` are the stages and the drift without noise.
+        """`noise_free` and `slopes` are the stages and the drift without noise.
 
         Each increment may depend on the earlier ones alone. So it is taken about the path without noise, moved by the
         earlier increments and by the drift's response to them.
         """
-        centres, terms, moved = list(combine(self.gather, calm).unbind()), list[Tensor](), torch.zeros_like(calm[0])
+        centres, terms, moved = (
+            list(combine(self.gather, noise_free).unbind()),
+            list[Tensor](),
+            torch.zeros_like(noise_free[0]),
+        )
         for k, halves in enumerate(pieces.unbind()):
             if k:
                 moved = moved + terms[-1]
-                moved = moved + combine(self.onward[k - 1], equation.drift(step.times, calm + moved) - slopes)
+                moved = moved + combine(self.onward[k - 1], equation.drift(step.times, noise_free + moved) - slopes)
                 centres[k] = centres[k] + moved
             stage = step._replace(h=per_path(self.variances[k], moved), middle=self.times[k, None])
             terms.append(
@@ -89,13 +92,13 @@ class AtStages(NamedTuple):
 
 
 class AtNodes(NamedTuple):
-    """The last fields of `Step.own`, for a diffusion that oscillates, by itself or as the flow carries it along."""
+    """The last fields of `Step.tables`, for a diffusion that oscillates, by itself or as the flow carries it along."""
 
     weights: Tensor  # the w_k
     rest: Tensor  # (windows, nodes of a window): its factors
 
     @staticmethod
-    def arrays(grid: Grid, nodes: int, starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
+    def arrays(grid: PanelGrid, nodes: int, starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, ...]:
         """The variance that the path lacks at node i is sum_j Q_ij (1 - Q_ij / w_j)."""
         weights = grid.weights(nodes)
         if grid.windows == 1:
@@ -109,13 +112,11 @@ class AtNodes(NamedTuple):
             lacking = np.broadcast_to(lacking[..., None, None], weights.shape)
         return weights.reshape(len(starts), -1, 1), np.sqrt(lacking.clip(0)).reshape(len(starts), grid.windows, -1, 1)
 
-    def forcing(
-        self, equation: Equation, step: Step, pieces: Tensor, stages: Tensor, is_additive: bool, integrate: Integrator
-    ) -> Forcing:
+    def forcing(self, equation: Equation, step: Step, pieces: Tensor, stages: Tensor, integrate: Integrator) -> Forcing:
         """The rest is the same throughout a window, so that it only moves the state from which the window starts."""
         early, late = pieces.unbind(1)
         terms, rests = (equation.diffusion(step.times, stages, dw) for dw in (early + late, early - late))
-        if not is_additive:
+        if not equation.is_additive:
             terms = ordered_terms(equation, step.times, stages, early + late, terms)
         y, rest = stages[0], rests.unflatten(0, (len(self.rest), -1))
         rest = per_path(self.rest, y) * (rest if len(rest) == 1 else rest.sum(1, keepdim=True))

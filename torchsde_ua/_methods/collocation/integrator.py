@@ -8,8 +8,8 @@ from torch import Tensor
 from ..._equation.equation import Equation, combine, per_path
 
 
-class Tables(NamedTuple):
-    """The first fields of `Step.own`. `Step.weights` holds the Butcher tableau of a panel."""
+class PanelTables(NamedTuple):
+    """The first fields of `Step.tables`. `Step.weights` holds the Butcher tableau of a panel."""
 
     lengths: Tensor  # (windows, panels)
     leaps: Tensor  # the tableau that joins the windows
@@ -34,7 +34,7 @@ class Integrator:
         d_ap = l_ap sum_j b_j k_apj,    Y_api = y + sum_c S_ac sum_q d_cq + sum_{q<p} d_aq + l_ap sum_j A_ij k_apj.
     """
 
-    def __init__(self, tableau: Tensor, tables: Tables) -> None:
+    def __init__(self, tableau: Tensor, tables: PanelTables) -> None:
         self._tables, self.finer_times = tables, tables.finer_times
         self._windows, self._panels, self._groups = tables.lengths.shape
         self._lengths = tables.lengths.flatten(0, 1)
@@ -46,10 +46,6 @@ class Integrator:
 
     def __call__(self, y: Tensor, slopes: Tensor) -> Integrated:
         return self._joined(y, self._within(self._scaled, slopes))
-
-    def move(self, y: Tensor, slopes: Tensor) -> Tensor:
-        """Return the end of the step less y, computed apart from y."""
-        return self(torch.zeros_like(y), slopes).end
 
     def at_finer_nodes(self, y: Tensor, slopes: Tensor) -> Tensor:
         return self._joined(y, self._within(self._for_each_panel(self._tables.to_finer), slopes)).stages

@@ -1,22 +1,23 @@
 """The step of `ua_collocation`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._equation.equation import Equation
-from ..._equation.repeat import repeat
-from ..._planning.step import Facts, Noise, Scheme, State, Step
+from ..._equation.equation import Equation, per_path
+from ..._probing.facts import Facts
 from ..._settings import Settings
-from ..rk2 import RK2
+from ..method import Method
+from ..picard import picard
+from ..step import Noise, State, Step
 from .damped import DampedIntegrator, DampedNoise, DampedTables
 from .forcing import AtNodes, AtStages, Forcing
-from .integrator import Integrator, Tables
+from .integrator import Integrator, PanelTables
 
-# The rows of a step's defects.
-QUADRATURE, INTERPOLATION, LEAP, SWEEP = range(4)
+DEFAULT_ORDER = 6
 
 
 class Solved(NamedTuple):
@@ -24,40 +25,34 @@ class Solved(NamedTuple):
 
     end: Tensor
     slopes: Tensor  # f at the nodes
-    defects: Tensor
-    calm: Tensor  # the stages without noise
+    noise_free: Tensor  # the stages without noise
     forcing: Forcing | None
-
-
-def parts_of(step: Step) -> tuple[Integrator | DampedIntegrator, tuple[Tensor, ...]]:
-    """Return the step's integrator, and the tables of its noise. Only a damped step begins its tables with times."""
-    if step.own[0].ndim <= 2:
-        count = len(DampedTables._fields)
-        return DampedIntegrator(DampedTables(*step.own[:count])), step.own[count:]
-    count = len(Tables._fields)
-    return Integrator(step.weights, Tables(*step.own[:count])), step.own[count:]
+    defect: Tensor | None
 
 
 @dataclass(frozen=True)
-class CollocationScheme(Scheme):
-    """Collocation, solved by Picard sweeps.
+class Collocation(Method):
+    """Collocation on the signal's own panels: high order, uniformly in the frequency.
 
     Let s_j be nodes on which polynomials, piece by piece, resolve the drift along the solution. With Q_ij and w_j the
     integrals of the cardinal function of node j up to s_i and over the step, and N the path of the noise,
 
         Y_i = X_n + sum_j Q_ij f(s_j, Y_j) + N(s_i),    X_{n+1} = X_n + sum_j w_j f(s_j, Y_j) + N(h).
 
-    Each sweep is one call of f, and adds one to the order.
+    Picard sweeps solve this. Each is one call of f, and adds one to the order. A step that resolves the signal is Gauss
+    collocation, which damps nothing. A step of many periods resolves a few of them, and sums the rest as a polynomial
+    in their number. Without noise it has the order of the option `order`. With noise it has weak order 2, or 1 if g
+    oscillates. The orders are measured, not proved: docs/collocation.md derives the scheme.
     """
 
     name = "ua_collocation"
     weak_order = 2.0
     first_order_noises = ("additive", "diagonal", "scalar")
-    follows_ripple = True
+    takes_panels = True
 
     sweeps: int = 2
     is_noisy: bool = True  # false if g is 0 at all times and states
-    is_additive: bool = False  # whether g is independent of the state, whatever its declared type
+    is_damped: bool = False  # whether the weights carry a fast decay
     noise_at_nodes: bool = False
 
     @property
@@ -65,69 +60,85 @@ class CollocationScheme(Scheme):
         return self.sweeps + 1 + self.is_noisy * self.sweeps // 2
 
     @classmethod
-    def suited_to(cls, facts: Facts, settings: Settings) -> "CollocationScheme":
-        is_additive = facts.noise_type == "additive" or facts.noise_degree() <= 0
-        coupled = not is_additive and RK2.suited_to(facts, settings).wants_halves
-        return cls(wants_halves=coupled, is_noisy=facts.noise_degree() >= 0, is_additive=is_additive)
+    def suited_to(cls, facts: Facts, settings: Settings) -> "Collocation":
+        return cls(facts.has_coupled_noise(), settings.order or DEFAULT_ORDER, facts.is_noisy)
 
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
-        """Take one step. In place of samples of the drift, return the defects of `solve`."""
         solved = self.solve(equation, step, noise, state[0])
-        return (solved.end,), solved.defects
+        assert solved.defect is not None
+        return (solved.end,), solved.defect
 
     def solve(self, equation: Equation, step: Step, noise: Noise, y: Tensor, checked: bool = True) -> Solved:
-        """Sweep without noise first, since the increments of the noise must not depend on later ones.
-
-        The four defects are what a finer rule adds to the step and to a value inside it, the defect of the leap over
-        periods, and what the last sweep changed. The first two are left out unless the step is `checked`.
-        """
-        integrate, _ = parts_of(step)
-        calm_sweeps = max(2, self.sweeps // 2) if self.is_noisy else self.sweeps
-
-        def sweep(slopes: Tensor) -> Tensor:
-            return integrate.slopes(equation, step.times, integrate(y, slopes).stages)
-
-        before = repeat(calm_sweeps - 2, sweep, integrate.slopes(equation, step.times, y))
+        """Sweep without noise first, since the increments of the noise must not depend on later ones."""
+        integrate = self._integrator(step)
+        drift, first_sweeps = partial(integrate.slopes, equation, step.times), self.sweeps // (1 + self.is_noisy)
+        before = picard(drift, lambda slopes: integrate(y, slopes).stages, drift(y), first_sweeps - 2)
         stages = integrate(y, before).stages
-        slopes = integrate.slopes(equation, step.times, stages)
-        calm, end, leap_defect = result = integrate(y, slopes)
-        defects = measure_defects(equation, integrate, y, before, slopes) if checked else ()
+        slopes = drift(stages)
+        noise_free, end, leap_defect = result = integrate(y, slopes)
+        of_panels = _defect_of_panels(equation, step, integrate, y, before, slopes, stages) if checked else None
         forcing = None
-
         if self.is_noisy:
-            forcing = self._forcing(equation, step, noise, calm, slopes)
+            forcing = self._forcing(equation, step, noise, noise_free, slopes)
             path = forcing.path
-
-            def noisy_sweep(slopes: Tensor) -> Tensor:
-                return integrate.slopes(equation, step.times, integrate(y, slopes).stages + path)
-
-            stages = integrate(y, repeat(self.sweeps - 2, noisy_sweep, slopes)).stages
-            slopes = integrate.slopes(equation, step.times, stages + path)
+            slopes = picard(drift, lambda slopes: integrate(y, slopes).stages + path, slopes, self.sweeps - 2)
+            stages = integrate(y, slopes).stages
+            slopes = drift(stages + path)
             result = integrate(y, slopes)
             end = result.end + forcing.end
-
+        if of_panels is None:
+            return Solved(end, slopes, noise_free, forcing, None)
         with torch.no_grad():
-            change = (result.stages - stages).abs().amax(0)
-            rows = torch.stack((*defects, torch.zeros_like(y) if leap_defect is None else leap_defect, change))
-        return Solved(end, slopes, rows, calm, forcing)
+            defect = of_panels + self._defect_of_sweeps(y, stages, result.stages)
+            return Solved(
+                end, slopes, noise_free, forcing, defect if leap_defect is None else defect + leap_defect.abs()
+            )
 
-    def _forcing(self, equation: Equation, step: Step, noise: Noise, calm: Tensor, slopes: Tensor) -> Forcing:
+    def _integrator(self, step: Step) -> Integrator | DampedIntegrator:
+        if self.is_damped:
+            return DampedIntegrator(DampedTables(*step.tables[: len(DampedTables._fields)]))
+        return Integrator(step.weights, PanelTables(*step.tables[: len(PanelTables._fields)]))
+
+    def _defect_of_sweeps(self, y: Tensor, before: Tensor, last: Tensor) -> Tensor:
+        """What one more sweep would change: the last change, times the mean factor by which each sweep has gained."""
+        change = (last - before).abs().amax(0)
+        return change * _share(change, (last - y).abs().amax(0)) ** (1 / (self.sweeps - 1))
+
+    def _forcing(self, equation: Equation, step: Step, noise: Noise, noise_free: Tensor, slopes: Tensor) -> Forcing:
         assert noise.parts is not None
-        (integrate, tables), pieces = parts_of(step), noise.parts.unflatten(0, (-1, 2))
+        integrate, pieces = self._integrator(step), noise.parts.unflatten(0, (-1, 2))
         if isinstance(integrate, DampedIntegrator):
-            return DampedNoise(*tables).forcing(equation, step, pieces, calm, integrate, self.noise_at_nodes)
+            damped = DampedNoise(*step.tables[len(DampedTables._fields) :])
+            return damped.forcing(equation, step, pieces, noise_free, integrate, self.noise_at_nodes)
+        tables = step.tables[len(PanelTables._fields) :]
         if self.noise_at_nodes:
-            return AtNodes(*tables).forcing(equation, step, pieces, calm, self.is_additive, integrate)
-        if self.is_additive:
-            return AtStages(*tables).additive(equation, step, pieces, calm[0])
-        return AtStages(*tables).multiplicative(equation, step, pieces, calm, slopes, self.wants_halves)
+            return AtNodes(*tables).forcing(equation, step, pieces, noise_free, integrate)
+        if equation.is_additive:
+            return AtStages(*tables).additive(equation, step, pieces, noise_free[0])
+        return AtStages(*tables).multiplicative(equation, step, pieces, noise_free, slopes, self.wants_halves)
 
 
 @torch.no_grad()
-def measure_defects(
-    equation: Equation, integrate: Integrator | DampedIntegrator, y: Tensor, before: Tensor, slopes: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Sample f off the nodes, along the same path as the `slopes`, which is the one that the slopes `before` give."""
-    return integrate.defects(
-        slopes, integrate.slopes(equation, integrate.finer_times, integrate.at_finer_nodes(y, before))
-    )
+def _defect_of_panels(
+    equation: Equation,
+    step: Step,
+    integrate: Integrator | DampedIntegrator,
+    y: Tensor,
+    before: Tensor,
+    slopes: Tensor,
+    stages: Tensor,
+) -> Tensor:
+    """What a rule with one node more adds. It samples f along the path that the slopes `before` give, as `slopes` do.
+
+    An error I inside a panel counts twice more, with the two weights of `step.check`. It is that of the outputs there,
+    and does not pile up. And a strong force turns it into an error of about 2n I² / (the move of the step) at the end
+    of each panel of n nodes, which no comparison on one path shows.
+    """
+    finer = integrate.slopes(equation, integrate.finer_times, integrate.at_finer_nodes(y, before))
+    at_end, inside = integrate.defects(slopes, finer)
+    once, squared = per_path(step.check, y).unbind()
+    return at_end.abs() + inside * (once + squared * _share(inside, (stages - y).abs().amax(0)))
+
+
+def _share(part: Tensor, whole: Tensor) -> Tensor:
+    return part / torch.maximum(part, whole).clamp(min=1e-30)

@@ -3,5 +3,5 @@
 - `maps` holds such maps, with the covariance that additive noise adds, and composes them.
 - `flow` computes the map of any interval, from samples of A, b and g, with the `stages` of collocation.
 - `cells` spares it most of that work where short intervals have maps that change slowly.
-- `scheme` applies the maps, and `plan` chooses the route and its steps.
+- `weights` turns the maps into the tensors of a step, and `scheme` applies them.
 """

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..collocation.tableaux import leap
+from ..._rules.leap import leap
 from .maps import Maps, joined
 
 Cell = Callable[[np.ndarray], Maps]  # from the numbers of cells to their maps

@@ -15,8 +15,9 @@ from ..._equation.finite import largest
 from ..._probing.model import Model
 from ..._probing.states import few_states
 from ..._rules.gauss import gauss_nodes
+from ..._rules.grid import Resolution
 from ..._rules.times import as_double, scattered
-from ..collocation.layout import Layout, Resolution
+from ..._signal.layout import Layout
 from .cells import Cells, OfIntervals
 from .maps import Maps, joined
 from .stages import Stages
@@ -31,7 +32,7 @@ _SMOOTH = 16.0  # the radians of the envelope in a range of periods that is inte
 _ENTRIES = 2**20  # of the panels that are solved at once
 
 
-class Flow:
+class LinearFlow:
     """Computes the maps of intervals.
 
     Attributes:
@@ -80,8 +81,7 @@ class Flow:
     def rounding(self) -> float:
         """The relative error that rounding leaves over the span: that of every panel, and that of the phase."""
         span = self._model.span
-        panels = float(self._layout.panels_in(np.array([span.start]), np.array([span.length]))[0])
-        return self._precision * (1 + self.rate * span.length) + np.finfo(float).eps * panels * 30 + 1e-13
+        return self._precision * (1 + self.rate * span.length) + np.finfo(float).eps * self._layout.panels * 30 + 1e-13
 
     def _cells(self, direct: OfIntervals, length: float, time: float) -> Cells:
         phase = self._layout.signal.frequencies.max(initial=0) * max(abs(time), abs(self._model.span.start))

@@ -1,4 +1,5 @@
-"""The method `ua_stroboscopic`: its scheme, its planner and its monitor.
+"""The method `ua_stroboscopic`. A step resolves a few periods, and crosses the others in one macro-step, or leap.
 
-A step resolves a few periods by micro-steps, and crosses the others in one macro-step, also called a leap.
+`periods` divides a step into panels and noise stages, `tableaux` holds the macro-step, `weights` makes the tensors of
+both, and `scheme` takes the step.
 """

@@ -1,23 +1,25 @@
 """The step of `ua_stroboscopic`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._equation.equation import Equation, combine, per_path
-from ..._planning.step import Facts, Noise, Scheme, State, Step
+from ..._probing.facts import Facts
 from ..._settings import Settings
+from ..method import Method
 from ..noise import platen_noise
-from ..rk2 import RK2
-from .inner_loop import scan
+from ..picard import picard
+from ..step import Noise, State, Step
 
 _NO_VARIANCE = 1e-30  # stands in for 0 under a root and in a divisor; float32 holds it
 
 
 class MicroSteps(NamedTuple):
-    """The first fields of `Step.own`: the panels that a step resolves with noise, each followed by a noise stage.
+    """The first fields of `Step.tables`: the panels that a step resolves with noise, each followed by a noise stage.
 
     `Step.weights` holds the collocation tableau of a panel.
     """
@@ -32,17 +34,18 @@ class MicroSteps(NamedTuple):
 
 
 class MacroStep(NamedTuple):
-    """The remaining fields of `Step.own`, in a step that leaps."""
+    """The remaining fields of `Step.tables`, in a step that leaps."""
 
     first: Tensor  # the times of the noise stages that come before the macro-step
     times: Tensor  # the nodes of the three periods without noise
     lengths: Tensor  # the lengths of the panels of one period
     weights: Tensor  # the multi-revolution tableau, from `leap_weights`
+    finer_head: Tensor  # the nodes of the finer rule on the panels up to the fixed phase
 
 
 @dataclass(frozen=True)
-class StroboscopicScheme(Scheme):
-    """Stroboscopic averaging with a multi-revolution Runge-Kutta macro-step.
+class Stroboscopic(Method):
+    """Stroboscopic averaging, for drives that move the state by order one in every period.
 
     Let Φ be the flow of the drift over one period from a fixed phase, and D(y) = Φ(y) - y. The macro-step is
 
@@ -57,15 +60,18 @@ class StroboscopicScheme(Scheme):
     5. Resolve the SDE up to the end of the step.
 
     To resolve is to alternate panels of Gauss collocation for the drift with noise stages of Platen's scheme. A step
-    with few periods is resolved throughout.
+    with few periods is resolved throughout. Φ must be near the identity. The scheme has uniform weak order 2, and its
+    paths are right in law. The orders are measured, not proved: docs/strong-drives.md derives the scheme.
     """
 
     name = "ua_stroboscopic"
     weak_order = 2.0
     first_order_noises = ()
-    follows_ripple = True
+    takes_panels = True
 
-    sweeps: int = 1  # the Picard iterations in a panel
+    sweeps: int = 3  # the Picard iterations in a panel
+    is_noisy: bool = True  # false if g is 0 at all times and states
+    noise_stages: int = 2  # in a piece, each of which ends a panel
     moving: bool = False  # whether the noise stages move with a trained period
 
     @property
@@ -73,50 +79,55 @@ class StroboscopicScheme(Scheme):
         return 20 * self.sweeps
 
     @classmethod
-    def suited_to(cls, facts: Facts, settings: Settings) -> "StroboscopicScheme":
-        return cls(wants_halves=RK2.suited_to(facts, settings).wants_halves)
+    def suited_to(cls, facts: Facts, settings: Settings) -> "Stroboscopic":
+        return cls(wants_halves=facts.has_coupled_noise(), is_noisy=facts.is_noisy)
 
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
-        """Take one step. In place of samples of the drift, return three error indicators with the state.
+        """The finer rule of the defect has one node and one sweep more.
 
-        They are the defect, which is what a finer collocation rule would add to the step; the macro-step's difference
-        from the embedded one of order 2; and the macro-step's increment.
+        In a leap, the last stage stands for all periods, and the head of the step for both of its ends.
         """
-        micro, y = MicroSteps(*step.own[: len(MicroSteps._fields)]), state[0].to(step.weights.dtype)
-        tables = micro.lengths, micro.noise_times[:, None], micro.variances, self._increments(step, micro, noise)
+        micro, y = MicroSteps(*step.tables[: len(MicroSteps._fields)]), state[0].to(step.weights.dtype)
+        increments = self._increments(step, micro, noise).unbind() if self.is_noisy else ()
 
-        def noisy(y: Tensor, rule: Tensor, sweeps: int, times: Tensor, some: slice) -> Tensor:
-            def body(y: Tensor, times: Tensor, length: Tensor, time: Tensor, variance: Tensor, dw: Tensor) -> Tensor:
-                y = y + panel(equation, rule, sweeps, times, length, y)
-                stage = step._replace(h=per_path(variance, y).clamp(min=_NO_VARIANCE), middle=time)
-                drawn = Noise(dw.sum(0), halves=dw) if self.wants_halves else Noise(dw[0])
-                return y + platen_noise(equation, stage, drawn, y)
+        def resolve(y: Tensor, rule: Tensor, sweeps: int, times: Tensor, panels: range) -> Tensor:
+            nodes = times.unflatten(0, (-1, rule.shape[1]))
+            for k in panels:
+                y = y + panel(equation, rule, sweeps, nodes[k], micro.lengths[k], y)
+                if increments:
+                    variance, dw = per_path(micro.variances[k], y).clamp(min=_NO_VARIANCE), increments[k]
+                    stage = step._replace(h=variance, middle=micro.noise_times[k, None])
+                    drawn = Noise(dw.sum(0), halves=dw) if self.wants_halves else Noise(dw[0])
+                    y = y + platen_noise(equation, stage, drawn, y)
+            return y
 
-            return scan(body, y, times.unflatten(0, (len(micro.lengths), -1))[some], *(x[some] for x in tables))
-
-        if len(step.own) == len(micro):
-            end = noisy(y, step.weights, self.sweeps, micro.times, slice(None))
+        panels = range(len(micro.lengths))
+        if len(step.tables) == len(micro):
+            end = resolve(y, step.weights, self.sweeps, micro.times, panels)
             with torch.no_grad():
-                defect = noisy(y, micro.finer_rule, self.sweeps + 1, micro.finer_times, slice(None)) - end
-            return (end.to(state[0].dtype),), torch.stack((defect, 0 * defect, 0 * defect))
-
-        macro = MacroStep(*step.own[len(micro) :])
+                defect = resolve(y, micro.finer_rule, self.sweeps + 1, micro.finer_times, panels) - end
+            return (end.to(state[0].dtype),), defect
+        macro = MacroStep(*step.tables[len(micro) :])
         first, second, third = macro.times.chunk(3)
-        y = noisy(y, step.weights, self.sweeps, micro.times, slice(len(macro.first)))
+        head = len(macro.finer_head) // micro.finer_rule.shape[1]
+        start, y = y, resolve(y, step.weights, self.sweeps, micro.times, panels[:head])
+        with torch.no_grad():
+            of_head = resolve(start, micro.finer_rule, self.sweeps + 1, macro.finer_head, panels[:head]) - y
+        y = resolve(y, step.weights, self.sweeps, micro.times, panels[head : len(macro.first)])
 
         def turn(times: Tensor, y: Tensor) -> Tensor:
             return displacement(equation, step.weights, self.sweeps, times, macro.lengths, y)[None]
 
         stages = turn(first, y)
         stages = torch.cat((stages, turn(second, y + combine(macro.weights[0, :1], stages))))
-        stages = torch.cat((stages, turn(third, y + combine(macro.weights[1, :2], stages))))
-        leap, gap = combine(macro.weights[2:], stages).unbind()
+        last = y + combine(macro.weights[1, :2], stages)
+        stages = torch.cat((stages, turn(third, last)))
         with torch.no_grad():
-            finer = displacement(equation, micro.finer_rule, self.sweeps + 1, micro.finer_times, macro.lengths, y)
-            defect = combine(macro.weights[2].sum(0, keepdim=True), finer - stages[:1])
-
-        end = noisy(y + leap, step.weights, self.sweeps, micro.times, slice(len(macro.first), None))
-        return (end.to(state[0].dtype),), torch.stack((defect, gap, leap))
+            finer = displacement(equation, micro.finer_rule, self.sweeps + 1, micro.finer_times, macro.lengths, last)
+            defect = combine(macro.weights[2].sum(0, keepdim=True), finer - stages[2:]).abs() + 2 * of_head.abs()
+        y = y + combine(macro.weights[2], stages)
+        end = resolve(y, step.weights, self.sweeps, micro.times, panels[len(macro.first) :])
+        return (end.to(state[0].dtype),), defect
 
     def _increments(self, step: Step, micro: MicroSteps, noise: Noise) -> Tensor:
         """Return the Brownian increments of the noise stages, as (stages, halves or 1, paths, channels)."""
@@ -139,11 +150,8 @@ def panel(equation: Equation, rule: Tensor, sweeps: int, times: Tensor, length: 
     The result is length sum_i b_i k_i.
     """
     weights = rule * length
-    running, whole = weights[:-1], weights[-1]
-    slopes = equation.drift(times, y)
-    for _ in range(sweeps - 1):
-        slopes = equation.drift(times, y + combine(running, slopes))
-    return combine(whole, slopes)
+    drift = partial(equation.drift, times)
+    return combine(weights[-1], picard(drift, lambda slopes: y + combine(weights[:-1], slopes), drift(y), sweeps - 1))
 
 
 def displacement(equation: Equation, rule: Tensor, sweeps: int, times: Tensor, lengths: Tensor, y: Tensor) -> Tensor:
@@ -152,7 +160,7 @@ def displacement(equation: Equation, rule: Tensor, sweeps: int, times: Tensor, l
     The moves are summed apart from y, in whose rounding they could be lost.
     """
 
-    def body(moved: Tensor, times: Tensor, length: Tensor) -> Tensor:
-        return moved + panel(equation, rule, sweeps, times, length, y + moved)
-
-    return scan(body, torch.zeros_like(y), times.unflatten(0, (len(lengths), -1)), lengths)
+    moved = torch.zeros_like(y)
+    for nodes, length in zip(times.unflatten(0, (len(lengths), -1)).unbind(), lengths.unbind()):
+        moved = moved + panel(equation, rule, sweeps, nodes, length, y + moved)
+    return moved

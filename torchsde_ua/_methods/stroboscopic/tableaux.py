@@ -14,9 +14,8 @@ def leap_weights(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
         sum b_i = n,   sum b_i c_i = C(n, 2),   sum b_i c_i² = sum_{j<n} j²,   b_3 a_32 c_2 = C(n, 3).
 
-    The first result holds the turns c, as (steps, 3). The second, of shape (steps, 4, 3), holds the weights of the
-    three values of D in the second stage, in the third, in the result, and in the result's difference from an embedded
-    scheme of order 2.
+    The first result holds the turns c, as (steps, 3). The second, of shape (steps, 3, 3), holds the weights of the
+    three values of D in the second stage, in the third, and in the result.
     """
     k = periods.astype(float)
     turns = np.round((k - 1)[:, None] * _STAGES)
@@ -25,6 +24,5 @@ def leap_weights(periods: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     squares, triples = pairs * (2 * k - 1) / 3, pairs * (k - 2) / 3
     second, third = (pairs * c - squares) / (b * (c - b)), (squares - pairs * b) / (c * (c - b))
     onward, zero = triples / (third * b), 0 * k
-    result = np.array([k - second - third, second, third])
-    rows = [[b, zero, zero], [c - onward, onward, zero], result, result - [k - pairs / b, pairs / b, zero]]
+    rows = [[b, zero, zero], [c - onward, onward, zero], [k - second - third, second, third]]
     return turns, np.array(rows).transpose(2, 0, 1)

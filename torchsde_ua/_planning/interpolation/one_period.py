@@ -13,7 +13,7 @@ from ..._rules.waveform import Waveform
 from ..._signal.budget import Budget, OverBudget
 from ..._signal.signal import Signal
 from ..._signal.subdivision import MOST_NODES, PANEL_TOLERANCE, Start, subdivide
-from .sketch import CANDIDATES, FEW_CANDIDATES, enough_snapshots, measure_misfit
+from .sketch import CANDIDATES, FEW_CANDIDATES, enough_snapshots, measure_residual
 from .snapshots import NoBasis, SketchSize, Snapshots, Subject
 
 _HARMONICS_A_PANEL = 3  # which the nodes of a panel interpolate to rounding
@@ -23,7 +23,7 @@ _END_NODES = 5  # at each end of a panel, which lie too near a breakpoint to be 
 
 class PeriodRule(NamedTuple):
     waveform: Waveform
-    misfit: float  # how far off it may be at a single time, relatively
+    residual: float  # how far off it may be at a single time, relatively
 
 
 def interpolate_period(
@@ -40,12 +40,12 @@ def interpolate_period(
 
     subject = Subject(model, signal, candidates(FEW_CANDIDATES // 2))
     try:
-        snapshots, misfit = enough_snapshots(subject, SketchSize(), budget, lambda n: candidates(n)[None], most)
-        if not misfit.is_complete or misfit.rank >= most or snapshots.groups > 1:
+        snapshots, residual = enough_snapshots(subject, SketchSize(), budget, lambda n: candidates(n)[None], most)
+        if not residual.is_complete or residual.rank >= most or snapshots.groups > 1:
             return None
         edges = _edges(snapshots, period, harmonics)
         on_panels = start + edges[:-1, None] + np.outer(np.diff(edges), panel(MOST_NODES).nodes)
-        values, times = snapshots.columns(on_panels)[:, :, 0], candidates(misfit.candidates)
+        values, times = snapshots.columns(on_panels)[:, :, 0], candidates(residual.candidates)
         if harmonics is None:  # some nodes of every panel are candidates too, for a pulse that the others miss
             stride = max(1, min(7, on_panels.size // CANDIDATES))
             times = np.append(times, on_panels[:, _END_NODES:-_END_NODES:stride])
@@ -53,12 +53,12 @@ def interpolate_period(
         basis = snapshots.basis(sampled)
     except (OverBudget, NoBasis):
         return None
-    misfit, nodes = measure_misfit(snapshots, sampled, basis), pick_nodes(basis.of(sampled))
-    if not misfit.is_complete or len(nodes) >= most:
+    residual, nodes = measure_residual(snapshots, sampled, basis), pick_nodes(basis.of(sampled))
+    if not residual.is_complete or len(nodes) >= most:
         return None
     cardinal = values @ basis.basis[0] @ np.linalg.pinv(basis.of(sampled)[0, nodes])
     waveform = Waveform(edges, cardinal, times[nodes] - start, model.span)
-    return PeriodRule(waveform, misfit.states + PANEL_TOLERANCE * (harmonics is None))
+    return PeriodRule(waveform, residual.states + PANEL_TOLERANCE * (harmonics is None))
 
 
 def _edges(snapshots: Snapshots, period: float, harmonics: int | None) -> np.ndarray:

@@ -11,8 +11,11 @@ from .snapshots import MOST_DIRECTIONS, SketchSize, Snapshots, Subject
 
 CANDIDATES, FEW_CANDIDATES = 128, 32  # times in a step from which its nodes are picked
 _SMALL_RANK = 8  # for which the fewer candidates suffice
-_COMPLETE = 1e-4  # the misfit of a held-out column at which the basis counts as complete
-_ROUGH, _KINKED = 3e-2, 0.5  # the largest bearable misfits: at a network's kinks, and at the jumps of their derivative
+_COMPLETE = 1e-4  # the residual of a held-out column at which the basis counts as complete
+_ROUGH, _KINKED = (
+    3e-2,
+    0.5,
+)  # the largest bearable residuals: at a network's kinks, and at the jumps of their derivative
 _MOST_SMALL_BATCHES, _MOST_WHOLE_BATCHES = 48, 12
 _SHARED_RANK = 12  # past this rank, paths that are not alike each get a basis of their own
 
@@ -36,7 +39,7 @@ class Misfit(NamedTuple):
         return FEW_CANDIDATES if self.rank <= _SMALL_RANK else CANDIDATES
 
 
-def measure_misfit(snapshots: Snapshots, values: np.ndarray, basis: Shapes | None = None) -> Misfit:
+def measure_residual(snapshots: Snapshots, values: np.ndarray, basis: Shapes | None = None) -> Misfit:
     basis = basis or snapshots.basis(values)
     peaks = np.maximum(np.abs(values).max(0), snapshots.unit)
     left = ((np.abs(unexplained(values, basis, values)).max(0) - 8 * snapshots.noise(peaks)) / peaks).max(0)
@@ -44,17 +47,17 @@ def measure_misfit(snapshots: Snapshots, values: np.ndarray, basis: Shapes | Non
     return Misfit(states, direction, basis.basis.shape[2])
 
 
-def larger_sketch(snapshots: Snapshots, misfit: Misfit) -> SketchSize | None:
+def larger_sketch(snapshots: Snapshots, residual: Misfit) -> SketchSize | None:
     """The next size to try; None if no more snapshots would help."""
     size, model = snapshots.sketch_size, snapshots.model
-    if _is_crowded(snapshots, misfit) and len(model.y) > 1:
+    if _is_crowded(snapshots, residual) and len(model.y) > 1:
         return size._replace(per_path=True)
-    if misfit.rank >= MAX_SHAPES:
+    if residual.rank >= MAX_SHAPES:
         return None
     most = _MOST_SMALL_BATCHES if model.separable else _MOST_WHOLE_BATCHES
-    if misfit.states > _COMPLETE and 2 * size.batches <= most:
+    if residual.states > _COMPLETE and 2 * size.batches <= most:
         return size._replace(batches=2 * size.batches)
-    if misfit.direction > _COMPLETE and size.directions < MOST_DIRECTIONS:
+    if residual.direction > _COMPLETE and size.directions < MOST_DIRECTIONS:
         return size._replace(directions=2 * size.directions)
     return None
 
@@ -69,15 +72,15 @@ def enough_snapshots(
     while True:
         snapshots = Snapshots(subject, size, budget)
         for count in (FEW_CANDIDATES, CANDIDATES):
-            misfits = [measure_misfit(snapshots, values) for values in snapshots.columns(times(count))]
-            misfit = Misfit(*map(max, zip(*misfits)))
-            if misfit.candidates == count:
+            residuals = [measure_residual(snapshots, values) for values in snapshots.columns(times(count))]
+            residual = Misfit(*map(max, zip(*residuals)))
+            if residual.candidates == count:
                 break
-        settled = misfit.rank >= most or (misfit.is_complete and not _is_crowded(snapshots, misfit))
-        if settled or (larger := larger_sketch(snapshots, misfit)) is None:
-            return snapshots, misfit
+        settled = residual.rank >= most or (residual.is_complete and not _is_crowded(snapshots, residual))
+        if settled or (larger := larger_sketch(snapshots, residual)) is None:
+            return snapshots, residual
         size = larger
 
 
-def _is_crowded(snapshots: Snapshots, misfit: Misfit) -> bool:
-    return not (snapshots.sketch_size.per_path or snapshots.model.separable) and misfit.rank > _SHARED_RANK
+def _is_crowded(snapshots: Snapshots, residual: Misfit) -> bool:
+    return not (snapshots.sketch_size.per_path or snapshots.model.separable) and residual.rank > _SHARED_RANK

@@ -30,7 +30,7 @@ _FEATURES = 4  # the most columns that the signal's own features take
 _SQUARES = 24  # squares of random sums of g, which span the entries of g gᵀ
 _ROWS = 2  # of each batch of states, if the SDE takes any number of paths
 _ZOOMS = (1.0, 2.0, 1.0, 4.0, 0.5, 2.0)  # how far from the start each batch of states lies
-_QUIET = 1e-6  # a column counts for less if its relative rounding would be above this
+_CLEAN = 1e-6  # a column counts for less if its relative rounding would be above this
 _FAINT = 1e-4  # the usual size of a column is taken to be at least this share of its peak
 _TALLEST = 1e6  # times its usual size, at which a feature is cut off: 100 times the largest value seen, or more
 _OUT_OF_SCALE = 1e9  # a larger column was calibrated on the tail of a pulse
@@ -127,9 +127,9 @@ class Snapshots(Source):
         unit = np.maximum(_usual(raw), _faintest(largest)[:, None, None])
         y = self._probes[0].y
         floor = self.model.rounding(unit.max((1, 2)), y)[:, None, None] + torch.finfo(y.dtype).tiny
-        most = _QUIET * unit.max((1, 2, 3), keepdims=True)  # a larger change is the signal itself, seen by a coarse t
+        most = _CLEAN * unit.max((1, 2, 3), keepdims=True)  # a larger change is the signal itself, seen by a coarse t
         floor = np.maximum(floor, np.minimum(_WOBBLES * wobble, most))
-        self._weights = 1 / np.where(unit > 0, np.maximum(unit, floor / _QUIET + LEAST_UNIT), 1)
+        self._weights = 1 / np.where(unit > 0, np.maximum(unit, floor / _CLEAN + LEAST_UNIT), 1)
         self.unit = float((unit * self._weights).max()) or 1.0  # the size of a column that counts in full
         self._noise = float((floor * self._weights).max())
         features = self._features(times)

@@ -12,10 +12,10 @@ import numpy as np
 from ..._rules.gauss import gauss_nodes
 from ..._rules.integrals import Integrals, concatenated, running
 from ..._rules.selection import Shapes, pick_nodes, positive_weights, unexplained
-from ..._rules.table import Entry
+from ..._rules.table import StepEntry
 from ..._rules.times import irregular, scattered
 from .cells import Cell
-from .sketch import CANDIDATES, FEW_CANDIDATES, Misfit, measure_misfit
+from .sketch import CANDIDATES, FEW_CANDIDATES, Misfit, measure_residual
 from .snapshots import Snapshots
 
 _COVERED = 1e-6  # what the candidates' shapes may leave of a panel's mean, beyond what they leave of themselves
@@ -28,8 +28,8 @@ _SINGULAR = 1e-7
 class StepRule(NamedTuple):
     """The rule of a step, and those of the outputs inside it."""
 
-    entries: list[Entry] | None  # for the end of each cell; None if no rule was found
-    misfit: Misfit
+    entries: list[StepEntry] | None  # for the end of each cell; None if no rule was found
+    residual: Misfit
     derivatives: np.ndarray  # (2, groups, columns): their integrals over the step, and the rule's errors in them
 
 
@@ -53,7 +53,7 @@ def interpolate_step(
         offsets, values = np.append(offsets, extra - start), np.concatenate((values, snapshots.columns(extra)))
         basis = snapshots.basis(values)
 
-    misfit = measure_misfit(snapshots, values, basis)
+    residual = measure_residual(snapshots, values, basis)
     integrals = running(np.append(0, ends[:-1]), concatenated([cell.integrals for cell in cells]))
     whole = integrals.zeroth[-1]
     lost, own = (np.abs(unexplained(values, basis, x)).max(0) for x in (whole[None] / ends[-1], values))
@@ -69,10 +69,10 @@ def interpolate_step(
         nodes = nodes[offsets[nodes].argsort()]
         entries = _entries(offsets, sampled, nodes, np.linalg.pinv(sampled[:, nodes], _SINGULAR), integrals)
     if len(entries) < len(ends):
-        return StepRule(None, misfit, np.zeros(0))
+        return StepRule(None, residual, np.zeros(0))
     at_nodes = values[np.abs(offsets - entries[-1].offsets[:, None]).argmin(1)]
     errors = np.einsum("gn,ngc->gc", entries[-1].integrals.zeroth, at_nodes) - whole
-    return StepRule(entries, misfit, np.stack((whole, errors))[..., snapshots.derivatives])
+    return StepRule(entries, residual, np.stack((whole, errors))[..., snapshots.derivatives])
 
 
 def _uncovered(values: np.ndarray, basis: Shapes, means: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -87,11 +87,11 @@ def _uncovered(values: np.ndarray, basis: Shapes, means: np.ndarray, noise: np.n
 
 def _entries(
     offsets: np.ndarray, sampled: np.ndarray, nodes: np.ndarray, inverse: np.ndarray, integrals: Integrals
-) -> list[Entry]:
+) -> list[StepEntry]:
     others = np.delete(np.arange(len(offsets)), nodes)
     check = others[int(len(others) * (1e6 * offsets[nodes].sum() / offsets.max() % 1))]
     cardinal, integrals = (sampled[:, check, None] @ inverse)[:, 0], integrals.mapped(inverse)
-    return [Entry(offsets[nodes], integrals.at(i), offsets[check], cardinal) for i in range(len(integrals.zeroth))]
+    return [StepEntry(offsets[nodes], integrals.at(i), offsets[check], cardinal) for i in range(len(integrals.zeroth))]
 
 
 def _positive(
@@ -102,7 +102,7 @@ def _positive(
     sampled: np.ndarray,
     basis: Shapes,
     over: Integrals,
-) -> Entry | None:
+) -> StepEntry | None:
     """Weights that are lengths of time. Weighting the least squares by them keeps each cardinal function in scale."""
     if end < offsets.max():  # an output: the step's candidates may be too few before it
         inside = end * gauss_nodes(FEW_CANDIDATES)[0]

@@ -18,13 +18,13 @@ from ..._equation.isolation import undisturbed
 from ..._probing.model import Model
 from ..._probing.time_traits import work
 from ..._rules.composite import Composite
-from ..._rules.table import Entry
+from ..._rules.table import StepEntry
 from ..._rules.times import irregular, scattered
 from ..._signal.budget import ENTRIES_A_UNIT, Budget, OverBudget
 from ..._signal.pilot import pilot
 from ..._signal.signal import Signal
 from ..._signal.subdivision import PANEL_TOLERANCE, Start, longest_panel, subdivide
-from ..gauss_nodes import Steps
+from ..tried import Tried
 from .cells import integrate
 from .sketch import enough_snapshots, larger_sketch
 from .snapshots import NoBasis, SketchSize, Snapshots, Subject
@@ -39,7 +39,7 @@ _STEP_NODES, _SOLVE_NODES = 1024, 2**14  # up to which a step keeps all its pane
 _PART_NODES = 96  # of each part, once steps must be divided
 _TRIED_STEPS = 3
 _ENTRIES = 2**22  # of the integrals and candidates of the steps that are planned at once
-_FARTHER = 4  # one path may have so many times the misfit of the held-out columns, which are sums over states
+_FARTHER = 4  # one path may have so many times the residual of the held-out columns, which are sums over states
 _GRADIENT, _KINKED_GRADIENT = 3e-3, 3e-2  # bearable relative errors of a gradient: in general, and through a ReLU
 _SLIVER = 1e-6  # an overlap below this share of a step is rounding
 
@@ -80,8 +80,8 @@ class Table:
     starts: np.ndarray  # of the steps that it serves, rising
     lengths: np.ndarray
     options: FitOptions
-    misfit: float  # how far off it may be at a single time, relatively
-    entries: Mapping[tuple[float, float], Entry]  # by start and length
+    residual: float  # how far off it may be at a single time, relatively
+    entries: Mapping[tuple[float, float], StepEntry]  # by start and length
     composite: Composite | None = None
     cuts: tuple[float, ...] = ()  # times at which the steps must be divided
     gradient_error: float = 0.0
@@ -96,7 +96,7 @@ class Table:
         last = np.searchsorted(self.starts, starts + (1 - _SLIVER) * lengths) - 1
         return (last >= 0) & ((self.starts + self.lengths)[last] > starts + _SLIVER * lengths)
 
-    def entry(self, model: Model, start: float, length: float) -> Entry:
+    def entry(self, model: Model, start: float, length: float) -> StepEntry:
         """An interval that was not foreseen, such as a trial of adaptive stepping, gets its rule now."""
         if (known := self.entries.get((start, length))) is not None:
             return known
@@ -164,7 +164,7 @@ def calibration_times(signal: Signal, starts: np.ndarray, lengths: np.ndarray) -
 
 def _tried(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, float]:
     """The starts of a few of the longest steps, and a length that none of them falls short of."""
-    steps = Steps.longest(starts, lengths)
+    steps = Tried.longest(starts, lengths)
     return np.unique(steps.at(scattered(_TRIED_STEPS))), steps.h
 
 
@@ -179,13 +179,13 @@ def _fitted(
     """Choose the snapshots on a few steps, and the way to integrate them: by waves, or on panels."""
     signal, (tried, h) = options.signal, _tried(starts, lengths)
     size = SketchSize(per_path=len(signal.frequencies) > 1)
-    snapshots, misfit = enough_snapshots(
+    snapshots, residual = enough_snapshots(
         options.subject(model), size, budget, lambda n: tried[:, None] + h * irregular(n)
     )
-    if not misfit.is_bearable(model.nonsmooth_tangents) or (snapshots.groups > 1 and options.fast_diffusion):
+    if not residual.is_bearable(model.nonsmooth_tangents) or (snapshots.groups > 1 and options.fast_diffusion):
         raise NoBasis
     if not model.nonsmooth_tangents:  # the panels need not resolve what the basis leaves out anyway
-        snapshots.strictness = PANEL_TOLERANCE / max(PANEL_TOLERANCE, _FARTHER * misfit.states)
+        snapshots.strictness = PANEL_TOLERANCE / max(PANEL_TOLERANCE, _FARTHER * residual.states)
     waves = None
     if signal.is_made_of_waves(starts, lengths):
         waves = choose_waves(snapshots, signal.frequencies, tried, h, lengths.sum())
@@ -194,7 +194,7 @@ def _fitted(
     if waves is None:
         budget.expect(signal.nodes(lengths.sum()) if signal.is_exhaustive else 0, snapshots.cost)
         start = pilot(snapshots, starts, lengths, _first_start(snapshots, starts, lengths), budget)
-    changes = {"size": snapshots.sketch_size, "strictness": snapshots.strictness, "candidates": misfit.candidates}
+    changes = {"size": snapshots.sketch_size, "strictness": snapshots.strictness, "candidates": residual.candidates}
     return snapshots, replace(options, start=start, waves=waves, **changes)  # type: ignore[arg-type]
 
 
@@ -203,22 +203,22 @@ def _interpolated(
 ) -> Table:
     """A step may need a larger basis than those that were tried. Then all start again, from more snapshots."""
     model, tolerated = snapshots.model, PANEL_TOLERANCE / options.strictness * (options.strictness < 1)
-    entries, worst, derivatives = dict[tuple[float, float], Entry](), 0.0, []
-    for start, ends, (found, misfit, integrals) in _step_rules(snapshots, starts, lengths, outputs, options):
-        fits = misfit.is_complete or max(misfit.states, misfit.direction) <= tolerated
-        if not fits and (size := larger_sketch(snapshots, misfit)):
+    entries, worst, derivatives = dict[tuple[float, float], StepEntry](), 0.0, []
+    for start, ends, (found, residual, integrals) in _step_rules(snapshots, starts, lengths, outputs, options):
+        fits = residual.is_complete or max(residual.states, residual.direction) <= tolerated
+        if not fits and (size := larger_sketch(snapshots, residual)):
             options = replace(options, size=size)
             return _interpolated(options.snapshots(model, snapshots.budget), starts, lengths, outputs, options)
-        if found is None or not misfit.is_bearable(model.nonsmooth_tangents):
+        if found is None or not residual.is_bearable(model.nonsmooth_tangents):
             raise NoBasis
         entries |= {(start, end): entry for end, entry in zip(ends.tolist(), found)}
-        worst = max(worst, misfit.states)
+        worst = max(worst, residual.states)
         derivatives.append(integrals)
     return Table(starts, lengths, options, _FARTHER * worst, entries, gradient_error=_gradient_error(derivatives))
 
 
 def _gradient_error(derivatives: list[np.ndarray]) -> float:
-    """Relative. The derivative in a frequency nearly cancels in a step, so a small misfit can be all that is left."""
+    """Relative. The derivative in a frequency nearly cancels in a step, so a small residual can be all that is left."""
     integrals, errors = np.stack(derivatives, 1)
     size = max(np.linalg.norm(integrals.sum(0)), np.linalg.norm(integrals) / len(integrals) ** 0.5)
     return float(np.linalg.norm(errors) / size) if size else 0.0

@@ -18,7 +18,7 @@ _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)  # how many frequencies a c
 _POWERS = (1, 2, 4, 6)  # of t in an envelope
 _MOST_FREQUENCIES = 64  # with more, even their pairs are too many to fit
 _MOST_UNKNOWNS, _MOST_FLOPS = 400, 1e9  # a fit then takes about a tenth of a second
-_GOOD, _PASSABLE = 1e-6, 2e-5  # misfits: for choosing the waves, and for accepting an interval
+_GOOD, _PASSABLE = 1e-6, 2e-5  # residuals: for choosing the waves, and for accepting an interval
 _SAMPLES_A_CYCLE, _FLOPS_A_SAMPLE = 8, 100  # what a scan would take, and a tenth of what each sample costs
 _FEWEST_CYCLES = 16  # in an interval that is worth halving around a jump or a pulse
 _FEW_FAULTS = 8  # in one interval: with more, the trouble is not local
@@ -53,7 +53,7 @@ def choose_waves(
             return None
         fit = WaveFit(waves.rates * length, waves.powers)
         values = snapshots.columns(starts[:, None] + length * fit.nodes)
-        if np.median(_misfit(snapshots, fit.fit(values)[1], values)) <= _GOOD:
+        if np.median(_residual(snapshots, fit.fit(values)[1], values)) <= _GOOD:
             return waves
     return None
 
@@ -74,7 +74,7 @@ def _combinations(base: np.ndarray) -> list[np.ndarray]:
     return found
 
 
-def _misfit(snapshots: Snapshots, residuals: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _residual(snapshots: Snapshots, residuals: np.ndarray, values: np.ndarray) -> np.ndarray:
     size = np.maximum(np.abs(values).max(1), snapshots.usual)
     return ((np.abs(residuals).max(1) - 8 * snapshots.noise(size)) / size).max((1, 2))
 
@@ -113,11 +113,11 @@ def _tested(
     """The coefficients, and whether they fit: at the samples, at the ends, and densely enough to find a pulse."""
     values = snapshots.columns(starts[:, None] + length * fit.nodes)
     coefficients, residuals = fit.fit(values)
-    good, checks = _misfit(snapshots, residuals, values) <= _PASSABLE, np.append(checks, [1e-5, 1 - 1e-5])
+    good, checks = _residual(snapshots, residuals, values) <= _PASSABLE, np.append(checks, [1e-5, 1 - 1e-5])
     size = snapshots.groups * max(len(starts) * snapshots.count, coefficients.shape[2]) * len(checks)
     for x in np.array_split(checks, min(len(checks), -(-size // _ENTRIES))):
         if good.any():
             actual = snapshots.columns(starts[good, None] + length * x)
             defects = actual - (fit.basis(x) @ coefficients[good]).swapaxes(1, 2)
-            good[good] = _misfit(snapshots, defects / 10, values[good]) <= _PASSABLE  # it extrapolates a little
+            good[good] = _residual(snapshots, defects / 10, values[good]) <= _PASSABLE  # it extrapolates a little
     return coefficients, good

@@ -24,7 +24,7 @@ from .problem import Integrand
 from .ranks import Ranks
 from .result import Expectation
 from .search import LEVELS, Search, Target
-from .verdict import judge
+from .shortcomings import judge
 
 
 def expectation(

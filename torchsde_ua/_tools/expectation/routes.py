@@ -11,12 +11,12 @@ import numpy as np
 import torchsde
 from torch import Tensor
 
-from ..._checks.remarks import judge_changed_state
 from ..._control.case import Case
 from ..._control.choice import Long, Short
 from ..._control.choosing import choose
 from ..._control.mesh import split
 from ..._control.pilot import Pilot
+from ..._control.remarks import judge_changed_state
 from ..._control.schemes import weak_order
 from ..._control.shaping import finished, smoothed
 from ..._engine.short.noise import SPLIT

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import _progress as progress
-from ..._checks.remarks import judge_changed_state
+from ..._control.remarks import judge_changed_state
 from ..._engine.request import Request
 from ..._equation.ambient import sheltered
 from ..._equation.dispatching import untraced

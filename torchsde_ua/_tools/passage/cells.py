@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._control.mesh import Skeleton, divided
-from ..._engine.short.noise import Draws, Noise, Seeded
+from ..._engine.short.noise import Draws, NormalSource, Seeded
 from ..._probing.rounding import to_numpy
 from .batch import Name
 from .departure import finite, signs
@@ -54,7 +54,7 @@ class SinglePeriods(NamedTuple):
         parts = (self.sample("g_prod", rows, cycles + x, y, h**0.5 * z) for x, h, z in zip(phases, lengths, normals))
         return sum(parts, next(parts))
 
-    def ends(self, rows: np.ndarray, cycles: np.ndarray, y: Tensor, noise: Noise | None = None) -> Tensor:
+    def ends(self, rows: np.ndarray, cycles: np.ndarray, y: Tensor, noise: NormalSource | None = None) -> Tensor:
         """The states a period later, of paths that never stop."""
         silence = Scripted(y.new_zeros(len(self.points) - 1, 1, 1, 1))
         return self.walker.columns(self._walked(self._start(rows, cycles, y, np.inf), noise or silence)).y
@@ -99,5 +99,5 @@ class SinglePeriods(NamedTuple):
         columns.lives[:], columns.delay[:, 0] = lives, torch.from_numpy(self.period * cycles).to(state)
         return state
 
-    def _walked(self, state: Tensor, noise: Noise) -> Tensor:
+    def _walked(self, state: Tensor, noise: NormalSource) -> Tensor:
         return self.walker.walk(self.points, noise, state, 0, [len(self.points) - 1]).states[0]

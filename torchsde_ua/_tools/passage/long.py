@@ -15,12 +15,14 @@ from ..._control.case import Case
 from ..._control.choice import Long
 from ..._control.choosing import choose
 from ..._control.goal import Extent
+from ..._control.marching import solve_pilot, stepping_of
 from ..._control.mesh import Skeleton, usual_step
+from ..._control.remarks import judge_course
 from ..._engine.brownian import SeededSource, Tabulated
-from ..._engine.planned import solve_part
-from ..._engine.preparing import prepare
 from ..._engine.request import Request
 from ..._methods.automatic import Automatic
+from ..._planning.planner import make_plan
+from ..._planning.schedule import Schedule
 from ..._plugin.solvers import SOLVERS
 from ..._probing.rounding import to_numpy
 from ..._report import Report
@@ -237,7 +239,8 @@ def _take_steps(request: Request, route: Long, seed: int, shared: np.ndarray | N
     is_named, y, channels = request.method is not Automatic, request.state[0], request.user.channels
     noise = SeededSource(y, channels, seed) if shared is None else Tabulated(y, channels, seed, shared)
     request = replace(route.applied_to(request), state=(y,) * route.method.state_size)
-    result = solve_part(request, prepare(request, report, afresh=True)[0], request.times, noise)
-    if is_named:
-        result.monitor.conclude(report)
-    return result.ys
+    report = report if is_named else Report()  # the twins have judged the steps of `ua_auto`
+    plan = make_plan(request.problem(), request.method, stepping_of(request), report)
+    run = solve_pilot(Schedule(plan), request.state, request.times, noise, max(request.repeats, 1))
+    judge_course(run, report)
+    return run.outputs(y)

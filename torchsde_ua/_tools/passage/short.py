@@ -10,8 +10,8 @@ from ..._control.case import Case
 from ..._control.goal import Extent
 from ..._control.mesh import Skeleton, split
 from ..._control.schemes import weak_order
-from ..._control.shaping import finished, range_paths, shape
-from ..._engine.short.noise import Bridged, Noise, Seeded
+from ..._control.shaping import Trier, finished, range_paths, shape
+from ..._engine.short.noise import Bridged, NormalSource, Seeded
 from ..._engine.short.stepper import Stretch
 from ..._probing.rounding import to_numpy
 from .batch import Name
@@ -130,7 +130,9 @@ class ShortRoute:
         local = min(case.goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if is_noisy else _LOCAL)
         allowed, lookout = local ** min(flow.defect_order / flow.order, 1), Lookout(walker, yardstick, pilot, before)
         y = pilot.y.where(torch.from_numpy(pilot.is_living).to(pilot.y.device)[:, None], torch.nan)
-        points, extent, _ = finished(shape(walker, skeleton, y, np.ones(len(y), bool), case.goal, allowed, lookout))
+        points, extent, _ = finished(
+            shape(Trier.of(walker), skeleton, y, np.ones(len(y), bool), case.goal, allowed, lookout)
+        )
         route = cls(walker, skeleton, points, times, extent, weak_order(walker.batch.case, walker.scheme))
         return route.until(points[-1])
 
@@ -165,7 +167,7 @@ class ShortRoute:
         return Pair(coarse, fine, self.points[0], self.points[marks], extent, self.order)
 
     def _walked(
-        self, paths: Paths, outputs: np.ndarray, seed: int, meshes: list[tuple[np.ndarray, Noise]]
+        self, paths: Paths, outputs: np.ndarray, seed: int, meshes: list[tuple[np.ndarray, NormalSource]]
     ) -> list[Stops]:
         """Solve on each mesh; a second has two steps for one. A row is dropped once it has stopped on all."""
         walker, (rows, y, is_living) = self.walker, paths

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._control.case import Case
 from ..._control.cost import StepCost
-from ..._engine.short.noise import Noise
+from ..._engine.short.noise import NormalSource
 from ..._engine.short.stepper import Stepper, Stretch
 from ..._equation.equation import Equation
 from ..._equation.user_sde import Function
@@ -86,7 +86,7 @@ class Walker(Stepper):
     def chord(self, state: Tensor) -> Chord:
         return Chord(*_sliced(self.columns(state).chord, self._chord_widths))
 
-    def walk(self, points: np.ndarray, noise: Noise, state: Tensor, first: int, kept: Sequence[int]) -> Stretch:
+    def walk(self, points: np.ndarray, noise: NormalSource, state: Tensor, first: int, kept: Sequence[int]) -> Stretch:
         """As `run`. The defects have one row: the sum over the living paths, or without noise the largest."""
         self._saved += (kept[-1] - first) * (self.cost.eager(len(state)) - self.cost.compiled(len(state)))
         wanted = self.batch.request.settings.compile

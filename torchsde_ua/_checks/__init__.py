@@ -1,1 +1,0 @@
-"""The checks that run during a solve and after it, and the warnings that follow from them."""
