@@ -16,6 +16,7 @@ SECTIONS = [
     "high_order",
     "linear",
     "training",
+    "drop_in",
     "automatic",
     "short_steps",
     "passage",

@@ -1,5 +1,6 @@
 """What `ua_auto` costs beside the best choice by hand, and what measuring the error adds to a solve."""
 
+import contextlib
 import functools
 import time
 from unittest import mock
@@ -9,6 +10,7 @@ import torch
 import torchsde
 
 from tests.generated import Generated
+from torchsde_ua._control import memory
 from torchsde_ua._control.setups import UNMEASURED
 from torchsde_ua._report import Report
 from torchsde_ua.problems import Duffing, HenonHeiles, Logistic
@@ -46,15 +48,18 @@ def best_by_hand(problem):
 
 
 def cost_of_measuring(make, size):
-    def solve(sde=None):
-        torchsde.sdeint(sde or make(2**-10), torch.full((1000, size), 0.7), [0, 1], method="ua_rk2", dt=1 / 32)
+    def solve(is_first, is_measured):
+        if is_first:
+            memory._entries.clear()
+        with (
+            contextlib.nullcontext()
+            if is_measured
+            else mock.patch("torchsde_ua._control.solve.judged", lambda *args: (UNMEASURED, {}))
+        ):
+            torchsde.sdeint(make(2**-10), torch.full((1000, size), 0.7), [0, 1], method="ua_rk2", dt=1 / 32)
 
-    def unmeasured(sde=None):
-        with mock.patch("torchsde_ua._control.solve.judged", lambda *args: (UNMEASURED, {})):
-            solve(sde)
-
-    again = [functools.partial(run, make(2**-10)) for run in (solve, unmeasured)]
-    return [np.divide(*fastest(*runs, budget=1.5)) - 1 for runs in ((solve, unmeasured), again)]
+    pairs = [[functools.partial(solve, is_first, x) for x in (True, False)] for is_first in (True, False)]
+    return [np.divide(*fastest(*runs, budget=1.5)) - 1 for runs in pairs]
 
 
 def run():
@@ -73,4 +78,4 @@ def run():
 
     problems = (Logistic, 1), (Duffing, 2), (HenonHeiles, 4)
     rows = [[f"`{make.__name__}`", *(f"{x:.0%}" for x in cost_of_measuring(make, size))] for make, size in problems]
-    publish("measuring", table(["problem", "a first solve (target 50%)", "a repeated one (target 10%)"], rows))
+    publish("measuring", table(["problem", "a first solve", "a repeated one"], rows))

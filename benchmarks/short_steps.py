@@ -160,5 +160,5 @@ def run():
     for name, wave in ("`torch.sin(t)`", torch.sin), ("`math.sin(t)`", math.sin):
         euler, *ours = fastest(*(functools.partial(in_legs, wave, method) for method in methods))
         rows.append([name, *(ratio(seconds / euler) for seconds in ours)])
-    publish("legs", table(["signal", "`ua_integral` (target 2x)", "`ua_rk2` (target 4x)", "`ua_auto`"], rows))
+    publish("legs", table(["signal", "`ua_integral`", "`ua_rk2`", "`ua_auto`"], rows))
     torch.set_num_threads(threads)

@@ -1,4 +1,4 @@
-"""An iteration of training with `ua_rk2`, over one with Euler at a step that resolves the signal."""
+"""An iteration of training with `ua_rk2` and `ua_auto`, over one with Euler at a step that resolves the signal."""
 
 import time
 
@@ -9,18 +9,19 @@ import torchsde
 import torchsde_ua  # noqa: F401
 
 from . import neural_models as models
-from .page import publish, table, verdict
+from .page import publish, ratio, table
 
-ITERATIONS, EULER_ITERATIONS = 50, 12
-TASKS = {  # how to build it, our dt, Euler's dt, the target
-    "a latent SDE with a context, a daily cycle and new `ts`": (lambda: models.latent(False), 1, 1 / 12, 0.5),
-    "the same, with `min(searchsorted(ts, t), n - 1)`": (lambda: models.latent(True), 1, 1 / 12, 2),
-    "a neural CDE, on a new spline for each path": (models.controlled, 1 / 16, 1 / 398, 0.5),
-    "Fourier features of t": (lambda: models.relaxation(models.FourierFeatures()), 1 / 8, 1 / 256, 0.25),
-    "a convolutional drift": (models.denoising, 1 / 8, 1 / 200, 0.5),
-    "one tone, new `ts`": (lambda: models.relaxation(models.OneTone(), True), 1 / 8, 1 / 128, 0.33),
-    "one tone, fixed `ts`": (lambda: models.relaxation(models.OneTone()), 1 / 8, 1 / 128, 0.25),
-    "the same, compiled": (lambda: models.relaxation(models.OneTone()), 1 / 8, 1 / 128, 0.05),
+ITERATIONS, EULER_ITERATIONS = 30, 8
+TOLERANCES = (1e-3, 1e-2)
+TASKS = {  # how to build it, the dt of `ua_rk2`, and Euler's dt
+    "a latent SDE with a context, a daily cycle and new `ts`": (lambda: models.latent(False), 1, 1 / 12),
+    "the same, with `min(searchsorted(ts, t), n - 1)`": (lambda: models.latent(True), 1, 1 / 12),
+    "a neural CDE, on a new spline for each path": (models.controlled, 1 / 16, 1 / 398),
+    "Fourier features of t": (lambda: models.relaxation(models.FourierFeatures()), 1 / 8, 1 / 256),
+    "a convolutional drift": (models.denoising, 1 / 8, 1 / 200),
+    "one tone, new `ts`": (lambda: models.relaxation(models.OneTone(), True), 1 / 8, 1 / 128),
+    "one tone, fixed `ts`": (lambda: models.relaxation(models.OneTone()), 1 / 8, 1 / 128),
+    "the same, compiled": (lambda: models.relaxation(models.OneTone()), 1 / 8, 1 / 128),
 }
 
 
@@ -65,18 +66,35 @@ def particle_filter(**solver):
     return time.perf_counter() - start
 
 
+def learned(tolerance):
+    """The loss at the default tolerance after training at this one, and the time that the training took."""
+    torch.manual_seed(0)
+    task, start = models.relaxation(models.FourierFeatures()), time.perf_counter()
+    optimiser = torch.optim.Adam(task.model.parameters(), 1e-2)
+    for _ in range(2 * ITERATIONS):
+        optimiser.zero_grad()
+        task.loss(method="ua_auto", options={"tolerance": tolerance}).backward()
+        optimiser.step()
+    seconds = time.perf_counter() - start
+    with torch.no_grad():
+        return f"{tolerance:g}", f"{np.mean([task.loss(method='ua_auto') for _ in range(4)]):.4f}", f"{seconds:.1f}"
+
+
 def run():
     torch.set_default_dtype(torch.float32)
     rows = []
-    for name, (build, dt, euler_dt, target) in TASKS.items():
-        solvers = {"method": "ua_rk2", "dt": dt}, {"method": "euler", "dt": euler_dt}
+    for name, (build, dt, euler_dt) in TASKS.items():
+        euler, rk2 = {"method": "euler", "dt": euler_dt}, {"method": "ua_rk2", "dt": dt}
         truth = gradient(build, method="midpoint", dt=euler_dt / 4)
-        errors = [(gradient(build, **solver) - truth).norm() / truth.norm() for solver in solvers]
-        euler = seconds_of_iterations(build, EULER_ITERATIONS, **solvers[1])[1:].mean()
-        ours = seconds_of_iterations(build, ITERATIONS, **solvers[0], options={"compile": "compiled" in name}) / euler
-        cells = "{:.0e} / {:.0e}".format(*errors), f"{ours[0]:.2g}", f"{ours[1:].mean():.2g}"
-        rows.append([name, *cells, target, verdict(ours[1:].mean() <= target)])
-    share = particle_filter(method="ua_rk2", dt=0.1) / particle_filter(method="euler", dt=models.TAU / 3000)
-    rows.append(["a particle filter: 40 short solves", "", "", f"{share:.2g}", 1, verdict(share <= 1)])
-    header = ["model", "gradient error, ours / Euler's", "first iteration", "later ones", "target", "met"]
-    publish("training", table(header, rows))
+        errors = [(gradient(build, **solver) - truth).norm() / truth.norm() for solver in (rk2, euler)]
+        seconds, cells = seconds_of_iterations(build, EULER_ITERATIONS, **euler)[1:].mean(), []
+        for solver in rk2, {"method": "ua_auto"}:
+            options = {"compile": True} if "compiled" in name else {}
+            ours = seconds_of_iterations(build, ITERATIONS, **solver, options=options) / seconds
+            cells.append(f"{ratio(ours[1:].mean())} ({ratio(ours[0])})")
+        rows.append([name, *cells, "{:.0e} / {:.0e}".format(*errors)])
+    seconds = particle_filter(method="euler", dt=models.TAU / 3000)
+    cells = [ratio(particle_filter(method=method, dt=0.1) / seconds) for method in ("ua_rk2", "ua_auto")]
+    rows.append(["a particle filter: 40 short solves", *cells, ""])
+    publish("training", table(["model", "`ua_rk2`", "`ua_auto`", "gradient error, `ua_rk2` / Euler"], rows))
+    publish("tolerances", table(["tolerance", "held-out loss", "seconds"], list(map(learned, TOLERANCES))))

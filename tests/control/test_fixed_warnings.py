@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -239,3 +240,39 @@ def test_noise_at_a_jump_is_no_false_alarm(method):
     sde = Plain(lambda t, y: -y.sign(), lambda t, y: torch.ones_like(y))
     ends = torchsde.sdeint(sde, torch.zeros(10_000, 1), [0, 10], method=method, dt=0.025)[-1]
     assert ends.abs().mean() == pytest.approx(0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("w", [3e3, 1e4, 1e6])
+@pytest.mark.parametrize("size", [0.8, 1.0])
+def test_a_double_well_under_a_strong_tone(size, w):
+    """With y = x + a sin(w t), it is averaged to x' = (1 - 3 a² / 2) x - x³."""
+
+    def f(m, t, y):
+        return [y - y**3 + size * w * m.cos(w * t)]
+
+    (ys, topics, _), (halved, _, _) = (solve(f, (0.5,), "ua_rk2", dt) for dt in (1 / 16, 1 / 32))
+    averaged = ode(lambda t, x: (1 - 1.5 * size**2) * x - x**3, [0.5], [0, 1])[-1, 0]
+    error = abs(ys[-1, 0] - averaged - size * math.sin(w))
+    is_revealed = error < 0.03 and abs(ys[-1, 0] - halved[-1, 0]) > error / 2
+    assert topics == {"amplitude"} or is_revealed
+
+
+def test_a_bias_in_a_spread_that_only_many_paths_show():
+    """A colloid in a shaken lattice. Steps that are far too long for its relaxation let it diffuse too fast."""
+    rate, w = 4.24, TAU * 1e5
+    sde = Plain(lambda t, y: 1.5 * w * torch.cos(w * t) - 3 * rate * y.sin(), lambda t, y: (2 * rate) ** 0.5 + 0 * y)
+    y0, ts = torch.full((10_000, 1), 2.5), [0, 0.25, 0.5, 1]
+    one_warning("leaps over periods fail", lambda: torchsde.sdeint(sde, y0, ts, method="ua_stroboscopic", dt=0.5))
+
+
+def test_micromacro_does_not_search_a_context_for_a_period():
+    times, context, samples = torch.linspace(0, 2, 100), torch.randn(100, 64, 64), []
+
+    def f(t, y):
+        samples.append(None)
+        return context[torch.searchsorted(times, t, right=True).clamp(max=99)][:, :4] - y.sin()
+
+    sde = Plain(f)
+    with mock.patch("torchsde_ua._signal.period_search.search", side_effect=AssertionError):
+        torchsde.sdeint(sde, torch.zeros(64, 4), times, method="ua_micromacro", dt=0.01)
+    assert 300 < len(samples) < 2000

@@ -17,7 +17,7 @@ from .._planning.references import demand
 from .._probing.precision import FLOAT64_REMEDY
 from .._probing.rounding import to_numpy
 from .._report import Estimate
-from .fixed import FixedSteps
+from .fixed import FixedSteps, Measurement
 from .long_cost import PLANNING, Allowance, Declined, SolveCost
 from .marching import Run, fresh_schedule, solve_pilot
 
@@ -39,9 +39,9 @@ def judged(
     # A method's order leads one to expect so much anyway, also where its error is erratic.
     noticeable = max(NOTICEABLE, (plan.stepping.step / request.span.length) ** plan.method.weak_order / 3)
     with undisturbed(request.user.owner, plan.model.y.device), untransformed(), np.errstate(all="ignore"):
-        estimate, rounding = _measured(request, run, noticeable, wants)
+        (estimate, likely, _), rounding = _measured(request, run, noticeable, wants)
         if estimate.error <= LARGE and estimate.hidden <= noticeable:
-            return estimate, {}
+            return replace(estimate, error=likely) if wants == "error" else estimate, {}
         if rounding >= estimate.error:
             text = f"Rounding piles up over the steps: the estimated error is {rounding:.1g} of the range."
             return estimate, {"precision": f"{text} {FLOAT64_REMEDY}"}
@@ -57,28 +57,38 @@ def judged(
 
 def _measured(
     request: Request, run: Run, noticeable: float, wants: str | None, confirms: bool = True
-) -> tuple[Estimate, float]:
-    """Return the estimate, and the part of it that is rounding. One that would be warned of gets a larger budget."""
+) -> tuple[Measurement, float]:
+    """Return the measurement, and the part of it that is rounding. One that would be warned of gets a larger budget."""
     plan, course = run.loop.plan, run.course
     if course.lost is not None or plan.known_error is not None:
         known, sizes = plan.known_error or 0.0, np.maximum(course.high, -course.low)
         error = known if course.lost is None else math.inf
-        return Estimate(error, np.array(request.span), np.array([0, error]), sizes, False, hidden=known), known
+        estimate = Estimate(error, np.array(request.span), np.array([0, error]), sizes, False, hidden=known)
+        return Measurement(estimate, error, True), known
 
     steps = FixedSteps(run, request.times, _NEGLIGIBLE[wants])
     solving = SolveCost.of(run.loop.schedule, len(plan.model.y)).eager
     budget, alarming = min(_LEAST + _SHARE * solving, _MOST), 0.0 if wants == "hidden" else min(noticeable, LARGE)
-    budget = {None: budget, "hidden": 4 * budget, "error": _EXPLAINING + 4 * solving}[wants]
+    if wants == "error":
+        budget = _EXPLAINING + min(4 * solving, 2 * _EXPLAINING)
+    elif wants == "hidden":
+        budget = 4 * budget if steps.passes_cycles else _LEAST
     estimate, likely, is_whole = steps.measured(budget, alarming, wants == "error")
     # In a short window, the error of averaging may cancel between the phases at which the halved steps start.
     suspected = estimate.error if steps.passes_cycles and not is_whole else estimate.hidden
     if wants == "hidden":  # the listener needs a bound
         estimate = replace(estimate, hidden=suspected)
     if confirms and wants != "error" and (likely > LARGE or suspected > noticeable):
-        estimate, likely, _ = steps.measured(_CONFIRMING + solving, alarming, True)
+        estimate, likely, is_whole = steps.measured(_confirming(run), alarming, True)
     error = max(estimate.error, min(likely, noticeable, LARGE), steps.rounding)  # sampling alone raises no alarm
     in_leaps = plan.leaps * float((plan.floor * request.span.length / estimate.sizes).max())
-    return replace(estimate, error=error), min(max(steps.rounding, in_leaps), error)
+    found = Measurement(replace(estimate, error=error), max(likely, error), is_whole)
+    return found, min(max(steps.rounding, in_leaps), error)
+
+
+def _confirming(run: Run) -> float:
+    """The budget for confirming a warning, and for trying a remedy."""
+    return _CONFIRMING + min(SolveCost.of(run.loop.schedule, len(run.loop.model.y)).eager, _MOST)
 
 
 def _cause(run: Run, estimate: Estimate, is_hidden: bool) -> tuple[str, str]:
@@ -105,7 +115,7 @@ def _cause(run: Run, estimate: Estimate, is_hidden: bool) -> tuple[str, str]:
 def _remedies(request: Request, problem: Problem, run: Run, estimate: Estimate) -> list[str]:
     """Those that a pilot has shown to work, within a budget for each."""
     plan, found = run.loop.plan, list[str]()
-    budget = _CONFIRMING + SolveCost.of(run.loop.schedule, len(plan.model.y)).eager
+    budget = _confirming(run)
     if not plan.method.takes_panels:
         other = replace(request, method=Collocation, settings=replace(request.settings, harmonics=None))
         with contextlib.suppress(Declined, ValueError), (allowance := Allowance(2 * budget)).metered(plan.model):
@@ -132,4 +142,4 @@ def _error_of(request: Request, problem: Problem, other: Plan, allowance: Allowa
     rows = list(range(0, len(y0), -(-len(y0) // _PILOT_PATHS) if schedule.plan.model.separable else 1))
     state = (y0[rows],) * request.method.state_size
     run = solve_pilot(schedule.on_paths(rows), state, request.times, pay=allowance.spend)
-    return _measured(request, run, sampled, None, confirms=False)[0].error
+    return _measured(request, run, sampled, None, confirms=False)[0].estimate.error

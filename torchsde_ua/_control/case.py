@@ -49,8 +49,19 @@ class Case:
         return cls(request, problem, model, signal, is_training(problem), transformed())
 
     @classmethod
-    def read(cls, request: Request, problem: Problem, report: Report, scans: bool = True, known: float = 0.0) -> "Case":
-        """Without `scans`, the signal is taken to be slow. Raises `ValueError` if it is too fast to be read."""
+    def read(
+        cls,
+        request: Request,
+        problem: Problem,
+        report: Report,
+        scans: bool = True,
+        known: float = 0.0,
+        model: Model | None = None,
+    ) -> "Case":
+        """Without `scans`, the signal is taken to be slow. Raises `ValueError` if it is too fast to be read.
+
+        An earlier solve may supply its period as `known`, and its `model`.
+        """
         span, settings = request.span, replace(problem.settings, fast_linear=None)
         tapes = [tape for tape in problem.tapes if tape and not tape.leaks_time]
         timed = sum(
@@ -62,7 +73,7 @@ class Case:
         )
         h = span.length * (_NETWORK_STEP if timed > _NETWORK else _USUAL_STEP)
         _ = problem.declared  # it is validated, though only long steps use it
-        model, signal = wrap_equation(problem._replace(settings=settings), h, report)[0], Signal.constant(span)
+        model, signal = model or wrap_equation(problem._replace(settings=settings), h, report)[0], Signal.constant(span)
         if scans:
             with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
                 signal, model = scan(model, settings, h, known or request.carried.period, report)
@@ -132,8 +143,14 @@ class Case:
                 found[0] = (
                     torch.stack([equation.plain("g_prod")(t, y, ones) for t in times]).nan_to_num(0, 0, 0).abs().mean()
                 )
-            if with_drift and self.signal.parts:
-                found[1] = equation.drift(span.scattered_times(4), y).nan_to_num(0, 0, 0).abs().amax(0).mean()
+            if with_drift:
+                found[1] = (
+                    equation.drift(span.scattered_times(4 if self.signal.parts else 1), y)
+                    .nan_to_num(0, 0, 0)
+                    .abs()
+                    .amax(0)
+                    .mean()
+                )
         return found**2
 
     @cached_property

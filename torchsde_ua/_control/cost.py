@@ -32,6 +32,9 @@ class Work(NamedTuple):
             for op in ops
             if (place := _MATRIX_PRODUCTS.get(op.name)) is not None
         )
+        products += sum(
+            op.results[0].shape.numel() * op.args[1].shape[1:].numel() for op in ops if op.name == "convolution"
+        )
         return cls(len(tape.ops), entries / paths, products / paths)
 
 

@@ -37,7 +37,8 @@ from .twins import RICHARDSON, Gap, Twins, gap_of_laws, path_errors
 
 _MARKS = 32  # mesh points of a window at which the twins are compared, beside those at the outputs
 _WINDOW_STEPS = 6  # that each of several windows must have
-_FEWEST_PATHS, _MOST_PATHS, _FEWEST_NOISY, _MOST_NOISY = 3, 64, 12, 256
+_FEWEST_PATHS, _MOST_PATHS = 3, 64
+_FEWEST_NOISY, _MOST_NOISY, _CAREFUL_NOISY = 12, 256, 4096  # paths
 _SMALL = 2**12  # entries of a batch
 _CALLS, _NODES = 28, 4  # a step of collocation costs about as much as so many calls, with so many samples a panel
 _PARTED = 0.1  # a gap below this is not that of chaos
@@ -104,7 +105,8 @@ class FixedSteps:
 
         If it `is_careful`, it also asks whether the flow forgets such an error: by decay, or by chaos.
         """
-        paths = self._paths(budget)
+        paths = self._paths(budget, _CAREFUL_NOISY if is_careful else _MOST_NOISY)
+        alarming = alarming if is_careful or self.passes_cycles else math.inf
         found = self._compared(budget, paths, alarming)
         if not is_careful or found.estimate.error <= (_PARTED if found.is_whole else alarming):
             return found
@@ -213,8 +215,10 @@ class FixedSteps:
     def _gap(self, own: Tensor, twin: Tensor, factor: float) -> Gap:
         twins = Twins(own, twin)
         if self._is_noisy:
-            gap = gap_of_laws(twins, np.ones(len(own)), self._extent, self._goal, len(self._plan.model.y))
-            gap = _with_false_spread(gap, twins, self._goal.sizes(self._extent))
+            # The solve's own noise may have covered less than standard noise does, as a given `bm` can.
+            extent = self._extent.joined(Extent.of(to_numpy(twin[:, :_FEWEST_NOISY])))
+            gap = gap_of_laws(twins, np.ones(len(own)), extent, self._goal, len(self._plan.model.y))
+            gap = _with_false_spread(gap, twins, self._goal.sizes(extent))
         else:
             is_lost_by_one = (own.sum(2).isfinite() != twin.sum(2).isfinite()).any(1).cpu().numpy()
             gap = Gap.exact(np.maximum(path_errors(twins, self._extent, self._goal).max(1), is_lost_by_one[:, None]))
@@ -296,7 +300,7 @@ class FixedSteps:
         growth, times = growths[-1] - growths[len(marks) // 4], window.points[marks]
         return float(growth / (times[-1] - times[len(marks) // 4])) if abs(growth) > _SHOWN else 0.0
 
-    def _paths(self, budget: float) -> int:
+    def _paths(self, budget: float, most_noisy: int) -> int:
         """As many as double the cost of a step, or more if the budget then still pays for all steps."""
         logged = len(self._run.course.trail[0][0])
         if not self._plan.model.separable:
@@ -304,15 +308,14 @@ class FixedSteps:
         alone, with_one = (self._step_cost(n) + self.passes_cycles * self._collocation_cost(n) for n in range(2))
         paths = max(alone, budget / self._plan.mesh.steps / 6) / (with_one - alone)
         if self._is_noisy:
-            return int(np.clip(paths, _FEWEST_NOISY, _MOST_NOISY))
+            return int(np.clip(paths, _FEWEST_NOISY, most_noisy))
         return min(int(np.clip(paths, _FEWEST_PATHS, _MOST_PATHS)), logged)
 
     def _collocation_cost(self, paths: int) -> float:
         """That of one of the method's steps."""
-        panels = self._demand[1]
-        return _CALLS * (
-            CALL * math.ceil(panels / _FEW_PANELS) + _NODES * panels * sample_cost(self._plan.model, paths)
-        )
+        panels, model = self._demand[1], self._plan.model
+        of_drift = CALL * math.ceil(panels / _FEW_PANELS) + _NODES * panels * sample_cost(model, paths)
+        return _CALLS * of_drift * (2 if model.noise_degree > 0 else 1)
 
     def _step_cost(self, paths: int) -> float:
         return SolveCost.of(self._run.loop.schedule, paths).eager / self._plan.mesh.steps

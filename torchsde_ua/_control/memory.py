@@ -24,11 +24,12 @@ from .._planning.schedule import Schedule
 from .._probing.model import Model
 from .._rules.times import Span
 from .._signal.signal import Signal
-from .advice import NOTICEABLE
+from .advice import LARGE, NOTICEABLE
 from .case import Case, is_training
 from .choice import Choice, Short
 
 LIGHT = 1 / 30  # of the tolerance: a sum of embedded errors that any short steps may have
+_HEAVY = 0.25  # the square of a move, as a share of the range
 _MOST = 32  # entries
 _MOST_ENTRIES = 2**24  # of the tensors that are copied to be compared
 _ROOM = 3  # times the span that a choice was made for, which a later solve may have
@@ -86,10 +87,13 @@ class Entry:
     def holds(self, case: Case, load: np.ndarray) -> bool:
         """Whether it has served a solve that had this load. The error is taken to rise and fall as the load does."""
         is_automatic, error = case.request.is_automatic, max(self.choice.estimate.error, 1e-300)
-        tolerance = case.goal.tolerance if is_automatic else NOTICEABLE
+        of_drift = NOTICEABLE if case.signal.parts else LARGE
+        tolerance = case.goal.tolerance if is_automatic else np.array([LARGE, LARGE, of_drift])
         allowed = np.clip(tolerance / error, 2, 8 if is_automatic else 64) * self.load
         if isinstance(self.choice.route, Short):
-            allowed[0] = max(allowed[0], LIGHT * tolerance)
+            allowed[0] = max(allowed[0], LIGHT * case.goal.tolerance)
+        else:  # a move is never more than the range, however unstable the step
+            allowed[0] = min(allowed[0], max(_HEAVY, 1.2 * self.load[0]))
         return bool((load <= allowed).all() and not (self.choice.warning and (2 * load < self.load).any()))
 
     def has_times_of(self, request: Request) -> bool:
@@ -132,7 +136,9 @@ class Entry:
         time, slack = self.end[0], request.precision * request.span.magnitude
         if abs(request.span.start - time) > slack:
             return False
-        return not request.is_automatic or torch.equal(request.state[0].detach(), self.end[1])
+        low, high = self.end[1].aminmax(dim=0)  # as after the resampling of a particle filter
+        y0 = request.state[0].detach()
+        return not request.is_automatic or bool(((low <= y0) & (y0 <= high)).all())
 
 
 _entries: list[Entry] = []  # the latest first
@@ -191,7 +197,7 @@ def _entry(key: Hashable, setup: Setup, end: Tensor, load: np.ndarray) -> Entry:
         key,
         setup.choice,
         setup.messages,
-        *_without_the_user(setup, is_traced, is_slow),
+        *_without_the_user(setup, is_traced),
         wider=(wide, problem.operations(wide)) if is_wider else None,
         period=signal.period or 0.0,
         is_slow=is_slow,
@@ -207,18 +213,16 @@ def _entry(key: Hashable, setup: Setup, end: Tensor, load: np.ndarray) -> Entry:
     )
 
 
-def _without_the_user(
-    setup: Setup, is_traced: bool, is_slow: bool
-) -> tuple[Model | None, Signal | None, Schedule | None]:
+def _without_the_user(setup: Setup, is_traced: bool) -> tuple[Model | None, Signal | None, Schedule | None]:
     """The model, the signal and the schedule, as far as they hold neither the user's objects nor a graph."""
     case, schedule = setup.case, setup.schedule
     tensors = case.model.period, *(schedule.plan.tensors if schedule else ())
     only_reads_time = all(tape.pure or tape.only_reads_time for tape in case.problem.tapes if tape)
-    if any(x is not None and x.requires_grad for x in tensors) or not (is_traced or (is_slow and only_reads_time)):
+    if any(x is not None and x.requires_grad for x in tensors) or not only_reads_time:
         return None, None, None
     model, signal = bare_model(case.model), case.signal
-    if not is_traced:  # a sampled signal holds the user's functions
-        signal = replace(Signal.constant(case.request.span), is_exhaustive=False)
+    if not is_traced:  # it is read anew in each solve, and a sampled one holds the user's functions
+        signal = replace(signal if np.isinf(signal.resolution) else Signal.constant(signal.span), is_exhaustive=False)
     if schedule is None or (schedule.plan.method.takes_panels and not is_traced):
         return model, signal, None
     return model, signal, schedule.shared_with(replace(schedule.plan, model=model, signal=signal))

@@ -7,11 +7,12 @@ import numpy as np
 from .. import _progress as progress
 from .._engine.request import Request
 from .._equation.isolation import undisturbed
-from .._planning.plan import Plan
+from .._planning.plan import Plan, Stepping
 from .._planning.planner import laid_again, make_plan
 from .._planning.problem import Problem, rewrap
 from .._planning.scanning import refusing, scan
 from .._planning.schedule import Schedule
+from .._probing.model import Model
 from .._probing.precision import choose_clock
 from .._report import Estimate, Report
 from .._signal.signal import Signal
@@ -97,12 +98,14 @@ def taken_over(entry: Entry, request: Request, problem: Problem) -> Setup:
     # Sampling a slow signal again would cost far more than a short leg does, so that is left to the leg's defects.
     is_sampled = any(tape.leaks_time for tape in problem.tapes if tape)
     scans = not (is_sampled and entry.is_slow and entry.is_continued_by(request))
+    model = None if is_bound_to_values else _moved_model(entry, request, problem, report)
     if isinstance(route, Short):
-        case = Case.read(request, problem, report, scans, entry.period)
+        case = Case.read(request, problem, report, scans, entry.period, model)
         route = _on_the_signal(route, case, _spare_steps(entry, case))
         return Setup(case, entry.choice._replace(route=route), None, report.messages)
-    if old and not is_bound_to_values and _is_movable(entry, old, problem):
-        plan = _moved(entry, old, _named(request, entry.choice), problem, scans, report)
+    if old and model and _follows_from_dt(old):
+        stepping = stepping_of(_named(request, entry.choice))
+        plan = _moved(old, model, stepping, scans, entry.has_values_of(problem), report)
         return with_schedule(request, problem, entry.choice, Schedule(plan), report.messages)
     return planned(request, problem, entry.choice, entry.period)
 
@@ -127,22 +130,28 @@ def _on_the_signal(route: Short, case: Case, spare: int) -> Short:
     return route._replace(skeleton=skeleton, points=skeleton.mesh(spare * usual_step(route.points, 0.25)))
 
 
-def _is_movable(entry: Entry, old: Plan, problem: Problem) -> bool:
-    """Whether what was found about the SDE and its clock is still true, and the mesh follows from `dt` alone."""
-    if old.stepping.adaptive or entry.messages or old.model.equation.clock.period is not None:
-        return False
-    if old.method.takes_panels and old.rule.period is not None:
-        return False
-    return entry.has_shapes_of(problem) and entry.has_options_of(problem)
+def _moved_model(entry: Entry, request: Request, problem: Problem, report: Report) -> Model | None:
+    """The entry's model on this span. None if what was found about the SDE and its clock may no longer be true."""
+    if entry.model is None or entry.messages or entry.model.equation.clock.period is not None:
+        return None
+    if not (entry.has_shapes_of(problem) and entry.has_options_of(problem)):
+        return None
+    model = replace(rewrap(problem, entry.model, None), span=request.span)
+    if request.span.magnitude <= _LATER * entry.latest:
+        return model
+    with undisturbed(request.user.owner, model.y.device):
+        return choose_clock(model.with_clock(problem.clock), model.y, report)
 
 
-def _moved(entry: Entry, old: Plan, request: Request, problem: Problem, scans: bool, report: Report) -> Plan:
-    model, stepping = replace(rewrap(problem, old.model, None), span=request.span), stepping_of(request)
-    signal = replace(Signal.constant(request.span), is_exhaustive=False)
-    with undisturbed(request.user.owner, model.y.device), refusing(model, request.settings):
-        if request.span.magnitude > _LATER * entry.latest:
-            model = choose_clock(model.with_clock(problem.clock), model.y, report)
+def _follows_from_dt(plan: Plan) -> bool:
+    """Whether neither a pilot nor a leap's own period has shaped the steps."""
+    return not (plan.stepping.adaptive or (plan.method.takes_panels and plan.rule.period is not None))
+
+
+def _moved(old: Plan, model: Model, stepping: Stepping, scans: bool, is_same_sde: bool, report: Report) -> Plan:
+    signal = replace(Signal.constant(model.span), is_exhaustive=False)
+    with undisturbed(model.user.owner, model.y.device), refusing(model, old.settings):
         if scans:
             needs_period = old.method.wants_averaging and not model.equation.looped
-            signal, model = scan(model, request.settings, stepping.step, old.period, report, needs_period)
-        return laid_again(old, model, stepping, signal, entry.has_values_of(problem), report)
+            signal, model = scan(model, old.settings, stepping.step, old.period, report, needs_period)
+        return laid_again(old, model, stepping, signal, is_same_sde, report)

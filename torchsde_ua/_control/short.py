@@ -189,6 +189,8 @@ class ShortSearch:
         errors, gradient = found.gap.estimates(self._goal.tolerance) / factor**order, math.nan
         if self._case.needs_a_gradient and lost_at is None and not found.is_chaotic and found.gap.possible_bias <= 2:
             points, gradient = self._fit_for_gradient(found, points)
+            if may_jump(self._case) and not self._has_switches and gradient <= LENIENCE * self._goal.tolerance:
+                gradient = math.nan  # both twins leave out the movement of the jumps
         choice = self._choice(found, points, errors, self._goal.rounding_limit, lost_at)
         return choice._replace(estimate=replace(choice.estimate, gradient=gradient))
 

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._equation.equation import Equation, combine
-from .method import Method, defect_of
+from .method import Method, defect_of, drift_samples
 from .noise import euler_noise
 from .step import Noise, State, Step
 
@@ -24,5 +24,5 @@ class Integral(Method):
 
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         (y,) = state
-        samples = equation.drift(step.times, y)
+        samples = drift_samples(equation, step, y)
         return (y + combine(step.weights, samples) + euler_noise(equation, step, noise, y),), defect_of(step, samples)

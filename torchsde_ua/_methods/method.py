@@ -4,6 +4,7 @@ import abc
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from .._equation.equation import Equation, combine
@@ -49,6 +50,19 @@ class Method(abc.ABC):
         The defect is about how far a finer rule would move the result. It has the shape and the units of the solution,
         and no graph. It leaves out the error of the formula itself, which only a second solve shows.
         """
+
+
+def drift_samples(equation: Equation, step: Step, y: Tensor) -> Tensor:
+    """Return f at a frozen state, on the rule's nodes and on the check node.
+
+    Beside a single node the check would double the graph, so it is then taken by itself, without one.
+    """
+    if len(step.times) > 2:
+        return equation.drift(step.times, y)
+    sample = equation.drift(step.times[:1], y)
+    with torch.no_grad():
+        check = equation.drift(step.times[1:], y)
+    return torch.cat((sample, check))
 
 
 def defect_of(step: Step, samples: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from .._equation.equation import Equation, combine
 from .._probing.facts import Facts
 from .._settings import Settings
-from .method import Method, defect_of
+from .method import Method, defect_of, drift_samples
 from .noise import milstein_noise
 from .step import Noise, State, Step
 
@@ -33,7 +33,7 @@ class Milstein(Method):
 
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         (y,) = state
-        samples = equation.drift(step.times, y)
+        samples = drift_samples(equation, step, y)
         return (y + combine(step.weights, samples) + milstein_noise(equation, step, noise, y),), defect_of(
             step, samples
         )

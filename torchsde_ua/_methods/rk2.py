@@ -8,7 +8,7 @@ from .._equation.equation import Equation, combine
 from .._probing.facts import Facts
 from .._rules.rule import Averaging, Rule
 from .._settings import Settings
-from .method import Method, defect_of
+from .method import Method, defect_of, drift_samples
 from .noise import diffusion_terms, euler_noise, platen_noise, total
 from .step import Noise, State, Step
 
@@ -80,7 +80,7 @@ class RK2(Method):
         count = from_early.shape[1]
         times = step.times[:count]
 
-        samples = equation.drift(step.times, y)
+        samples = drift_samples(equation, step, y)
         sizes = [count, len(from_frozen) - count - 2, 1, 1]
         early, late, mean_path, rest = combine(from_frozen, samples).split(sizes)
         early, centre = y + early, y + mean_path[0]

@@ -76,8 +76,10 @@ class _Chooser:
             regular = replace(regular, short_nodes=SLOW_NODES)  # with one rule, the errors of a pulse's steps are alike
         everywhere = np.ones_like(served)
         if attempt and attempt.fits and self._tables_may_pay(attempt):
+            is_smooth = regular.is_gauss and not attempt.error  # its integral is good, however rough its interpolant
             with contextlib.suppress(OverBudget):
-                return self._with_tables(plain, everywhere, regular.fast_diffusion, may_resolve=self._is_rough(regular))
+                may_resolve = self._is_rough(regular) and not is_smooth
+                return self._with_tables(plain, everywhere, regular.fast_diffusion, may_resolve)
         try:
             if served.mean() < 0.5:  # steps that are all alike run faster
                 return self._with_tables(plain, everywhere, regular.fast_diffusion)

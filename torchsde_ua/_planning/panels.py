@@ -21,6 +21,7 @@ from .choosing import SLOW_NOISE
 from .levels import MOST_NODES, MOST_WINDOWS, Trial, with_level
 from .noise_stages import noise_share, oscillating_share, with_noise_stages
 from .plan import PanelRule, Plan
+from .tried import Tried
 
 MOST_PANELS = 3e6  # in a solve: some minutes for a few paths
 AFFORDABLE = 2**13  # panels in the span, up to which every period is resolved if leaps fall short
@@ -29,6 +30,7 @@ _QUADRATURE_SHARE = 1e-2  # of the tolerance; with so little, the error that rem
 _OWN_SHARE = 0.15  # of the option `tolerance`, for the defects: the flow may amplify them
 _BESIDE_NOISE = 1e-7  # times the noise's share of the variance: a smaller error is lost in that of the noise
 _BESIDE_FAST_NOISE = 1e-3  # that with a fast decay, where the noise starts a transient in every step
+_PATIENCE_WITH_NOISE = 100  # times the tolerance: with noise, a smaller error does not repay resolving every period
 _LOST_VARIANCE = 1e-3  # the share of the noise that collocation may miss, to save most of its cost
 _COSTLY, _COSTLY_ENTRIES = 64, 1e7  # panels in a step of `dt`, and in all paths' entries, that are worth a word
 _TRIED_ENTRIES = 2**9  # of the states of a trial
@@ -149,7 +151,8 @@ def as_trials_ask(plan: Plan, trial: Trial, tolerance: float) -> Plan:
     if isinstance(method, Stroboscopic):
         return _with_noise_stages(finer, trial, tolerance) if method.is_noisy and math.isfinite(error) else finer
     assert isinstance(method, Collocation)
-    if error > tolerance and not plan.settings.tolerance and may_resolve(plan):  # `ua_auto` shortens the steps
+    falls_short = error > tolerance * (_PATIENCE_WITH_NOISE if method.is_noisy else 1)
+    if falls_short and not plan.settings.tolerance and may_resolve(plan):  # `ua_auto` shortens the steps
         resolving, least = with_level(without_leaps(plan), trial, tolerance)
         finer, error = (resolving, least) if least < error / 8 else (finer, error)
     assert isinstance(finer.method, Collocation)
@@ -162,9 +165,13 @@ def as_trials_ask(plan: Plan, trial: Trial, tolerance: float) -> Plan:
 def _with_noise_stages(plan: Plan, trial: Trial, tolerance: float) -> Plan:
     method, rule = plan.method, plan.rule
     assert isinstance(method, Stroboscopic) and isinstance(rule, PanelRule)
-    steps = trial.starts, trial.lengths.clip(max=rule.layout.period or math.inf)
+    everywhere = plan.mesh.intervals(0, plan.mesh.steps)  # g may be fast in one piece between breakpoints alone
+    pieces = Tried(trial.starts, 0.0).with_pieces(*everywhere, rule.layout.envelope.breakpoints).pieces
+    starts, lengths = np.array([*zip(trial.starts, trial.lengths), *pieces]).T
+    steps = starts, lengths.clip(max=rule.layout.period or math.inf)
     counts = [n for n in _NOISE_STAGES if n >= max(method.noise_stages, rule.resolution.splits)]
-    found = with_noise_stages(plan, counts, steps, trial.y, lambda _: max(tolerance, _COARSEST / 10))
+    allowed = max(min(tolerance, _SQUARE_SHARE / 10 / plan.mesh.steps**2), _COARSEST / 10)
+    found = with_noise_stages(plan, counts, steps, trial.y, lambda _: allowed)
     return found or replace(plan, method=replace(method, noise_stages=counts[-1]))
 
 

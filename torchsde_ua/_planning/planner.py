@@ -172,8 +172,9 @@ def resolving(problem: Problem, plan: Plan, report: Report) -> Plan:
     report.add(
         "cost",
         "`ua_stroboscopic` cannot leap: the drive has no period, or one period does not bring the state nearly back, "
-        "as under chaos or parametric resonance. Every cycle was resolved instead, at a cost. Declare `period` if "
-        "the state returns after some, and solve paths of different frequencies apart.",
+        "as under chaos or parametric resonance, or `dt` is too long for the slow motion. Every cycle was resolved "
+        "instead, at a cost. Lower `dt`, declare `period` if the state returns after some, and solve paths of "
+        "different frequencies apart.",
     )
     with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
         method, y = Collocation.suited_to(Facts(model), settings), _first_states(model, problem.y0, stepping.step)
@@ -227,8 +228,12 @@ def _asks_no_more(plan: Plan, old: Plan) -> bool:
     """Whether the regular rule of the old plan serves the new signal on the new mesh."""
     rule, signal, before = old.rule, plan.signal, old.signal
     assert isinstance(rule, Quadrature)
-    if rule.tables or not (signal.cycle.is_smooth and before.cycle.is_smooth):
+    if not (signal.cycle.is_smooth and before.cycle.is_smooth):
         return False
+    if rule.tables:  # Gauss panels serve any signal with the same pieces, and interpolation only its own
+        same = [(plan.mesh.points, old.mesh.points), (signal.frequencies, before.frequencies)]
+        same += zip(signal.profile(), before.profile())
+        return all(table.composite for table in rule.tables) and all(np.array_equal(*pair) for pair in same)
     if plan.longest_step > 1.02 * rule.step or not _steepest(plan) <= _STEEPER * _steepest(old) < math.inf:
         return False
     if rule.period is None:  # Gauss nodes serve any signal that is no faster

@@ -35,6 +35,8 @@ def on_panels(plan: Plan, points: np.ndarray, tolerance: float) -> Plan:
     """Collocation for the plan's model, on a mesh that holds these points. Only its defects will refine it."""
     settings = replace(plan.settings, order=_ORDER, tolerance=tolerance, compile=False)
     method, mesh = Collocation.suited_to(Facts(plan.model), settings), ListedMesh(points.tolist())
+    if method.is_noisy and plan.model.equation.frame is not None:  # g turns in the frame, and stages could alias that
+        method = replace(method, noise_at_nodes=True)
     rule = PanelRule(_layout(plan, points[None, [0, -1]]), panels.first_resolution(method), plan.model.y.dtype)
     model, stepping = replace(plan.model, trained=()), plan.stepping._replace(mesh=mesh, outputs=())
     own = Plan(model, method, settings, stepping, plan.signal, mesh, rule, plan.fast, allowed=tolerance)

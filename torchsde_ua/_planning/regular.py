@@ -28,6 +28,7 @@ from .tried import Tried
 
 _SAME_PERIOD = 1e-7  # a declared period is as good as the true one if it has the digits of float32
 _LOOKS_LIKE = 0.01  # a declared value this near to a common mistake, such as a rounded 2 pi, gets a hint
+_MOST_ANGLE = 100  # radians in a step
 _GAUSS_PERIODS = 8  # in a step, past which Gauss nodes are not tried
 _SHORT = 16  # with more steps than this in a period, the few Gauss nodes of each resolve any waveform
 _FEWEST_NODES, _FEWEST_HARMONICS = 2, 4  # if a gradient is wanted whose variation in t cannot be probed
@@ -69,7 +70,10 @@ class RegularFit:
     def _nodes(self) -> Nodes:
         is_cheap = self.probe.cheap and not self.probe.model.equation.looped
         starts = np.append(self.steps.at(np.append(0, scattered(11 if is_cheap else 3))), self.steps.hardest)
-        nodes = measure_nodes(self._in_long_steps, np.unique(starts), self.steps.h, self.slow_terms)
+        # Single precision asks for so few nodes that they still pay on a dozen cycles.
+        is_ample = is_cheap and self.probe.y.element_size() < 8 and self.angle < _MOST_ANGLE
+        sizes = (16, 64, 256) if is_ample else (16, 64)
+        nodes = measure_nodes(self._in_long_steps, np.unique(starts), self.steps.h, self.slow_terms, sizes)
         if not self.noise_rate:
             return nodes
         cycles = self.noise_rate * self.steps.h / math.pi  # of g gᵀ, which the probed states may hide

@@ -64,6 +64,7 @@ def refusing(model: Model, settings: Settings) -> Iterator[None]:
             f"{settings.scan_limit or (MOST_CALLS if looped else MOST_WORK):.1g} samples of the drift, and less for a "
             "large model or one with many modes. "
             "Declare `frequencies` if it is a sum or product of a few tones, or `period` if it repeats; otherwise "
-            "raise the option `scan_limit`, or shorten the span."
+            "raise the option `scan_limit`, or shorten the span. `ua_collocation` and `ua_stroboscopic` resolve "
+            "each cycle unless there is one period, so try `ua_auto` in their place."
             + (" Written in torch operations without a branch on t, it scans much faster." if looped else "")
         ) from None

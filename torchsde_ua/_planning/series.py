@@ -37,14 +37,14 @@ class Nodes:
     residual: float  # pointwise, in a typical step
 
 
-def measure_nodes(probe: Probe, starts: np.ndarray, h: float, slow_terms: int) -> Nodes:
+def measure_nodes(probe: Probe, starts: np.ndarray, h: float, slow_terms: int, sizes: tuple[int, ...]) -> Nodes:
     """Choose the nodes from the Legendre series sum_k c_k P_k of the steps from these starts.
 
     The interpolant on n nodes is off by sum_{k >= n} |c_k|, and its integral by about max_{k >= 2n} |c_k| / √k. The
     integral decides, unless a few more nodes make the interpolant exact too, as they do for a smooth drift in float64.
-    A diffusion counts as fast if it has more than `slow_terms`.
+    A diffusion counts as fast if it has more than `slow_terms`. The series is tried at each of the `sizes`.
     """
-    for size in (16, 64):
+    for size in sizes:
         nodes, _, analysis = gauss_nodes(size)
         series = np.tensordot(analysis, probe(starts + h * nodes[:, None]), 1)
         terms = probe.size(series, math.sqrt(size) * probe.floor / 4)  # [degree, step, group]

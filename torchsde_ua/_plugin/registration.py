@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import torch
-import torchsde
 from torch import Tensor
 
 from .._equation.dispatching import untraced
@@ -37,7 +35,6 @@ def register(solvers: Mapping[str, Any]) -> None:
         original: Any, sde: Any, y0: Any, ts: Any, bm: Any, method: Any, adaptive: Any, *rest: Any, **named: Any
     ) -> Any:
         _check_types(method, y0, rest[0] if rest else named.get("options"))
-        follows_path = adaptive and method != "ua_auto"
         check: Any = functools.partial(checked_arguments, original, **named)
         check = functools.partial(shapes.check_contract, check) if shapes.is_shaped(y0) else check
         with default_noise.deferred():
@@ -47,10 +44,7 @@ def register(solvers: Mapping[str, Any]) -> None:
         if isinstance(given := rest[0] if rest else named.get("options"), Options):
             ours.repeats = given.repeats
         ours.times = None if isinstance(ts, Tensor) else [float(t) for t in ts]
-        ours.own_noise = bm is None and not follows_path
-        if bm is None and follows_path:  # torchsde's default would follow numpy's seed, and end at the rounded times
-            entropy, ends = int(torch.randint(2**31, (), device="cpu")), (float(ts[0]), float(ts[-1]))
-            checked_bm = torchsde.BrownianInterval(*ends, checked_bm.shape, checked_bm.dtype, y0.device, entropy)
+        ours.own_noise = bm is None
         return sde, y0, rounded, checked_bm, method, ours
 
     _wraps(internals.sdeint, "BrownianInterval")(default_noise.brownian_interval)

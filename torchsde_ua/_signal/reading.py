@@ -204,11 +204,14 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
 def _sampled_period(signal: Signal, parts: list[Sampled], probe: Probe, reading: Reading) -> float | None:
     """A period that is known already, if it leaves a slow envelope; else one that is found, if the signal is fast.
 
-    Outside training, that of an earlier solve must still be exact, or the result would depend on that solve.
+    Outside training, that of an earlier solve must still be exact and least, or the result would depend on that solve.
     """
     known = reading.known or signal.period
     may_have_moved = reading.known and probe.model.period is None and not probe.model.trained
-    is_stale = known and may_have_moved and period_search.gaps_over(probe.narrowed(), known)[0] > period_search.EXACT
+    is_stale = False
+    if known and may_have_moved:
+        whole, *fractions = period_search.gaps_over(probe.narrowed(), known)
+        is_stale = whole > period_search.EXACT or min(fractions) <= period_search.EXACT
     if known and not is_stale and all(part.envelope(known).nodes < math.inf for part in parts):
         return known
     fastest = max(part.envelope(None).usual_rate for part in parts)

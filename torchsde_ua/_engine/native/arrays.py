@@ -123,7 +123,7 @@ def _product(call: Call, context: Context) -> list[Array]:
     )
     if any(min(x.shape[-2:]) >= _WIDE and value.kind < Kind.TIMED for x, value in zip((left, right), call.args)):
         raise Unsupported("a wide network")
-    symbols = np.matmul(left, right)
+    symbols = (left[..., None] * right[..., None, :, :]).sum(-2)  # np.matmul would run on after an exception
     if place and place.axis == -2:
         return [Array(symbols, None, "sum")]
     return [Array(symbols, place and Place(place.axis + (place.axis < -2), place.inner))]

@@ -1,7 +1,6 @@
 """Checks what `expectation` needs of the user's functions: that they take any number of paths, independently."""
 
 import itertools
-import re
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -14,11 +13,11 @@ from ..._equation.finite import largest
 from ..._equation.isolation import undisturbed
 from ..._equation.mismatch import mismatch
 from ..._equation.recording import record
-from ..._equation.tape import STATE, Tape
+from ..._equation.roughness import may_jump
+from ..._equation.tape import Tape
 from ..._plugin.unwrapping import forward_sde, read_times, unwrap
 from ..._rules.times import Span, scattered
 
-_SWITCH = re.compile(r"([gl][te]|sign|sgn|heaviside|floor|ceil|round)_?")
 _BATCHES = (19, 23)  # two unlikely sizes, so that a size built into a function cannot fit by chance
 _FEW = [11, 2, 7]  # the rows that are evaluated apart from their batch, out of order; every batch has at least 16
 _OUTPUTS_CHECKED = 4
@@ -55,7 +54,7 @@ class Functions:
         with undisturbed(sde, like.device):
             tapes = [self._tapes(like.repeat(paths, 1)) for paths in _BATCHES]
         self._proved_apart = all(map(path_by_path, *tapes))
-        self.switches = any(map(_switches, tapes[0]))  # whether f or g may jump with the state
+        self.switches = any(may_jump(tape.ops) for tape in tapes[0])  # in f or g, as the state moves
 
     def observe(self, y: Tensor) -> Tensor:
         """Return `fn(y)` as a tensor, after checking that it has a row for each path."""
@@ -98,11 +97,6 @@ class Functions:
     def _tapes(self, y: Tensor) -> tuple[Tape, Tape]:
         t, y, v = self._arguments(self.times[0], y)
         return record(self._user.f, t, y)[0], record(self._user.g_prod, t, y, v)[0]
-
-
-def _switches(tape: Tape) -> bool:
-    """Return whether the tape applies a discontinuous operation to a value that depends on the state."""
-    return any(op.uses & STATE and _SWITCH.fullmatch(op.name) for op in tape.ops)
 
 
 def _check_same(name: str, whole: Tensor, alone: Tensor) -> None:
