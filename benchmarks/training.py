@@ -11,7 +11,7 @@ import torchsde_ua  # noqa: F401
 from . import neural_models as models
 from .page import publish, ratio, table
 
-ITERATIONS, EULER_ITERATIONS = 30, 8
+ITERATIONS, EULER_ITERATIONS = 30, 6
 TOLERANCES = (1e-3, 1e-2)
 TASKS = {  # how to build it, the dt of `ua_rk2`, and Euler's dt
     "a latent SDE with a context, a daily cycle and new `ts`": (lambda: models.latent(False), 1, 1 / 12),

@@ -18,11 +18,13 @@ from .._engine.request import Request
 from .._equation.ambient import transformed
 from .._equation.clock import Clock
 from .._equation.rerun import timing_tensors
+from .._planning.plan import PanelRule
 from .._planning.problem import Problem, bare_model
 from .._planning.quadrature import Quadrature
 from .._planning.schedule import Schedule
 from .._probing.model import Model
 from .._rules.times import Span
+from .._signal.layout import Layout
 from .._signal.signal import Signal
 from .advice import LARGE, NOTICEABLE
 from .case import Case, is_training
@@ -223,9 +225,12 @@ def _without_the_user(setup: Setup, is_traced: bool) -> tuple[Model | None, Sign
     model, signal = bare_model(case.model), case.signal
     if not is_traced:  # it is read anew in each solve, and a sampled one holds the user's functions
         signal = replace(signal if np.isinf(signal.resolution) else Signal.constant(signal.span), is_exhaustive=False)
-    if schedule is None or (schedule.plan.method.takes_panels and not is_traced):
+    if schedule is None:
         return model, signal, None
-    return model, signal, schedule.shared_with(replace(schedule.plan, model=model, signal=signal))
+    plan = replace(schedule.plan, model=model, signal=signal)
+    if isinstance(plan.rule, PanelRule) and not is_traced:
+        plan = replace(plan, rule=replace(plan.rule, layout=Layout.of(signal, plan.settings.jumps)))
+    return model, signal, schedule.shared_with(plan)
 
 
 def forget(entry: Entry) -> None:
