@@ -17,7 +17,7 @@ from .._planning.references import demand
 from .._probing.precision import FLOAT64_REMEDY
 from .._probing.rounding import to_numpy
 from .._report import Estimate
-from .fixed import FixedSteps, Measurement
+from .fixed import FixedSteps
 from .long_cost import PLANNING, Allowance, Declined, SolveCost
 from .marching import Run, fresh_schedule, solve_pilot
 
@@ -39,7 +39,7 @@ def judged(
     # A method's order leads one to expect so much anyway, also where its error is erratic.
     noticeable = max(NOTICEABLE, (plan.stepping.step / request.span.length) ** plan.method.weak_order / 3)
     with undisturbed(request.user.owner, plan.model.y.device), untransformed(), np.errstate(all="ignore"):
-        (estimate, likely, _), rounding = _measured(request, run, noticeable, wants)
+        estimate, likely, rounding = _measured(request, run, noticeable, wants)
         if estimate.error <= LARGE and estimate.hidden <= noticeable:
             return replace(estimate, error=likely) if wants == "error" else estimate, {}
         if rounding >= estimate.error:
@@ -57,14 +57,17 @@ def judged(
 
 def _measured(
     request: Request, run: Run, noticeable: float, wants: str | None, confirms: bool = True
-) -> tuple[Measurement, float]:
-    """Return the measurement, and the part of it that is rounding. One that would be warned of gets a larger budget."""
+) -> tuple[Estimate, float, float]:
+    """Return the estimate, the error as it was sampled, and the part that is rounding.
+
+    An error that would be warned of gets a larger budget.
+    """
     plan, course = run.loop.plan, run.course
     if course.lost is not None or plan.known_error is not None:
         known, sizes = plan.known_error or 0.0, np.maximum(course.high, -course.low)
         error = known if course.lost is None else math.inf
         estimate = Estimate(error, np.array(request.span), np.array([0, error]), sizes, False, hidden=known)
-        return Measurement(estimate, error, True), known
+        return estimate, error, known
 
     steps = FixedSteps(run, request.times, _NEGLIGIBLE[wants])
     solving = SolveCost.of(run.loop.schedule, len(plan.model.y)).eager
@@ -79,11 +82,10 @@ def _measured(
     if wants == "hidden":  # the listener needs a bound
         estimate = replace(estimate, hidden=suspected)
     if confirms and wants != "error" and (likely > LARGE or suspected > noticeable):
-        estimate, likely, is_whole = steps.measured(_confirming(run), alarming, True)
+        estimate, likely, _ = steps.measured(_confirming(run), alarming, True)
     error = max(estimate.error, min(likely, noticeable, LARGE), steps.rounding)  # sampling alone raises no alarm
     in_leaps = plan.leaps * float((plan.floor * request.span.length / estimate.sizes).max())
-    found = Measurement(replace(estimate, error=error), max(likely, error), is_whole)
-    return found, min(max(steps.rounding, in_leaps), error)
+    return replace(estimate, error=error), max(likely, error), min(max(steps.rounding, in_leaps), error)
 
 
 def _confirming(run: Run) -> float:
@@ -142,4 +144,4 @@ def _error_of(request: Request, problem: Problem, other: Plan, allowance: Allowa
     rows = list(range(0, len(y0), -(-len(y0) // _PILOT_PATHS) if schedule.plan.model.separable else 1))
     state = (y0[rows],) * request.method.state_size
     run = solve_pilot(schedule.on_paths(rows), state, request.times, pay=allowance.spend)
-    return _measured(request, run, sampled, None, confirms=False)[0].estimate.error
+    return _measured(request, run, sampled, None, confirms=False)[0].error

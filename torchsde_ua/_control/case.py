@@ -136,21 +136,13 @@ class Case:
         y = self.y0[:: -(-len(self.y0) // _FEWEST)] if self.model.separable else self.y0
         with undisturbed(self.request.user.owner, y.device):
             if self.is_noisy:
-                times, ones = (
-                    equation.clock(as_double(span.places(np.array([0.01, 0.99])))),
-                    y.new_ones(len(y), equation.channels),
-                )
-                found[0] = (
-                    torch.stack([equation.plain("g_prod")(t, y, ones) for t in times]).nan_to_num(0, 0, 0).abs().mean()
-                )
+                times = equation.clock(as_double(span.places(np.array([0.01, 0.99]))))
+                ones = y.new_ones(len(y), equation.channels)
+                noise = torch.stack([equation.plain("g_prod")(t, y, ones) for t in times])
+                found[0] = noise.nan_to_num(0, 0, 0).abs().mean()
             if with_drift:
-                found[1] = (
-                    equation.drift(span.scattered_times(4 if self.signal.parts else 1), y)
-                    .nan_to_num(0, 0, 0)
-                    .abs()
-                    .amax(0)
-                    .mean()
-                )
+                drift = equation.drift(span.scattered_times(4 if self.signal.parts else 1), y)
+                found[1] = drift.nan_to_num(0, 0, 0).abs().amax(0).mean()
         return found**2
 
     @cached_property

@@ -46,7 +46,7 @@ _SHOWN = 1.5  # e-foldings, from which a growth or a decay is told from the swin
 _FEW_PANELS = 24  # of a window that is a part of one step
 _BESIDE_NOISE = 1e-5  # a smaller error is lost in that of sampling
 _OUTLYING = 5  # standard deviations
-_WILD = 10
+_WILD = 10  # times the spread of its twin, from which that of a solve is wholly false
 _TRUSTED = 0.2  # collocation serves if its own defects are below this share of the gap
 
 
@@ -172,7 +172,8 @@ class FixedSteps:
         return float(SPLIT ** (order + 1) + (1 - SPLIT) ** (order + 1))
 
     def _against_halves(self, window: Window) -> Gap:
-        finer, noise = split(window.points), self._noise(window, split(window.points))
+        finer = split(window.points)
+        noise = self._noise(window, finer)
         twin = self._states(references.finer(self._plan), finer, 2 * window.marks, window.state, noise)
         own = self._states(self._plan, window.points, window.marks, window.state, noise)
         return self._gap(own, twin, 1 / (1 - self._ratio))

@@ -138,9 +138,11 @@ class Entry:
         time, slack = self.end[0], request.precision * request.span.magnitude
         if abs(request.span.start - time) > slack:
             return False
+        if not request.is_automatic:
+            return True
         low, high = self.end[1].aminmax(dim=0)  # as after the resampling of a particle filter
         y0 = request.state[0].detach()
-        return not request.is_automatic or bool(((low <= y0) & (y0 <= high)).all())
+        return bool(((low <= y0) & (y0 <= high)).all())
 
 
 _entries: list[Entry] = []  # the latest first
