@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .._trace.graph import Op, Opaque, Value, tensors_in, values_in
 from . import private
@@ -56,7 +57,6 @@ def schema_of(function: Any) -> Schema:
 class Storage:
     """One storage."""
 
-    held: Any  # torch's own object
     is_foreign: bool  # whether it was there before the call, so that a write is a side effect
     uses: int = 0  # the dependence bits of all that it has held
     version: int = 0  # the number of writes
@@ -81,8 +81,8 @@ class GraphBuilder:
     def __init__(self) -> None:
         self.ops: list[Op] = []
         self.captured: dict[Value, Tensor] = {}
-        self.memories: dict[int, Storage] = {}  # keyed by the id of the storage
-        self._aliases: dict[int, tuple[_Alias, Tensor]] = {}  # keyed by id, which stays unique while the tensor is held
+        # Of each storage and each tensor that is alive. Holding them would hold all that a whole step computes.
+        self.memories, self._aliases = WeakIdKeyDictionary(), WeakIdKeyDictionary()
         self._inputs: dict[Value, _Alias] = {}
         self._count = 0
         self._has_tangents = private.is_forward_grad_enabled()
@@ -93,26 +93,30 @@ class GraphBuilder:
         return self._has_tangents and not private.is_forward_grad_enabled()
 
     def knows(self, tensor: Tensor) -> bool:
-        return id(tensor) in self._aliases
+        return tensor in self._aliases
 
     def memory_of(self, tensor: Tensor) -> Storage | None:
-        return self.memories.get(id(_storage(tensor)))
+        memory: Storage | None = self.memories.get(_storage(tensor))
+        return memory
 
     def declare(self, tensor: Tensor, uses: int, is_foreign: bool = True) -> Value:
         """Return the value of a new input."""
-        storage = _storage(tensor)
-        memory = self.memories.setdefault(id(storage), Storage(storage, is_foreign))
+        memory = self.memories.setdefault(_storage(tensor), Storage(is_foreign))
         memory.uses |= uses
         value = self._new(tensor, memory.uses)
         self._inputs[value] = alias = _Alias(value, memory, 0)
-        self._aliases[id(tensor)] = alias, tensor
+        self._aliases[tensor] = alias
         return value
+
+    def identify(self, twin: Tensor, tensor: Tensor) -> None:
+        """Let the twin stand for a tensor that is known."""
+        self._aliases[twin] = self._aliases[tensor]
 
     def value_of(self, tensor: Tensor) -> Value:
         """Return the present value of the tensor. One that has not been seen before is captured."""
-        if id(tensor) not in self._aliases:
+        if tensor not in self._aliases:
             self.captured[self.declare(tensor, 0)] = tensor
-        return self._present(self._aliases[id(tensor)][0])
+        return self._present(self._aliases[tensor])
 
     def written(self) -> dict[Value, Value]:
         """Return the present value of each input that the call has changed for its caller too."""
@@ -123,12 +127,6 @@ class GraphBuilder:
         """Note that the storage may change unseen from now on."""
         memory.version += 1
         memory.latest = None
-
-    def release(self) -> None:
-        """Let go of all tensors and storages but the captured ones."""
-        for memory in self.memories.values():
-            memory.held = None
-        self._aliases.clear()
 
     def run(self, function: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Any, Op]:
         """Run the operation, and return its result and its entry in the graph."""
@@ -142,7 +140,7 @@ class GraphBuilder:
             op = self._emit(function, values, named, made)
         elif torch.Tag.inplace_view in function.tags:
             op = self._emit(_out_of_place(function), values, named, made)
-            self._keep_entries(self._aliases[id(made[0])][0])
+            self._keep_entries(self._aliases[made[0]])
         else:
             return result, self._emit_write(function, values, named, made, targets)
         for place, tensor in enumerate(made):
@@ -180,15 +178,15 @@ class GraphBuilder:
     def _bind(self, tensor: Tensor, op: Op, place: int, args: Sequence[Any]) -> None:
         """Give a result its value. If its storage is known, it is a view."""
         storage, value = _storage(tensor), op.results[place]
-        if (memory := self.memories.get(id(storage))) is None:
-            memory = self.memories[id(storage)] = Storage(storage, False, value.uses)
+        if (memory := self.memories.get(storage)) is None:
+            memory = self.memories[storage] = Storage(False, value.uses)
             alias = _Alias(value, memory, 0)
         else:
-            first = self._aliases[id(args[0])][0] if args and isinstance(args[0], Tensor) else None
+            first = self._aliases[args[0]] if args and isinstance(args[0], Tensor) else None
             base = first if first and first.memory is memory and type(op.args[0]) is Value else None
             alias = _Alias(value, memory, memory.version, base, op, place)
             value.uses |= 0 if base else memory.uses
-        self._aliases[id(tensor)] = alias, tensor
+        self._aliases[tensor] = alias
 
     def _present(self, alias: _Alias) -> Value:
         """Return the value of an alias, after bringing it up to date."""
@@ -227,7 +225,7 @@ class GraphBuilder:
             values = op.results
         for tensor, value in zip(outputs, values):
             if id(tensor) in changed:
-                self._write(self._aliases[id(tensor)][0], value)
+                self._write(self._aliases[tensor], value)
             else:
                 self._bind(tensor, op, op.results.index(value), ())
         return op

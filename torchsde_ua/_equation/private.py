@@ -108,6 +108,7 @@ load_vmap_decompositions = _optional("torch._functorch.vmap:lazy_load_decomposit
 # For compiling. Without the optional ones, the native loop takes fewer operations, or runs on threads of its own.
 tree_flatten = _needed("torch.utils._pytree:tree_flatten")
 tree_unflatten = _needed("torch.utils._pytree:tree_unflatten")
+replayed_views = _needed("torch.autograd.grad_mode:_force_original_view_tracking")
 decompositions = _optional("torch._decomp:decomposition_table") or {}
 extension_file = _optional("torch._C:__file__")
 index_put_impl = _optional("torch:ops.aten._index_put_impl.default")

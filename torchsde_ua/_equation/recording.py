@@ -4,7 +4,6 @@ Operations are recorded at torch's dispatcher, which also sees into TorchScript.
 notices values that leave torch for Python or numpy.
 """
 
-import weakref
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .._trace.graph import NOISE, STATE, TIME, Op, Value, tensors_in
+from .._trace.graph import NOISE, STATE, TIME, Value, tensors_in
 from . import private
 from .ambient import saving_hooks, untransformed, unwrapped
 from .dispatching import DispatchMode, is_compiled, uncompiled
@@ -82,16 +81,14 @@ class _Recorder(DispatchMode):
         return result.detach().clone()
 
     def finished(self, device: torch.device) -> Tape:
-        """Return the tape. The storages that are alive once the recorder has let go of them were kept by the call."""
+        """Return the tape. The storages that are still alive were kept by the call."""
         graph, written = self.graph, self.graph.written()
         for value in graph.captured:  # a tensor may be made on a known storage without the dispatcher
             self.escape(value.uses)
-        made = [(memory, weakref.ref(memory.held)) for memory in graph.memories.values()]
         captured = set(map(graph.memory_of, graph.captured.values()))
         is_stale = any(not torch.allclose(x, copy, 0, 0, equal_nan=True) for x, copy in self._lent)
         self._lent.clear()
-        graph.release()
-        alive = {memory for memory, reference in made if reference() is not None}
+        alive = set(graph.memories.values())
         effects = {
             KEEPS: any(memory.uses for memory in alive),
             WRITES: bool(written),
@@ -179,16 +176,9 @@ class _Recorder(DispatchMode):
         result, op = self.graph.run(func, self._with_pinned_masks(func, args), kwargs)
         if isinstance(result, bool | int | float | complex):
             self.escape(op.uses, op.reads[0] if len(op.reads) == 1 else None)
-        elif torch.Tag.dynamic_output_shape in func.tags:
-            self._note_revealed(op)
+        for value in op.revealed:
+            self.escape(value.uses, value)
         return result
-
-    def _note_revealed(self, op: Op) -> None:
-        """Note the values that Python can learn from the shape of a result. In indexing, only masks set that shape."""
-        indexes = op.name == "index"
-        for value in op.reads[indexes:]:
-            if not indexes or value.dtype in (torch.bool, torch.uint8):
-                self.escape(value.uses, value)
 
 
 class _Exits(TorchFunctionMode):

@@ -61,6 +61,15 @@ class Op(NamedTuple):
         """Whether the recorded call paid for each entry of the results."""
         return not (self.function.is_view or self.overwrites)
 
+    @property
+    def revealed(self) -> tuple[Value, ...]:
+        """The arguments whose entries set the shape of a result. In indexing, only masks do."""
+        if torch.Tag.dynamic_output_shape not in self.function.tags:
+            return ()
+        if self.name == "index":
+            return tuple(x for x in self.reads[1:] if x.dtype in (torch.bool, torch.uint8))
+        return self.reads
+
     def run(self, argument: Callable[[Value], Tensor], option: Callable[[Any], Any] = lambda x: x) -> list[Tensor]:
         """Return the results, given the tensor of each value. Every dtype and device is passed through `option`.
 

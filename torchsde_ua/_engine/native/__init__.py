@@ -1,6 +1,6 @@
 """The back end that runs a block of steps as one loop of machine code. In the order of their work:
 
-- `graph` records a step as a flat list of torch's own operations, with `rewrites`.
+- `graph` records a step in the form of `_trace`, with `rewrites`.
 - `division` says which of them run before the loop, inside it, and after it.
 - `arrays` runs those inside on symbols, with `places`, `moves`, `pointwise`, `loops` and `symbols`.
 - `emitting` writes the symbols' formulas as vector code, with `interpreting`, `elementary` and `vectors`.

@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from ..._trace.graph import Op, Value, behind
 from . import arrays, loops
-from .graph import Call, Graph, Kind, Operand, Unsupported, leading_to
+from .graph import Graph, Kind, Unsupported
 from .places import Array, Place, mapped, one_path
 from .pointwise import convert
 from .symbols import Complex, Real, made, number, symbol
@@ -27,7 +29,7 @@ _LARGEST_ARRAY = 2**18  # the most symbols in one array; this rejects an array o
 class Rows(NamedTuple):
     """A tensor with a row for each path, viewed as (outer, paths, inner). A complex number takes two of `inner`."""
 
-    value: Operand
+    value: Value
     outer: int
     inner: int
     symbols: list[Real]
@@ -36,7 +38,7 @@ class Rows(NamedTuple):
 class Column(NamedTuple):
     """A tensor that is the same for all paths, and so goes into the table."""
 
-    value: Operand
+    value: Value
     part: tuple[Any, ...]  # the index of what goes into the table
 
 
@@ -48,16 +50,17 @@ class Division:
     the paths.
     """
 
-    before: list[Call]
+    before: list[Op]
     columns: list[Column]
     width: int  # the number of entries in one step's row of the table
     streams: list[Rows]  # the per-path tensors that the loop reads, starting with the inputs of the kind PATH
     carried: list[Rows]  # the next values of the first streams
     sinks: list[Rows]
     totals: list[tuple[str, Rows]]
-    after: list[Call]
+    after: list[Op]
     symbols: list[Real]  # all symbols, in topological order
     loops: list[loops.Loop]
+    constants: dict[Value, Tensor]  # those that torch or a stream reads
 
 
 def divide(graph: Graph, paths: int, carried: int) -> Division:
@@ -67,7 +70,7 @@ def divide(graph: Graph, paths: int, carried: int) -> Division:
     """
     token, other = made.set({}), loops.found.set([])
     try:
-        return _Divider(paths).divide(graph, carried)
+        return _Divider(paths, graph.examples).divide(graph, carried)
     finally:
         made.reset(token)
         loops.found.reset(other)
@@ -76,108 +79,113 @@ def divide(graph: Graph, paths: int, carried: int) -> Division:
 class _Divider:
     """Evaluates a graph on symbols, and collects the columns and streams that the symbols read."""
 
-    def __init__(self, paths: int) -> None:
-        self.paths = paths
-        self._arrays: dict[Operand, Array] = {}
-        self._shared: dict[tuple[Operand, Place | None], np.ndarray] = {}
+    def __init__(self, paths: int, examples: dict[Value, Tensor]) -> None:
+        self.paths, self.examples = paths, examples
+        self._arrays: dict[Value, Array] = {}
+        self._shared: dict[tuple[Value, Place | None], np.ndarray] = {}
         self._columns: list[Column] = []
         self._streams: list[Rows] = []
         self._width = 0
-        self._regrouped: dict[Operand, Call] = {}
+        self._regrouped: dict[Value, Op] = {}
 
     def divide(self, graph: Graph, count: int) -> Division:
         declared = Place(-2) if self.paths > 1 else None
         for value in graph.inputs:
-            if value.kind == Kind.PATH:
+            if value.uses == Kind.PATH:
                 self._arrays[value] = Array(self._stream(value, declared), declared)
         after = self._evaluate(graph, count, declared)
         carried = [self._rows(value, self._rounded(value, declared), declared) for value in graph.outputs[:count]]
-        needed = dict.fromkeys([*(value for call in after for value in call.operands), *graph.outputs[count:]])
+        needed = dict.fromkeys([*(value for op in after for value in op.reads), *graph.outputs[count:]])
         left = [(value, self._arrays[value]) for value in needed if value in self._arrays]
         sinks = [self._rows(value, x.symbols, x.place) for value, x in left if not x.total]
         totals = [(x.total, self._rows(value, x.symbols, None)) for value, x in left if x.total]
         read = [*needed, *(column.value for column in self._columns), *(rows.value for rows in self._streams)]
-        before = leading_to([call for call in graph.calls if call.results[0].kind < Kind.PATH], read)
+        before = behind([op for op in graph.ops if op.uses < Kind.PATH], read)
         inside = list(made.get().values()), loops.found.get()
-        return Division(before, self._columns, self._width, self._streams, carried, sinks, totals, after, *inside)
+        used = [*read, *(x for op in before for x in op.reads)]
+        constants = {x: self.examples[x] for x in used if x.uses == Kind.CONSTANT}
+        return Division(
+            before, self._columns, self._width, self._streams, carried, sinks, totals, after, *inside, constants
+        )
 
-    def _evaluate(self, graph: Graph, count: int, declared: Place | None) -> list[Call]:
+    def _evaluate(self, graph: Graph, count: int, declared: Place | None) -> list[Op]:
         """Run on symbols every call that fits inside the loop, and return the calls that must follow the loop.
 
         Raises `Unsupported` unless the first `count` outputs, the next state, are computed inside.
         """
-        late, after = dict[Operand, str](), []  # `late` gives the reason why a value is not known inside the loop
-        for call in graph.calls:
-            if call.results[0].kind == Kind.PATH:
-                if not self._inside(call, late):
-                    after.append(call)
-            elif call.name in _REGROUPINGS and call.op.namespace == "aten":
-                self._regrouped[call.results[0]] = call
+        late, after = dict[Value, str](), []  # `late` gives the reason why a value is not known inside the loop
+        for op in graph.ops:
+            if op.uses == Kind.PATH:
+                if not self._inside(op, late):
+                    after.append(op)
+            elif op.name in _REGROUPINGS and op.function.namespace == "aten":
+                self._regrouped[op.results[0]] = op
         for value in graph.outputs[:count]:
             if value in late or self.place(value) not in (None, declared):
                 raise Unsupported(late.get(value, "an operation that couples paths"))
         return after
 
-    def _rounded(self, value: Operand, place: Place | None) -> np.ndarray:
+    def _rounded(self, value: Value, place: Place | None) -> np.ndarray:
         """Round the symbols to the value's dtype.
 
         The loop works in float64, and without this a state would depend on where a block ends.
         """
         return mapped(lambda x: convert(x, torch.float64, value.dtype), self.symbols(value, place))
 
-    def _inside(self, call: Call, late: dict[Operand, str]) -> bool:
+    def _inside(self, op: Op, late: dict[Value, str]) -> bool:
         """Try to evaluate the call on symbols, and return whether that worked. Notes in `late` why it did not."""
         # Linear operations on sums over the paths stay inside the loop, so that fewer totals have to leave it.
-        linear = call.name in _REGROUPINGS or (call.name, len(call.operands)) in (("add", 2), ("mul", 1))
-        summed = linear and all(x in self._arrays and self._arrays[x].total == "sum" for x in call.operands)
+        linear = op.name in _REGROUPINGS or (op.name, len(op.reads)) in (("add", 2), ("mul", 1))
+        summed = linear and all(x in self._arrays and self._arrays[x].total == "sum" for x in op.reads)
         try:
-            for value in (*call.operands, *call.results):
+            for value in (*op.reads, *op.results):
                 if (value in late and not summed) or value.dtype not in _DTYPES:
                     raise Unsupported(late.get(value, f"arithmetic in {value.dtype}"))
-            results = arrays.evaluate(call, self)
+            results = arrays.evaluate(op, self)
         except Unsupported as reason:
-            late.update(dict.fromkeys(call.results, str(reason)))
+            late.update(dict.fromkeys(op.results, str(reason)))
             return False
-        for value, array in zip(call.results, results):
+        for value, array in zip(op.results, results):
             self._arrays[value] = array._replace(total="sum") if summed else array
             if array.total or summed:
                 late[value] = "an operation that couples paths"
         return True
 
-    def place(self, value: Operand) -> Place | None:
+    def place(self, value: Value) -> Place | None:
         return self._arrays[value].place if value in self._arrays else None
 
-    def symbols(self, value: Operand, place: Place | None) -> np.ndarray:
+    def symbols(self, value: Value, place: Place | None) -> np.ndarray:
         if place and (len(value.shape) < -place.axis or value.shape[place.axis] == 1):
             place = None
         if math.prod(one_path(value.shape, place, self.paths)) > _LARGEST_ARRAY:
             raise Unsupported("the step is too large")
         if value in self._arrays:
             return self._arrays[value].symbols
-        if not place and (call := self._regrouped.get(value)):  # the table holds each number once
-            return arrays.evaluate(call, self)[0].symbols
+        if not place and (op := self._regrouped.get(value)):  # the table holds each number once
+            return arrays.evaluate(op, self)[0].symbols
         if (value, place) not in self._shared:
             self._shared[value, place] = self._from_outside(value, place)
         return self._shared[value, place]
 
-    def _from_outside(self, value: Operand, place: Place | None) -> np.ndarray:
+    def _from_outside(self, value: Value, place: Place | None) -> np.ndarray:
         """Return symbols for a value that torch computes: a stream if it differs by path, else numbers or a column."""
         shape, index = one_path(value.shape, place, self.paths), [slice(None)] * len(value.shape)
+        example, is_constant = self.examples[value], value.uses == Kind.CONSTANT
         if place:
             index[place.axis] = slice(1)
-            even = value.constant is not None and bool((value.constant == value.constant[tuple(index)]).all())
-            if value.strides[place.axis] and not even:
+            even = is_constant and bool((example == example[tuple(index)]).all())
+            if example.stride(place.axis) and not even:
                 return self._stream(value, place)
-        if value.constant is not None:
-            return np.broadcast_to(mapped(number, np.array(value.constant[tuple(index)].tolist(), dtype=object)), shape)
-        index = [slice(1) if stride == 0 else part for stride, part in zip(value.strides, index)]
-        stored = tuple(min(n, 1) if stride == 0 else n for stride, n in zip(value.strides, value.shape))
+        if is_constant:
+            return np.broadcast_to(mapped(number, np.array(example[tuple(index)].tolist(), dtype=object)), shape)
+        index = [slice(1) if stride == 0 else part for stride, part in zip(example.stride(), index)]
+        stored = tuple(min(n, 1) if stride == 0 else n for stride, n in zip(example.stride(), value.shape))
         entries = [symbol("table", self._width + i) for i in range(math.prod(stored) * _parts(value))]
         self._columns.append(Column(value, (..., *index)))
         self._width += len(entries)
         return np.broadcast_to(_shaped(entries, value, stored), shape)
 
-    def _stream(self, value: Operand, place: Place | None) -> np.ndarray:
+    def _stream(self, value: Value, place: Place | None) -> np.ndarray:
         """Register the value as a stream, and return the symbols that read it."""
         shape = one_path(value.shape, place, self.paths)
         entries = [symbol("stream", len(self._streams), i) for i in range(math.prod(shape) * _parts(value))]
@@ -185,7 +193,7 @@ class _Divider:
         self._streams.append(self._rows(value, symbols, place))
         return symbols
 
-    def _rows(self, value: Operand, symbols: np.ndarray, place: Place | None) -> Rows:
+    def _rows(self, value: Value, symbols: np.ndarray, place: Place | None) -> Rows:
         """Describe how the value's symbols are laid out in memory."""
         flat = [part for x in symbols.flat for part in ((x.real, x.imag) if value.dtype.is_complex else (x,))]
         if place:
@@ -195,11 +203,11 @@ class _Divider:
         return Rows(value, len(flat) // max(inner, 1), inner, flat)
 
 
-def _parts(value: Operand) -> int:
+def _parts(value: Value) -> int:
     return 2 if value.dtype.is_complex else 1
 
 
-def _shaped(entries: Sequence[Real], value: Operand, shape: Sequence[int]) -> np.ndarray:
+def _shaped(entries: Sequence[Real], value: Value, shape: Sequence[int]) -> np.ndarray:
     """Arrange real symbols in an array of this shape, in pairs if the value is complex."""
     numbers = list(map(Complex, entries[::2], entries[1::2])) if value.dtype.is_complex else entries
     return np.array(numbers, dtype=object).reshape(shape)

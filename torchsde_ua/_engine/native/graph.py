@@ -1,30 +1,22 @@
-"""Records a function as a flat list of torch's own operations, below vmap and autograd.
+"""Records a whole step, below vmap and autograd, as a graph of the operations that the compiler knows.
 
-`make_fx` does the same, but importing it takes longer than all the rest of a compilation.
+It is the graph of `_trace`, from the builder that makes the tapes. Operations on paths are decomposed on their way in.
 """
 
 import enum
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._equation import private
 from ..._equation.dispatching import DispatchMode
+from ..._equation.functionalising import GraphBuilder, schema_of
+from ..._trace.graph import Op, Value, behind, evaluated, substitute, tensors_in
 from ..flat import Flat
 
 Rewriter = Callable[[Any], Callable[..., Any] | None]  # from an operation to its decomposition, if it needs one
-
-_BLIND = frozenset(  # operations that read the shape of their tensor, not its values
-    f"{prefix}{kind}{suffix}"
-    for kind in ("zeros", "ones", "full", "empty")
-    for prefix, suffix in (("new_", ""), ("", "_like"))
-) | {"new_empty_strided"}
-
-_FILLED = {"zeros_like": 0, "ones_like": 1, "full_like": None}  # the last takes its value as an argument
 
 
 class Unsupported(Exception):
@@ -32,212 +24,95 @@ class Unsupported(Exception):
 
 
 class Kind(enum.IntEnum):
-    """What a value depends on. A result has the highest kind among its operands."""
+    """The `uses` of a value in a step. Each kind has the bits of those before it, so a result gets the highest."""
 
-    CONSTANT = 0
-    FIXED = 1  # parameters
-    TIMED = 2  # the step's times and weights
-    PATH = 3  # the state or the noise
-
-
-@dataclass(eq=False)
-class Operand:
-    """Stands for a tensor in a graph. A value of the kind CONSTANT holds the tensor too."""
-
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    dtype: torch.dtype
-    plain: bool  # whether it is contiguous, from the start of its memory
-    kind: Kind
-    constant: Tensor | None = None
-
-    @classmethod
-    def of(cls, tensor: Tensor, kind: Kind) -> "Operand":
-        constant = tensor.detach() if kind == Kind.CONSTANT else None
-        plain = tensor.is_contiguous() and not tensor.storage_offset()
-        return cls(tuple(tensor.shape), tensor.stride(), tensor.dtype, plain, kind, constant)
-
-    def __repr__(self) -> str:
-        return f"<{id(self)}>"
-
-
-class Call(NamedTuple):
-    """One operation, with an `Operand` in place of each tensor."""
-
-    op: Any
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
-    results: list[Operand]
-
-    @property
-    def name(self) -> str:
-        return str(self.op.overloadpacket.__name__)
-
-    @property
-    def operands(self) -> list[Operand]:
-        return list(leaves((self.args, list(self.kwargs.values())), Operand))
-
-    def named(self) -> dict[str, Any]:
-        """Return all arguments by name, in the order of the operation's schema."""
-        schema = private.schema_of(self.op).arguments
-        return {a.name: a.default_value for a in schema} | dict(zip((a.name for a in schema), self.args)) | self.kwargs
+    CONSTANT = 0b000
+    FIXED = 0b001  # parameters
+    TIMED = 0b011  # the step's times and weights
+    PATH = 0b111  # the state or the noise
 
 
 class Graph(NamedTuple):
-    """A function as a list of calls, in the order of their execution."""
+    """A step as a list of operations, in the order of their execution."""
 
-    inputs: list[Operand]
-    calls: list[Call]
-    outputs: list[Operand]
-
-
-def leaves(tree: Any, kind: type) -> Iterator[Any]:
-    """Yield the instances of `kind` in nested lists and tuples."""
-    if isinstance(tree, kind):
-        yield tree
-    elif isinstance(tree, (list, tuple)):
-        for item in tree:
-            yield from leaves(item, kind)
-
-
-def substitute(tree: Any, kind: type, function: Callable[[Any], Any]) -> Any:
-    """Apply the function to each instance of `kind` in nested containers. Lists become tuples."""
-    if isinstance(tree, kind):
-        return function(tree)
-    if isinstance(tree, (list, tuple)):
-        return tuple([substitute(item, kind, function) for item in tree])
-    if isinstance(tree, dict):
-        return {key: substitute(item, kind, function) for key, item in tree.items()}
-    return tree
+    inputs: list[Value]
+    ops: list[Op]
+    outputs: list[Value]
+    examples: dict[Value, Tensor]  # the values without paths, as they were on the recorded inputs
 
 
 def record(
     function: Flat, inputs: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor], rewriter: Rewriter
 ) -> Graph:
-    """Record the function as a graph without in-place operations.
-
-    Operations on paths are decomposed by the rewriter. `twins` are tensors that the function may use in place of its
-    last inputs, and they are recorded as those inputs.
-    """
-    graph = _Recording(rewriter).run(function, inputs, kinds, twins)
-    if _mutates(graph):
-        made = {value for call in graph.calls for value in call.results}
-        used = [value for call in graph.calls for value in call.operands] + graph.outputs
-        captured = [value for value in dict.fromkeys(used) if value not in made and value not in graph.inputs]
+    """`twins` are tensors that the function may use in place of its last inputs. They are recorded as those inputs."""
+    graph, has_writes = _Lowering(rewriter).run(function, inputs, kinds, twins)
+    if has_writes:  # their out-of-place forms may need decomposing too
 
         def again(*tensors: Tensor) -> list[Tensor]:
-            values = dict(zip(graph.inputs + captured, tensors))
-            values |= {value: values[value].clone() for value in captured}
-            replay(graph.calls, values)
-            return [values[value] for value in graph.outputs]
+            constants = {x: tensor for x, tensor in first.examples.items() if x.uses == Kind.CONSTANT}
+            values = evaluated(first.ops, constants | dict(zip(first.inputs, tensors)), inputs[0].device)
+            return [values[x] for x in first.outputs]
 
-        constants = [value.constant for value in captured if value.constant is not None]
-        pure = torch.func.functionalize(again)
-        graph = _Recording(rewriter).run(lambda *tensors: pure(*tensors, *constants), inputs, kinds, ())
-        if _mutates(graph):
-            raise Unsupported("the SDE changes one of its own tensors")
-    return _simplified(graph)
+        first = graph
+        graph, _ = _Lowering(rewriter).run(again, inputs, kinds, ())
+    return graph
 
 
-def replay(calls: Iterable[Call], values: dict[Operand, Tensor]) -> None:
-    """Run the calls in torch, reading operands from `values` and adding the results to it."""
-
-    def fetch(value: Operand) -> Tensor | None:
-        return values.get(value, value.constant)
-
-    for op, args, kwargs, results in calls:
-        result = op(*substitute(args, Operand, fetch), **(kwargs and substitute(kwargs, Operand, fetch)))
-        for value, tensor in zip(results, leaves(result, Tensor)):
-            values[value] = tensor if tensor.dtype == value.dtype else tensor.to(value.dtype)
-
-
-def leading_to(calls: Sequence[Call], targets: Iterable[Operand]) -> list[Call]:
-    """Return the calls that the targets depend on."""
-    needed, kept = set(targets), []
-    for call in reversed(calls):
-        if not needed.isdisjoint(call.results):
-            needed.update(call.operands)
-            kept.append(call)
-    return kept[::-1]
-
-
-def _mutates(graph: Graph) -> bool:
-    return any(private.schema_of(call.op).is_mutable for call in graph.calls)
-
-
-def _simplified(graph: Graph) -> Graph:
-    """Fold constants, merge common subexpressions, and remove dead code."""
-    same: dict[Operand, Operand] = {}
-    calls: dict[tuple[Any, str], Call] = {}
-    for op, args, kwargs, results in graph.calls:
-        if results and results[0].kind > Kind.CONSTANT:
-            args, kwargs = substitute((args, kwargs), Operand, lambda value: same.get(value, value))
-            if op in (torch.ops.aten.view.default, private.unsafe_view):
-                op = torch.ops.aten.reshape.default  # a replay may meet other strides
-            first = calls.setdefault((op, repr((args, kwargs))), Call(op, args, kwargs, results))
-            same.update(zip(results, first.results))
-    outputs = [same.get(value, value) for value in graph.outputs]
-    return Graph(graph.inputs, leading_to(list(calls.values()), outputs), outputs)
-
-
-class _Recording(DispatchMode):
-    """A dispatch mode that builds a graph, and gives each value its kind."""
+class _Lowering(DispatchMode):
+    """Passes the operations on paths through the rewriter, and all others straight to the builder."""
 
     def __init__(self, rewriter: Rewriter) -> None:
         super().__init__()
-        self._rewriter, self._values, self._calls = rewriter, WeakIdKeyDictionary(), list[Call]()
-        self._fault: str | None = None  # raised only at the end, since the function might catch an exception
+        self._rewriter, self._builder, self._has_writes = rewriter, GraphBuilder(), False
 
-    def run(self, function: Flat, tensors: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor]) -> Graph:
-        tensors = [tensor.detach().clone(memory_format=torch.contiguous_format) for tensor in tensors]
-        inputs = list(map(Operand.of, tensors, kinds))
-        self._values.update([*zip(tensors, inputs), *zip(twins[::-1], inputs[::-1])])
-        with self:
-            outputs = function(*tensors)
-        if self._fault:
-            raise Unsupported(self._fault)
-        return Graph(inputs, self._calls, list(map(self._value, outputs)))
-
-    def _value(self, tensor: Tensor) -> Operand:
-        if tensor not in self._values:
-            self._values[tensor] = Operand.of(tensor.detach().clone(), Kind.CONSTANT)
-        value: Operand = self._values[tensor]
-        return value
+    def run(
+        self, function: Flat, tensors: Sequence[Tensor], kinds: Sequence[Kind], twins: Sequence[Tensor]
+    ) -> tuple[Graph, bool]:
+        """Return the graph, and whether the function wrote to a tensor."""
+        builder, tensors = self._builder, [x.detach().clone(memory_format=torch.contiguous_format) for x in tensors]
+        inputs = list(map(builder.declare, tensors, kinds))
+        given = {x: tensor.clone() for x, tensor in zip(inputs, tensors) if x.uses < Kind.PATH}
+        for twin, tensor in zip(twins[::-1], tensors[::-1]):
+            builder.identify(twin, tensor)
+        with self, private.replayed_views(True):  # autograd would otherwise take views by their strides
+            results = function(*tensors)
+        outputs = list(map(builder.value_of, results))
+        _refuse_escapes(builder.ops)
+        ops, outputs = _merged(builder.ops, outputs)
+        given |= {x: tensor.detach().clone() for x, tensor in builder.captured.items()}
+        examples = evaluated((op for op in ops if op.uses < Kind.PATH), given, tensors[0].device)
+        return Graph(inputs, [op for op in ops if op.uses], outputs, examples), self._has_writes
 
     def dispatch(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        call = Call(op, *substitute((args, kwargs), Tensor, self._value), [])  # type: ignore[call-arg]
-        kind = max((value.kind for value in call.operands if call.name not in _BLIND), default=Kind.CONSTANT)
-        if (
-            call.name in _FILLED
-            and call.operands[0].kind == Kind.PATH
-            and args[0].ndim
-            and kwargs.get("dtype") in (None, args[0].dtype)
-        ):
-            # As a constant it would turn each product with a function of t into a table with a row for every path.
-            return self.dispatch(torch.ops.aten.fill.Scalar, (args[0], (*args, _FILLED[call.name])[1]), {})
-        if kind == Kind.PATH and not private.schema_of(op).is_mutable and (rewrite := self._rewriter(op)):
+        if op is torch.ops.aten.lift_fresh.default:  # a literal stays as it was, whatever is written to it later
+            op = torch.ops.aten.clone.default
+        has_paths = any(self._builder.value_of(x).uses == Kind.PATH for x in tensors_in((args, *kwargs.values())))
+        if schema_of(op).written:
+            self._has_writes = True
+        elif has_paths and (rewrite := self._rewriter(op)):
             with self:
                 if (result := rewrite(*args, **kwargs)) is not NotImplemented:
                     return result
-        result = op(*args, **kwargs)
-        tensors = list(leaves(result, Tensor))
-        if torch.Tag.nondeterministic_seeded in op.tags:
-            self._fault = "the SDE draws random numbers"
-        elif kind > Kind.FIXED and not tensors and result is not None:
-            self._fault = "the SDE reads a number that depends on t or y into Python"
-        elif kind > Kind.FIXED and _sized_by_values(op, args):
-            self._fault = "the SDE selects by a mask that depends on t or y"
-        for tensor in tensors:
-            if "empty" in call.name:
-                tensor.zero_()
-            self._values[tensor] = value = Operand.of(tensor, kind)
-            call.results.append(value)
-        self._calls.append(call)
-        return result
+        result = self._builder.run(op, args, kwargs)[0]
+        return self.dispatch(torch.ops.aten.zero_.default, (result,), {}) if "empty" in schema_of(op).name else result
 
 
-def _sized_by_values(op: Any, args: Any) -> bool:
-    """Return whether the shape of the result depends on the entries of the arguments."""
-    if op is torch.ops.aten.index.Tensor:
-        return any(index is not None and index.dtype == torch.bool for index in args[1])
-    return torch.Tag.dynamic_output_shape in op.tags
+def _refuse_escapes(ops: Iterable[Op]) -> None:
+    for op in ops:
+        if op.uses > Kind.FIXED and not op.results:
+            raise Unsupported("the SDE reads a number that depends on t or y into Python")
+        if any(x.uses > Kind.FIXED for x in op.revealed):
+            raise Unsupported("the SDE selects by a mask that depends on t or y")
+
+
+def _merged(ops: Iterable[Op], outputs: Sequence[Value]) -> tuple[list[Op], list[Value]]:
+    """Merge common subexpressions, and remove dead code. Names lose their namespace."""
+    same: dict[Value, Value] = {}
+    distinct: dict[tuple[Any, str], Op] = {}
+    for op in ops:
+        args, kwargs, reads = substitute(lambda x: same.get(x, x), (op.args, op.kwargs, op.reads))
+        new = op._replace(name=op.name.rpartition("::")[2], args=args, kwargs=kwargs, reads=reads)
+        first = distinct.setdefault((op.function, repr((args, kwargs, [x.dtype for x in op.results]))), new)
+        same.update(zip(op.results, first.results))
+    outputs = [same.get(x, x) for x in outputs]
+    return behind(list(distinct.values()), outputs), outputs

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._equation.repeat import recorder
-from .graph import Call
+from ..._trace.graph import Op
 from .places import Array, Context, Place, mapped
 from .symbols import Real, made
 
@@ -50,7 +50,7 @@ def marked() -> Iterator[None]:
         recorder.reset(token)
 
 
-def evaluate_mark(call: Call, context: Context) -> list[Array]:
+def evaluate_mark(op: Op, context: Context) -> list[Array]:
     """Return copies of the carry that no other formula shares."""
 
     def own_copy(x: Real) -> Real:
@@ -58,9 +58,9 @@ def evaluate_mark(call: Call, context: Context) -> list[Array]:
         return made.get().setdefault((copy,), copy)
 
     place = Place(-2) if context.paths > 1 else None
-    symbols: np.ndarray = mapped(own_copy, context.symbols(call.args[0], place))
-    if call.name == "leave_loop":
-        found.get().append(Loop(list(context.symbols(call.args[1], place).flat), list(symbols.flat), call.args[2]))
+    symbols: np.ndarray = mapped(own_copy, context.symbols(op.args[0], place))
+    if op.name == "leave_loop":
+        found.get().append(Loop(list(context.symbols(op.args[1], place).flat), list(symbols.flat), op.args[2]))
     return [Array(symbols, place)]
 
 

@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from torch import Tensor
 
-from .graph import Operand, Unsupported
+from ..._trace.graph import Value
+from .graph import Unsupported
 
 
 class Place(NamedTuple):
@@ -27,10 +29,11 @@ class Context(Protocol):
     """What the rule of an operation may ask about its operands."""
 
     paths: int
+    examples: dict[Value, Tensor]
 
-    def place(self, value: Operand) -> Place | None: ...
+    def place(self, value: Value) -> Place | None: ...
 
-    def symbols(self, value: Operand, place: Place | None) -> np.ndarray:
+    def symbols(self, value: Value, place: Place | None) -> np.ndarray:
         """Return the symbols of a value that is combined with a tensor whose paths lie at `place`."""
 
 

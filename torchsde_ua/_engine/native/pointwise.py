@@ -180,7 +180,6 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "clamp_max": lambda x, high: _clamp(x, None, high),
     "where": where,
     "masked_fill": lambda x, mask, value: where(mask, value, x),
-    "fill": lambda x, value: value,
     "eq": equal,
     "ne": lambda a, b: 1 - equal(a, b),
     "lt": lambda a, b: a < b,

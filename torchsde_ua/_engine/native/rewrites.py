@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._equation import private
+from ..._equation.functionalising import schema_of
 from .arrays import has_rule
 
 aten = torch.ops.aten
@@ -18,7 +19,7 @@ aten = torch.ops.aten
 
 def rewriter(op: Any) -> Callable[..., Any] | None:
     """Return the decomposition of the operation, or None if it needs none or has none."""
-    if op in _OWN or has_rule(op):
+    if op in _OWN or has_rule(op) or schema_of(op).shape_only:
         return _OWN.get(op)
     composite = op.has_kernel_for_dispatch_key(private.COMPOSITE)
     return op.decompose if composite else private.decompositions.get(op)
@@ -126,7 +127,17 @@ def _variance(x: Tensor, dim: Any = None, correction: float | None = None, keepd
     return (deviation * deviation.conj()).real.sum(dim, keepdim) / count
 
 
+def _filled(x: Tensor, value: Any, dtype: torch.dtype | None = None, **_: Any) -> Any:
+    """Keep the paths of x. As a constant, it would turn each product with a function of t into a stream."""
+    if not x.ndim or dtype not in (None, x.dtype):
+        return NotImplemented
+    return torch.where(torch.ones((), dtype=torch.bool, device=x.device), torch.as_tensor(value, dtype=x.dtype), x)
+
+
 _OWN: dict[Any, Callable[..., Any]] = {
+    **dict.fromkeys((aten.zeros_like.default, aten.zero.default, aten.empty_like.default), partial(_filled, value=0)),
+    aten.ones_like.default: partial(_filled, value=1),
+    **dict.fromkeys((aten.full_like.default, aten.fill.Scalar, aten.fill.Tensor), _filled),
     aten.select_scatter.default: _select_scatter,
     aten.select_backward.default: lambda seed, size, dim, index: _select_scatter(
         seed.new_zeros(size), seed, dim, index

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._trace.graph import Value
 from . import fields, machine
 from .division import Rows, divide
 from .emitting import emit, normals_source
-from .graph import Graph, Kind, Operand
+from .graph import Graph, Kind
 from .symbols import Real
-from .tables import Tables, as_doubles, tensor_of
+from .tables import Tables, as_doubles
 from .vectors import LANES, TILE
 
 # The most chunks into which the paths are divided. It fixes the order of sums over paths, so it must not depend on the
@@ -89,7 +90,7 @@ class Scan:
         )
         self._strides = np.array([rows.inner for rows in parts.streams + 2 * parts.carried + parts.sinks])
 
-        outside = [value for call in parts.before + parts.after for value in call.results if value.kind > Kind.FIXED]
+        outside = [value for op in parts.before + parts.after for value in op.results if value.uses > Kind.FIXED]
         # How many numbers torch holds for each step.
         self.entries = (
             sum(map(_entries, outside + self._sinks)) + self._tables.width + _chunks(paths)[0] * (sums + maxima)
@@ -132,7 +133,7 @@ class Scan:
         laid = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Laid)}
         values = {value: x for value, x in zip(self._inputs, inputs) if isinstance(x, Tensor)}
         table = self._tables.table(values, steps)
-        streams = [laid.get(x) or Laid.of(tensor_of(x, values), steps, x.kind > Kind.FIXED) for x in self._streams]
+        streams = [laid.get(x) or Laid.of(values[x], steps, x.uses > Kind.FIXED) for x in self._streams]
         sinks = [doubles(steps, _entries(value)) for value in self._sinks]
         ports = [*streams, *kept, *(Laid.of(x, steps, True) for x in sinks)]
         is_shared = np.zeros(len(ports), bool)
@@ -202,5 +203,5 @@ def _located(accesses: np.ndarray, paths: np.ndarray) -> np.ndarray:
     return np.column_stack((port, paths[port] * outer + inner, slot))
 
 
-def _entries(value: Operand) -> int:
+def _entries(value: Value) -> int:
     return math.prod(value.shape) * (2 if value.dtype.is_complex else 1)
