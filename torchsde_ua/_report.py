@@ -30,7 +30,7 @@ class Estimate:
     sizes: np.ndarray  # the range of each component
     is_chaotic: bool  # if so, the error is that of the statistics and not of single paths
     gradient: float = math.nan  # the error of the gradient relative to its norm, if that was measured
-    hidden: float = 0.0  # the part of the error that halving a fixed `dt` would not show
+    averaging: float = 0.0  # the part of the error that halving a fixed `dt` would not show
 
 
 class Report:
@@ -39,12 +39,11 @@ class Report:
     def __init__(self, wants: str | None = None) -> None:
         self.messages: dict[str, str] = {}
         listener = _listener.get()
-        # What a listener asks of the measurement, if not warnings: a close "error", its "hidden" part, or "nothing".
+        # What a listener wants measured, if not for warnings: a close "error", that of "averaging", or "nothing".
         self.wants: str | None = wants or (listener.wants if listener else None)
-        # Of the last solve: its `Account`, the `Estimate` of its error, and the part that halving the step hides.
+        # Of the last solve: its `Account`, and the `Estimate` of its error.
         self.account: Any = None
         self.estimate: Any = None
-        self.hidden: float | None = None
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["Report"]:
@@ -65,7 +64,7 @@ class Report:
         """Raise one warning at the user's line of the call stack, or hand the messages to a listening report."""
         if listener := _listener.get():
             listener.messages |= self.messages
-            listener.account, listener.estimate, listener.hidden = self.account, self.estimate, self.hidden
+            listener.account, listener.estimate = self.account, self.estimate
             self.messages = {}
         if not self.messages:
             return

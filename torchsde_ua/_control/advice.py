@@ -17,8 +17,9 @@ from .._planning.references import demand
 from .._probing.precision import FLOAT64_REMEDY
 from .._probing.rounding import to_numpy
 from .._report import Estimate
+from .allowance import Allowance, Declined
+from .cost import PLANNING, SolveCost
 from .fixed import FixedSteps
-from .long_cost import PLANNING, Allowance, Declined, SolveCost
 from .marching import Run, fresh_schedule, solve_pilot
 
 LARGE = 0.05  # the error that is worth a warning
@@ -26,7 +27,7 @@ NOTICEABLE = 6e-3  # that for an error which a shorter step would not reveal
 _AIM = 3e-3  # the error of a remedy
 _LEAST, _SHARE, _MOST = 1e4, 0.45, 1e6  # microseconds for a measurement: at least, beside the solve's, and at most
 _CONFIRMING, _EXPLAINING = 3e5, 3e6  # microseconds, beside those of the solve: before a warning, and for `explain`
-_NEGLIGIBLE = {None: 5e-4, "hidden": 1e-7, "error": 1e-11}  # by what a listener wants
+_NEGLIGIBLE = {None: 5e-4, "averaging": 1e-7, "error": 1e-11}  # by what a listener wants
 _ASTRAY = 0.3  # the distance from the averaged path of `ua_micromacro`, as a share of the range, that is a cause
 _PILOT_PATHS = 16
 
@@ -40,7 +41,7 @@ def judged(
     noticeable = max(NOTICEABLE, (plan.stepping.step / request.span.length) ** plan.method.weak_order / 3)
     with undisturbed(request.user.owner, plan.model.y.device), untransformed(), np.errstate(all="ignore"):
         estimate, likely, rounding = _measured(request, run, noticeable, wants)
-        if estimate.error <= LARGE and estimate.hidden <= noticeable:
+        if estimate.error <= LARGE and estimate.averaging <= noticeable:
             return replace(estimate, error=likely) if wants == "error" else estimate, {}
         if rounding >= estimate.error:
             text = f"Rounding piles up over the steps: the estimated error is {rounding:.1g} of the range."
@@ -48,7 +49,7 @@ def judged(
         remedies = [] if request.adaptive or is_brief or plan.is_exact else _remedies(request, problem, run, estimate)
     if is_lost and not (remedies or is_brief):  # the steps may not be to blame
         return estimate, {}
-    topic, cause = _cause(run, estimate, estimate.hidden > min(noticeable, estimate.error / 2))
+    topic, cause = _cause(run, estimate, estimate.averaging > min(noticeable, estimate.error / 2))
     size = f"about {estimate.error:.1g} of" if estimate.error < 0.95 else "as large as"
     remedy = ", or ".join([*remedies, "use `ua_auto`"])
     text = f"{cause} The estimated error is {size} the range that the state covers. {remedy[0].upper()}{remedy[1:]}."
@@ -66,21 +67,21 @@ def _measured(
     if course.lost is not None or plan.known_error is not None:
         known, sizes = plan.known_error or 0.0, np.maximum(course.high, -course.low)
         error = known if course.lost is None else math.inf
-        estimate = Estimate(error, np.array(request.span), np.array([0, error]), sizes, False, hidden=known)
+        estimate = Estimate(error, np.array(request.span), np.array([0, error]), sizes, False, averaging=known)
         return estimate, error, known
 
     steps = FixedSteps(run, request.times, _NEGLIGIBLE[wants])
     solving = SolveCost.of(run.loop.schedule, len(plan.model.y)).eager
-    budget, alarming = min(_LEAST + _SHARE * solving, _MOST), 0.0 if wants == "hidden" else min(noticeable, LARGE)
+    budget, alarming = min(_LEAST + _SHARE * solving, _MOST), 0.0 if wants == "averaging" else min(noticeable, LARGE)
     if wants == "error":
         budget = _EXPLAINING + min(4 * solving, 2 * _EXPLAINING)
-    elif wants == "hidden":
+    elif wants == "averaging":
         budget = 4 * budget if steps.passes_cycles else _LEAST
     estimate, likely, is_whole = steps.measured(budget, alarming, wants == "error")
     # In a short window, the error of averaging may cancel between the phases at which the halved steps start.
-    suspected = estimate.error if steps.passes_cycles and not is_whole else estimate.hidden
-    if wants == "hidden":  # the listener needs a bound
-        estimate = replace(estimate, hidden=suspected)
+    suspected = estimate.error if steps.passes_cycles and not is_whole else estimate.averaging
+    if wants == "averaging":  # the listener needs a bound
+        estimate = replace(estimate, averaging=suspected)
     if confirms and wants != "error" and (likely > LARGE or suspected > noticeable):
         estimate, likely, _ = steps.measured(_confirming(run), alarming, True)
     error = max(estimate.error, min(likely, noticeable, LARGE), steps.rounding)  # sampling alone raises no alarm
@@ -93,14 +94,14 @@ def _confirming(run: Run) -> float:
     return _CONFIRMING + min(SolveCost.of(run.loop.schedule, len(run.loop.model.y)).eager, _MOST)
 
 
-def _cause(run: Run, estimate: Estimate, is_hidden: bool) -> tuple[str, str]:
+def _cause(run: Run, estimate: Estimate, by_averaging: bool) -> tuple[str, str]:
     plan, trail = run.loop.plan, run.course.trail.values()
     if isinstance(plan.method, Stroboscopic) and plan.leaps:
         return "leap", (
             "The leaps over periods fail: the slow motion changes too much in one step, or one period does not bring "
             "the state nearly back, as under chaos, parametric resonance or a second fast frequency."
         )
-    if is_hidden and plan.signal.parts and not plan.method.takes_panels and demand(plan, 0)[0] > 1:
+    if by_averaging and plan.signal.parts and not plan.method.takes_panels and demand(plan, 0)[0] > 1:
         return "amplitude", (
             f"The oscillation is too strong for `{plan.method.name}`: one cycle moves the state enough to change the "
             "drift. Halving `dt` would not show that."
@@ -123,7 +124,7 @@ def _remedies(request: Request, problem: Problem, run: Run, estimate: Estimate) 
         with contextlib.suppress(Declined, ValueError), (allowance := Allowance(2 * budget)).metered(plan.model):
             if _error_of(other, problem._replace(settings=other.settings), plan, allowance, 0.0) <= _AIM:
                 found.append("use `ua_collocation`")
-    if estimate.hidden > _AIM and run.course.lost is None:
+    if estimate.averaging > _AIM and run.course.lost is None:
         return found
     dt, error = plan.stepping.step, min(estimate.error, 1)
     with contextlib.suppress(Declined, ValueError), (allowance := Allowance(3 * budget)).metered(plan.model):

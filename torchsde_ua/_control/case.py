@@ -10,7 +10,7 @@ from torch import Tensor
 from .._engine.request import Request
 from .._equation.ambient import transformed
 from .._equation.isolation import undisturbed
-from .._equation.tape import TIME
+from .._equation.tape import TIME, Work
 from .._planning.problem import Problem, wrap_equation
 from .._planning.scanning import refusing, scan
 from .._probing.model import Model
@@ -18,7 +18,7 @@ from .._probing.rounding import to_numpy
 from .._report import Report
 from .._rules.times import as_double
 from .._signal.signal import Signal
-from .cost import Work
+from .._trace.operations import row_of
 from .goal import Goal
 
 # A carrier is read as fast if a step of this share of the span holds some of its cycles. Slower ones are resolved.
@@ -68,7 +68,7 @@ class Case:
             x.shape.numel()
             for tape in tapes
             for op in tape.ops
-            if op.uses == TIME and op.name in ("mm", "addmm")
+            if op.uses == TIME and row_of(op).summands
             for x in op.results
         )
         h = span.length * (_NETWORK_STEP if timed > _NETWORK else _USUAL_STEP)
@@ -117,10 +117,10 @@ class Case:
         tapes = self.problem.tapes
         return tapes.drift.pure and tapes.diffusion.pure and not self.is_transformed
 
-    @cached_property
+    @property
     def work(self) -> tuple[Work, Work]:
         """That of a call of f, and of g."""
-        return Work.of(self.problem.tapes.drift), Work.of(self.problem.tapes.diffusion)
+        return self.problem.tapes.drift.work, self.problem.tapes.diffusion.work
 
     @property
     def noise_degree(self) -> float:

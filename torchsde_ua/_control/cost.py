@@ -1,10 +1,13 @@
-"""What short steps cost, in microseconds. No clock is read, so a choice that rests on this can be repeated."""
+"""What steps cost, in microseconds. No clock is read, so a choice that rests on this can be repeated."""
 
 import math
 from typing import NamedTuple
 
-from .._equation.tape import NOISE, STATE, Tape
+from .._equation.tape import Work
 from .._methods.short.scheme import ShortScheme
+from .._planning.schedule import Schedule
+from .._probing.model import Model
+from .._probing.time_traits import work
 
 _OPERATION, _ENTRY, _PRODUCT = 3.0, 1e-3, 5e-5  # in torch: a call, an entry of its result, a term of a matrix product
 _INSTRUCTION, _NORMAL, _LANES = 2e-4, 4e-3, 8  # in the compiled loop, which takes so many paths at once
@@ -12,30 +15,11 @@ _STEP = 0.6  # in that loop, for the table of a step's functions of t
 _TRACING, _SYMBOL, _LOADING = 500.0, 25.0, 1e5  # in compiling: an operation, an instruction, and the rest
 _MOST_SYMBOLS = 1e5  # past these, torch's own kernels are as fast as the loop
 _OWN_OPERATIONS = 6  # of a scheme, for each call of f or g
-_MATRIX_PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "addmv": 1}  # the place of the left factor
-
-
-class Work(NamedTuple):
-    """That of one call of f or g. The entries and the products are those of one path."""
-
-    operations: int
-    entries: float
-    products: float
-
-    @classmethod
-    def of(cls, tape: Tape) -> "Work":
-        paths = tape.arguments[1].shape[0]
-        ops = [op for op in tape.ops if op.uses & (STATE | NOISE) and op.results and op.computes]
-        entries = sum(x.shape.numel() * (3 if x.dtype.is_complex else 1) for op in ops for x in op.results)
-        products = sum(
-            op.results[0].shape.numel() * op.args[place].shape[-1] * (4 if op.results[0].dtype.is_complex else 1)
-            for op in ops
-            if (place := _MATRIX_PRODUCTS.get(op.name)) is not None
-        )
-        products += sum(
-            op.results[0].shape.numel() * op.args[1].shape[1:].numel() for op in ops if op.name == "convolution"
-        )
-        return cls(len(tape.ops), entries / paths, products / paths)
+CALL, _LONG_STEP = 100.0, 200.0  # for a call of f at many times, and for the rest of a long step
+PLANNING = 5e4  # for a plan, beside its samples
+_COMPILING, _AN_ENTRY = 1e6, 500  # at least, and for each entry that a batch of samples computes
+_LARGEST = 2e4  # of those entries; the compiler's time and memory grow faster than their number
+_PAST_THE_START = 31  # steps. The first ones may be far shorter than the usual, to follow a transient.
 
 
 class StepCost(NamedTuple):
@@ -67,3 +51,56 @@ class StepCost(NamedTuple):
     @property
     def _symbols(self) -> float:
         return self.work.entries + self.work.products
+
+
+def sample_cost(model: Model, paths: int) -> float:
+    """Of the drift at one time, within a call that takes many."""
+    size, decay = model.y.shape[1], model.decay
+    entries = min(work(model), 1e9) + 10 * size * (4 if model.equation.frame or decay else 1)
+    entries += size**2 / 8 * bool(decay and decay.basis is not None)  # to the modes and back
+    return _ENTRY * paths * entries + CALL / 3 * bool(model.equation.looped)
+
+
+class SolveCost(NamedTuple):
+    """That of a solve by long steps.
+
+    It knows neither the option `compile`, nor the device, nor whether numba is there, so none changes a choice.
+    """
+
+    overhead: float  # of the calls in an eager solve, which compiling removes
+    arithmetic: float
+    compiling: float  # its share of that, among the solves that are to come
+
+    @classmethod
+    def of(cls, schedule: Schedule, paths: int, repeats: float = 0) -> "SolveCost":
+        """With no `repeats` it is not compiled. Compiling a gradient takes several times as long as the steps do."""
+        plan, n = schedule.plan, min(schedule.mesh.steps // 2, _PAST_THE_START)
+        block, method, equation = next(schedule.blocks(n, n + 1)), plan.method, plan.model.equation
+        calls, samples = method.calls, method.calls * (nodes := block.steps.times.shape[1])
+        if block.shares is not None and block.shares.shape[1] >= nodes - 1:  # g is taken at every node
+            calls, samples = 2 * calls, samples * (2 + equation.channels)
+        elif not equation.is_additive and method.weak_order >= 2:
+            of_noise = 9 if equation.stratonovich else 3
+            calls, samples = calls + of_noise, samples + of_noise * (equation.channels if method.wants_halves else 1)
+        size, compiling = nodes * work(plan.model), math.inf
+        if repeats and size < _LARGEST:
+            compiling = (_COMPILING + _AN_ENTRY * size) * (10 if plan.model.trained else 1) / repeats
+        return cls(
+            plan.mesh.steps * (_LONG_STEP + calls * CALL),
+            plan.mesh.steps * samples * sample_cost(plan.model, paths),
+            compiling,
+        )
+
+    @property
+    def eager(self) -> float:
+        return self.overhead + self.arithmetic
+
+    @property
+    def repays_compiling(self) -> bool:
+        return self.overhead + self.arithmetic / 2 > self.compiling
+
+    @property
+    def expected(self) -> float:
+        """On the back end that it would get. Any rival would be compiled too, so only a part of that counts."""
+        compiled = self.compiling / 3 + self.overhead / 100 + self.arithmetic / 4
+        return min(self.eager, compiled) if self.repays_compiling else self.eager

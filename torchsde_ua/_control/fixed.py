@@ -28,8 +28,8 @@ from .._probing.rounding import to_numpy
 from .._report import Estimate
 from .._signal.budget import OverBudget
 from . import chaos
+from .cost import CALL, SolveCost, sample_cost
 from .goal import Extent, Goal
-from .long_cost import CALL, SolveCost, sample_cost
 from .marching import Run, for_a_pilot, loop_over, solve_pilot
 from .mesh import divided, split
 from .ranges import ranges_of
@@ -69,8 +69,8 @@ class Measurement(NamedTuple):
     likely: float  # with noise, the error as it was sampled
     is_whole: bool  # whether a larger budget would compare no more steps
 
-    def with_hidden(self, hidden: float) -> "Measurement":
-        return self._replace(estimate=replace(self.estimate, hidden=hidden))
+    def with_averaging(self, averaging: float) -> "Measurement":
+        return self._replace(estimate=replace(self.estimate, averaging=averaging))
 
 
 _Summing = Callable[[list[Window], list[Gap]], Measurement]
@@ -101,7 +101,7 @@ class FixedSteps:
         return float((self._goal.precision * self._extent.magnitudes / 4 * steps * (course.moves > 0) / sizes).max())
 
     def measured(self, budget: float, alarming: float, is_careful: bool) -> Measurement:
-        """Spend about so many microseconds. Of an error above `alarming`, the hidden part is measured too.
+        """Spend about so many microseconds. Of an error above `alarming`, the part from averaging is measured too.
 
         If it `is_careful`, it also asks whether the flow forgets such an error: by decay, or by chaos.
         """
@@ -133,28 +133,28 @@ class FixedSteps:
         found = summed(windows, gaps)
         if self._plan.method.takes_panels:
             defects = float((self._run.course.defects / found.estimate.sizes).max())
-            return found.with_hidden(min(found.likely, defects))
+            return found.with_averaging(min(found.likely, defects))
         if self.passes_cycles and not solved:
-            return self._with_averaging(found, paths, summed)
+            return self._in_few_cycles(found, paths, summed)
         if found.estimate.error <= alarming or not is_affordable:
             return found
         solved = solved or self._references(windows)
         return self._extrapolated(windows, solved, summed) if solved else found
 
-    def _with_averaging(self, found: Measurement, paths: int, summed: _Summing) -> Measurement:
+    def _in_few_cycles(self, found: Measurement, paths: int, summed: _Summing) -> Measurement:
         """Where collocation cannot afford whole steps, a few cycles still show the error of averaging."""
         parts = [self._first_cycles(x) for x in self._windows(2 * _WINDOW_STEPS, paths, 1)]
         if not (solved := self._references(parts)):
             return found
-        averaging = summed(parts, [x.gap for x in solved])
-        return max(found, averaging, key=lambda x: x.estimate.error).with_hidden(averaging.estimate.error)
+        in_cycles = summed(parts, [x.gap for x in solved])
+        return max(found, in_cycles, key=lambda x: x.estimate.error).with_averaging(in_cycles.estimate.error)
 
     def _extrapolated(self, windows: list[Window], solved: list[Reference], summed: _Summing) -> Measurement:
         """With errors e and e' at h and h / 2, the part (2^p e' - e) / (2^p - 1) stays as the step shrinks."""
         found = summed(windows, [x.gap for x in solved])
         halved = summed(windows, list(map(self._of_halves, windows, solved))).estimate.error
         error, gain = found.estimate.error, 2**self._plan.method.weak_order
-        return found.with_hidden(min(error, halved, max(gain * halved - error, 0) / (gain - 1)))
+        return found.with_averaging(min(error, halved, max(gain * halved - error, 0) / (gain - 1)))
 
     def _summed(self, windows: list[Window], gaps: list[Gap], memory: float, is_chaotic: bool) -> Measurement:
         times, errors, error = self._along(windows, [x.certain.max(1) for x in gaps], memory, is_chaotic)

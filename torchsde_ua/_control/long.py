@@ -11,9 +11,9 @@ from .._equation.degree import degree_in_state
 from .._methods.collocation.scheme import Collocation
 from .._methods.rk2 import RK2
 from .._methods.stroboscopic.scheme import Stroboscopic
+from .allowance import Allowance, Declined
 from .case import Case
 from .choice import Choice, Long
-from .long_cost import Allowance, Declined
 from .long_pilot import LongPilot, Measured
 from .twins import ACCEPTED, AIM
 from .windows import Windows

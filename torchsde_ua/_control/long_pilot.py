@@ -9,10 +9,11 @@ from torch import Tensor
 from .._engine.brownian import Tabulated
 from .._planning.schedule import Schedule
 from .._probing.rounding import to_numpy
+from .allowance import Allowance, Declined
 from .case import Case
 from .choice import Long
+from .cost import PLANNING, SolveCost
 from .goal import Extent
-from .long_cost import PLANNING, Allowance, Declined, SolveCost
 from .marching import fresh_schedule, solve_pilot
 from .shaping import range_paths
 from .twins import Gap, Twins, gap_of_laws, path_errors, window_error

@@ -26,7 +26,7 @@ from .._probing.rounding import to_numpy
 from .._probing.states import FEW_PATHS
 from .._report import Report
 from .._rules.mesh import ListedMesh, Mesh
-from .long_cost import SolveCost
+from .cost import SolveCost
 from .ranges import ranges_of
 
 _RESTARTS = 4  # each enlarges the plan severalfold

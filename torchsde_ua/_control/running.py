@@ -29,7 +29,7 @@ from .._rules.times import as_double
 from . import remarks
 from .case import Case
 from .choice import Short
-from .long_cost import SolveCost
+from .cost import SolveCost
 from .marching import Run, march
 from .mesh import usual_step
 

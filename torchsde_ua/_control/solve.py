@@ -57,7 +57,7 @@ def solve(request: Request, report: Report) -> Solution:
         setup, outcome = solved
 
         account.summary, report.account = outcome.summary, account
-        report.estimate, report.hidden = setup.choice.estimate, setup.choice.estimate.hidden
+        report.estimate = setup.choice.estimate
         report.messages |= setup.messages | outcome.messages
         if request.is_automatic:
             add_warnings(setup.case, setup.choice, outcome, report)

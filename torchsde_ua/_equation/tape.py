@@ -14,8 +14,9 @@ from torch import Tensor
 
 from .._trace.analyses import by_entries
 from .._trace.graph import NOISE, STATE, TIME, Op, Value, behind
+from .._trace.operations import row_of
 
-__all__ = ["NOISE", "STATE", "TIME", "Tape", "Tapes"]
+__all__ = ["NOISE", "STATE", "TIME", "Tape", "Tapes", "Work"]
 
 # The side effects that make a call impure.
 ESCAPES = "escapes"  # a value that depends on an argument reached Python, which may branch on it
@@ -30,6 +31,25 @@ UNKNOWN = "unknown"  # the call could not be recorded, or the option `plain` for
 
 # The operations that take masks.
 SELECTIONS = "index", "index_put", "index_put_", "_index_put_impl", "_index_put_impl_", "masked_select", "nonzero"
+
+
+class Work(NamedTuple):
+    """That of one call of f or g. The entries and the products are those of one path."""
+
+    operations: float
+    entries: float
+    products: float
+
+    @classmethod
+    def of(cls, ops: Sequence[Op], paths: int) -> "Work":
+        """A complex entry counts as three real ones, and a complex product as four."""
+        entries = products = 0
+        for op in ops:
+            summands = row_of(op).summands
+            for x in op.results if op.computes else ():
+                entries += x.shape.numel() * (3 if x.dtype.is_complex else 1)
+                products += x.shape.numel() * (4 if x.dtype.is_complex else 1) * (summands(op) if summands else 0)
+        return cls(len(ops), entries / paths, products / paths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +128,17 @@ class Tape:
         ops, _ = by_entries(self.ops)
         shaping = [x for op in ops if op.uses == TIME and op.name not in ("add", "sub") for x in op.reads]
         return {*shaping, *(x for op in behind(ops, shaping) for x in op.reads)}
+
+    @cached_property
+    def work(self) -> Work:
+        """All operations, and the arithmetic on the state and the noise."""
+        work = Work.of([op for op in self.ops if op.uses & (STATE | NOISE)], self.arguments[1].shape[0])
+        return work._replace(operations=len(self.ops))
+
+    @cached_property
+    def work_on_time(self) -> Work:
+        """That on t alone, shared out among the paths."""
+        return Work.of([op for op in self.ops if op.uses == TIME], self.arguments[1].shape[0])
 
     @cached_property
     def fingerprint(self) -> tuple[Any, ...]:

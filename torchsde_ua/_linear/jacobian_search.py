@@ -25,7 +25,10 @@ from .spectrum import Defective, decompose, diagonal_map
 
 _SLOW = 0.25  # a mode that turns by fewer radians than this in a step may be left in the remainder
 _UNSTABLE = 2.0  # the radians in a step from which every method blows up
-_HARMLESS, _FEWEST_RADIANS = 1e-6, 12  # a rotation stays in the drift if it causes less error, or turns less, in all
+_NEGLIGIBLE_ERROR, _FEWEST_RADIANS = (
+    1e-6,
+    12,
+)  # a rotation stays in the drift if it causes less error, or turns less, in all
 _NEAR = 1.0  # an entry of the Jacobian at 0 is preferred if it differs from the mean by fewer radians a step than this
 _NEGLIGIBLE = 1e-3  # an entry below this many radians a step is dropped: it would couple modes that are better apart
 # The most columns of a dense Jacobian, each of which costs a sample of the drift. Of a larger complex state only the
@@ -76,7 +79,7 @@ def too_fast_for(steps: float, order: float) -> float:
     """
     if math.isinf(order):
         return _UNSTABLE / 2
-    harmful = (_HARMLESS * math.gamma(order + 2) / steps) ** (1 / (order + 1))
+    harmful = (_NEGLIGIBLE_ERROR * math.gamma(order + 2) / steps) ** (1 / (order + 1))
     return min(max(harmful, _FEWEST_RADIANS / steps), _UNSTABLE)
 
 

@@ -169,7 +169,9 @@ class _Chooser:
         found = attempt.quadrature
         if not (self._may_interpolate and found.windows and attempt.exact and self._failed_at is None):
             return False
-        return self._is_rough(found) or (found.error <= _FINITE_SERIES and self._probe.cheap and not self._bends(found))
+        return self._is_rough(found) or (
+            found.error <= _FINITE_SERIES and self._probe.is_small and not self._bends(found)
+        )
 
     def _bends(self, found: Quadrature) -> bool:
         """Whether f is so curved across the micromotion that a method of order 2 needs even phases to average it."""

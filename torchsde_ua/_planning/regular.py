@@ -68,7 +68,7 @@ class RegularFit:
 
     @cached_property
     def _nodes(self) -> Nodes:
-        is_cheap = self.probe.cheap and not self.probe.model.equation.looped
+        is_cheap = self.probe.is_small and not self.probe.model.equation.looped
         starts = np.append(self.steps.at(np.append(0, scattered(11 if is_cheap else 3))), self.steps.hardest)
         # Single precision asks for so few nodes that they still pay on a dozen cycles.
         is_ample = is_cheap and self.probe.y.element_size() < 8 and self.angle < _MOST_ANGLE
@@ -116,7 +116,7 @@ class RegularFit:
     def _repeats(self, period: float) -> bool:
         """Whether the SDE has no slow change to speak of: it repeats exactly, over a period and over a step."""
         span, h = self.probe.span, self.steps.h
-        starts = np.append(self.steps.at(scattered(24 if self.probe.cheap else 8)), np.repeat(self.steps.hardest, 4))
+        starts = np.append(self.steps.at(scattered(24 if self.probe.is_small else 8)), np.repeat(self.steps.hardest, 4))
         lags = period * (1 + np.floor(scattered(len(starts), 7) ** 0.7 * max(whole_periods(h, period) - 1, 1)))
         lags[::4] = period
         starts = starts + scattered(len(starts), 50) ** 0.9 * np.where(h > lags, h - lags, h)

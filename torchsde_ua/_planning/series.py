@@ -90,7 +90,7 @@ def measure_harmonics(
     The grid is refined until the series ends in its first quarter, and predicts samples off the grid. Over several
     `periods`, slow change is interpolated away first. `given` is the option `harmonics`.
     """
-    sizes = _SIZES[int(probe.cheap and periods == 1) : 4 if thorough else 2]
+    sizes = _SIZES[int(probe.is_small and periods == 1) : 4 if thorough else 2]
     for size in sizes:
         phases = np.append((np.arange(size) + 0.5) / size, scattered(6))  # the last six are off the grid
         turns = np.arange(periods)[:, None] + phases

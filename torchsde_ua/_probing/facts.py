@@ -10,6 +10,7 @@ from .._equation.derivatives import autograd_follows
 from .._equation.equation import Equation
 from .._equation.tape import KEEPS, STATE, WRITES
 from .._rules.times import as_double
+from .._trace.operations import row_of
 from .capabilities import agree
 from .model import Model
 from .states import few_states, nearby
@@ -46,7 +47,7 @@ class Facts:
         value. So 2 log2(channels) trials separate every pair.
         """
         tape = self._tapes.diffusion
-        if tape.pure and all(torch.Tag.pointwise in op.function.tags for op in tape.ops if op.uses & STATE):
+        if tape.pure and all(row_of(op).is_elementwise for op in tape.ops if op.uses & STATE):
             return True
         equation, y = self._model.unrotated.tolerant, self._y
         # Neighbouring components may share a channel.

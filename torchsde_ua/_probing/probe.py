@@ -44,7 +44,7 @@ class Probe:
         if model.separable:
             y, self._rows = y[self._rows], np.arange(len(self._rows))
         self.y, self.nonsmooth_tangents, self._varies = y.detach(), model.nonsmooth_tangents, uses_time(model)
-        self.cheap = (len(y) <= 4 * FEW_PATHS and y.numel() <= _NARROW) or len(y) * work(model) <= _CHEAP_WORK
+        self.is_small = (len(y) <= 4 * FEW_PATHS and y.numel() <= _NARROW) or len(y) * work(model) <= _CHEAP_WORK
         self._v = random_like(y.new_empty(len(y), model.equation.channels), 2 + seed)
         self._leaves = leaves_for(model.parameters)
         self._directions = _directions(self._leaves, directions)

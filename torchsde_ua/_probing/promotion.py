@@ -16,7 +16,9 @@ from .model import Model
 from .precision import choose_clock
 from .probe import Probe
 
-_HARMLESS = 1e-5  # float32 suffices if the drift's rounding, summed over the span, is below this share of the state
+_NEGLIGIBLE_ERROR = (
+    1e-5  # float32 suffices if the drift's rounding, summed over the span, is below this share of the state
+)
 _SAME = 0.1  # the relative change of f and g that float64 may bring: it may correct the phase, but not the SDE
 _PRECISE = 3e-8  # a relative eighth difference below this shows float64; that of float32 is at least ten times more
 
@@ -33,7 +35,7 @@ def widened(model: Model, report: Report) -> Model:
     grain = torch.finfo(torch.float32).eps * span.magnitude
     times = span.places(scattered(16), 8 * grain)
     plain = probe(times)
-    if torch.finfo(model.y.dtype).eps * span.length * probe.scale[0].max() <= _HARMLESS * model.y.abs().max():
+    if torch.finfo(model.y.dtype).eps * span.length * probe.scale[0].max() <= _NEGLIGIBLE_ERROR * model.y.abs().max():
         return model
     equation = replace(model.equation, clock=Clock(torch.float64, model.equation.clock.device))
     y = model.y.double()

@@ -41,7 +41,4 @@ def has_jumps(tapes: Tapes | None) -> bool:
 def work(model: Model) -> float:
     """The entries that one call of the drift computes for each path."""
     tapes = sampled_tapes(model)
-    if not tapes:
-        return math.inf
-    ops = [op for op in tapes[0].ops if not op.overwrites]
-    return sum(x.shape.numel() for op in ops for x in op.results) / max(tapes[0].arguments[1].shape[0], 1)
+    return tapes[0].work.entries + tapes[0].work_on_time.entries if tapes else math.inf

@@ -123,7 +123,7 @@ def _fastest_scale(probe: Probe, suspects: list[float]) -> tuple[float, float | 
     span = probe.span
     finest = max(span.length * _FINEST, 4 * math.ulp(span.magnitude))
     spacings = span.length / 8 * 4.0 ** -np.arange(max(1, int(math.log(span.length / 8 / finest, 4))))[::-1]
-    bases = np.append(span.places(scattered(12 if probe.cheap else 4)), suspects)
+    bases = np.append(span.places(scattered(12 if probe.is_small else 4)), suspects)
     starts = np.minimum(bases, span.end - 4 * spacings[:, None])
     signal = probe(starts + np.arange(5)[:, None, None] * spacings[:, None])
     bends = probe.size(np.diff(signal, 4, axis=0)[0], 16 * probe.floor).max(2)

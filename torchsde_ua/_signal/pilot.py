@@ -12,7 +12,7 @@ _WORK, _FEW_SAMPLES = 3e4, 1500  # what the windows may cost: in batches, and in
 _WINDOW = 2e-3  # the longest window, as a share of all the intervals, if samples come in batches
 _SHRINK = 16  # the factor by which windows that cost too much are shortened
 _FEWEST_SAMPLES = 5  # on any panel
-_DOUBT = 2  # the windows may overstate the cost of the whole by this factor
+_OVERSTATED = 2  # the windows may overstate the cost of the whole by this factor
 
 
 def pilot(source: Source, starts: np.ndarray, lengths: np.ndarray, start: Start, budget: Budget) -> Start:
@@ -31,13 +31,15 @@ def pilot(source: Source, starts: np.ndarray, lengths: np.ndarray, start: Start,
             found = list(subdivide(source, roots, sizes, Start(longest), own))
             break
         except OverBudget:
-            budget.expect(allowed * total / sizes.sum() / (_SHRINK * _DOUBT), source.cost)  # a grid would save no more
+            budget.expect(
+                allowed * total / sizes.sum() / (_SHRINK * _OVERSTATED), source.cost
+            )  # a grid would save no more
             sizes, longest = sizes / _SHRINK, longest / _SHRINK
     breakpoints = np.concatenate([part.breakpoints for part in found])
     if grid := find_grid(breakpoints, sizes.sum()):
         budget.expect(_FEWEST_SAMPLES * total / grid.spacing, source.cost)
         return start._replace(grid=grid)
-    budget.expect((allowed - own.samples) * total / sizes.sum() / _DOUBT, source.cost)
+    budget.expect((allowed - own.samples) * total / sizes.sum() / _OVERSTATED, source.cost)
     widths = np.sort(np.concatenate([part.lengths for part in found]))
     usual = float(widths[np.searchsorted(widths.cumsum(), widths.sum() / 2)])
     if (

@@ -68,17 +68,17 @@ def read_signal(probe: Probe, reading: Reading) -> Signal:
     frequencies = pooled([*declared, *(rates for part in parts for rates in _rates(part, probe))])
     exhaustive = not leaking and not any(part.graph.state_sets_rate for part in parts)
     signal = Signal(probe.span, parts, frequencies, *_period(frequencies, reading.h, probe.span.length), exhaustive)
-    if hidden := _hidden_period(signal, parts, probe, reading):
-        signal = signal.with_period(hidden)
+    if found := _period_without_carriers(signal, parts, probe, reading):
+        signal = signal.with_period(found)
         leaking.update(part.of_diffusion for part in parts)
     elif reading.for_leaps and not exhaustive and signal.period is None:
         leaking.add(False)
     for part in parts:
         part.budget = reading.budget
-    return _with_samples(signal, probe, sorted(leaking), reading, hidden) if leaking else signal
+    return _with_samples(signal, probe, sorted(leaking), reading, found) if leaking else signal
 
 
-def _hidden_period(signal: Signal, parts: list[Traced], probe: Probe, reading: Reading) -> float | None:
+def _period_without_carriers(signal: Signal, parts: list[Traced], probe: Probe, reading: Reading) -> float | None:
     """The period of a traced signal without fast carriers, if it is wanted or if resolving would cost more."""
     busy = [part for part in parts if not _is_resolved(part, signal.slowest)]
     if (signal.frequencies >= signal.slowest).any() or not (busy or reading.needs_period):

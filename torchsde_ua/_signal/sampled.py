@@ -87,7 +87,7 @@ class Sampled(Part):
         self._probe, self.of_diffusion, self._span, self._known = probe, of_diffusion, probe.span, known
         self.period: float | None = None
         share = _RESOLUTION if probe.model.equation.looped else _BATCHED_RESOLUTION
-        self.resolution = share * self._span.length if probe.cheap else max(_RESOLUTION * self._span.length, h / 2)
+        self.resolution = share * self._span.length if probe.is_small else max(_RESOLUTION * self._span.length, h / 2)
         self._spacing = self.resolution  # the resolution stays this for the envelope, even if pulses lower it
         self._source = Samples(probe, of_diffusion, self.resolution, strictness)
         dense, steps = self._span.length / self.resolution, min(self._span.length / h, _MOST_STEPS)

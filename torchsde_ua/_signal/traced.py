@@ -25,7 +25,7 @@ _FAINT = 1e-9  # the share of a term's peak below which it need not be resolved
 _ROUNDING = 1e-15
 _HUGE = 1e100  # a term is cut off here, as when an exponential overflows in a branch that is not taken
 _DELICATE = 1e6  # a delicate term is resolved so many times more finely
-_HARMLESS = 0.05  # an overestimate below this share of a term's size can mask no pulse that matters
+_OVERESTIMATE = 0.05  # an overestimate below this share of a term's size can mask no pulse that matters
 _HIDDEN = 1e-4  # the share of a term's usual size by which its bounds may exceed its samples anyway
 _PARTS = 8  # into which a panel is cut, to tell a hidden feature from the overestimate of interval arithmetic
 _INSET = 32  # roundings of t by which the bounds stay away from a panel's ends, where a breakpoint may lie
@@ -91,13 +91,13 @@ class Terms(Source):
             if not (some := suspects & ~is_settled).any():
                 break
             fine = self._excess((starts + lengths * cuts)[some], low[some], high[some])
-            harmless = np.where(is_short & self._graph.has_layers, np.inf, allowed + _HARMLESS * sizes)
-            fades = fine < np.minimum(coarse / (_PARTS / 2), harmless)[some, None]
-            doubts = (fine > allowed[some, None]) & ~fades
+            overestimate = np.where(is_short & self._graph.has_layers, np.inf, allowed + _OVERESTIMATE * sizes)
+            fades = fine < np.minimum(coarse / (_PARTS / 2), overestimate)[some, None]
+            stands_out = (fine > allowed[some, None]) & ~fades
             # Doubt in every part, down to the shortest, is no feature: the bounds are useless.
-            useless = doubts.all(1) & is_short[some] & (len(cuts) > _PARTS + 1)
-            suspects[some] = (doubts.any(1) & ~useless).any(1)
-            is_settled[some] = doubts[:, 1:-1].any((1, 2)) & ~is_short[some, 0]
+            useless = stands_out.all(1) & is_short[some] & (len(cuts) > _PARTS + 1)
+            suspects[some] = (stands_out.any(1) & ~useless).any(1)
+            is_settled[some] = stands_out[:, 1:-1].any((1, 2)) & ~is_short[some, 0]
         return suspects
 
     def _excess(self, cuts: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -140,7 +140,7 @@ class Traced(Part):
         self.fastest = max((float(x.rates.max()) for x in graph.carriers.values()), default=0.0)
         self.may_hide_pulses = bool(graph.terms.outputs)
         self._all = self._slow = np.ones(len(graph.whole_numbers), bool)
-        self._hidden_rate = 0.0  # the angular frequency of that period
+        self._found_rate = 0.0  # the angular frequency of that period
         self._profiles: dict[int, Profile] = {}
         self._asked = 0.0  # the length of all windows that `within` was asked for
 
@@ -151,13 +151,13 @@ class Traced(Part):
         return self._profiles[held]
 
     def pulses(self, slowest: float) -> list[Pulse]:
-        return [] if self._hidden_rate >= slowest else self._pulses(self.profile(slowest), slowest)
+        return [] if self._found_rate >= slowest else self._pulses(self.profile(slowest), slowest)
 
     def cycle(self, start: float, length: float, slowest: float) -> tuple[Profile, list[Pulse]]:
         window = Span(start, start + length)
         if not self._held(slowest):
             return Profile.uniform(window), []
-        times = (math.inf, None) if self._hidden_rate else (slowest, start)
+        times = (math.inf, None) if self._found_rate else (slowest, start)
         profile = self._subdivided(np.array([window]), *times)
         return profile, self._pulses(profile, *times)
 
@@ -167,14 +167,14 @@ class Traced(Part):
     def within(self, windows: np.ndarray) -> Profile:
         """Once the windows add up to the span, as the trials of adaptive steps do, the whole span is done once."""
         self._asked += np.ptp(windows, axis=1).sum()
-        if self._asked > self._span.length and not self._hidden_rate:
+        if self._asked > self._span.length and not self._found_rate:
             with contextlib.suppress(OverBudget):
                 self.profile(math.inf)
             self._asked = -math.inf
         return self._profiles.get(0) or self._subdivided(windows, math.inf)
 
     def repeats(self, slowest: float) -> bool:
-        return self._hidden_rate >= slowest or self.graph.repeats(slowest)
+        return self._found_rate >= slowest or self.graph.repeats(slowest)
 
     def inputs(self, times: np.ndarray, only_shaped: bool) -> np.ndarray:
         if only_shaped and not self.graph.shaped.any():
@@ -193,17 +193,17 @@ class Traced(Part):
         if self._all.any():
             changes = np.ptp(Terms(self.graph, self._all, self._span, math.inf, None)(times), axis=1) > 0
             self._slow = changes.mean(0) < 0.5
-        self._hidden_rate = 2 * math.pi / period
-        self.fastest = max(self.fastest, self._hidden_rate)
+        self._found_rate = 2 * math.pi / period
+        self.fastest = max(self.fastest, self._found_rate)
 
     def _held(self, slowest: float) -> int:
         """How many of the frequencies behind the terms are held."""
-        return int((self.graph.term_rates >= slowest).sum()) + (self._hidden_rate >= slowest)
+        return int((self.graph.term_rates >= slowest).sum()) + (self._found_rate >= slowest)
 
     def _subdivided(
         self, windows: np.ndarray, slowest: float, held: float | None = None, budget: Budget | None = None
     ) -> Profile:
-        whole, kept = Span(windows[0, 0], windows[-1, 1]), self._slow if self._hidden_rate >= slowest else self._all
+        whole, kept = Span(windows[0, 0], windows[-1, 1]), self._slow if self._found_rate >= slowest else self._all
         if not kept.any():
             return Profile.uniform(whole)
         budget = budget or self.budget

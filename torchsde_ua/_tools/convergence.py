@@ -141,11 +141,11 @@ def _check_reference(
     reference: Tensor, coarser: Tensor, smallest_error: float, precision: float, report: Report
 ) -> None:
     """Warn if doubling the step moves the reference by more than rounding and half the smallest strong error."""
-    doubt = _strong(coarser - reference)[0]
-    if doubt > max(smallest_error / 2, 1e3 * precision * float(reference.abs().max())):
+    uncertainty = _strong(coarser - reference)[0]
+    if uncertainty > max(smallest_error / 2, 1e3 * precision * float(reference.abs().max())):
         report.add(
             "reference",
-            f"The reference is uncertain by {doubt:.1g}, about as much as the smallest strong error. Lower "
+            f"The reference is uncertain by {uncertainty:.1g}, about as much as the smallest strong error. Lower "
             "`reference_dt`. If `g` oscillates within a step, paths are right in law only: read the weak errors alone.",
         )
 

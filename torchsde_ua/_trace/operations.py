@@ -6,6 +6,7 @@ operation, `row_of` takes another row. tests/trace/test_operations.py holds ever
 
 import enum
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -65,6 +66,7 @@ class Traits(NamedTuple):
         bounds: The rule of interval arithmetic.
         axis: The rule for the axis of the paths.
         moves: Whether each entry of the result is a copy of an entry of an argument, or of a number.
+        summands: For a product of matrices, the terms that are summed in each entry of its result.
         is_root: Whether it can turn a smooth argument into a kink at its zero, as the square root of x² does.
     """
 
@@ -74,7 +76,12 @@ class Traits(NamedTuple):
     axis: axes.AxisRule | None = None
     period: Period | None = None
     moves: bool = False
+    summands: Callable[[Op], int] | None = None
     is_root: bool = False
+
+    @property
+    def is_elementwise(self) -> bool:
+        return self.axis is axes.broadcast
 
     @property
     def terms(self) -> list[list[str]] | None:
@@ -111,7 +118,13 @@ def _arithmetic(formula: str, bounds: Bounds = _BILINEAR) -> Traits:
 
 
 def _product(formula: str, axis: axes.AxisRule | None) -> Traits:
-    return Traits(formula, SMOOTH, Multilinear(), axis)
+    """The last factor of the formula is a matrix, a vector or a kernel, from whose shape the summands follow."""
+
+    def summands(op: Op) -> int:
+        shape = op.named[formula.split()[-1]].shape
+        return int(shape[1:].numel() if axis is axes.batched else shape[-min(len(shape), 2)])
+
+    return Traits(formula, SMOOTH, Multilinear(), axis, summands=summands)
 
 
 _ROWS = {

@@ -21,7 +21,7 @@ OfIntervals = Callable[[np.ndarray, np.ndarray], Maps]  # from starts and length
 _SAMPLES = 32  # in a range; they follow a change of about twenty radians
 _RUN = 8  # cells that make one of the next level
 _ENTRIES = 2**21  # of the maps that are held at once
-_DOUBT = 100  # the factor by which the rounding may exceed what was foreseen
+_UNFORESEEN = 100  # the factor by which the rounding may exceed what was foreseen
 _SLIVER = 1e-9  # of a cell: a shorter remainder is rounding
 
 
@@ -79,7 +79,7 @@ class Cells:
 
     def _interpolated(self, cell: Cell, ranges: np.ndarray, noise: float) -> tuple[Cell, np.ndarray]:
         """Return a cheaper function for the same maps, and the ranges in which it interpolates. Others are halved."""
-        done, most = list[tuple[int, int, Maps]](), _DOUBT * noise
+        done, most = list[tuple[int, int, Maps]](), _UNFORESEEN * noise
         while len(ranges := ranges[ranges[:, 1] - ranges[:, 0] >= 1.5 * _SAMPLES]):
             rules = [leap(end - start, _SAMPLES) for start, end in ranges.tolist()]
             sampled = cell(

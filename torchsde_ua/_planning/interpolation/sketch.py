@@ -20,7 +20,7 @@ _MOST_SMALL_BATCHES, _MOST_WHOLE_BATCHES = 48, 12
 _SHARED_RANK = 12  # past this rank, paths that are not alike each get a basis of their own
 
 
-class Misfit(NamedTuple):
+class Residual(NamedTuple):
     """How much of the held-out columns a basis of this rank leaves unexplained, relatively."""
 
     states: float
@@ -39,15 +39,15 @@ class Misfit(NamedTuple):
         return FEW_CANDIDATES if self.rank <= _SMALL_RANK else CANDIDATES
 
 
-def measure_residual(snapshots: Snapshots, values: np.ndarray, basis: Shapes | None = None) -> Misfit:
+def measure_residual(snapshots: Snapshots, values: np.ndarray, basis: Shapes | None = None) -> Residual:
     basis = basis or snapshots.basis(values)
     peaks = np.maximum(np.abs(values).max(0), snapshots.unit)
     left = ((np.abs(unexplained(values, basis, values)).max(0) - 8 * snapshots.noise(peaks)) / peaks).max(0)
     states, direction = (float(left[x].max(initial=0)) for x in (snapshots.held_states, snapshots.held_direction))
-    return Misfit(states, direction, basis.basis.shape[2])
+    return Residual(states, direction, basis.basis.shape[2])
 
 
-def larger_sketch(snapshots: Snapshots, residual: Misfit) -> SketchSize | None:
+def larger_sketch(snapshots: Snapshots, residual: Residual) -> SketchSize | None:
     """The next size to try; None if no more snapshots would help."""
     size, model = snapshots.sketch_size, snapshots.model
     if _is_crowded(snapshots, residual) and len(model.y) > 1:
@@ -64,7 +64,7 @@ def larger_sketch(snapshots: Snapshots, residual: Misfit) -> SketchSize | None:
 
 def enough_snapshots(
     subject: Subject, size: SketchSize, budget: Budget, times: Callable[[int], np.ndarray], most: int = MAX_SHAPES + 1
-) -> tuple[Snapshots, Misfit]:
+) -> tuple[Snapshots, Residual]:
     """Enlarge the sketch until its basis is complete, or has the rank `most`.
 
     `times(count)` gives so many times in each of a few steps.
@@ -73,7 +73,7 @@ def enough_snapshots(
         snapshots = Snapshots(subject, size, budget)
         for count in (FEW_CANDIDATES, CANDIDATES):
             residuals = [measure_residual(snapshots, values) for values in snapshots.columns(times(count))]
-            residual = Misfit(*map(max, zip(*residuals)))
+            residual = Residual(*map(max, zip(*residuals)))
             if residual.candidates == count:
                 break
         settled = residual.rank >= most or (residual.is_complete and not _is_crowded(snapshots, residual))
@@ -82,5 +82,5 @@ def enough_snapshots(
         size = larger
 
 
-def _is_crowded(snapshots: Snapshots, residual: Misfit) -> bool:
+def _is_crowded(snapshots: Snapshots, residual: Residual) -> bool:
     return not (snapshots.sketch_size.per_path or snapshots.model.separable) and residual.rank > _SHARED_RANK

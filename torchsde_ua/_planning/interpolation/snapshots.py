@@ -79,7 +79,7 @@ class Snapshots(Source):
         self._tests_direction = sum(x.numel() for x in self.model.trained) > size.directions
         self.groups = len(self.model.y) if size.per_path else 1
         self.grain, self.resolution = time_grain(self.model), subject.signal.resolution
-        self.batched = self._probes[0].cheap and not self.model.equation.looped
+        self.batched = self._probes[0].is_small and not self.model.equation.looped
         entries = sum(len(probe.y) * probe.scale.size for probe in self._probes)
         computed = sum(len(probe.y) * (1 + _PASSES * (len(probe.scale) // 2 - 1)) for probe in self._probes)
         self._chunk = max(1, _ENTRIES_A_CALL // entries)

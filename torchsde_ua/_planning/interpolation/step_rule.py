@@ -15,7 +15,7 @@ from ..._rules.selection import Shapes, pick_nodes, positive_weights, unexplaine
 from ..._rules.table import StepEntry
 from ..._rules.times import irregular, scattered
 from .cells import Cell
-from .sketch import CANDIDATES, FEW_CANDIDATES, Misfit, measure_residual
+from .sketch import CANDIDATES, FEW_CANDIDATES, Residual, measure_residual
 from .snapshots import Snapshots
 
 _COVERED = 1e-6  # what the candidates' shapes may leave of a panel's mean, beyond what they leave of themselves
@@ -29,7 +29,7 @@ class StepRule(NamedTuple):
     """The rule of a step, and those of the outputs inside it."""
 
     entries: list[StepEntry] | None  # for the end of each cell; None if no rule was found
-    residual: Misfit
+    residual: Residual
     derivatives: np.ndarray  # (2, groups, columns): their integrals over the step, and the rule's errors in them
 
 

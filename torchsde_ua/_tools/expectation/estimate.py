@@ -18,7 +18,7 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from .hidden import SAFETY
+from .averaging import SAFETY
 from .levels import Level
 from .points import REPLICATES
 from .problem import STRONG, Integrand
@@ -26,7 +26,7 @@ from .tally import FEW_STRAYS
 
 # Student's 99% quantile serves a 95% bound, because stopping when the spread looks small costs coverage.
 _QUANTILE = float(stdtrit(REPLICATES - 1, 0.995))
-_UNSEEN = 4.0  # an event that none of n paths reached has a probability below 4 / n, with 98% confidence
+_RARE = 4.0  # an event that none of n paths reached has a probability below 4 / n, with 98% confidence
 # The ratio of an outlier's distance to the usual one, for an exponential tail; it is 1 for an indicator.
 _LIGHT_TAIL = 2.0
 # The least error ratio per halving if f or g jumps with the state, as at a barrier, where the order is about 1/2 and
@@ -42,14 +42,14 @@ class MeanEstimate(NamedTuple):
     sampling: list[Tensor]  # for each level: the sampling error of its term and all finer ones together
     step: Tensor
     sure_step: Tensor  # the part of `step` that more paths would not remove
-    hidden: Tensor  # the error that the change from step to step does not show
+    averaging: Tensor  # the error that the change from step to step does not show
     rounding: Tensor
-    unseen: Tensor  # whether too few paths stood out from the rest to judge by
+    is_rare: Tensor  # whether too few paths stood out from the rest to judge by
     weights: list[float]  # of each level's term in the mean
 
     @property
     def error(self) -> Tensor:
-        return self.sampling[0] + self.step + self.hidden + self.rounding
+        return self.sampling[0] + self.step + self.averaging + self.rounding
 
 
 def _spread(replicates: Tensor) -> Tensor:
@@ -92,13 +92,13 @@ def estimate(problem: Integrand, levels: Sequence[Level], order: float, fixed_st
     sizes, sure = torch.stack([x.mean(0).abs() for x in changes]), torch.stack([_sure(x) for x in changes])
 
     # Further halvings would add between 0 and `rest` times the last change, by the geometric series. Extrapolation adds
-    # `gain` times the last change, so `doubt` times it may remain.
-    doubt = (rest - gain).clamp(min=gain)
-    step, sure_step = (_for_early_outputs(problem, finest, doubt * x.sum(0)) for x in (sizes, sure))
+    # `gain` times the last change, so `remainder` times it may remain.
+    remainder = (rest - gain).clamp(min=gain)
+    step, sure_step = (_for_early_outputs(problem, finest, remainder * x.sum(0)) for x in (sizes, sure))
 
     # Where `fn` jumps, a rare path can change by as much from one level to the next, so the finest count matters.
-    rare, unseen = _rare_paths(finest, sizes[0])
-    rare_change = rare * (finest.tally.flat | unseen) / finest.count
+    rare, is_rare = _rare_paths(finest, sizes[0])
+    rare_change = rare * (finest.tally.flat | is_rare) / finest.count
     floors = [torch.maximum(rare / levels[0].count, rare_change), *[rare_change] * (len(levels) - 1)]
     tails = list(itertools.accumulate(reversed(parts), initial=rest * parts[-1]))[:0:-1]
     sampling = [torch.hypot(_spread(tail), least) for tail, least in zip(tails, floors)]
@@ -114,18 +114,18 @@ def estimate(problem: Integrand, levels: Sequence[Level], order: float, fixed_st
     roundings = 1 + math.sqrt(problem.steps(finest.scheme.dt)) * (finest.tally.strays == 0)
     rounding = roundings * torch.finfo(problem.initial.like.dtype).eps * mean.abs()
     # An error that fades shows in the changes between the levels too, so it needs no margin.
-    hidden = torch.zeros_like(step) + finest.hidden / (SAFETY if fades(levels) else 1)
+    averaging = torch.zeros_like(step) + finest.averaging / (SAFETY if fades(levels) else 1)
     # A shorter step resolves a period no worse, but its error estimate gathers more rounding, so the least estimate is
     # used.
     if finest.scheme.route.method == STRONG:
-        hidden = torch.stack([torch.zeros_like(step) + level.hidden for level in levels]).amin(0)
-    hidden[0] = rounding[0] = 0
-    return MeanEstimate(mean, sampling, step, sure_step, hidden, rounding, unseen, weights)
+        averaging = torch.stack([torch.zeros_like(step) + level.averaging for level in levels]).amin(0)
+    averaging[0] = rounding[0] = 0
+    return MeanEstimate(mean, sampling, step, sure_step, averaging, rounding, is_rare, weights)
 
 
 def fades(levels: Sequence[Level]) -> bool:
-    """Return whether the hidden error has halved over the last levels, as one of step times period does."""
-    return bool(torch.as_tensor(levels[-1].hidden).max() < torch.as_tensor(levels[-3:][0].hidden).max() / 2)
+    """Return whether the error of averaging has halved over the last levels, as one of step times period does."""
+    return bool(torch.as_tensor(levels[-1].averaging).max() < torch.as_tensor(levels[-3:][0].averaging).max() / 2)
 
 
 def _average(replicates: Tensor) -> Tensor:
@@ -147,9 +147,9 @@ def _rare_paths(level: Level, change: Tensor) -> tuple[Tensor, Tensor]:
     heaviness = (distance / (tally.square / tally.strays).sqrt() / _LIGHT_TAIL).clamp(min=1)
     distance = torch.where(skewed, distance * heaviness, 0)
     smooth = (tally.strays == 0) & (change > 0)  # the entry depends on the step but not on the noise
-    unseen = tally.random & (tally.strays < FEW_STRAYS) & ~smooth
-    distance = torch.where(unseen, torch.maximum(distance, tally.reach).clamp(min=1), distance)
-    return _UNSEEN * distance / REPLICATES, unseen
+    is_rare = tally.random & (tally.strays < FEW_STRAYS) & ~smooth
+    distance = torch.where(is_rare, torch.maximum(distance, tally.reach).clamp(min=1), distance)
+    return _RARE * distance / REPLICATES, is_rare
 
 
 def _for_early_outputs(problem: Integrand, finest: Level, error: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .allotting import next_count
-from .hidden import hidden_error
+from .averaging import averaging_error
 from .points import REPLICATES
 from .problem import Discretisation, Integrand, SolvedBatch
 from .ranks import Ranks
@@ -31,7 +31,7 @@ class Level:
     messages: dict[str, str] = field(default_factory=dict)  # the solves' warnings, by topic
     lost: str | None = None  # says what stopped being finite, if anything did; the tally is then incomplete
     pace: float = 0.0  # the seconds that a point took, in the latest round
-    hidden: Tensor | float = 0.0  # the solves' own estimate of the error that stays when the step is halved
+    averaging: Tensor | float = 0.0  # the solves' own estimate of the error that stays when the step is halved
 
 
 class _Share(NamedTuple):
@@ -40,7 +40,7 @@ class _Share(NamedTuple):
     tally: Tally | None
     messages: dict[str, str]
     lost: str | None
-    hidden: Tensor | float
+    averaging: Tensor | float
     steps: int
     paths: int
     ends: Tensor | None = None
@@ -76,7 +76,7 @@ class Sampler:
             self.paths += share.paths
             level.messages |= share.messages
             level.lost, level.steps = level.lost or share.lost, max(level.steps, share.steps)
-            level.hidden = torch.maximum(torch.as_tensor(level.hidden), torch.as_tensor(share.hidden))
+            level.averaging = torch.maximum(torch.as_tensor(level.averaging), torch.as_tensor(share.averaging))
         if not level.lost:
             if not level.count:
                 level.ends = next(share.ends for share in shares if share.ends is not None)
@@ -102,7 +102,7 @@ class Sampler:
                 if points.start == mine.start:
                     self.problem.functions.check_independent(batch.ys)
                     share = share._replace(
-                        hidden=hidden_error(self.problem, batch, level.scheme.route.method),
+                        averaging=averaging_error(self.problem, batch, level.scheme.route.method),
                         steps=batch.steps,
                         ends=batch.ys[-1, :_COMPARED].cpu(),
                     )

@@ -23,7 +23,7 @@ _BATCH_ENTRIES = 2**22  # the most entries in the outputs of one solve, and in t
 _TIMES_SAMPLED = 8
 _PILOTED_BATCHES = 100  # about the work of all levels, in solves of the pilot
 
-STRONG = "ua_stroboscopic"  # its hidden error is that of resolving a period, not of averaging over one
+STRONG = "ua_stroboscopic"  # the error that stays is that of resolving a period, not of averaging over one
 
 
 class Discretisation(NamedTuple):
@@ -89,7 +89,7 @@ class Integrand:
     def solve(self, scheme: Discretisation, points: range, **defaults: Any) -> SolvedBatch:
         """Solve the paths of these points. `defaults` are options that the user's own options override."""
         y0 = self.initial.draw(points)
-        with Report(wants="hidden").listening() as report:
+        with Report(wants="averaging").listening() as report:
             solve = self._solve(points, y0, self.times, defaults)
             ys, steps = scheme.route.solve(solve, scheme.dt) if self.span.length else (y0[None], 0)
         values = self.observe(ys)

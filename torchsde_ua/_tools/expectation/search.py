@@ -137,13 +137,13 @@ class Search:
 
         Return False if none can.
         """
-        finer, matters = self._next_step(), bool((found.hidden > _STEP_SHARE * tolerance).any())
+        finer, matters = self._next_step(), bool((found.averaging > _STEP_SHARE * tolerance).any())
         if matters and not fades(self.levels) and self._switch():
             return True
-        curable = found.hidden * (matters and self._hidden_error_falls())
+        curable = found.averaging * (matters and self._averaging_error_falls())
         may_refine = self.may_refine(finer) and self._affords(self._first_count)
         may_refine = may_refine and self._has_time(2 * self._first_count * self.levels[-1].pace)
-        floor, step = found.rounding + found.hidden - curable, found.step + curable
+        floor, step = found.rounding + found.averaging - curable, found.step + curable
         room = torch.maximum(tolerance - floor, floor)
         sure = found.sure_step + curable
         if not (may_refine and (sure > _STEP_SHARE * room).any()):
@@ -187,10 +187,10 @@ class Search:
         self.short_of_time |= not fits
         return fits
 
-    def _hidden_error_falls(self) -> bool:
+    def _averaging_error_falls(self) -> bool:
         """Return whether shorter steps can lower the error that halving the step does not show."""
         if self._route.method == STRONG:  # they resolve a period better, until rounding dominates
-            before, last = (torch.as_tensor(level.hidden).max() for level in self.levels[-2:])
+            before, last = (torch.as_tensor(level.averaging).max() for level in self.levels[-2:])
             return self.levels[-1].steps <= _EVEN_RESOLUTION or bool(last < before)
         if fades(self.levels) or self._route.method == "ua_collocation":
             return True

@@ -10,7 +10,7 @@ from .levels import Sampler
 from .problem import STRONG
 from .search import Search, Target
 
-_HARMLESS = {"compile", "cost", "frequency"}  # the solves' warnings that say nothing against the mean
+_ABOUT_COST = {"compile", "cost", "frequency"}  # the solves' warnings that say nothing against the mean
 
 
 def judge(found: MeanEstimate, search: Search, sampler: Sampler, goal: Target, report: Report) -> bool:
@@ -18,14 +18,14 @@ def judge(found: MeanEstimate, search: Search, sampler: Sampler, goal: Target, r
     # Coarser levels cancel from the mean, and their faults with them.
     for level in search.levels if goal.dt else search.levels[-1:]:
         report.messages = level.messages | report.messages
-    doubted = bool(set(report.messages) - _HARMLESS)
-    if doubted:
+    is_suspect = bool(set(report.messages) - _ABOUT_COST)
+    if is_suspect:
         report.add("doubt", "The error bar of `expectation` may leave that out, so `converged` is False.")
 
     shown = sampler.problem.shown
     tolerance, error = goal.tolerance(found.mean[shown]).flatten(), found.error[shown].flatten()
     if (error <= tolerance).all():
-        return not doubted
+        return not is_suspect
     worst = int(torch.where(error <= tolerance, 0, error / tolerance).argmax())
     allowed, time = float(tolerance[worst]), sampler.problem.functions.times[worst // found.mean.shape[1]]
     text = f"The error bar is {error[worst]:.2g} at t={time:.6g}, above the tolerance of {allowed:.2g}."
@@ -35,12 +35,12 @@ def judge(found: MeanEstimate, search: Search, sampler: Sampler, goal: Target, r
 
 def _remedies(found: MeanEstimate, worst: int, allowed: float, search: Search, sampler: Sampler, goal: Target) -> str:
     """Return sentences on what limits the entry `worst`, and on what would bring its error down to `allowed`."""
-    parts = found.sampling[0], found.step, found.sure_step, found.hidden, found.rounding, found.unseen
-    sampling, step, sure_step, hidden, rounding, unseen = (
+    parts = found.sampling[0], found.step, found.sure_step, found.averaging, found.rounding, found.is_rare
+    sampling, step, sure_step, averaging, rounding, is_rare = (
         float(x[sampler.problem.shown].flatten()[worst]) for x in parts
     )
-    text = " Almost no path differed from the rest there, so a rare event cannot be ruled out." if unseen else ""
-    if allowed == 0 or (unseen and goal.atol == 0):
+    text = " Almost no path differed from the rest there, so a rare event cannot be ruled out." if is_rare else ""
+    if allowed == 0 or (is_rare and goal.atol == 0):
         return text + " `rtol` alone cannot be met by a mean of 0: give `atol` too."
     if rounding > allowed / 2:
         return text + f" Rounding alone gives {rounding:.1g}: use float64, or raise the tolerance."
@@ -49,22 +49,24 @@ def _remedies(found: MeanEstimate, worst: int, allowed: float, search: Search, s
         return text + " The time ran out: raise `max_seconds`, or the tolerance."
     share = (allowed - rounding) / 2
     if search.levels[-1].scheme.route.method == STRONG:
-        step, sure_step = step + hidden, sure_step + hidden
-        text += f" Resolving the periods may cost {hidden:.1g}, which float64 can lower." * (hidden > share)
-    elif hidden > share:
-        text += f" Stepping over whole periods may cost {hidden:.1g}: use `ua_collocation`, or a `dt` below the period."
+        step, sure_step = step + averaging, sure_step + averaging
+        text += f" Resolving the periods may cost {averaging:.1g}, which float64 can lower." * (averaging > share)
+    elif averaging > share:
+        text += (
+            f" Stepping over whole periods may cost {averaging:.1g}: use `ua_collocation`, or a `dt` below the period."
+        )
     short_of_paths = sampling > share and search.out_of_paths
     if short_of_paths:
-        text += _more_paths(sampler.paths, sampling / share, bool(unseen), goal)
+        text += _more_paths(sampler.paths, sampling / share, bool(is_rare), goal)
     if (sure_step if short_of_paths else step) > share:
         text += _shorter_steps(search, sampler, step / share, goal)
     return text
 
 
-def _more_paths(paths: int, excess: float, unseen: bool, goal: Target) -> str:
+def _more_paths(paths: int, excess: float, is_rare: bool, goal: Target) -> str:
     """Advise on the number of paths. The error falls as 1 / paths at best, and as 1 / sqrt(paths) at worst."""
     fewest, most = paths * excess, paths * excess**2
-    amount = f"{fewest:.1e}" if unseen else f"{fewest:.1e} to {most:.1e}"
+    amount = f"{fewest:.1e}" if is_rare else f"{fewest:.1e} to {most:.1e}"
     return f" It would take about {amount} paths: raise `max_paths` from {goal.max_paths}, or the tolerance."
 
 

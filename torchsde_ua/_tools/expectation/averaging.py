@@ -17,13 +17,13 @@ SAFETY = 3  # the solver's estimates are not bounds
 _LEAST_SHIFT = 0.1  # the least shift, relative to a component's spread, so that some paths cross an indicator's edge
 
 
-def hidden_error(problem: Integrand, batch: SolvedBatch, method: str) -> Tensor | float:
+def averaging_error(problem: Integrand, batch: SolvedBatch, method: str) -> Tensor | float:
     """Return the mean size of the change in `fn` when the states shift by their error, of shape (times, entries)."""
-    if batch.report.estimate is None:
+    if (estimate := batch.report.estimate) is None:
         return 0.0
     ys, values = batch.ys[:, :_PATHS], batch.values[: _PATHS // REPLICATES]
     real = to_real(ys, 0) if ys.is_complex() else ys
-    error, total = real.new_tensor((batch.report.hidden or 0) * batch.report.estimate.sizes), values.real.new_zeros(())
+    error, total = real.new_tensor(estimate.averaging * estimate.sizes), values.real.new_zeros(())
     ranges = real.amax((0, 1)) - real.amin((0, 1))
     # An estimate that failed rules out no error within the range of its component.
     error = torch.where(error.isnan(), ranges, error.clamp(max=torch.finfo(error.dtype).max))

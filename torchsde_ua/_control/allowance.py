@@ -1,0 +1,46 @@
+"""The budget of a try of long steps."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._equation.equation import counter
+from .._probing.model import Model
+from .._signal.budget import meter
+from .cost import CALL, sample_cost
+
+
+class Declined(Exception):
+    """A route of long steps cannot serve, or not within its budget."""
+
+
+@dataclass
+class Allowance:
+    """The microseconds that a try of long steps may still spend."""
+
+    left: float
+
+    def spend(self, microseconds: float) -> None:
+        self.left -= microseconds
+        if self.left < 0:
+            raise Declined
+
+    @contextlib.contextmanager
+    def metered(self, model: Model) -> Iterator[None]:
+        """Inside the block, all samples of the drift and of the signal are paid for."""
+        outer, unit = counter.get(), sample_cost(model, 1) - sample_cost(model, 0)
+
+        def count(calls: int, samples: Tensor) -> None:
+            if outer:
+                outer(calls, samples)
+            self.spend(CALL * calls + unit * math.prod(samples.shape[:-1]))
+
+        tokens = counter.set(count), meter.set(self.spend)
+        try:
+            yield
+        finally:
+            counter.reset(tokens[0])
+            meter.reset(tokens[1])
