@@ -15,6 +15,7 @@ from .._planning.problem import Problem, wrap_equation
 from .._planning.scanning import refusing, scan
 from .._probing.model import Model
 from .._probing.rounding import to_numpy
+from .._probing.states import distances_from_the_mean
 from .._report import Report
 from .._rules.times import as_double
 from .._signal.signal import Signal
@@ -165,9 +166,7 @@ class Case:
             return np.arange(max(paths, count)) % paths
         rows = np.linspace(0, paths - 1, count).astype(int)
         if self.has_unlike_paths:
-            y0 = np.nan_to_num(to_numpy(self.y0))
-            distances = np.abs((y0 - y0.mean(0)) / y0.std(0).clip(1e-300)).max(1)
-            rows[::_SHARE] = np.argsort(distances)[-len(rows[::_SHARE]) :]
+            rows[::_SHARE] = np.argsort(distances_from_the_mean(self.y0))[-len(rows[::_SHARE]) :]
         return rows
 
     @cached_property

@@ -25,6 +25,7 @@ from .._planning import references
 from .._planning.plan import Plan
 from .._planning.schedule import Schedule
 from .._probing.rounding import to_numpy
+from .._probing.states import distances_from_the_mean
 from .._report import Estimate
 from .._signal.budget import OverBudget
 from . import chaos
@@ -182,21 +183,29 @@ class FixedSteps:
         """Solve the windows by collocation. None if that cannot vouch for the gap in one of them."""
         found = []
         for window in windows:
-            y, times = window.state[0], window.points[window.marks].tolist()
-            try:
-                plan = references.on_panels(for_a_pilot(self._plan, y), window.points, self._goal.tolerance)
-            except OverBudget:
+            if (reference := self._reference(window)) is None:
                 return None
-            noise = self._noise(window, np.union1d(plan.mesh.points, _halved(window.points)))
-            run = solve_pilot(Schedule(plan), (y,), times, noise)
-            states = torch.stack([run.states[run.loop.mesh.locate(t)[0]][0] for t in times])
-            gap = self._gap(self._states(self._plan, window.points, window.marks, window.state, noise), states, 1)
-            defect = run.defect and run.defect * (ranges_of(plan, run.course) / self._goal.sizes(self._extent)).max()
-            allowed = max(_TRUSTED * min(gap.likely.max(), _TRUSTED), self._goal.tolerance)
-            if run.course.lost is not None or defect > allowed:
-                return None
-            found.append(Reference(states, noise, gap))
+            found.append(reference)
         return found
+
+    def _reference(self, window: Window) -> Reference | None:
+        """It is refined only if it cannot vouch as it is, with its defects taken beside the range of the span."""
+        y, times, sizes = window.state[0], window.points[window.marks].tolist(), self._goal.sizes(self._extent)
+        try:
+            plan = references.on_panels(for_a_pilot(self._plan, y), window.points, self._goal.tolerance)
+        except OverBudget:
+            return None
+        noise = self._noise(window, np.union1d(plan.mesh.points, _halved(window.points)))
+        own = self._states(self._plan, window.points, window.marks, window.state, noise)
+        for tried in replace(plan, allowed=math.inf), plan:
+            run = solve_pilot(Schedule(tried), (y,), times, noise)
+            states = torch.stack([run.states[run.loop.mesh.locate(t)[0]][0] for t in times])
+            gap = self._gap(own, states, 1)
+            defect = run.defect and run.defect * (ranges_of(plan, run.course) / sizes).max()
+            allowed = max(_TRUSTED * min(gap.likely.max(), _TRUSTED), self._goal.tolerance)
+            if run.course.lost is None and defect <= allowed:
+                return Reference(states, noise, gap)
+        return None
 
     def _of_halves(self, window: Window, reference: Reference) -> Gap:
         """The gap that a user would have with half the `dt`."""
@@ -272,9 +281,8 @@ class FixedSteps:
     @cached_property
     def _outliers(self) -> list[int]:
         """The path that starts furthest out, if evenly spread paths would not stand for it."""
-        y0 = np.nan_to_num(to_numpy(self._run.states[0][0]))
-        distances = np.abs((y0 - y0.mean(0)) / y0.std(0).clip(1e-300)).max(1) if np.ptp(y0, axis=0).any() else y0[0, :0]
-        is_far = self._plan.model.separable and distances.max(initial=0) > _OUTLYING
+        distances = distances_from_the_mean(self._run.states[0][0])
+        is_far = self._plan.model.separable and distances.max() > _OUTLYING
         return [int(distances.argmax())] if is_far else []
 
     def _first_cycles(self, window: Window) -> Window:

@@ -44,6 +44,12 @@ def typical_rows(y: Tensor, count: int) -> np.ndarray:
     return np.argpartition(_heights(to_numpy(y))[0], places)[places]
 
 
+def distances_from_the_mean(y: Tensor) -> np.ndarray:
+    """For each row, in standard deviations of the component in which it lies furthest out."""
+    rows = np.nan_to_num(to_numpy(y))
+    return np.abs((rows - rows.mean(0)) / rows.std(0).clip(1e-300)).max(1)
+
+
 def few_states(model: Model, y: Tensor | None = None) -> Tensor:
     """Return as few rows of `y` as the SDE can be called with. By default `y` holds the model's states near y0."""
     y = model.y if y is None else y.detach()

@@ -16,7 +16,7 @@ from .budget import Budget, OverBudget
 from .part import Part
 from .profile import Profile, merged, profile_of
 from .pulses import Pulse, find_pulses
-from .subdivision import MOST_NODES, PANEL_TOLERANCE, Source, Start, longest_panel
+from .subdivision import FEWEST_NODES, MOST_NODES, PANEL_TOLERANCE, Source, Start, longest_panel
 
 _RESOLUTION, _BATCHED_RESOLUTION = 2e-3, 1e-4  # as shares of the span: if each sample is a call, and under vmap
 _CYCLE_RESOLUTION = 4e-3  # as a share of the period, if each sample is a call
@@ -93,6 +93,9 @@ class Sampled(Part):
         dense, steps = self._span.length / self.resolution, min(self._span.length / h, _MOST_STEPS)
         self._budget = budget.capped(samples=4 * dense + _SAMPLES_A_STEP * steps / _FIRST_LOOK)
         self._full_budget = budget.capped(samples=4 * dense + _SAMPLES_A_STEP * steps)
+        # Recorded data often has its knots where steps end, and a knot that starts a panel need not be located.
+        is_sparse = FEWEST_NODES * self.resolution <= h
+        self._step_ends = np.arange(*self._span, h)[1:] if is_sparse else np.zeros(0)
         self._profiles: dict[float | None, Profile] = {}
         self._pulses: tuple[Profile, list[Pulse]] | None = None
 
@@ -164,7 +167,7 @@ class Sampled(Part):
         self, windows: np.ndarray, resolution: float | None = None, budget: Budget | None = None
     ) -> Profile:
         whole, self._source.resolution = Span(windows[0, 0], windows[-1, 1]), resolution or self.resolution
-        edges = np.sort(np.append(self._known, whole.places(scattered(1))))
+        edges = np.sort(np.concatenate((self._known, self._step_ends, whole.places(scattered(1)))))
         start = Start(min(longest_panel(self._source.resolution), whole.length / 2), edges)
         return profile_of(self._source, windows, start, budget or self._budget)
 

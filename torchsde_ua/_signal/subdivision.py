@@ -21,7 +21,7 @@ from .budget import Budget
 # to twice its degree. At a kink or a jump it is off by a twentieth of those coefficients, with a random sign.
 _LEVELS = ((5, 2, 1e-4), (12, 3, 1e-4), (32, 4, 1e-3))
 _TOP = len(_LEVELS) - 1
-MOST_NODES, _, PANEL_TOLERANCE = _LEVELS[_TOP]
+FEWEST_NODES, (MOST_NODES, _, PANEL_TOLERANCE) = _LEVELS[0][0], _LEVELS[_TOP]
 _DEGREE_TOLERANCE = 1e-4  # a smaller coefficient does not count toward the degree of a panel
 _ENTRIES = 2**21  # of the samples that are held at once
 _FREE_WORK = 500  # that one call can do for no more than its overhead
