@@ -8,12 +8,14 @@ from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._methods.short.runge_kutta import HEUN
 from .._methods.short.scheme import ShortScheme
+from .._planning.exact_flow import is_affine
 from .._planning.scanning import refusing
 from .._report import Estimate
 from .._rules.mesh import MAX_STEPS
 from .case import Case
 from .choice import Choice, Short
 from .long import LongSearch
+from .long_pilot import Planned
 from .mesh import Skeleton
 from .short import ShortSearch
 
@@ -24,11 +26,14 @@ _MOST_BUDGET = 3e9  # microseconds
 _AGAIN = 8  # the factor by which the forecast must have grown for another try
 
 
-def choose(case: Case) -> Choice:
-    """Raises `ValueError` if short steps would pass the limit on their number, and long ones decline."""
+def choose(case: Case) -> tuple[Choice, Planned | None]:
+    """Return the choice, and the plan of its long steps if a pilot has made that already.
+
+    Raises `ValueError` if short steps would pass the limit on their number, and long ones decline.
+    """
     with undisturbed(case.request.user.owner, case.y0.device), untransformed(), np.errstate(all="ignore"):
         if case.undefined.all():
-            return _hopeless(case)
+            return _hopeless(case), None
         short, tried, fallback = ShortSearch(case), 0.0, None
         search = short.run()
         while True:
@@ -36,17 +41,17 @@ def choose(case: Case) -> Choice:
                 with refusing(case.model, case.request.settings):
                     steps, is_firm = next(search)
             except StopIteration as finished:
-                choice: Choice = finished.value
-                return choice
+                return finished.value, None
             budget = _MOST_BUDGET if steps > MAX_STEPS else min(_SHARE * short.pilot.cost(steps), _MOST_BUDGET)
-            usual = _PLANNING + short.pilot.cost(max(len(case.request.times), _LONG_STEPS), _LONG_SAMPLES)
+            outputs = 0 if is_affine(case.problem) else len(case.request.times)  # an exact step samples nothing
+            usual = _PLANNING + short.pilot.cost(max(outputs, _LONG_STEPS), _LONG_SAMPLES)
             if budget > max(usual, _AGAIN * tried):
                 long = LongSearch(case, steps, budget)
                 if found := long.run():
-                    return found
+                    return found, long.planned
                 tried, fallback = budget, long.fallback
             if steps > MAX_STEPS and is_firm and fallback:
-                return fallback
+                return fallback, None
             if steps > MAX_STEPS and is_firm:
                 raise ValueError(
                     f"`ua_auto` would need about {steps:.1g} steps, past the limit of {MAX_STEPS:.0e}, and no long "

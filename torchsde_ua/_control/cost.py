@@ -82,12 +82,13 @@ class SolveCost(NamedTuple):
         elif not equation.is_additive and method.weak_order >= 2:
             of_noise = 9 if equation.stratonovich else 3
             calls, samples = calls + of_noise, samples + of_noise * (equation.channels if method.wants_halves else 1)
-        size, compiling = nodes * work(plan.model), math.inf
+        matrices = sum(x[0, ..., 0].numel() for x in block.steps.tables) * plan.is_exact
+        size, compiling = nodes * work(plan.model) + matrices, math.inf
         if repeats and size < _LARGEST:
             compiling = (_COMPILING + _AN_ENTRY * size) * (10 if plan.model.trained else 1) / repeats
         return cls(
             plan.mesh.steps * (_LONG_STEP + calls * CALL),
-            plan.mesh.steps * samples * sample_cost(plan.model, paths),
+            plan.mesh.steps * (samples * sample_cost(plan.model, paths) + _PRODUCT * matrices * paths),
             compiling,
         )
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from .._methods.stroboscopic.scheme import Stroboscopic
 from .allowance import Allowance, Declined
 from .case import Case
 from .choice import Choice, Long
-from .long_pilot import LongPilot, Measured
+from .gradient import fit_for_gradient
+from .long_pilot import LongPilot, Measured, Planned
 from .twins import ACCEPTED, AIM
 from .windows import Windows
 
@@ -36,6 +38,7 @@ class LongSearch:
         self._case, self._short_steps, self._allowance = case, short_steps, Allowance(budget)
         self._most_steps = min(short_steps / _SAVING, _MOST_STEPS)
         self.fallback: Choice | None = None  # a route that came near the tolerance, and then stalled
+        self.planned: Planned | None = None  # the chosen route's plan, if the solve can take it from the pilot
         self._windows = Windows(case, case.request.span.length / short_steps)
 
     def run(self) -> Choice | None:
@@ -85,16 +88,34 @@ class LongSearch:
             else:
                 break
 
-        states = found.states[:, np.flatnonzero(~case.undefined[case.pilot]).tolist()]
-        if not self._windows.agree(route, found.times, states, found.extent, case.is_noisy and not found.is_exact):
+        if not self._agrees_with_short_steps(case, route, found):
             raise Declined
         order = 1 if case.noise_degree > 0 else 2  # a g that depends on the state may oscillate along the paths
         caution = found.gap.caution(order)
         estimates = found.gap.estimates(case.goal.tolerance) / caution**order
+        estimate = case.goal.estimate(found.times, estimates, found.weights, found.extent)
         route = self._shortened(route, found.steps, caution) if caution > 1 else route
-        return Choice(
-            route, case.goal.estimate(found.times, estimates, found.weights, found.extent), case.goal.rounding_limit
-        )
+        if case.needs_a_gradient and found.gap.possible_bias <= 2:
+            route, gradient = self._fit_for_gradient(pilot, route, found)
+            estimate = replace(estimate, gradient=gradient)
+        if caution == 1 and not (case.is_training or case.model.trained):
+            self.planned = found.planned
+        return Choice(route, estimate, case.goal.rounding_limit)
+
+    def _agrees_with_short_steps(self, case: Case, route: Long, found: Measured) -> bool:
+        """The matrix exponential needs no such check: it has no signal to miss, and it averages nothing."""
+        if found.is_exact and not case.signal.parts:
+            return True
+        states = found.states[:, np.flatnonzero(~case.undefined[case.pilot]).tolist()]
+        return self._windows.agree(route, found.times, states, found.extent, case.is_noisy and not found.is_exact)
+
+    def _fit_for_gradient(self, pilot: LongPilot, route: Long, found: Measured) -> tuple[Long, float]:
+        """The exact flow has an exact gradient. Past the limit on long steps, short ones take the solve."""
+        if found.is_exact:
+            return route, found.error
+        error_of = partial(pilot.gradient_error, extent=found.extent)
+        tolerance = self._case.goal.reachable(found.extent)
+        return fit_for_gradient(route, error_of, lambda x, factor: self._shortened(x, found.steps, factor), tolerance)
 
     def _error(self, pilot: LongPilot, route: Long, found: Measured) -> float:
         """That of the twins, unless they have parted so far that their agreement in law may be one of two wrongs."""

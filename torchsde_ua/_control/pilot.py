@@ -6,15 +6,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from .. import _progress as progress
 from .._engine.native.machine import available
 from .._engine.short.noise import Bridged, Seeded
 from .._engine.short.stepper import Stepper
+from .._equation.closure import Swap
 from .._methods.short.runge_kutta import HEUN
 from .._methods.short.scheme import ShortScheme
 from .._probing.rounding import to_numpy
-from . import chaos
+from . import chaos, gradient
 from .case import Case
 from .cost import StepCost
 from .goal import Extent
@@ -131,6 +133,21 @@ class Pilot:
                 weights = np.ones_like(weights) if not judged[-1].any() else weights
             gap = Gap.exact(errors.max(1))
         return Round(self.stepper.scheme, points, marks, weights, gap, extent, is_lost, is_chaotic, defects)
+
+    def gradient_error(self, points: np.ndarray, extent: Extent) -> float:
+        """That on this mesh, relative to the norm."""
+        case, stepper, y0 = self.case, self.stepper, self.y0
+        if not self.compiles(len(points)):
+            rows = gradient.few_rows(case, len(y0))
+            stepper, y0 = Stepper(replace(stepper.model, y=stepper.model.y[rows]), stepper.scheme), y0[rows]
+
+        def twin(is_finer: bool, swap: Swap, start: Tensor, seed: int) -> Tensor:
+            mesh, noise = (split(points), Bridged(Seeded(seed))) if is_finer else (points, Seeded(seed))
+            outputs = np.searchsorted(mesh, case.request.times[1:]).tolist()
+            progress.count(len(mesh) - 1)
+            return stepper.run(stepper.model.equation.tolerant.swapped(swap), mesh, noise, start, 0, outputs).states
+
+        return gradient.gradient_error(case, twin, y0, extent)
 
     def _twins(self, points: np.ndarray, marks: np.ndarray, seed: int) -> tuple[Twins, np.ndarray]:
         progress.count(3 * (len(points) - 1))

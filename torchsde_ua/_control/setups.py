@@ -37,9 +37,11 @@ def fresh(request: Request, problem: Problem, known: float) -> Setup:
         return planned(request, problem, Choice(route, UNMEASURED), known)
     report = Report()
     case = Case.read(request, problem, report, known=known)
-    choice = choose(case)
+    choice, made = choose(case)
     if isinstance(choice.route, Short):
         return Setup(case, choice, None, report.messages)
+    if made:
+        return with_schedule(request, problem, choice, *made)
     return planned(request, problem, choice, case.signal.period or 0.0)
 
 

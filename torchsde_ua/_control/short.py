@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._methods.short.switched import Switched
 from .._rules.mesh import MAX_STEPS
 from .case import Case
 from .choice import Choice, Short
-from .gradient import LENIENCE, gradient_error
+from .gradient import LENIENCE, fit_for_gradient
 from .mesh import Skeleton
 from .pilot import APART, Pilot, Round
 from .schemes import better_scheme, cheap_scheme, may_jump, usual_scheme, weak_order
@@ -195,17 +196,11 @@ class ShortSearch:
         return choice._replace(estimate=replace(choice.estimate, gradient=gradient))
 
     def _fit_for_gradient(self, found: Round, points: np.ndarray) -> tuple[np.ndarray, float]:
-        """Refine until the gradient is accurate too, or stops getting better. Return the best mesh and its error."""
-        allowed, tried = LENIENCE * self._goal.reachable(found.extent), list[tuple[np.ndarray, float]]()
-        while True:
-            self.pilot.compiles(len(points))
-            tried.append((points, error := gradient_error(self.pilot, found, points)))
-            factor = float(np.clip((2 * error / allowed) ** (1 / 3), _LEAST_GAIN, _MOST_GAIN))
-            earlier = [error for _, error in tried[: -_PATIENCE - (error > 1)]]
-            has_stalled = bool(earlier) and not error < 0.7 * min(earlier)
-            if not error > allowed or has_stalled or self._is_beyond_limits(factor * len(points)):
-                return min(tried, key=lambda x: x[1])
-            points = self._skeleton.refined(points, factor)
+        def refined(points: np.ndarray, factor: float) -> np.ndarray | None:
+            return None if self._is_beyond_limits(factor * len(points)) else self._skeleton.refined(points, factor)
+
+        error_of = partial(self.pilot.gradient_error, extent=found.extent)
+        return fit_for_gradient(points, error_of, refined, self._goal.reachable(found.extent))
 
     def _is_beyond_limits(self, steps: float) -> bool:
         return steps > MAX_STEPS or self.pilot.cost(steps) > _MOST_COST

@@ -11,7 +11,7 @@ from .._methods.collocation.dense import dense_outputs
 from .._methods.collocation.scheme import Collocation
 from .._methods.collocation.weights import collocation_block
 from .._methods.linear.scheme import Affine
-from .._methods.linear.weights import affine_block
+from .._methods.linear.weights import affine_blocks
 from .._methods.step import Block, Inside, Step, in_dtype_of
 from .._methods.stroboscopic.periods import Periods
 from .._methods.stroboscopic.scheme import Stroboscopic
@@ -31,7 +31,7 @@ def blocks(plan: Plan, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Bloc
     if isinstance(rule, Quadrature):
         yield from _by_quadrature(plan, rule, starts, lengths)
     elif isinstance(method, Affine):
-        yield affine_block(method, plan.model, rule.layout, starts, lengths)
+        yield from affine_blocks(method, plan.model, rule.layout, starts, lengths)
     elif isinstance(method, Stroboscopic):
         yield from _stroboscopic(plan, method, rule, starts, lengths)
     else:

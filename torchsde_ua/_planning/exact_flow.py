@@ -10,7 +10,7 @@ from .._equation.apart import keeps_paths_apart
 from .._equation.degree import degree_in_state
 from .._methods.linear.flow import LinearFlow
 from .._methods.linear.scheme import Affine
-from .._methods.linear.weights import SCATTERED
+from .._methods.linear.weights import LARGEST, SCATTERED, kinds_of_lengths
 from .._probing.facts import Facts
 from .._probing.model import Model
 from .._probing.states import few_states
@@ -26,7 +26,8 @@ from .panels import MOST_PANELS
 from .plan import PanelRule, Plan, Stepping
 from .problem import Problem
 
-_LARGEST, _LARGEST_APART = 48, 12  # components, past which matrices cost more than paths: if shared, and if not
+_LARGEST_APART = 12  # components, if each path has matrices of its own
+_CONSTANT_ENTRIES = 2**24  # of the distinct matrices of a large state
 _PIECES = 16
 _NOISE_STAGES = (1, 3, 6, 12, 24)  # Gauss points, of which the last only checks the one before
 _LOST_VARIANCE = 1e-4  # the share of the state's square that they may miss
@@ -36,8 +37,10 @@ _WEAK, _LOST_IF_WEAK = 0.02, 1e-6
 
 def is_affine(problem: Problem) -> bool:
     """Whether the tape proves that the drift is affine in y, in a way that the exact flow can take."""
-    tape = problem.tapes.drift
-    return degree_in_state(tape) <= 1 and tape.pure and problem.y0.shape[1] <= _LARGEST and not transformed()
+    (drift, diffusion, _), size = problem.tapes, problem.y0.shape[1]
+    is_constant = not (drift.uses_time or diffusion.uses_time) and problem.noise_degree <= 0
+    fits = size <= LARGEST or (is_constant and 4 * size**2 <= _CONSTANT_ENTRIES)
+    return degree_in_state(drift) <= 1 and drift.pure and fits and not transformed()
 
 
 def exact_flow(model: Model, signal: Signal, settings: Settings, stepping: Stepping) -> Plan | None:
@@ -56,9 +59,12 @@ def exact_flow(model: Model, signal: Signal, settings: Settings, stepping: Stepp
         mesh = stepping.mesh.cut(cuts, 0.0)
     else:
         mesh = ListedMesh(np.unique(stepping.outputs).tolist())
+    size, lengths = model.y.shape[1], mesh.intervals(0, mesh.steps)[1]
+    if size > LARGEST and size**2 * (kinds_of_lengths(lengths, model.span).max() + 1) > _CONSTANT_ENTRIES:
+        return None
     method = Affine(Facts(model).has_coupled_noise(), adds_noise=model.noise_degree == 0)
     model, rule = replace(model, rate=flow.rate), PanelRule(layout, Resolution(0, 0), model.y.dtype)
-    plan = Plan(model, method, settings, stepping, signal, mesh, rule, known_error=flow.rounding())
+    plan = Plan(model, method, settings, stepping, signal, mesh, rule, known_error=flow.rounding(mesh.steps))
     return _with_stages(plan, method) if has_stages else plan
 
 

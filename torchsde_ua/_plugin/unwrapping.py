@@ -11,6 +11,8 @@ from .._equation.clock import Clock
 from .._equation.user_sde import Function, UserSDE
 from . import complex_states, internals, shapes
 
+_WIDE = 64 * 64  # entries of a diffusion matrix, from which its product with the noise outweighs a usual drift
+
 
 def unwrap(sde: Any, channels: int) -> UserSDE:
     """Return f and g_prod, built from whichever of torchsde's method names the SDE defines.
@@ -74,6 +76,8 @@ def _matrix_vector(g: Tensor, v: Tensor) -> Tensor:
     """Return g v for each path. With few channels, elementwise products are used in place of a batched matmul."""
     if g.shape[-1] == 1:
         return g.squeeze(-1) * v
+    if g.ndim == 3 and g.stride(0) == 0 and g.shape[1:].numel() >= _WIDE:  # all paths share the matrix
+        return v.to(g.dtype) @ g[0].T
     return (g * v.unsqueeze(-2)).sum(-1) if g.shape[-1] <= 4 else (g @ v.unsqueeze(-1).to(g.dtype)).squeeze(-1)
 
 

@@ -1,5 +1,6 @@
 """Moves the steps of a float32 solve to float64, where a strong drive would bury the slow motion in rounding."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +11,16 @@ from torch import Tensor
 from .._equation.clock import Clock
 from .._equation.closure import Hook
 from .._equation.devices import has_float64
+from .._equation.recording import record
+from .._equation.tape import STATE
+from .._equation.user_errors import UserCodeError, guarded
 from .._report import Report
-from .._rules.times import scattered
+from .._rules.times import as_double, scattered
 from .model import Model
 from .precision import choose_clock
 from .probe import Probe
 
-_NEGLIGIBLE_ERROR = (
-    1e-5  # float32 suffices if the drift's rounding, summed over the span, is below this share of the state
-)
+_NEGLIGIBLE = 1e-5  # float32 suffices if the drift's rounding, summed over the span, is below this share of the state
 _SAME = 0.1  # the relative change of f and g that float64 may bring: it may correct the phase, but not the SDE
 _PRECISE = 3e-8  # a relative eighth difference below this shows float64; that of float32 is at least ten times more
 
@@ -35,7 +37,7 @@ def widened(model: Model, report: Report) -> Model:
     grain = torch.finfo(torch.float32).eps * span.magnitude
     times = span.places(scattered(16), 8 * grain)
     plain = probe(times)
-    if torch.finfo(model.y.dtype).eps * span.length * probe.scale[0].max() <= _NEGLIGIBLE_ERROR * model.y.abs().max():
+    if torch.finfo(model.y.dtype).eps * span.length * probe.scale[0].max() <= _NEGLIGIBLE * model.y.abs().max():
         return model
     equation = replace(model.equation, clock=Clock(torch.float64, model.equation.clock.device))
     y = model.y.double()
@@ -47,6 +49,21 @@ def widened(model: Model, report: Report) -> Model:
             report.messages.pop("precision", None)  # that warning was about the float32 `t`
             return choose_clock(wide, y, report)
     return model
+
+
+def drift_in_float64(model: Model, y: Tensor) -> Model:
+    """Return the model at the states y, in float64 if its tape then shows that f takes the state through no less."""
+    if y.dtype != torch.float64 and has_float64(y.device):
+        equation, t = model.equation.hooked(Promote()), model.equation.clock(as_double(model.span.start))
+        with contextlib.suppress(UserCodeError), torch.no_grad():
+            tape, _ = record(guarded(equation.plain("f")), t, y.double())
+            if all(x.is_whole or _is_wide(x.dtype) for op in tape.ops if op.uses & STATE for x in op.results):
+                return replace(model, equation=equation, y=y.double())
+    return replace(model, y=y)
+
+
+def _is_wide(dtype: torch.dtype) -> bool:
+    return dtype in (torch.float64, torch.complex128)
 
 
 class Promote(Hook):
@@ -63,7 +80,7 @@ class Promote(Hook):
 def _is_double(value: Any) -> bool:
     if isinstance(value, (list, tuple)):
         return any(map(_is_double, value))
-    return isinstance(value, Tensor) and value.dtype in (torch.float64, torch.complex128)
+    return isinstance(value, Tensor) and _is_wide(value.dtype)
 
 
 def _doubled(value: Any) -> Any:

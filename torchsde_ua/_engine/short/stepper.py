@@ -82,6 +82,10 @@ class Stepper:
         states, defects, wanted = list[Tensor](), list[Tensor](), np.asarray(kept)
         y = y.to(self.dtype)
         while first < wanted[-1]:
+            if equation.forgiving and defects and not y.isfinite().any():  # a pilot has lost all its paths
+                states.append(y.expand(int((wanted > first).sum()), -1, -1))
+                defects.append(defects[-1].new_zeros(int(wanted[-1]) - first, 2, y.shape[1]))
+                break
             is_compiled = self.compiles and not self.fault
             scans = self._compiled(equation, points[first : first + 2], y) if is_compiled else None
             last = min(first + self._block_size(scans, y), int(wanted[-1]))

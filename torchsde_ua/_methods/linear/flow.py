@@ -6,6 +6,7 @@ On a panel, Ψ(s) is the propagator from s to the panel's end. It solves Ψ' = -
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,12 +14,15 @@ from torch import Tensor
 
 from ..._equation.finite import largest
 from ..._probing.model import Model
+from ..._probing.promotion import drift_in_float64
 from ..._probing.states import few_states
+from ..._probing.time_traits import uses_time
 from ..._rules.gauss import gauss_nodes
 from ..._rules.grid import Resolution
 from ..._rules.times import as_double, scattered
 from ..._signal.layout import Layout
 from .cells import Cells, OfIntervals
+from .constant import constant_maps
 from .maps import Maps, joined
 from .stages import Stages
 
@@ -42,33 +46,39 @@ class LinearFlow:
 
     def __init__(self, model: Model, layout: Layout, with_noise: bool) -> None:
         self._model, self._layout, self._with_noise = model, layout, with_noise
-        self._y = few_states(model)[:1] if model.separable else model.y
-        self.groups, self._stages = len(self._y), Stages(_NODES)
+        y, self._is_constant = few_states(model)[:1] if model.separable else model.y, not any(uses_time(model))
+        self._sampled = drift_in_float64(model, y) if self._is_constant else replace(model, y=y)
+        self.groups, self._stages = len(y), Stages(_NODES)
         with torch.no_grad():
-            matrices, forces = self.coefficients(model.span.places(scattered(16)))
+            matrices, forces = self.coefficients(model.span.places(scattered(1 if self._is_constant else 16)))
         self._bound = largest(matrices, 0)
         affine = largest(torch.cat((matrices, forces), -1), 0)[None]
         self._sizes = Maps(affine, matrices[:1] if with_noise else affine[..., :0, :0])
         self.rate = float(_spectral_bound(self._bound).max())
-        self._precision = torch.finfo(model.y.dtype).eps
+        self._precision = torch.finfo(self._sampled.y.dtype).eps
 
     def coefficients(self, times: np.ndarray) -> tuple[Tensor, Tensor]:
         """Return A, and b with the columns of G after it, as (times, groups, d, columns)."""
-        equation, (paths, size), t = self._model.equation, self._y.shape, as_double(times)
-        units = torch.eye(size + 1, size, dtype=self._y.dtype, device=self._y.device) * _FAR
+        equation, y, t = self._sampled.equation, self._sampled.y, as_double(times)
+        paths, size = y.shape
+        units = torch.eye(size + 1, size, dtype=y.dtype, device=y.device) * _FAR
         if self._model.separable:
             samples = equation.drift(t, units)[:, None]
         else:
             samples = torch.stack([equation.drift(t, unit.expand(paths, -1)) for unit in units], 2)
         columns = [samples[:, :, -1]]
         if self._with_noise:
-            channels = torch.eye(equation.channels, dtype=self._y.dtype, device=self._y.device)
-            columns += [equation.diffusion(t, self._y, v.expand(paths, -1)) for v in channels]
+            equation, y = self._model.equation, y.to(self._model.y.dtype)
+            channels = torch.eye(equation.channels, dtype=y.dtype, device=y.device)
+            columns += [equation.diffusion(t, y, v.expand(paths, -1)) for v in channels]
         samples, forces = (x.cpu().double() for x in (samples, torch.stack(columns, 3)))
         return (samples[:, :, :-1] - samples[:, :, -1:]).mT / _FAR, forces
 
     def maps(self, starts: np.ndarray, lengths: np.ndarray) -> Maps:
         """Return the map of each interval. With a period, the cost hardly depends on the number of cycles."""
+        if self._is_constant:
+            matrices, forces = self.coefficients(starts[:1])
+            return constant_maps(matrices[0], forces[0], self.rate, lengths)
         if not (period := self._layout.period):
             return self._within_cycles(starts, lengths)
         first, last, (edges, rates, breakpoints) = starts.min(), (starts + lengths).max(), self._layout.envelope
@@ -78,10 +88,11 @@ class LinearFlow:
         cells = self._cells(self._within_cycles, period, last)
         return cells.across(starts, lengths, np.column_stack((cuts[:-1], cuts[1:])))
 
-    def rounding(self) -> float:
-        """The relative error that rounding leaves over the span: that of every panel, and that of the phase."""
-        span = self._model.span
-        return self._precision * (1 + self.rate * span.length) + np.finfo(float).eps * self._layout.panels * 30 + 1e-13
+    def rounding(self, steps: int) -> float:
+        """The relative error that rounding leaves over the span: that of every panel or step, and that of the phase."""
+        angle = 1 + self.rate * self._model.span.length
+        of_maps = max(self._precision * angle, torch.finfo(self._model.y.dtype).eps * min(steps, angle))
+        return of_maps + np.finfo(float).eps * self._layout.panels * 30 + 1e-13
 
     def _cells(self, direct: OfIntervals, length: float, time: float) -> Cells:
         phase = self._layout.signal.frequencies.max(initial=0) * max(abs(time), abs(self._model.span.start))

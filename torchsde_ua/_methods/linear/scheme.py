@@ -28,6 +28,10 @@ class Affine(Method):
     noise_stages: int = 0  # the times at which a noise that depends on the state acts
     is_weak: bool = False  # whether that noise is so weak that Euler's increment serves
 
+    @property
+    def calls(self) -> int:
+        return 0
+
     def advance(self, equation: Equation, step: Step, noise: Noise, state: State) -> tuple[State, Tensor]:
         """`step.times` and `step.weights` are the times and the variances of the noise stages. No rule is finer."""
         y, (flows, *spread) = state[0], step.tables

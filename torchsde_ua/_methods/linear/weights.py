@@ -1,6 +1,7 @@
 """The tensors of the steps of a linear SDE, from the maps of its flow. They hold the SDE's values, and their graph."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
@@ -9,19 +10,43 @@ from torch import Tensor
 
 from ..._probing.model import Model
 from ..._rules.gauss import gauss_nodes
-from ..._rules.times import as_double, scatter
+from ..._rules.times import Span, as_double, scatter
 from ..._signal.layout import Layout
 from ..step import Block, Step, in_dtype_of
 from .flow import LinearFlow
 from .maps import Maps
 from .scheme import Affine
 
+LARGEST = 48  # components, past which a matrix for each step costs more than the paths do
 SCATTERED = 32  # so many noise stages lie at stratified random times, for noise that no Gauss rule follows
 _ROUNDING = 1e-13  # a smaller share of a variance is what cancellation leaves
 _JITTERS = (1e-12, 1e-9, 1e-6, 1e-3, 1.0)  # added to a correlation matrix until Cholesky's method takes it
 
 
-def affine_block(method: Affine, model: Model, layout: Layout, starts: np.ndarray, lengths: np.ndarray) -> Block:
+def affine_blocks(
+    method: Affine, model: Model, layout: Layout, starts: np.ndarray, lengths: np.ndarray
+) -> Iterator[Block]:
+    """The matrices of a large state are constant, and the steps of each length share one."""
+    if model.y.shape[1] <= LARGEST:
+        yield _block(method, model, layout, starts, lengths)
+        return
+    kinds = kinds_of_lengths(lengths, model.span)
+    means = np.bincount(kinds, lengths) / np.bincount(kinds)
+    distinct = _block(method, model, layout, np.full(len(means), starts[0]), means)
+    for kind in range(len(means)):
+        numbers, (_, step, shares) = np.flatnonzero(kinds == kind), distinct.part(slice(kind, kind + 1))
+        yield Block(
+            numbers, in_dtype_of(model.y, step, len(numbers)), None if shares is None else shares[[0] * len(numbers)]
+        )
+
+
+def kinds_of_lengths(lengths: np.ndarray, span: Span) -> np.ndarray:
+    """Number the distinct lengths. Those that differ by a few roundings of t count as one."""
+    distinct, places = np.unique(lengths, return_inverse=True)
+    return np.append(0, np.diff(distinct) > 4 * math.ulp(span.magnitude)).cumsum()[places]
+
+
+def _block(method: Affine, model: Model, layout: Layout, starts: np.ndarray, lengths: np.ndarray) -> Block:
     times, shares = _noise_stages(method.noise_stages, starts - model.span.start, lengths)
     offsets = np.column_stack((0 * starts, times, lengths))
     flow = LinearFlow(model, layout, method.adds_noise)

@@ -156,7 +156,7 @@ def chosen(pilot: Solve, repeats: float) -> tuple[Route, float]:
     """Return the controller's route for so many solves like this one, and its step."""
     report = Report()
     with pilot.case(report, True, repeats) as case:
-        route = choose(case).route
+        route = choose(case)[0].route
         if isinstance(route, Long):
             return NamedSteps(route.method.name, {"order": route.order} if route.order else {}, repeats), route.dt
         order = route.scheme.flow.order

@@ -228,7 +228,7 @@ def _chosen(request: Request, tolerance: float, repeats: float) -> Long:
     if only the event oscillates. Collocation then takes their place.
     """
     pilot = replace(request, settings=replace(request.settings, tolerance=tolerance), repeats=repeats)
-    route = choose(Case.read(pilot, pilot.problem(), Report())).route
+    route = choose(Case.read(pilot, pilot.problem(), Report()))[0].route
     if not isinstance(route, Long):
         route = Long(SOLVERS["ua_collocation"].method, 4, usual_step(route.points, 0.25) / 2, tolerance)
     return route if request.method is Automatic else route._replace(method=request.method, order=request.settings.order)
