@@ -22,6 +22,11 @@ def table(header, rows):
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
 
 
+def figure(value):
+    """With two significant digits."""
+    return f"{float(f'{value:.2g}'):,.0f}" if value >= 10 else f"{value:.2g}"
+
+
 def ratio(value):
     return f"{value:,.0f}x" if value >= 10 else f"{value:.2g}x" if value < 1 else f"{value:.1f}x"
 

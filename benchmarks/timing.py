@@ -1,4 +1,25 @@
+"""Clocks for the benchmark."""
+
+import contextlib
 import time
+
+import torch
+
+
+@contextlib.contextmanager
+def one_thread():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def timed(function, *args, **named):
+    """The result and the seconds."""
+    start = time.perf_counter()
+    return function(*args, **named), time.perf_counter() - start
 
 
 def fastest(*runs, budget=2.0, most=15, least=2):
