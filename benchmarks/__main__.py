@@ -12,21 +12,17 @@ from .page import machine, publish
 
 SECTIONS = [
     "sample",
+    "flat",
+    "fields",
     "precision",
     "high_order",
-    "linear",
     "training",
     "drop_in",
-    "automatic",
-    "short_steps",
-    "passage",
-    "overheads",
-    "costs",
     "memory",
-    "signals",
+    "measuring",
+    "legs",
+    "passage",
     "expectation",
-    "qubit",
-    "strong_drive",
 ]
 
 if unknown := set(sys.argv[1:]) - set(SECTIONS):

@@ -16,14 +16,11 @@ from .timing import fastest
 PATHS = 1000
 PROBLEMS = {  # the SDE for each eps, and its start
     "Hénon-Heiles": (problems.HenonHeiles, [0.7] * 4),
-    "Hénon-Heiles, multiplicative": (functools.partial(problems.HenonHeiles, noise="multiplicative"), [0.7] * 4),
-    "logistic": (problems.Logistic, [2.0]),
     "Duffing": (problems.Duffing, [1.0, 0.0]),
     "neural drift": (problems.NeuralDrift, [0.7] * 4),
 }
 TORCHSDE = ("euler", "euler, non-resonant", "srk")
 HAS_DIFFRAX = importlib.util.find_spec("diffrax") is not None
-PART = 0.15  # seconds: a longer solve of a peer is timed on its first steps, about so long, and scaled up
 
 
 @functools.cache
@@ -55,10 +52,10 @@ class Case:
     def __init__(self, problem, power):
         self.problem, self.power = problem, power
         self.sde, self.y0 = build(problem, 2.0**-power)
-        self.diffrax = () if not HAS_DIFFRAX else ("Heun", "ShARK") if self.sde.noise_type == "additive" else ("Heun",)
+        self.diffrax = ("Heun", "ShARK") if HAS_DIFFRAX else ()
         self.ours = "ua_rk2" if problem == "neural drift" else "compiled"
         self.reference = self.final(self.ours, 2**-10 if self.ours == "compiled" else 2**-6)
-        self._errors, self._rates, self.stderr = {}, {}, 0.0
+        self._errors, self._rates = {}, {}
 
     def step(self, solver, dt):
         """For non-resonant Euler, the nearby step whose first four harmonics are farthest from a resonance."""
@@ -84,11 +81,10 @@ class Case:
         return self.runner(solver, dt, noise().shape[0], bm=noise())()
 
     def error(self, solver, dt):
-        """The weak error and its standard error."""
+        """The weak error."""
         solver = "ua_rk2" if solver == "compiled" else solver  # the same numbers
         if (key := (solver.split(",")[0], self.step(solver, dt))) not in self._errors:
-            pairs = (self.final(solver, dt) - self.reference).unflatten(0, (2, -1)).mean(0)
-            self._errors[key] = pairs.mean(0).abs().max().item(), pairs.std(0).max().item() / math.sqrt(len(pairs))
+            self._errors[key] = (self.final(solver, dt) - self.reference).mean(0).abs().max().item()
         return self._errors[key]
 
     def tried(self, solver):
@@ -110,20 +106,12 @@ class Case:
         candidates = [(solver, 2.0**-k) for solver in solvers for k in range(1, round(-math.log2(FINEST)) + 1)]
         if len(solvers) > 1:
             candidates.sort(key=lambda pair: self.rate(pair[0]) / self.step(*pair))
-        found = next((pair for pair in candidates if self.error(*pair)[0] <= tolerance), None)
-        self.stderr = max(self.stderr, self.error(*found)[1] / tolerance if found else 0)
-        return found
+        return next((pair for pair in candidates if self.error(*pair) <= tolerance), None)
 
-    def seconds(self, *choices, paths=PATHS, budget=0.5, whole=False):
+    def seconds(self, *choices, paths=PATHS, budget=0.5):
         """For pairs of a solver and its step, side by side."""
-        ends = [1.0 if whole else self._end(*choice, paths) for choice in choices]
-        runs = [self.runner(*choice, paths, end) for choice, end in zip(choices, ends)]
+        runs = [self.runner(*choice, paths) for choice in choices]
         for run, (solver, _) in zip(runs, choices):
             if solver not in TORCHSDE:
                 run()
-        return [seconds / end for seconds, end in zip(fastest(*runs, budget=budget), ends)]
-
-    def _end(self, solver, dt, paths):
-        if solver not in (*TORCHSDE, *self.diffrax):
-            return 1.0
-        return min(1.0, max(32, math.ceil(PART / self.rate(solver, paths))) * self.step(solver, dt))
+        return fastest(*runs, budget=budget)

@@ -24,11 +24,7 @@ def translate(sde):
             q = y[0] * cos + y[2] * sin
             return jnp.stack((2 * sin * q * y[1], y[3], -2 * cos * q * y[1], -2 * q**2 + y[1] ** 2 - y[1]))
 
-        if sde.noise == "additive":
-            return f, lambda t, y, eps: sde.sigma * jnp.array([0.0, 0.0, 1.0, 1.0])
-        return f, lambda t, y, eps: sde.sigma * jnp.concatenate((jnp.zeros(2), y[:2]))  # g' g is 0
-    if isinstance(sde, problems.Logistic):
-        return lambda t, y, eps: y * (1 - y - sde.sigma**2 / 2) + jnp.sin(t / eps), lambda t, y, eps: sde.sigma * y
+        return f, lambda t, y, eps: sde.sigma * jnp.array([0.0, 0.0, 1.0, 1.0])
     if isinstance(sde, problems.Duffing):
 
         def f(t, y, eps):

@@ -11,12 +11,11 @@ from tests.tools.expectation.exact_means import CASES
 from torchsde_ua import expectation
 from torchsde_ua.problems import HenonHeiles
 
-from .page import publish, ratio, table, verdict
+from .page import publish, ratio, table
 from .timing import fastest
 
-TOLERANCE, SEEDS, BATCH, FINEST = 1e-4, 5, 2**15, 256
+TOLERANCE, SEEDS, BATCH, FINEST = 1e-4, 3, 2**15, 256
 SDE, START = HenonHeiles(2**-10), [0.7] * 4
-TARGETS = 100, 30  # times fewer paths, and times less time
 
 
 class Mirrored:
@@ -90,11 +89,9 @@ def run():
     for name, options in (("eager", {}), ("compiled", {"compile": True})):
         ours(0, **options)
         paths, seconds = map(statistics.median, zip(*(ours(seed, **options) for seed in range(SEEDS))))
-        batches = fastest(*(lambda n=steps, o=options: solve(BATCH, n, **o) for steps in needed), budget=3.0)
+        batches = fastest(*(lambda n=steps, o=options: solve(BATCH, n, **o) for steps in needed), budget=1.0)
         peer, steps = min((batch * needed[steps] / BATCH, steps) for batch, steps in zip(batches, needed))
-        gains = needed[steps] / paths, peer / seconds
-        met = verdict(all(gain >= target for gain, target in zip(gains, TARGETS)))
         theirs = f"{needed[steps]:.1e}", f"1/{steps}", f"{peer:.3g}"
-        rows.append([name, f"{paths:,}", f"{seconds:.2g}", *theirs, *map(ratio, gains), met])
-    header = ["both", "our paths", "our seconds", "random paths", "their dt", "their seconds"]
-    publish("expectation", table([*header, "fewer paths", "less time", "100x and 30x"], rows))
+        rows.append([name, f"{paths:,}", f"{seconds:.2g}", *theirs, ratio(peer / seconds)])
+    header = ["both", "our paths", "our seconds", "random paths", "their dt", "their seconds", "gain"]
+    publish("expectation", table(header, rows))

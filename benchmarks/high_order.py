@@ -15,12 +15,12 @@ from scipy.integrate import solve_ivp
 import torchsde_ua  # noqa: F401
 
 from .cases import HAS_DIFFRAX
-from .page import DOCS, publish, ratio, table, verdict
+from .page import DOCS, publish, ratio, table
 from .timing import fastest
 
 PATHS, CHECKED = 1000, 8
 MEASURED_CYCLES = 1000  # a peer's time and error at more cycles are those over so many, times the ratio
-GOAL, TARGET = 1e-8, 30
+GOAL = 1e-8
 STARTS = np.random.default_rng(0).uniform(0.2, 0.7, (PATHS, 4))
 
 
@@ -126,9 +126,8 @@ def run():
             ax.loglog(*np.array(points).T, "o-", markersize=3, label=name)
         ax.set(title=f"{cycles:,} cycles", xlabel="seconds", ylim=(1e-11, 1e-2))
         ours, *others = map(seconds_at_goal, curves.values())
-        judged = (f"{TARGET}x", verdict(min(others) / ours >= TARGET)) if cycles == 10**3 else ("", "")
-        rows.append([f"{cycles:,}", *(f"{x:.2g} s" for x in (ours, *others)), ratio(min(others) / ours), *judged])
+        rows.append([f"{cycles:,}", *(f"{x:.2g} s" for x in (ours, *others)), ratio(min(others) / ours)])
     axes[0].set_ylabel("error")
     axes[0].legend()
     figure.savefig(DOCS / "images" / "high_order.png", dpi=90)
-    publish("high order", table(["cycles", "`ua_collocation`, compiled", *peers, "gain", "target", "met"], rows))
+    publish("high order", table(["cycles", "`ua_collocation`, compiled", *peers, "gain"], rows))

@@ -1,4 +1,4 @@
-"""Peak memory, each figure from a process of its own. It needs Linux."""
+"""The peak memory of gradients, each figure from a process of its own. It needs Linux."""
 
 import multiprocessing
 import re
@@ -8,32 +8,34 @@ from pathlib import Path
 import torch
 import torchsde
 
-from torchsde_ua.problems import HenonHeiles, NeuralDrift
+from torchsde_ua.problems import NeuralDrift
 
 from . import neural_models as models
-from .page import publish, ratio, table, verdict
+from .page import publish, ratio, table
+
+PATHS, STEPS = 256, 500
 
 
 def megabytes(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def measure(route, method, paths, steps):
+def measure(route, method):
     """The memory that a solve adds to a warmed-up process, and its time."""
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
-    sde = HenonHeiles(2**-16) if route == "no gradient" else NeuralDrift(2**-16)
+    sde = NeuralDrift(2**-16)
     solve = torchsde.sdeint_adjoint if route == "adjoint" else torchsde.sdeint
 
-    def run(paths, steps):
+    def run(steps):
         options = {"checkpoint": route == "checkpoint"}
-        ys = solve(sde, torch.full((paths, 4), 0.7), [0, 1], method=method, dt=1 / steps, options=options)
+        ys = solve(sde, torch.full((PATHS, 4), 0.7), [0, 1], method=method, dt=1 / steps, options=options)
         if ys.requires_grad:
             ys[-1].square().mean().backward()
 
-    run(min(paths, 256), 2)
+    run(2)
     before, start = megabytes("VmRSS"), time.perf_counter()
-    run(paths, steps)
+    run(STEPS)
     return megabytes("VmHWM") - before, time.perf_counter() - start
 
 
@@ -56,23 +58,11 @@ def apart(*args, function=measure):
 
 
 def run():
-    rows, memories = [], []
+    rows = []
     for method in ("ua_integral", "ua_rk2"):
-        (memory, seconds), *others = (apart(route, method, 256, 500) for route in ("backprop", "checkpoint", "adjoint"))
-        rows.append(
-            [
-                f"`{method}`",
-                f"{memory:.0f} MB, {seconds:.1f} s",
-                *(f"{m / memory:.1%}, {ratio(s / seconds)}" for m, s in others),
-            ]
-        )
-        memories.append(memory)
-    share = memories[1] / memories[0]
-    note = f"`ua_rk2` takes {ratio(share)} the memory of `ua_integral`. At most 4x: {verdict(share <= 4)}."
+        (memory, seconds), *others = (apart(route, method) for route in ("backprop", "checkpoint", "adjoint"))
+        shares = [f"{their_memory / memory:.1%}, {ratio(their_time / seconds)}" for their_memory, their_time in others]
+        rows.append([f"`{method}`", f"{memory:.0f} MB, {seconds:.1f} s", *shares])
     gained = apart("ua_rk2", function=growth)
-    note += f"\nFrom iteration 100 to 1,000, a training loop with new `ts` in each batch gains {gained:.1f} MB."
+    note = f"From iteration 100 to 1,000, a training loop with new `ts` in each batch gains {gained:.1f} MB."
     publish("gradients", table(["method", "backpropagation", "checkpoint", "adjoint"], rows) + f"\n\n{note}")
-
-    sizes = [(10_000, 50), (10_000, 500), (1_000_000, 4)]
-    row = ["MB added", *(f"{apart('no gradient', 'ua_rk2', *size)[0]:.0f}" for size in sizes)]
-    publish("memory", table(["", *(f"{paths:,} paths, {steps:,} steps" for paths, steps in sizes)], [row]))

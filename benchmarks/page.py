@@ -9,8 +9,9 @@ from pathlib import Path
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def publish(name, text, page=DOCS / "performance.md"):
+def publish(name, text):
     print(f"\n{text}\n", flush=True)
+    page = DOCS / "performance.md"
     pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.S)
     updated, count = pattern.subn(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text(encoding="utf-8"))
     if count != 1:
@@ -31,13 +32,8 @@ def ratio(value):
     return f"{value:,.0f}x" if value >= 10 else f"{value:.2g}x" if value < 1 else f"{value:.1f}x"
 
 
-def verdict(met):
-    return "yes" if met else "**no**"
-
-
 def machine():
     installed = {package.name.lower(): package.version for package in importlib.metadata.distributions()}
-    versions = [
-        f"{name} {installed[name]}" for name in ("torch", "torchsde", "numba", "jax", "diffrax") if name in installed
-    ]
-    return f"Measured on {os.cpu_count()} {platform.machine()} CPU cores, in float64, with {', '.join(versions)}."
+    names = "torch", "torchsde", "numba", "scipy", "jax", "diffrax", "qutip"
+    versions = [f"{name} {installed[name]}" for name in names if name in installed]
+    return f"Measured on {os.cpu_count()} {platform.machine()} CPU cores, with {', '.join(versions)}."

@@ -11,7 +11,7 @@ import torch
 import torchsde_ua
 from tests.tools.test_passage import mean_time
 
-from .page import publish, ratio, table, verdict
+from .page import publish, ratio, table
 
 REST, SIGMA, RIPPLE, RATE = 0.9, 0.4, 0.05, 3000.0  # of the neuron, which has about 1,000 cycles in a passage
 FORCE, FREQUENCY, SHAKING = 0.3, 5.0, 0.5  # of the well
@@ -57,7 +57,7 @@ def timed(function, *args, **named):
     return function(*args, **named), time.process_time() - start
 
 
-def row(name, drift, sigma, interval, rate, paths, tolerance, peer, steps, target):
+def row(name, drift, sigma, interval, rate, paths, tolerance, peer, steps):
     """`interval` holds a floor that no path reaches, the boundary and the start."""
     _, boundary, start = interval
     truth = mean_time(lambda t, x: drift(t, x, math), lambda t, x: sigma, *interval, 2 * math.pi / rate, 64)
@@ -74,7 +74,7 @@ def row(name, drift, sigma, interval, rate, paths, tolerance, peer, steps, targe
     )
     errors = [f"{float(times.mean()) / truth - 1:.1%}" for times in (ours.time, theirs)]
     times, gain = [f"{x:.2g}" for x in (first, again, seconds)], seconds / again
-    return [f"{name}, {paths:,} paths", *errors, *times, ratio(gain), ratio(target), verdict(gain >= target)]
+    return [f"{name}, {paths:,} paths", *errors, *times, ratio(gain)]
 
 
 def run():
@@ -85,8 +85,8 @@ def run():
         return x - x**3 + FORCE * m.cos(FREQUENCY * t)
 
     rows = [
-        row("neuron", neuron, SIGMA, (-1, 1, 0.0), RATE, 100_000, 1e-2, neuron_by_hand, 4, 3),
-        row("driven well", well, SHAKING, (-2.6, 0, -1.0), FREQUENCY, 10_000, 1e-3, well_by_hand, 128, 0.5),
+        row("neuron", neuron, SIGMA, (-1, 1, 0.0), RATE, 100_000, 1e-2, neuron_by_hand, 4),
+        row("driven well", well, SHAKING, (-2.6, 0, -1.0), FREQUENCY, 10_000, 1e-3, well_by_hand, 128),
     ]
-    header = ["model", "our error", "numba's error", "first call", "again", "numba", "gain", "target", "met"]
+    header = ["model", "our error", "numba's error", "first call", "again", "numba", "gain"]
     publish("passage", table(header, rows))

@@ -14,11 +14,11 @@ from .page import publish, ratio, table
 ITERATIONS, EULER_ITERATIONS = 30, 6
 TOLERANCES = (1e-3, 1e-2)
 TASKS = {  # how to build it, the dt of `ua_rk2`, and Euler's dt
-    "a latent SDE with a context, a daily cycle and new `ts`": (lambda: models.latent(False), 1, 1 / 12),
+    "latent SDE, daily cycle, new `ts`": (lambda: models.latent(False), 1, 1 / 12),
     "the same, with `min(searchsorted(ts, t), n - 1)`": (lambda: models.latent(True), 1, 1 / 12),
-    "a neural CDE, on a new spline for each path": (models.controlled, 1 / 16, 1 / 398),
+    "neural CDE, new splines": (models.controlled, 1 / 16, 1 / 398),
     "Fourier features of t": (lambda: models.relaxation(models.FourierFeatures()), 1 / 8, 1 / 256),
-    "a convolutional drift": (models.denoising, 1 / 8, 1 / 200),
+    "convolutional drift": (models.denoising, 1 / 8, 1 / 200),
     "one tone, new `ts`": (lambda: models.relaxation(models.OneTone(), True), 1 / 8, 1 / 128),
     "one tone, fixed `ts`": (lambda: models.relaxation(models.OneTone()), 1 / 8, 1 / 128),
     "the same, compiled": (lambda: models.relaxation(models.OneTone()), 1 / 8, 1 / 128),
@@ -95,6 +95,6 @@ def run():
         rows.append([name, *cells, "{:.0e} / {:.0e}".format(*errors)])
     seconds = particle_filter(method="euler", dt=models.TAU / 3000)
     cells = [ratio(particle_filter(method=method, dt=0.1) / seconds) for method in ("ua_rk2", "ua_auto")]
-    rows.append(["a particle filter: 40 short solves", *cells, ""])
+    rows.append(["particle filter, 40 solves", *cells, ""])
     publish("training", table(["model", "`ua_rk2`", "`ua_auto`", "gradient error, `ua_rk2` / Euler"], rows))
     publish("tolerances", table(["tolerance", "held-out loss", "seconds"], list(map(learned, TOLERANCES))))
