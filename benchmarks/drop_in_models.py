@@ -1,4 +1,4 @@
-"""Models of the kinds and sizes of torchsde's own examples, in float32. None has anything fast.
+"""Models like torchsde's own examples, some with smaller batches, in float32. None has anything fast.
 
 Each builder returns the module, the call of the original program, and one iteration as a function of that call.
 """
@@ -55,7 +55,7 @@ class Lorenz(Model):
         return torch.cat([net(x) for net, x in zip(self.spreads, y.split(1, 1))], 1).sigmoid()
 
 
-def latent_lorenz(paths=256):
+def latent_lorenz(paths=128):
     model = Lorenz()
     data = (torch.tensor([5.0, 7, 9]) * model.ts[:, None, None] + 6 * torch.rand(paths, 3)).sin()
 
@@ -120,7 +120,7 @@ def diffusion_sampler():
 
     def iteration(**solver):
         with torch.no_grad():
-            torchsde.sdeint(model, torch.randn(16, 784), torch.tensor([-1.0, 0.0]), **solver)
+            torchsde.sdeint(model, torch.randn(8, 784), torch.tensor([-1.0, 0.0]), **solver)
 
     return model, {"method": "midpoint", "dt": 1e-2}, iteration
 

@@ -167,7 +167,7 @@ class CrossResonance(Noiseless):
             phases = np.exp(-1j * self.energies * t)
             return -1j * self.drive(t, math) * ((amplitudes * phases) @ coupling) / phases
 
-        amplitudes = end_of(rate, self.y0.numpy() @ self.dressed, end, 1e-9)
+        amplitudes = end_of(rate, self.y0.numpy() @ self.dressed, end, 1e-10)
         return amplitudes * np.exp(-1j * self.energies * end) @ self.dressed.T
 
     def error(self, ys):

@@ -15,7 +15,7 @@ from .processes import afresh, warm_up
 from .solves import solve_twice
 from .timing import timed
 
-SPLINE_POINTS = 64  # in a cycle of the carrier. A spline is QuTiP's fastest coefficient that needs no compiler.
+SPLINE_POINTS = 128  # in a cycle of the carrier. A spline is QuTiP's fastest coefficient that needs no compiler.
 
 
 def first_within(goal, model, solve, settings):

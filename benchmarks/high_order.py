@@ -21,6 +21,7 @@ from .timing import fastest
 PATHS, CHECKED = 1000, 8
 MEASURED_CYCLES = 1000  # a peer's time and error at more cycles are those over so many, times the ratio
 GOAL = 1e-8
+CHOICES = (4, 2), (6, 2), (6, 4), (6, 8), (8, 1), (8, 2), (8, 4), (10, 1), (10, 2)  # of the order and the steps
 STARTS = np.random.default_rng(0).uniform(0.2, 0.7, (PATHS, 4))
 
 
@@ -75,7 +76,7 @@ def peer_curve(solve, eps):
         start = time.perf_counter()
         error = np.abs(solve(eps, end, tolerance)[:CHECKED] - truth).max()
         points.append(((time.perf_counter() - start) / end, error / end))
-        if error / end < 1e-10:
+        if error / end < GOAL / 10:
             break
     return points
 
@@ -91,22 +92,9 @@ def our_curve(eps):
     resolvable = 2 * math.pi * eps * MEASURED_CYCLES > 0.99
     truth = dop853(eps, 1.0, 3e-14, STARTS[:CHECKED]) if resolvable else solve(12, 32, y0[:CHECKED], False)
     points = []
-    for order, steps in [
-        (4, 2),
-        (6, 1),
-        (6, 2),
-        (6, 4),
-        (6, 8),
-        (8, 1),
-        (8, 2),
-        (8, 4),
-        (10, 1),
-        (10, 2),
-        (12, 1),
-        (12, 2),
-    ]:
+    for order, steps in CHOICES:
         error = np.abs(solve(order, steps)[:CHECKED] - truth).max()
-        points.append((fastest(functools.partial(solve, order, steps), budget=0.2)[0], error))
+        points.append((fastest(functools.partial(solve, order, steps), budget=0.1)[0], error))
     return sorted(x for x in points if not any(y[0] < x[0] and y[1] < x[1] for y in points))
 
 

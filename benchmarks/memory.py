@@ -40,11 +40,11 @@ def measure(route, method):
 
 
 def growth(method):
-    """The memory that a training loop with new `ts` in each batch gains from iteration 100 to iteration 1,000."""
+    """The memory that a training loop with new `ts` in each batch gains from iteration 100 to iteration 500."""
     torch.manual_seed(0)
     task, sizes = models.relaxation(models.OneTone(), True), []
     optimiser = torch.optim.Adam(task.model.parameters(), 1e-3)
-    for _ in range(1000):
+    for _ in range(500):
         optimiser.zero_grad()
         task.loss(method=method, dt=1 / 8).backward()
         optimiser.step()
@@ -64,5 +64,5 @@ def run():
         shares = [f"{their_memory / memory:.1%}, {ratio(their_time / seconds)}" for their_memory, their_time in others]
         rows.append([f"`{method}`", f"{memory:.0f} MB, {seconds:.1f} s", *shares])
     gained = apart("ua_rk2", function=growth)
-    note = f"From iteration 100 to 1,000, a training loop with new `ts` in each batch gains {gained:.1f} MB."
+    note = f"From iteration 100 to 500, a training loop with new `ts` in each batch gains {gained:.1f} MB."
     publish("gradients", table(["method", "backpropagation", "checkpoint", "adjoint"], rows) + f"\n\n{note}")

@@ -10,7 +10,7 @@ TOLERANCE = 1e-3
 POOLED = 16  # a test takes up to so many batches, to find a bias that one batch would hide
 SCREEN, TRIAL, TRUTH = 1e5, 2e6, 1e7  # steps times paths in a run, where so few paths are allowed
 FEWEST_PATHS, MOST_STATES = 8, 1e6
-MOST_STEPS = 3e7
+FEWEST_STEPS, MOST_STEPS = 500, 3e7  # two long steps can share a bias
 FINER = 16  # times the steps of a loop that does not resolve the cycles
 
 
@@ -27,7 +27,7 @@ class Reference:
 
     def __init__(self, model, loop):
         self.model, self.loop, self.outputs = model, loop, model.checked or model.outputs
-        steps = math.ceil(4 * model.cycles / model.outputs)
+        steps = math.ceil(max(4 * model.cycles, FEWEST_STEPS) / model.outputs)
         while not self._converges(steps):
             steps = 2 * steps + 1  # not a multiple, which would share the last one's resonances
             if steps * self.outputs > MOST_STEPS:
