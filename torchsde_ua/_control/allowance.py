@@ -12,6 +12,8 @@ from .._probing.model import Model
 from .._signal.budget import meter
 from .cost import CALL, sample_cost
 
+_AROUND_A_CALL = 3  # times its own cost, with the calls of g and a planner's arithmetic beside it
+
 
 class Declined(Exception):
     """A route of long steps cannot serve, or not within its budget."""
@@ -36,7 +38,7 @@ class Allowance:
         def count(calls: int, samples: Tensor) -> None:
             if outer:
                 outer(calls, samples)
-            self.spend(CALL * calls + unit * math.prod(samples.shape[:-1]))
+            self.spend(_AROUND_A_CALL * CALL * calls + unit * math.prod(samples.shape[:-1]))
 
         tokens = counter.set(count), meter.set(self.spend)
         try:

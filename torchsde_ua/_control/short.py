@@ -77,9 +77,9 @@ class ShortSearch:
             points = self._skeleton.refined(points, float(np.clip(factor, 1, _MOST_GAIN)))
 
     def _suits_the_cheap_scheme(self, steps: float) -> bool:
-        """Whether the outputs or the signal ask for so many steps, and each call of f in them is dear."""
+        """Whether the outputs or the signal ask for so many steps, and those are dear beside compiling."""
         eager, compiled = self._usual.costs(steps)
-        return steps >= _DENSE and not self._has_switches and _CHEAP < eager < 4 * compiled
+        return steps >= _DENSE and not self._has_switches and eager > _CHEAP and compiled > min(eager / 4, 3 * _CHEAP)
 
     @property
     def _has_switches(self) -> bool:

@@ -10,8 +10,9 @@ from .. import _progress as progress
 MOST_WORK = 6e7  # of one scan through the span, which then takes about a minute
 MOST_CALLS = 1e6  # of one scan through the span, where each sample is a call from Python
 ENTRIES_A_UNIT = 500  # of plain arithmetic on tensors, that take as long as one sample of a small SDE
+_ANALYSED = 4  # microseconds for a unit of work, with the analysis of its samples
 
-# If set, it is told the work of each run of a traced signal, so that a caller can bound a whole try.
+# If set, it is told the microseconds of work on the signal, so that a caller can bound a whole try.
 meter: ContextVar[Callable[[float], None] | None] = ContextVar("meter", default=None)
 
 
@@ -45,5 +46,7 @@ class Budget:
     def spend(self, samples: float, cost: float) -> None:
         self.expect(samples, cost)
         progress.advance(0)
+        if pay := meter.get():
+            pay(_ANALYSED * samples * cost)
         self.samples -= samples
         self.work -= samples * cost

@@ -23,7 +23,6 @@ from .._trace.analyses import enclose, path_axes
 from .._trace.graph import TIME, Op, Value, walk
 from .._trace.intervals import Interval, Multilinear, hull
 from .._trace.operations import row_of
-from .budget import ENTRIES_A_UNIT, meter
 from .dependence import Form, TimeDependence
 from .roles import Role, has_bounds, phase_of, timed_indices, timed_inputs
 from .subgraph import Subgraph, tensor_of
@@ -224,8 +223,6 @@ def _as_untraceable() -> Iterator[None]:
 
 def _in_batches(function: Callable[..., Tensor], subgraph: Subgraph, slow: np.ndarray, fast: np.ndarray) -> np.ndarray:
     most = max(1, _ENTRIES_A_CALL // subgraph.entries)
-    if spend := meter.get():
-        spend(slow.size * slow.ndim**2 * max(subgraph.entries / ENTRIES_A_UNIT, 1))  # bounds take several runs
     with untransformed(), torch.no_grad(), _as_untraceable():
         batches = zip(as_double(slow).split(most), as_double(fast).split(most))
         return np.concatenate([vmap_of_graph(function, times, (0, 0)).numpy() for times in batches])
