@@ -20,7 +20,8 @@ def publish(name, text):
 
 
 def table(header, rows):
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
+    head, *body = ("| " + " | ".join(map(str, row)) + " |" for row in [header, *rows])
+    return "\n".join([head, "|---" * len(header) + "|", *body])
 
 
 def figure(value):

@@ -43,6 +43,11 @@ class Reference:
                 return False
         return True
 
+    def refine(self):
+        """Take a third of the step on as many paths, so that the test is no more lenient."""
+        self.steps = 3 * self.steps + 1
+        self.ys = self.loop(self.steps, self.outputs, self.ys.shape[1])
+
     @np.errstate(all="ignore")
     def _ranges(self, steps):
         total = steps * self.outputs

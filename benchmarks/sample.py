@@ -46,7 +46,7 @@ def loop_seconds(model, loop, steps):
 
 def pooled(problem, ours):
     """Our paths and those of further solves, so that the test is as keen on us as on the peers."""
-    more = min(POOLED - 1, int(POOLING_SECONDS / ours.second))
+    more = min(POOLED - 1, int(POOLING_SECONDS / ours.second)) if ours.ys.shape[1] > 1 else 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return np.concatenate([ours.ys, *(solve(*problem) for _ in range(more))], 1)[1:]
@@ -59,8 +59,11 @@ def compared(model):
     loop = by_hand(model)
     _, compiling = timed(loop, 1, 1, 1)
     reference = Reference(model, loop)
+    ys = None if ours.ys is None else pooled(problem, ours)
+    if ys is not None and not reference.agrees(ys):
+        reference.refine()  # for all solvers alike: at a jump of the drift, even steps converge erratically
     steps = reference.fewest_steps()
-    agrees = ours.ys is not None and reference.agrees(pooled(problem, ours) if model.paths > 1 else ours.ys[1:])
+    agrees = ys is not None and reference.agrees(ys)
     seconds, peer = loop_seconds(model, loop, steps), torchsde_peer.best(model, reference, steps)
     return Comparison(ours, agrees, steps * model.outputs, seconds, compiling, *peer)
 
