@@ -12,25 +12,26 @@ validation:
   anchors: warn
 
 nav:
-  - Home: index.md
-  - Start:
-      - automatic.md
+  - getting-started.md
+  - Overview: index.md
+  - Basics:
       - choosing.md
-      - Gallery: gallery.md
-      - Usage: usage.md
-      - "Notebook: a first solve": examples/quick_start.md
-      - "Notebook: a first fit": examples/training.md
-  - Models:
-      - signals.md
-      - oscillators.md
-      - strong-drives.md
-      - collocation.md
-      - linear.md
-      - torch-code.md
-  - Tasks:
+      - automatic.md
+      - usage.md
+      - sharp-bits.md
+      - training.md
       - expectations.md
       - passage.md
-      - training.md
+  - Examples:
+      - gallery.md
+      - "Notebook: a first solve": examples/quick_start.md
+      - "Notebook: a first fit": examples/training.md
+  - Advanced:
+      - signals.md
+      - oscillators.md
+      - collocation.md
+      - strong-drives.md
+      - torch-code.md
       - compiling.md
   - Look up:
       - reference.md

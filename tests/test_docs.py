@@ -72,3 +72,8 @@ def test_notebook_is_stored_small_with_its_pictures(path):
 def test_files_that_a_page_names_exist(name):
     named = re.findall(r"\b(?:tests|examples|benchmarks)/[\w/]+\.(?:py|ipynb)", PAGES[name])
     assert [path for path in named if "NAME" not in path and not (ROOT / path).exists()] == []
+
+
+@pytest.mark.parametrize("name", sorted(set(PAGES) - {"architecture.md"}))
+def test_user_pages_cite_no_test_file(name):
+    assert re.findall(r"\btests[/.]\w+", PAGES[name]) == []
