@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -19,11 +18,11 @@ class Declined(Exception):
     """A route of long steps cannot serve, or not within its budget."""
 
 
-@dataclass
 class Allowance:
-    """The microseconds that a try of long steps may still spend."""
+    """The microseconds that a try of long steps may spend: in all, and from now on."""
 
-    left: float
+    def __init__(self, whole: float) -> None:
+        self.whole = self.left = whole
 
     def spend(self, microseconds: float) -> None:
         self.left -= microseconds

@@ -32,7 +32,7 @@ _TIGHT = 1e-4  # the tolerance below which high order comes first
 
 
 class LongSearch:
-    """Long steps in place of so many short ones. The pilots and the solves ahead may cost `budget` microseconds."""
+    """Long steps in place of so many short ones. The pilots may cost `budget` microseconds, as may the solves."""
 
     def __init__(self, case: Case, short_steps: float, budget: float) -> None:
         self._case, self._short_steps, self._allowance = case, short_steps, Allowance(budget)
@@ -59,7 +59,7 @@ class LongSearch:
         collocation, rk2 = Long(Collocation, order, dt, tolerance), Long(RK2, None, dt, tolerance)
 
         is_linear = degree_in_state(case.problem.tapes.drift) <= 1
-        if is_linear and not signal.repeats:
+        if is_linear and not (signal.repeats or signal.period):
             matrices = max(size / 4, 1) ** 2 * (1 if case.model.separable else paths)
             resolving = case.signal_steps / math.pi * _PANEL * matrices
             routes = [collocation, rk2] if resolving < _QUICK else [rk2, collocation]

@@ -65,11 +65,9 @@ class LongPilot(NamedTuple):
         case, planned = self.case, self._planned(route)
         coarse = planned.schedule
         outputs, plan, y0 = np.array(case.request.times[1:]), coarse.plan, case.y0[case.pilot.tolist()]
-        is_exact = plan.is_exact and case.noise_degree <= 0
-        solves = case.solves_ahead / 2 if is_exact else case.solves_ahead + 2  # nothing is staked on an exact flow
-        if SolveCost.of(coarse, len(case.y0), case.solves_ahead).expected * solves > self.allowance.left:
+        if SolveCost.of(coarse, len(case.y0), case.solves_ahead).expected * case.solves_ahead > self.allowance.whole:
             raise Declined
-        if is_exact:
+        if plan.is_exact and case.noise_degree <= 0:
             if len(outputs) > _EXACT_STEPS:  # it only has to show the range, and states for the windows
                 outputs = outputs[:: -(len(outputs) // _EXACT_STEPS)][::-1]
                 coarse = Schedule(replace(plan, mesh=ListedMesh([plan.mesh.span.start, *outputs.tolist()])))

@@ -38,9 +38,7 @@ class Forecast(NamedTuple):
 class ShortSearch:
     def __init__(self, case: Case) -> None:
         self._case, self._goal = case, case.goal
-        self.pilot = self._usual = Pilot(case, usual_scheme(case))
-        if self._suits_the_cheap_scheme(max(case.signal_steps, len(case.request.times))):
-            self.pilot = Pilot(case, cheap_scheme(case))
+        self.pilot = Pilot(case, usual_scheme(case))
 
     def run(self) -> Generator[Forecast, None, Choice]:
         """Yield a forecast of the steps before each piece of work, so that the caller may turn to long steps."""
@@ -51,7 +49,6 @@ class ShortSearch:
         yield Forecast(self._fewest, True)
         if self._suits_the_cheap_scheme(self._fewest) and (cheap := self._cheap_round()):
             return self._accepted([cheap], None)
-        self.pilot = self._usual
 
         local = min(self._goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if case.is_noisy else _LOCAL)
         if not case.is_noisy and not self._has_switches and may_jump(case):
@@ -78,12 +75,12 @@ class ShortSearch:
 
     def _suits_the_cheap_scheme(self, steps: float) -> bool:
         """Whether the outputs or the signal ask for so many steps, and those are dear beside compiling."""
-        eager, compiled = self._usual.costs(steps)
+        eager, compiled = self.pilot.costs(steps)
         return steps >= _DENSE and not self._has_switches and eager > _CHEAP and compiled > min(eager / 4, 3 * _CHEAP)
 
     @property
     def _has_switches(self) -> bool:
-        return isinstance(self._usual.stepper.scheme.flow, Switched)
+        return isinstance(self.pilot.stepper.scheme.flow, Switched)
 
     def _cheap_round(self) -> Round | None:
         """The cheap scheme on little more than those steps, if it meets the tolerance."""
