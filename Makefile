@@ -57,5 +57,5 @@ $(VENV)/has-torch: constraints.txt
 	touch $@
 
 $(VENV)/has-%: $(VENV)/has-torch setup.cfg
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[compile,$*]"
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
 	touch $@

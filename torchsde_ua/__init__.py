@@ -16,7 +16,7 @@ from ._tools.passage.call import first_passage
 from ._tools.passage.result import Passage
 from ._tools.study_table import ConvergenceStudy
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AccuracyWarning",
     "ConvergenceStudy",

@@ -30,6 +30,15 @@ class Allowance:
             raise Declined
 
     @contextlib.contextmanager
+    def waived(self) -> Iterator[None]:
+        """Nothing is paid for inside the block, which must bound its own work."""
+        left, self.left = self.left, math.inf
+        try:
+            yield
+        finally:
+            self.left = left
+
+    @contextlib.contextmanager
     def metered(self, model: Model) -> Iterator[None]:
         """Inside the block, all samples of the drift and of the signal are paid for."""
         outer, unit = counter.get(), sample_cost(model, 1) - sample_cost(model, 0)

@@ -31,7 +31,7 @@ class Long(NamedTuple):
 
     def applied_to(self, request: Request) -> Request:
         settings = replace(request.settings, order=self.order, tolerance=self.tolerance)
-        return replace(request, method=self.method, dt=self.dt, settings=settings, adaptive=None)
+        return replace(request, method=self.method, dt=self.dt, settings=settings, adaptive=None, is_chosen=True)
 
 
 class Choice(NamedTuple):

@@ -3,7 +3,9 @@
 import math
 from typing import NamedTuple
 
+from .._equation.equation import Equation
 from .._equation.tape import Work
+from .._methods.linear.scheme import Affine
 from .._methods.short.scheme import ShortScheme
 from .._planning.schedule import Schedule
 from .._probing.model import Model
@@ -61,6 +63,11 @@ def sample_cost(model: Model, paths: int) -> float:
     return _ENTRY * paths * entries + CALL / 3 * bool(model.equation.looped)
 
 
+def _noise_calls(equation: Equation, is_euler: bool) -> int:
+    """The calls of g in an increment of Euler's or of Platen's scheme, with their arithmetic."""
+    return (1 + equation.stratonovich) if is_euler else 9 if equation.stratonovich else 3
+
+
 class SolveCost(NamedTuple):
     """That of a solve by long steps.
 
@@ -77,13 +84,15 @@ class SolveCost(NamedTuple):
         plan, n = schedule.plan, min(schedule.mesh.steps // 2, _PAST_THE_START)
         block, method, equation = next(schedule.blocks(n, n + 1)), plan.method, plan.model.equation
         calls, samples = method.calls, method.calls * (nodes := block.steps.times.shape[1])
-        if block.shares is not None and block.shares.shape[1] >= nodes - 1:  # g is taken at every node
+        if isinstance(method, Affine) and method.noise_stages:
+            calls = samples = method.noise_stages * _noise_calls(equation, method.is_weak)
+        elif block.shares is not None and block.shares.shape[1] >= nodes - 1:  # g is taken at every node
             calls, samples = 2 * calls, samples * (2 + equation.channels)
         elif not equation.is_additive and method.weak_order >= 2:
-            of_noise = 9 if equation.stratonovich else 3
+            of_noise = _noise_calls(equation, False)
             calls, samples = calls + of_noise, samples + of_noise * (equation.channels if method.wants_halves else 1)
         matrices = sum(x[0, ..., 0].numel() for x in block.steps.tables) * plan.is_exact
-        size, compiling = nodes * work(plan.model) + matrices, math.inf
+        size, compiling = (calls if plan.is_exact else nodes) * work(plan.model) + matrices, math.inf
         if repeats and size < _LARGEST:
             compiling = (_COMPILING + _AN_ENTRY * size) * (10 if plan.model.trained else 1) / repeats
         return cls(

@@ -107,7 +107,8 @@ class LongSearch:
         if found.is_exact and not case.signal.parts:
             return True
         states = found.states[:, np.flatnonzero(~case.undefined[case.pilot]).tolist()]
-        return self._windows.agree(route, found.times, states, found.extent, case.is_noisy and not found.is_exact)
+        with self._allowance.waived():  # to stop here would waste the pilots that have passed
+            return self._windows.agree(route, found.times, states, found.extent, case.is_noisy and not found.is_exact)
 
     def _fit_for_gradient(self, pilot: LongPilot, route: Long, found: Measured) -> tuple[Long, float]:
         """The exact flow has an exact gradient. Past the limit on long steps, short ones take the solve."""

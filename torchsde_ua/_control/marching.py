@@ -51,7 +51,8 @@ class Run(NamedTuple):
 
 def stepping_of(request: Request) -> Stepping:
     mesh = Mesh(request.span, request.dt, request.carried.origin, request.precision)
-    return Stepping(mesh, request.times, request.carried, request.adaptive is not None, request.bm is not None)
+    is_adaptive, follows_bm = request.adaptive is not None, request.bm is not None
+    return Stepping(mesh, request.times, request.carried, is_adaptive, follows_bm, request.is_chosen)
 
 
 def fresh_schedule(request: Request, problem: Problem | None = None, other: Plan | None = None) -> Schedule:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 
+from .._engine.brownian import GivenSource
 from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._equation.statefulness import REMEDY
@@ -121,4 +122,15 @@ def judge_changed_state(model: Model, visited: Callable[[], torch.Tensor], repor
             "in-place",
             "`f` or `g` changes its argument `y` in place. It was given a copy, so the state itself was not changed, "
             "as it would be with torchsde's methods. Use the form without the underscore, or `y = y.clone()` first.",
+        )
+
+
+def judge_bm(source: GivenSource, with_products: bool, report: Report) -> None:
+    """For steps that rely on the variances of a standard Brownian motion, or `with_products`, on its covariances."""
+    if not source.is_standard(with_products):
+        report.add(
+            "doubt",
+            "The channels of `bm` are correlated, or their variance is not 1 in a unit of time. These steps then give "
+            "a wrong drift or a wrong spread. Pass a standard `bm`, and put the correlation into `g`, with "
+            "noise_type='general'.",
         )

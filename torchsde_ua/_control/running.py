@@ -18,8 +18,9 @@ from .._engine.short.solve import solve_on_mesh
 from .._engine.short.stepper import Stepper
 from .._equation.ambient import transformed
 from .._equation.watcher import Watcher
+from .._methods.milstein import Milstein
 from .._methods.short.splitting import Platen
-from .._planning.plan import Carried
+from .._planning.plan import Carried, Plan
 from .._planning.quadrature import Quadrature
 from .._planning.schedule import Schedule
 from .._probing.time_traits import has_moving_kinks
@@ -53,19 +54,12 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray) -> Outcome:
         model, route.scheme, (route.compiles or bool(settings.compile and not settings.plain)) and not transformed()
     )
     if request.bm is not None:
-        source = GivenSource(request.bm, case.y0, request.span, request.span.length / (len(points) - 1))
-        is_coupled = isinstance(splitting, Platen) and (request.user.noise_type == "general" or splitting.channels > 1)
-        given = Given(source, is_coupled)
+        given = Given(GivenSource(request.bm, case.y0, request.span, request.span.length / (len(points) - 1)))
     progress.doing("stepping")
     solved = solve_on_mesh(request, stepper, points, given or Seeded(request.seed or 0, is_portable=False))
 
-    if given and isinstance(splitting, Platen) and not given.is_standard:
-        report.add(
-            "doubt",
-            "The channels of `bm` are correlated, or their variance is not 1 in a unit of time. An Itô SDE whose `g` "
-            "depends on `y` then gets a wrong drift. Pass a standard `bm`, and put the correlation into `g`, with "
-            "noise_type='general'.",
-        )
+    if given and isinstance(splitting, Platen):
+        remarks.judge_bm(given.source, request.user.noise_type == "general" or splitting.channels > 1, report)
     if settings.compile and not settings.plain and (stepper.fault or transformed()):
         reason = stepper.fault or UNDER_A_TRANSFORM
         if isinstance(reason, NoNumba):
@@ -133,6 +127,8 @@ def by_long_steps(case: Case, schedule: Schedule) -> Outcome:
 
     plan, course = run.loop.plan, run.course
     remarks.judge_course(run, report)
+    if given and _needs_a_standard_bm(plan):
+        remarks.judge_bm(given, plan.method.wants_halves or plan.is_exact, report)
     if request.foreign_adjoint:
         remarks.judge_foreign_adjoint(plan, request.foreign_adjoint, report)
     remarks.judge_changed_state(plan.model, lambda: _visited(run), report)
@@ -142,6 +138,14 @@ def by_long_steps(case: Case, schedule: Schedule) -> Outcome:
             report.messages.pop(topic, None)
     load = np.full(1, np.inf) if course.lost is not None else course.shares(course.moves).max(keepdims=True) ** 2
     return Outcome(_solution(request, run, ys, watcher), Summary.of(run.loop), report.messages, load, run=run)
+
+
+def _needs_a_standard_bm(plan: Plan) -> bool:
+    """Whether a step subtracts the mean of ΔW ΔWᵀ, or makes up a covariance from the pieces of ΔW."""
+    equation = plan.model.equation
+    if equation.is_additive:
+        return plan.is_exact and equation.noise_degree == 0
+    return not equation.stratonovich and (plan.method.weak_order > 1 or isinstance(plan.method, Milstein))
 
 
 def _visited(run: Run) -> torch.Tensor:

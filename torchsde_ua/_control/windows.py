@@ -58,10 +58,10 @@ class Windows:
             window, y = self._window(route, start), states[int(np.abs(times - start).argmin())]
             repeats = span.length / (window[1] - window[0]) if route.method is RK2 else 1
             share = ACCEPTED * case.goal.tolerance / repeats
-            gap, own = self._compared(route, window, self._few(y), share * case.goal.sizes(extent))
+            gap, own, points = self._compared(route, window, self._few(y), share * case.goal.sizes(extent))
             if not (gap <= share * case.goal.sizes(extent.joined(own))).all():
                 return False
-            if has_noise and not self._spreads_agree(route, window, y, extent):
+            if has_noise and not self._spreads_agree(route, points, y, extent):
                 return False
             has_noise = has_noise and case.problem.tapes.diffusion.uses_time
         return True
@@ -98,8 +98,10 @@ class Windows:
                 return wide, clock.in_float64(), torch.float64
         return user, clock, case.y0.dtype
 
-    def _compared(self, route: Long, window: np.ndarray, y: Tensor, allowed: np.ndarray) -> tuple[np.ndarray, Extent]:
-        """Without noise: how far the long step misses the short ones beyond their own error, and their extent."""
+    def _compared(
+        self, route: Long, window: np.ndarray, y: Tensor, allowed: np.ndarray
+    ) -> tuple[np.ndarray, Extent, np.ndarray]:
+        """Without noise: how far the long step misses the short ones, beyond rounding, and their extent and mesh."""
         case, (user, clock, dtype) = self._case, self._noise_free
         y, flow = y.to(dtype), usual_scheme(case).flow
         long = _one_step(route, replace(case.request, user=user, clock=clock), window, y)
@@ -118,21 +120,20 @@ class Windows:
             if (gap <= allowed + rounding).all() or (gap > allowed + rounding + own).any():
                 break
             points = split(points)
-        return gap - rounding, extent
+        return gap - rounding, extent, points
 
-    def _spreads_agree(self, route: Long, window: np.ndarray, y: Tensor, extent: Extent) -> bool:
-        """Whether the noise spreads the paths as far in one long step as in the short ones."""
-        case, span = self._case, self._case.request.span
+    def _spreads_agree(self, route: Long, points: np.ndarray, y: Tensor, extent: Extent) -> bool:
+        """Whether the noise spreads the paths as far in one long step as in short ones between these points."""
+        case, span, window = self._case, self._case.request.span, points[[0, -1]]
         if case.model.separable:
             paths = max(len(case.y0), min(_NOISY_PATHS, _NOISY_ENTRIES // y.shape[1]), PROBE_PATHS)
             y = self._few(y)[-1:].expand(paths, -1).clone()
         long = _one_step(route, case.request, window, y)
-        points = Skeleton.of(case, window).mesh(self._h)
         stepper = Stepper(replace(case.model, y=y), usual_scheme(case))
         equation = case.model.equation.tolerant
         short = stepper.run(equation, points, Seeded(0), y, 0, [len(points) - 1]).states
 
-        # Unlike paths would hide the spread of the noise among their own, so each is taken from its noise_free end.
+        # Unlike paths would hide the spread of the noise among their own, so each is taken from its noise-free end.
         noise_free = Stepper(stepper.model, stepper.scheme._replace(splitting=None))
         centre = (
             0 if case.model.separable else noise_free.run(equation, points, Seeded(0), y, 0, [len(points) - 1]).states

@@ -20,6 +20,8 @@ from .normals import Normals
 _HALVES = np.array([0.5, 0.5])
 # Steps are drawn together up to this many numbers, because call overhead dominates in a small batch.
 _DRAWN_AT_ONCE = 2**15
+_SURE = 6  # standard errors
+_ENOUGH = 2**14  # increments of one channel, to judge their covariance
 
 
 class Drawn(NamedTuple):
@@ -66,16 +68,30 @@ class GivenSource:
 
     def __init__(self, bm: Callable[[float, float], Tensor], like: Tensor, span: Span, dt: float) -> None:
         self._bm, self._dtype, self._span, self._dt = bm, like.dtype, span, min(dt, span.length)
+        # The first increments that do not overlap, each over the root of its length, and the time that they reach.
+        self._sample, self._reached = list[Tensor](), -math.inf
 
     def between(self, t0: float, t1: float) -> Tensor:
         """Return W(t1) - W(t0). A tiny increment is taken as the difference of two longer ones."""
         # A BrownianInterval sizes its tree by the length of one query, and a tiny query can make it hang.
         if t1 - t0 >= 1e-4 * self._dt:
-            return self._bm(t0, t1).to(self._dtype)
+            dw = self._bm(t0, t1).to(self._dtype)
+            if t0 >= self._reached and len(self._sample) * len(dw) < _ENOUGH:
+                self._sample.append(dw.detach()[:_ENOUGH] / math.sqrt(t1 - t0))
+                self._reached = t1
+            return dw
         if (before := t0 - self._dt / 4) >= self._span.start:
             return self.between(before, t1) - self.between(before, t0)
         after = t1 + self._dt / 4
         return self.between(t0, after) - self.between(t1, after)
+
+    def is_standard(self, with_products: bool) -> bool:
+        """False if the increments so far show a variance other than h, or `with_products`, a correlation."""
+        if not self._sample:
+            return True
+        z = torch.cat(self._sample).cpu().double()
+        gaps = z.T @ z / len(z) - torch.eye(z.shape[1]) if with_products else z.square().mean(0) - 1
+        return bool(gaps.abs().max() <= _SURE * math.sqrt(2 / len(z)) + _SURE**2 / len(z))
 
     def interval(self, t0: float, t1: float) -> Increment:
         return _Queried(self, t0, t1)

@@ -44,6 +44,7 @@ class Request:
     foreign_adjoint: str | None  # the name of torchsde's own method, if one will take the backward pass
     seed: int | None = None  # of the solver's own noise, if it has been drawn already
     repeats: float = 0  # how many such solves may repay compiling; with 0, only the option `compile` asks for it
+    is_chosen: bool = False  # whether `ua_auto` has chosen the method and the step, and so answers for their error
 
     @property
     def span(self) -> Span:

@@ -95,6 +95,9 @@ def _with_stages(plan: Plan, method: Affine) -> Plan:
     def allowed(count: int) -> float:
         return (_LOST_VARIANCE if count > 1 else if_weak * (share <= _WEAK)) / max(share, 1e-300)
 
-    method = replace(method, is_weak=share**2 <= if_weak * plan.mesh.steps and share <= _WEAK)
-    found = with_noise_stages(replace(plan, method=method), _NOISE_STAGES, (starts[tried], lengths[tried]), y, allowed)
-    return found or replace(plan, method=replace(method, noise_stages=SCATTERED))
+    # The response to a faint noise is the same for Euler's increment as for Platen's.
+    cheap = replace(plan, method=replace(method, is_weak=True))
+    found = with_noise_stages(cheap, _NOISE_STAGES, (starts[tried], lengths[tried]), y, allowed)
+    stages = found.method.noise_stages if found and isinstance(found.method, Affine) else SCATTERED
+    is_weak = share**2 <= if_weak * plan.mesh.steps * stages and share <= _WEAK
+    return replace(plan, method=replace(method, noise_stages=stages, is_weak=is_weak))

@@ -37,6 +37,7 @@ class Stepping(NamedTuple):
     carried: Carried
     adaptive: bool
     follows_bm: bool = False  # whether the user gave a Brownian motion
+    is_chosen: bool = False  # whether `ua_auto` chose them, and so answers for their error
 
     @property
     def step(self) -> float:

@@ -76,7 +76,7 @@ def make_plan(
         with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
             signal, model = scanned(model)
             exact = exact_flow(model, signal, settings, stepping)
-        if exact and (settings.tolerance or not is_scattered(exact)):  # `ua_auto` measures what scattered stages lose
+        if exact and (stepping.is_chosen or not is_scattered(exact)):
             return exact
     model, fast = wrap_equation(problem, h, report, math.inf if kind.takes_panels else kind.weak_order)
     with undisturbed(model.user.owner, model.y.device), refusing(model, settings):

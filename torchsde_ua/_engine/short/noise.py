@@ -17,7 +17,6 @@ from ..normals import Normals
 
 # Where the finer twin cuts each step. Equal halves would share a resonance with the whole step, and hide its error.
 SPLIT = math.sqrt(2) - 1
-_SURE = 6  # standard errors
 
 
 class Draws(NamedTuple):
@@ -86,21 +85,18 @@ def bridge_matrices(rows: int) -> np.ndarray:
     return np.hstack((whole.T, scipy.linalg.null_space(whole))).reshape(2, rows, -1)
 
 
-class Given:
+class Given(NamedTuple):
     """Numbers from the increments of the user's Brownian object over `rows` equal parts of each step.
 
     The cosine transform of those gives their sum, and contrasts that are independent of it.
     """
 
-    def __init__(self, source: GivenSource, with_products: bool) -> None:
-        self._source, self._with_products = source, with_products
-        self._moments: Tensor | float = 0.0
-        self._count = 0
+    source: GivenSource
 
     def draws(self, points: np.ndarray, first: int, last: int, shape: tuple[int, int, int], like: Tensor) -> Draws:
         rows, starts, ends = shape[0], points[first:last], points[first + 1 : last + 1]
         increments = [
-            self._source.between(*part)
+            self.source.between(*part)
             for cuts in np.linspace(starts, ends, rows + 1, axis=1).tolist()
             for part in itertools.pairwise(cuts)
         ]
@@ -108,16 +104,4 @@ class Given:
         z = (like.new_tensor(transform) @ torch.stack(increments).to(like).view(last - first, rows, -1)).unflatten(
             2, shape[1:]
         )
-        totals = z.detach()[:, 0].flatten(0, 1)
-        self._moments = self._moments + (totals.T @ totals if self._with_products else totals.square().sum(0))
-        self._count += len(totals)
         return Draws(z)
-
-    @property
-    def is_standard(self) -> bool:
-        """False if the increments so far show a variance other than h, or with `with_products`, a correlation."""
-        if not isinstance(self._moments, Tensor):
-            return True
-        moments = self._moments.cpu() / self._count
-        expected = torch.eye(len(moments)) if self._with_products else 1
-        return bool((moments - expected).abs().max() <= _SURE * math.sqrt(2 / self._count) + _SURE**2 / self._count)
