@@ -221,15 +221,21 @@ def correlated(paths, rho):
     return Correlated(0.0, 1.0, (paths, 2), entropy=0)
 
 
-def test_a_correlated_bm_is_right_or_reported():
+@pytest.mark.parametrize("method", ["ua_auto", "ua_rk2", "ua_collocation"])
+def test_a_correlated_bm_is_right_or_reported(method):
     """y_0 = ∫ W_1 dW_0 has the mean 0 by Itô, and rho / 2 by Stratonovich."""
 
     def g(t, y):
         return torch.stack((y[:, 1], torch.ones_like(y[:, 1])), 1)
 
     y0, bm = torch.zeros(10_000, 2), correlated(10_000, -0.7)
-    assert abs(solve(Plain(lambda t, y: 0 * y, g, sde_type="stratonovich"), y0, bm=bm)[-1, :, 0].mean() + 0.35) < 0.03
-    one_warning("put the correlation into `g`", lambda: solve(Plain(lambda t, y: 0 * y, g), y0, bm=bm))
+
+    def mean(sde_type):
+        sde = Plain(lambda t, y: 0 * y, g, sde_type=sde_type)
+        return torchsde.sdeint(sde, y0, [0, 1], bm, method=method, dt=1 / 16)[-1, :, 0].mean()
+
+    assert abs(mean("stratonovich") + 0.35) < 0.03
+    one_warning("put the correlation into `g`", lambda: mean("ito"))
 
 
 @pytest.mark.parametrize("route", ["backpropagation", "checkpoint", "reversible"])

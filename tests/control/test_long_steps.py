@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.special
 import torch
+import torchsde
 
 import torchsde_ua
 
@@ -89,3 +90,36 @@ def test_long_steps_that_stall_are_returned_with_a_warning_if_no_others_can_serv
     found = torchsde_ua.explain(Plain(lambda t, y: y - y**3 + w * torch.cos(w * t)), y0, [0, 2])
     assert "float64" in found.rows["warning: tolerance"] and found.error < 0.05
     assert_close(found.ys[-1], ode(lambda t, x: -x / 2 - x**3, [0.5], [0, 2])[-1], 3 * 2.4 * found.error)
+
+
+def test_the_gradient_of_long_steps_is_measured():
+    """At y = K nothing moves, so only the gradient shows that a step is unstable. y follows K, and dy/dK = 1."""
+    capacity = torch.ones((), requires_grad=True)
+    sde = Plain(lambda t, y: (3 + torch.cos(1e7 * t)) * y * (1 - y / capacity))
+    found = explained(sde, torch.ones(4, 1), [0, 30])
+    assert len(found.mesh) < 5000 and "gradient" in str(found)
+    end = torchsde.sdeint(sde, torch.ones(4, 1), [0, 30], method="ua_auto")[-1]
+    assert_close(torch.autograd.grad(end.mean(), capacity)[0], 1, 1e-2)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("gigahertz", [50, 5000])
+def test_a_pulse_flips_a_dephasing_qubit_at_any_frequency(gigahertz):
+    """The truth is the mean Bloch vector in the rotating frame, whose y decays at the rate sigma² / 2."""
+    w, sigma = TAU * gigahertz, 0.01
+
+    def f(t, y):
+        drive = TAU**0.5 / 10 * torch.exp(-((t - 30) ** 2) / 200) * torch.cos(w * t)
+        return torch.stack((-w * y[:, 1], w * y[:, 0] - drive * y[:, 2], drive * y[:, 1]), 1)
+
+    def g(t, y):
+        return sigma * torch.stack((-y[:, 1], y[:, 0], 0 * y[:, 2]), 1)[..., None]
+
+    def averaged(t, x):
+        rabi = TAU**0.5 / 20 * math.exp(-((t - 30) ** 2) / 200)
+        return -rabi * x[1] - sigma**2 / 2 * x[0], rabi * x[0]
+
+    ts = [0, 20, 30, 40, 60]
+    found = explained(Plain(f, g, "scalar", "stratonovich"), torch.tensor([[0.0, 0, 1]]).repeat(500, 1), ts)
+    assert_close(found.ys[..., 2].mean(1), ode(averaged, [0, 1], ts)[:, 1], 2e-3)
+    assert len(found.mesh) < 500

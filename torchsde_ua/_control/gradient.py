@@ -6,6 +6,7 @@ grows without bound once the step is unstable.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -50,7 +51,8 @@ def gradient_error(case: Case, twin: Twin, y0: Tensor, extent: Extent) -> float:
             leaves = [x.detach().requires_grad_() for x in case.model.trained]
             ys = twin(is_finer, Swap.of(case.model.trained, leaves), start, seed)
             wanted = [start] * case.request.state[0].requires_grad + leaves
-            found = guarded(torch.autograd.grad)(ys, wanted, ys.new_tensor(weights).expand_as(ys), allow_unused=True)
+            backward = guarded(partial(torch.autograd.grad, allow_unused=True))
+            found = backward(ys, wanted, ys.new_tensor(weights).expand_as(ys))
         return np.concatenate([_in_own_unit(x, gradient) for x, gradient in zip(wanted, found)])
 
     def gap(seed: int) -> tuple[np.ndarray, float]:
