@@ -48,6 +48,7 @@ def test_script_saves_a_figure(name, tmp_path, monkeypatch, capsys):
         assert errors[0] > 3 * max(errors[1:4])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["quick_start.ipynb", "training.ipynb"])
 def test_notebook_runs_without_warnings(name, monkeypatch):
     monkeypatch.setenv("TORCHSDE_UA_QUICK", "1")
@@ -59,6 +60,7 @@ def test_notebook_runs_without_warnings(name, monkeypatch):
     assert "AccuracyWarning" not in outputs
 
 
+@pytest.mark.study
 def test_ranks_report_one_mean():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))

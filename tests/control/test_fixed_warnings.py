@@ -135,6 +135,7 @@ def test_reported_in_any_units(origin, unit, cycles):
     assert solve(f, (float(origin + unit),), "ua_integral", 1 / 40)[1] == {"amplitude"}
 
 
+@pytest.mark.study
 def test_strong_tones_of_too_many_cycles_to_resolve():
     def f(m, t, y):
         return [-(y**3) + 5e6 * m.cos(1e7 * t) + 7e6 * m.cos(1e7 * 2**0.5 * t)]
@@ -142,6 +143,7 @@ def test_strong_tones_of_too_many_cycles_to_resolve():
     assert solve(f, (1.0,), "ua_rk2", 1 / 16)[1] == {"amplitude"}
 
 
+@pytest.mark.study
 def test_a_drive_that_changes_the_noise():
     """The variance is that of g² = sin²(2 sin wt), and the method sees g = 0."""
     sde = Plain(
@@ -153,6 +155,7 @@ def test_a_drive_that_changes_the_noise():
     assert ys[-1, :, 1].var() == pytest.approx(np.mean(np.sin(2 * np.sin(TAU * GRID[1:])) ** 2), rel=0.08)
 
 
+@pytest.mark.study
 def test_an_error_at_states_that_only_the_noise_reaches():
     sde = Plain(lambda t, y: -12 * y, lambda t, y: torch.ones_like(y))
     one_warning("too long", lambda: torchsde.sdeint(sde, torch.zeros(99, 1), [0, 4], method="ua_integral", dt=1 / 8))
@@ -211,6 +214,7 @@ def test_a_slow_nonlinear_orbit_gets_no_frame():
     assert (np.abs(ys[:, 0].numpy() - truth) / np.ptp(truth, axis=0)).max() < 0.01
 
 
+@pytest.mark.study
 def test_a_spread_that_the_step_loses_is_reported():
     sde = Plain(lambda t, y: torch.sin(1e3 * t) - 10 * y, lambda t, y: torch.ones_like(y))
 
@@ -257,6 +261,7 @@ def test_a_double_well_under_a_strong_tone(size, w):
     assert topics == {"amplitude"} or is_revealed
 
 
+@pytest.mark.study
 def test_a_bias_in_a_spread_that_only_many_paths_show():
     """A colloid in a shaken lattice. Steps that are far too long for its relaxation let it diffuse too fast."""
     rate, w = 4.24, TAU * 1e5

@@ -56,6 +56,7 @@ def test_a_path_is_followed_while_float64_can(end, is_chaotic, followed):
     assert_close(found.ys[:followed, 0], truth, 1e-3 * 36)
 
 
+@pytest.mark.study
 def test_noisy_chaos_is_not_refined_for_its_sampling_error():
     """Read as a bias of order 1, that error asks for over 30,000 steps. The truth is the mean along one long path."""
 
@@ -125,6 +126,7 @@ def test_shear_dispersion_under_a_tide():
     assert solve(sde, y0, [0, end])[-1, :, 0].std() == pytest.approx(moments[-1, 1] ** 0.5, rel=0.015)
 
 
+@pytest.mark.study
 def test_a_spin_echo_under_many_strong_pulses():
     """Pulses of π about x undo a static detuning. The truth multiplies the rotations."""
     detunings = torch.linspace(-8, 8, 200)
@@ -258,6 +260,7 @@ def test_explain_shows_the_error_of_the_gradient_and_one_of_zero_is_not_chased()
         assert float(found.rows["error of the gradient"].split()[0]) < 1e-2 and len(found.mesh) < 20
 
 
+@pytest.mark.study
 def test_a_square_root_process_far_from_fellers_condition():
     """Andersen's hardest case. Most paths stick near 0, and the weak order is below 1."""
     rate, level, ts = 0.5, 0.04, np.linspace(0, 5, 3)
@@ -267,6 +270,7 @@ def test_a_square_root_process_far_from_fellers_condition():
     assert of_laws(level + 0 * decay, variances)(solve(sde, torch.full((200_000, 1), level), ts).numpy()) < 1e-3
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("compiles", [False, True])
 def test_float32_keeps_moves_that_are_below_its_rounding(compiles):
     sde, y0 = (

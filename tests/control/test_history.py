@@ -18,6 +18,7 @@ def seeded(sde, y0, ts=(0, 1, 2)):
     return torchsde.sdeint(sde, y0, list(ts), method="ua_auto")
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("w", [3.0, 1e7])
 def test_a_seeded_solve_does_not_depend_on_earlier_ones(w):
     rate, y0 = torch.ones(()), torch.linspace(0, 1, 50)[:, None]

@@ -35,6 +35,7 @@ def test_the_steps_do_not_depend_on_the_cycles(name, w):
     assert len(found.mesh) < 200
 
 
+@pytest.mark.study
 def test_a_linear_drift_with_a_frequency_for_each_path():
     w = torch.logspace(2, 6, 200)[:, None]
     found = explained(Plain(lambda t, y: torch.cos(w * t) - y), torch.ones(200, 1))

@@ -4,6 +4,7 @@ import datetime
 import os
 import sys
 
+import pytest
 import torch
 import torch.distributed as dist
 import torchsde
@@ -44,6 +45,7 @@ def rank_main(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.study
 def test_data_parallel_gives_the_single_process_gradient(tmp_path):
     torch.multiprocessing.spawn(rank_main, (tmp_path,), nprocs=2)
     expected = gradients(Model(), slice(None))

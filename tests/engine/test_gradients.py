@@ -233,6 +233,7 @@ def peak_saved_tensors(route, steps):
     return peak
 
 
+@pytest.mark.study
 def test_memory_growth():
     growth = {route: peak_saved_tensors(route, 400) / peak_saved_tensors(route, 100) for route in ROUTES}
     assert growth["backprop"] > 3.5

@@ -62,6 +62,7 @@ def test_a_changed_constant_is_noticed(method):
         assert_close(ys[-1], start() + rate / 2, 1e-12)
 
 
+@pytest.mark.study
 @pytest.mark.usefixtures("traced_only")
 @pytest.mark.parametrize("method", ["ua_integral", "ua_rk2"])
 def test_rotating_frame_and_second_derivatives(method):

@@ -74,6 +74,7 @@ def test_rk2_keeps_order_two_on_henon_heiles():
     assert slope(STEPS, worst) > 1.8
 
 
+@pytest.mark.study
 @given(
     method=st.sampled_from(METHODS),
     multiples=st.lists(st.integers(1, 5), min_size=1, max_size=3),

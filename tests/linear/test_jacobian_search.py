@@ -79,6 +79,7 @@ def test_complex_modes(dtype, size):
     assert_close((z - exact).abs(), 0, 1e-3)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("modulation", [0.0, 100.0])
 def test_beside_a_fast_drive(modulation):
     def f(t, q, p, cos):

@@ -25,6 +25,7 @@ def solve(sde, y0, method="ua_rk2", **named):
     return torchsde.sdeint(sde, y0, [0, 0.4, 1], method=method, dt=1 / 16, **named)
 
 
+@pytest.mark.study
 @settings(max_examples=20)
 @given(
     size=st.sampled_from([1, 3, 20]),
@@ -106,6 +107,7 @@ class Largest(TorchFunctionMode):
         return result
 
 
+@pytest.mark.study
 def test_4096_modes_form_no_matrix():
     linear = -1j * torch.fft.fftfreq(4096, 1 / 4096) ** 2 * math.sqrt(2)
     z0 = torch.polar(torch.linspace(0.1, 1, 4096), torch.arange(4096.0))[None]
@@ -115,6 +117,7 @@ def test_4096_modes_form_no_matrix():
     assert largest.entries < 4096**2
 
 
+@pytest.mark.study
 def test_a_drift_in_half_precision_needs_f_slow():
     linear, y0 = torch.tensor([[0, 1000], [-1000, -0.5]]).float(), torch.ones(1, 2).float()
     with torch.autocast("cpu", torch.bfloat16):

@@ -112,6 +112,7 @@ def test_a_pulse_where_vmap_cannot_look():
     assert_close(solve(wave)[-1], 1, 1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("duty", [0.3, 0.01])
 def test_pwm_with_narrow_pulses(duty):
     wave = forced(lambda t: (torch.remainder(3000.5 * t, 1) < duty * (1 + t)).double())
@@ -277,6 +278,7 @@ def test_every_noise_with_logqp_and_resuming(method, noise, sde_type):
     assert_close(run(method, [0.125, 0.25], first[-1], extra_solver_state=extra)[0], whole[1:], 1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["chirp", "pulse", "square"])
 def test_adaptive_steps(name):
     sde = Plain(linear_drift(in_torch(name, 1024 * TAU)), lambda t, y: 0 * y[..., None], "additive")
@@ -304,6 +306,7 @@ def test_a_pulse_that_turns_the_state_around(width, shape):
     assert_close(solve(f, dt=1 / 32, y0=torch.tensor([[1.0, 0.0]]))[-1], [-1, 0], 5e-3)
 
 
+@pytest.mark.study
 def test_a_pulse_for_each_path():
     centres = 0.1 + 0.8 * torch.rand(40, 1)
     ys = solve(lambda t, y: y * torch.exp(-(((t - centres) / 0.005) ** 2)) / 0.005, y0=torch.ones(40, 1))

@@ -380,6 +380,7 @@ def test_starting_at_the_edge_of_the_domain(method, y0):
     assert_close(ys[-1], 0.5 + (y0 - 0.5) * math.exp(-0.2), 0.03)
 
 
+@pytest.mark.study
 def test_micromacro_far_from_its_averaged_path():
     def double_well(t, y):  # the averaged path rests on the barrier; the true one falls off
         return 2 * y - y**3 + 0.5 * y * torch.cos(48 * TAU * t) + torch.sin(24 * TAU * t)

@@ -291,6 +291,7 @@ def python(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
 
 
+@pytest.mark.study
 def test_torchsde_is_untouched_and_reloading_is_harmless():
     result = python("""
 import importlib, torch, torchsde
@@ -322,6 +323,7 @@ assert all(map(torch.equal, before + ours, run(theirs + [("ito", "ua_rk2")])))
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.study
 def test_unsupported_torchsde_version():
     result = python("import torchsde; torchsde.__version__ = '0.3.0'; import torchsde_ua")
     assert "ImportError" in result.stderr

@@ -69,6 +69,7 @@ def test_vmap_decides_whether_members_share_their_noise(randomness, shared):
     assert torch.allclose(ends[0], ends[1], atol=1e-5) == shared
 
 
+@pytest.mark.study
 def test_torch_compile_leaves_the_solve_alone():
     model, y0, bm, graphs = Modulated(), torch.randn(4, 2).double(), brownian(4, 2), []
 

@@ -59,6 +59,7 @@ def test_a_needed_name_that_torch_lacks_says_which_release_to_install(owner, nam
         runpy.run_path(private.__file__)
 
 
+@pytest.mark.study
 def test_a_solve_does_without_the_optional_names():
     """They are hidden only while the package looks for them, since torch itself needs them."""
     program = """
@@ -99,6 +100,7 @@ def test_compile_says_what_is_wrong_with_numba(numba_fault, monkeypatch):
     assert_close(ys, solve(Driven()), 1e-12)
 
 
+@pytest.mark.study
 def test_ua_auto_runs_eagerly_and_silently_without_numba(numba_fault):
     with torch.no_grad():
         told = torchsde_ua.explain(Driven(), start(), [0, 1], method="ua_auto")

@@ -42,6 +42,7 @@ def test_routes_agree(p):
         assert np.abs(run(p._replace(route=route)) - expected).max() < gap, route
 
 
+@pytest.mark.study
 @settings(max_examples=3)
 @given(drawn(**SIMPLE | {"decay": ["torch", "columns", "einsum", "numpy matrix", "module"]}, coupled=[False]))
 def test_the_compiled_route_agrees(p):

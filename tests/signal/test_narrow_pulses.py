@@ -90,6 +90,7 @@ def test_where_vmap_cannot_look(rate, duty):
     assert_close(ys[-1], leaked(rate, duty), 3e-4)
 
 
+@pytest.mark.study
 def test_trains_that_do_not_repeat_exactly():
     first, second = train(2e3, 0.01), train(1234.5, 0.004, 0.1)
     ys = solve(leaky(lambda t: first(t) * (1 + torch.sin(3 * t)) + second(t)))
@@ -175,6 +176,7 @@ def test_gradients_in_the_height_and_the_width(solver, height, rate):
     assert_close(torch.stack((a.grad, 1e-5 * width.grad)), math.pi**0.5 * np.array([1, height]), 2e-3)
 
 
+@pytest.mark.study
 def test_a_rate_for_each_path():
     rates = torch.tensor([[300.0], [1100.0], [2500.0]])
     ys = solve(leaky(train(rates, 0.02)), y0=torch.zeros(3, 1))
@@ -275,6 +277,7 @@ def test_other_ways_to_write_a_lone_spike(wave):
     assert_close(solve(leaky(wave))[-1], math.exp(-1.38), 2e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", range(3))
 def test_the_tails_of_many_bells_do_no_harm(seed):
     times = torch.tensor(np.random.default_rng(seed).uniform(0.1, 9.9, 30))
@@ -301,6 +304,7 @@ def test_doses_in_a_python_branch():
     assert_close(ys[-1], 10, 1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("dt", [2.0, 10.0])
 def test_a_burst_of_biphasic_pulses_keeps_the_square_of_its_response(dt):
     def f(t, y):

@@ -22,6 +22,7 @@ def test_errors_match_those_of_euler_on_a_linear_sde():
     assert study.weak_orders["euler"] == pytest.approx(0.9, abs=0.05)
 
 
+@pytest.mark.study
 def test_shows_resonance_and_presents_itself():
     methods = ["euler", "ua_milstein"]
     study = convergence_study(

@@ -76,6 +76,7 @@ def test_the_whole_law_is_inverse_gaussian():
     assert scipy.stats.kstest(passage.time, scipy.stats.invgauss(1).cdf).pvalue > 1e-3
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("w", "ripple"), [(60, 0.2), (2000, 0.1)])
 def test_a_leaky_integrate_and_fire_neuron_under_a_fast_tone(w, ripple):
     sde = SDE(lambda t, y: 0.9 - y + ripple * w * torch.cos(w * t), 0.4)
@@ -162,6 +163,7 @@ def test_a_complex_state_of_any_shape():
     torch.testing.assert_close(passage.state, 1j * y0, atol=1e-3, rtol=0)
 
 
+@pytest.mark.study
 def test_the_compiled_loop_gives_the_same_times():
     sde, event = SDE(lambda t, y: 1 - y + 5 * torch.cos(100 * t), 0.5), lambda t, y: 0.8 - y
     times = [
@@ -258,6 +260,7 @@ def test_many_components():
     assert_mean(passage.time <= 1, math.erfc(0.5**0.5))
 
 
+@pytest.mark.study
 def test_a_driven_well_with_a_parameter_for_each_path():
     """The paths that have stopped are dropped, together with their parameters."""
     sizes, batches = torch.tensor([[0.0], [1.5]]).repeat(2500, 1), []
@@ -276,11 +279,13 @@ def test_a_driven_well_with_a_parameter_for_each_path():
         assert_mean(times, want)
 
 
+@pytest.mark.study
 def test_paths_that_are_coupled_are_solved_together():
     sde = SDE(lambda t, y: 1 + 0 * y + 0 * y.mean(), 1.0)
     assert_mean(torchsde_ua.first_passage(sde, start(5000), [0, 1e4], lambda t, y: 1 - y).time, 1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("place", ["under an envelope", "in the event"])
 def test_a_fast_tone_elsewhere_acts_as_the_same_ripple(place):
     def f(t, y):
@@ -293,6 +298,7 @@ def test_a_fast_tone_elsewhere_acts_as_the_same_ripple(place):
     assert_mean(torchsde_ua.first_passage(SDE(f, 0.4), start(10_000), [0, 100], event).time, want)
 
 
+@pytest.mark.study
 def test_a_strip_under_a_fast_tone():
     """The ripple moves both sides in. At unit speed, the mean time to one side is its distance then."""
     width = mean_time(lambda t, x: 1 + 150 * math.cos(3000 * t), lambda t, x: 1, -5, 1, 0, math.pi / 1500, 64)

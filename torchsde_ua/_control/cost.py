@@ -18,6 +18,7 @@ _TRACING, _SYMBOL, _LOADING = 500.0, 25.0, 1e5  # in compiling: an operation, an
 _MOST_SYMBOLS = 1e5  # past these, torch's own kernels are as fast as the loop
 _OWN_OPERATIONS = 6  # of a scheme, for each call of f or g
 CALL, _LONG_STEP = 100.0, 200.0  # for a call of f at many times, and for the rest of a long step
+_MAPPED = 8.0  # for an operation under vmap
 PLANNING = 5e4  # for a plan, beside its samples
 _COMPILING, _AN_ENTRY = 1e6, 500  # at least, and for each entry that a batch of samples computes
 _LARGEST = 2e4  # of those entries; the compiler's time and memory grow faster than their number
@@ -84,22 +85,22 @@ class SolveCost(NamedTuple):
         plan, n = schedule.plan, min(schedule.mesh.steps // 2, _PAST_THE_START)
         block, method, equation = next(schedule.blocks(n, n + 1)), plan.method, plan.model.equation
         calls, samples = method.calls, method.calls * (nodes := block.steps.times.shape[1])
+        noise_calls = 0
         if isinstance(method, Affine) and method.noise_stages:
-            calls = samples = method.noise_stages * _noise_calls(equation, method.is_weak)
+            noise_calls = method.noise_stages * _noise_calls(equation, method.is_weak)
         elif block.shares is not None and block.shares.shape[1] >= nodes - 1:  # g is taken at every node
             calls, samples = 2 * calls, samples * (2 + equation.channels)
         elif not equation.is_additive and method.weak_order >= 2:
-            of_noise = _noise_calls(equation, False)
-            calls, samples = calls + of_noise, samples + of_noise * (equation.channels if method.wants_halves else 1)
+            noise_calls = _noise_calls(equation, False)
+        noise_samples = noise_calls * (equation.channels if method.wants_halves else 1)
+        g = equation.tapes.diffusion.work if equation.tapes else Work(0, 0, 0)
         matrices = sum(x[0, ..., 0].numel() for x in block.steps.tables) * plan.is_exact
-        size, compiling = (calls if plan.is_exact else nodes) * work(plan.model) + matrices, math.inf
+        size, compiling = nodes * work(plan.model) + matrices + plan.is_exact * noise_samples * g.entries, math.inf
         if repeats and size < _LARGEST:
             compiling = (_COMPILING + _AN_ENTRY * size) * (10 if plan.model.trained else 1) / repeats
-        return cls(
-            plan.mesh.steps * (_LONG_STEP + calls * CALL),
-            plan.mesh.steps * (samples * sample_cost(plan.model, paths) + _PRODUCT * matrices * paths),
-            compiling,
-        )
+        overhead = _LONG_STEP + calls * CALL + noise_calls * max(CALL, _MAPPED * g.operations)
+        arithmetic = (samples + noise_samples) * sample_cost(plan.model, paths) + _PRODUCT * matrices * paths
+        return cls(plan.mesh.steps * overhead, plan.mesh.steps * arithmetic, compiling)
 
     @property
     def eager(self) -> float:

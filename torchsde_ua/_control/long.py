@@ -59,6 +59,8 @@ class LongSearch:
         collocation, rk2 = Long(Collocation, order, dt, tolerance), Long(RK2, None, dt, tolerance)
 
         is_linear = degree_in_state(case.problem.tapes.drift) <= 1
+        if is_linear and case.noise_degree > 0:  # the exact flow takes such noise at many stages of each step
+            return [collocation, rk2] if tolerance < _TIGHT else [rk2, collocation]
         if is_linear and not (signal.repeats or signal.period):
             matrices = max(size / 4, 1) ** 2 * (1 if case.model.separable else paths)
             resolving = case.signal_steps / math.pi * _PANEL * matrices

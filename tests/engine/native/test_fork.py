@@ -24,6 +24,7 @@ assert torch.equal(solve(), expected)
 """
 
 
+@pytest.mark.study
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_child_that_is_forked_after_a_solve_on_two_threads_solves_too():
     result = subprocess.run([sys.executable, "-c", PROGRAM], capture_output=True, text=True)

@@ -197,6 +197,7 @@ SHUFFLES = [  # of a tensor, one of its axes, and 1 or 2
 ]
 
 
+@pytest.mark.study
 @given(
     st.lists(st.tuples(st.sampled_from(SHUFFLES), st.integers(0, 3), st.integers(1, 2)), min_size=1, max_size=4),
     st.sampled_from([2, 4, 6]),

@@ -53,6 +53,7 @@ def test_is_right_at_a_resonant_step():
         assert abs(solve(sde, "euler", torch.tensor([[0.5]]), (0, 0.125))[-1] - truth[0]) > 0.1
 
 
+@pytest.mark.study
 def test_outputs_between_steps_and_a_given_brownian_motion():
     same(Driven(), "ua_integral", ts=(0, 0.1, 0.11, 0.125, 0.3))
     same(Driven("general"), ts=(0, 0.1, 0.25), bm=brownian(3, 3))
@@ -107,6 +108,7 @@ def test_logqp():
         assert_close(costs(True), costs(False), 1e-11)
 
 
+@pytest.mark.study
 def test_a_rotating_frame():
     same(problems.HamiltonianHenonHeiles(2**-10), y0=start(6).view(3, 4), tolerance=1e-10)
 
@@ -121,6 +123,7 @@ def test_a_complex_state():
     same(sde, y0=torch.complex(start(), start().flip(0)))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 1e-3)])
 def test_a_strong_drive(dtype, tolerance):
     with torch.set_grad_enabled(dtype == torch.float64):

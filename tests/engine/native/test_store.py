@@ -65,6 +65,7 @@ def test_the_default_is_the_users_cache_folder(tmp_path, monkeypatch):
     assert store.folder() == tmp_path / "torchsde_ua"
 
 
+@pytest.mark.study
 def test_a_new_process_compiles_nothing(folder):
     def solve():
         environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[3])}

@@ -85,6 +85,7 @@ def test_thousands_of_declared_modes():
     assert_close(ys[-1, 0], 1 / (1 / rates + (1 - 1 / rates) * (rates / 2).exp()), 1e-6)
 
 
+@pytest.mark.study
 def test_gradient_reaches_the_rate():
     rate = torch.tensor(500.0, requires_grad=True)
     sde = Plain(lambda t, y: torch.stack((y[:, 1] ** 2, rate * (1 - y[:, 1])), 1))
@@ -145,6 +146,7 @@ def test_variance_of_every_mode_at_every_output():
         assert np.abs((y.T.cov().numpy() - want) / np.sqrt(np.outer(want.diagonal(), want.diagonal()))).max() < 0.07
 
 
+@pytest.mark.study
 def test_a_slow_component_feels_the_variance_of_a_fast_one():
     sde = Plain(
         lambda t, y: torch.stack((y[:, 1] ** 2, -5e3 * y[:, 1]), 1), lambda t, y: 0 * y + y.new_tensor([0, 100])

@@ -202,6 +202,7 @@ def test_joint_law_of_the_outputs(given_bm):
     assert_close(ys.cov(), np.exp(-20 * np.abs(np.subtract.outer([0.5, 0.53, 0.6], [0.5, 0.53, 0.6]))), 0.04)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("w", [300.0, 1e5])
 @pytest.mark.parametrize("turns", [False, True])
 def test_dephasing_in_the_laboratory_frame(w, turns):

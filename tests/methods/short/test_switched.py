@@ -70,6 +70,7 @@ def test_however_the_comparison_is_written(gate):
     assert_close(end_of(sde, torch.tensor([[0, 0.3]]), tolerance=1e-4)[0], truth("sawtooth", 0.6), 3e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("dtype", "compiled"), [(torch.float64, True), (torch.float32, False)])
 def test_each_path_switches_at_its_own_times(dtype, compiled):
     goals, duties = [0.2, 0.5, 0.9], [0.02, 0.5, 0.97]

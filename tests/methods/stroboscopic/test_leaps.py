@@ -82,6 +82,7 @@ def test_one_path_in_many_with_another_frequency():
     )
 
 
+@pytest.mark.study
 def test_a_step_too_long_for_the_slow_motion():
     one_warning("leaps over periods fail", lambda: strobe(Kapitza(1e-5, drive=8.0), 0.3 * PAIR, [0, 1], 1 / 4))
 
@@ -138,6 +139,7 @@ def test_a_pulse_with_a_smooth_envelope():
     assert_close(strobe(Plain(drift), 0 * PAIR, [0, 1], 1 / 48)[-1, 0], [0, math.sqrt(math.pi / 2) / 40], 1e-4)
 
 
+@pytest.mark.study
 def test_a_ramp_of_a_few_periods():
     sde = Plain(lambda t, y: torch.sigmoid(3e4 * (t - 0.49)) * 1e5 * torch.cos(1e5 * t) + 0 * y)
     blur = (math.pi * 10 / 3) / math.sinh(math.pi * 10 / 3)  # the Fourier transform of the ramp's slope, at the carrier

@@ -87,6 +87,7 @@ def test_drives_with_closed_forms(name):
     assert_close(strobe(Plain(drift), torch.ones(1, 1))[:, 0, 0], exact(TIMES), 1e-4)
 
 
+@pytest.mark.study
 def test_a_dither_of_size_one_over_root_eps_finds_the_minimum():
     def drift(t, y, xp=torch):
         return 20 * (xp.cos(400 * t) * (y - 1) ** 2 + xp.sin(400 * t))
@@ -96,6 +97,7 @@ def test_a_dither_of_size_one_over_root_eps_finds_the_minimum():
     assert_close(strobe(Plain(drift), torch.tensor([[0.1]]), 2 * TIMES, 1 / 7)[:, 0], exact, 1e-4)
 
 
+@pytest.mark.study
 def test_a_weak_drive_and_a_declared_rotation():
     exact = ode(lambda t, y: [y[1], -(y[0] ** 3) - 0.1 * y[1] - y[0]], [0.5, 0.2], TIMES)
     assert_close(strobe(Duffing(1e-6, sigma=0), START)[:, 0], exact, 1e-4)
@@ -122,6 +124,7 @@ def test_moments_against_floquet_theory(noise, sde_type):
     assert np.abs(numerical_moments(sde, 1 / 16, 0.125) - sde.moments(0.125)).max() < 3e-4
 
 
+@pytest.mark.study
 def test_a_nonlinear_law_against_the_kolmogorov_equation():
     sde = Circle("scalar", "stratonovich", 1 / 160)
     assert abs(numerical_wave(sde, 1 / 8, 0.5) - sde.expected_wave(0.5)) < 3e-4
@@ -135,6 +138,7 @@ def test_the_pieces_of_the_brownian_motion_give_the_covariance(period):
     assert_close(ys.T @ ys / 1024, sde.moments(0.1)[:2, :2], 1e-4)
 
 
+@pytest.mark.study
 def test_the_default_noise_and_an_oscillating_diffusion():
     sde = Plain(lambda t, y: 1e4 * torch.cos(1e4 * t) + 0 * y, lambda t, y: (1 + 2 * torch.cos(3e4 * t)) + 0 * y)
     ys = strobe(sde, torch.zeros(10_000, 1), [0, 0.3, 0.5], 1 / 4)[1:, :, 0]

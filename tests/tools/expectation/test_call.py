@@ -27,6 +27,7 @@ def moments(y):
     return torch.cat((y, y**2), 1)
 
 
+@pytest.mark.study
 def test_every_time_is_covered_on_and_off_the_mesh():
     ts = [0, 0.013, 0.25, 0.4, 0.77, 1]
     result = expectation(relaxing(), ONE, ts, moments, atol=2e-4)
@@ -38,6 +39,7 @@ def test_every_time_is_covered_on_and_off_the_mesh():
     assert not result.error[0].any()
 
 
+@pytest.mark.study
 def test_it_needs_a_hundredth_of_the_random_paths():
     result = expectation(HenonHeiles(2**-10), torch.full((4,), 0.7), [0, 1], atol=1e-4)
     ys = torchsde.sdeint(HenonHeiles(2**-10), torch.full((1000, 4), 0.7), [0, 1], method="ua_rk2", dt=1 / 8)
@@ -91,6 +93,7 @@ def test_float32_rounding_in_a_resolved_period_does_not_call_for_ever_shorter_st
     assert result.dt >= 1 / 64
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", [None, "ua_rk2"])
 def test_it_follows_the_seed_and_not_the_batches(method, monkeypatch):
     from torchsde_ua._tools.expectation import problem

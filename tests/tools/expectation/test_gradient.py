@@ -28,6 +28,7 @@ def same_gradients(ours, exact, inputs, tolerance):
         assert_close(a, b, tolerance)
 
 
+@pytest.mark.study
 def test_in_the_sde_the_start_and_fn():
     inputs = k, sigma, y0, scale = leaves(0.8, 0.5, [1.2], 2.0)
     result = expectation(relaxing(k, sigma), y0, [0, 0.01, 1], lambda y: scale * y[:, 0] ** 2, atol=1e-3)
@@ -38,6 +39,7 @@ def test_in_the_sde_the_start_and_fn():
     assert_close(scale * torch.autograd.grad(result.mean[-1], scale)[0], result.mean[-1], 1e-13)
 
 
+@pytest.mark.study
 def test_in_a_distribution():
     k, sigma, centre, width, chance = leaves(0.8, 0.1, [1.2], [0.3], [0.4])
     for law, inputs, tolerance in (
@@ -49,6 +51,7 @@ def test_in_a_distribution():
         same_gradients(result.mean[-1], exact, (k, *inputs), 2 * tolerance)
 
 
+@pytest.mark.study
 def test_derived_tensors_and_hooks_count_once():
     (raw,) = leaves(-0.2)
     k = raw.exp()
@@ -64,6 +67,7 @@ def test_derived_tensors_and_hooks_count_once():
     same_gradients(mean(*derived), chained, (raw, k), 1e-12)
 
 
+@pytest.mark.study
 def test_torch_func_and_forward_mode_agree_with_backward():
     def mean(k):
         torch.manual_seed(0)

@@ -40,6 +40,7 @@ def rank_main(rank, folder):
     dist.destroy_process_group()
 
 
+@pytest.mark.study
 def test_ranks_share_the_work_and_get_the_result_of_one_process(tmp_path):
     torch.multiprocessing.spawn(rank_main, (tmp_path,), nprocs=2)
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
