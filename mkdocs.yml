@@ -12,8 +12,8 @@ validation:
   anchors: warn
 
 nav:
-  - getting-started.md
-  - Overview: index.md
+  - index.md
+  - Overview: overview.md
   - Basics:
       - choosing.md
       - automatic.md

@@ -20,7 +20,7 @@ ziamath.config.precision = 2
 
 def on_files(files, config):
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    pages = {"index.md": readme.replace("](docs/", "](")}
+    pages = {"overview.md": readme.replace("](docs/", "](")}
     for notebook in (ROOT / "examples").glob("*.ipynb"):
         pages |= notebook_files(notebook)
     for name, content in pages.items():

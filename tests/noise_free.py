@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 
 import numpy as np
 import torch
@@ -104,7 +105,12 @@ def gaussian_moments(sde, method, y0, channels, ts, dt, paths=None):
         cuts.update({a: None, b: None})
         return torch.zeros(paths or 1, channels)
 
-    torchsde.sdeint(sde, y0.expand(paths or 1, -1), ts, Scripted(record, (paths or 1, channels)), method, dt=dt)
+    def solve(increment, paths):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The channels of `bm`")  # these are impulses, and no Brownian motion
+            return torchsde.sdeint(sde, y0.expand(paths, -1), ts, Scripted(increment, (paths, channels)), method, dt=dt)
+
+    solve(record, paths or 1)
     times = np.array(sorted(cuts))
     pieces = (len(times) - 1) * channels
     paths = paths or pieces + 1
@@ -114,6 +120,6 @@ def gaussian_moments(sde, method, y0, channels, ts, dt, paths=None):
     def increment(a, b):
         return basis[:, np.searchsorted(times, a) : np.searchsorted(times, b)].sum(1)
 
-    ys = torchsde.sdeint(sde, y0.expand(paths, -1), ts, Scripted(increment, (paths, channels)), method, dt=dt)
+    ys = solve(increment, paths)
     responses = (ys[-1, 1:] - ys[-1, 0]).numpy()
     return ys[-1, 0].numpy(), responses.T @ responses

@@ -121,13 +121,14 @@ def _remedies(request: Request, problem: Problem, run: Run, estimate: Estimate) 
     budget = _confirming(run)
     if not plan.method.takes_panels:
         other = replace(request, method=Collocation, settings=replace(request.settings, harmonics=None))
-        with contextlib.suppress(Declined, ValueError), (allowance := Allowance(4 * budget)).metered(plan.model):
+        with contextlib.suppress(Declined, ValueError), (allowance := Allowance(2 * budget)).metered(plan.model):
             if _error_of(other, problem._replace(settings=other.settings), plan, allowance, 0.0) <= _AIM:
                 found.append("use `ua_collocation`")
     if estimate.averaging > _AIM and run.course.lost is None:
         return found
     dt, error = plan.stepping.step, min(estimate.error, 1)
-    with contextlib.suppress(Declined, ValueError), (allowance := Allowance(6 * budget)).metered(plan.model):
+    allowance = Allowance(4 * budget)  # for the steps alone: shorter ones are no harder to plan
+    with contextlib.suppress(Declined, ValueError):
         while error > _AIM:
             dt = float(f"{dt / np.clip((2 * error / _AIM) ** (1 / (plan.method.weak_order + error)), 2, 16):.2g}")
             error = min(_error_of(replace(request, dt=dt), problem, plan, allowance, LARGE), 1)
