@@ -130,7 +130,7 @@ def judge_bm(source: GivenSource, with_products: bool, report: Report) -> None:
     if not source.is_standard(with_products):
         report.add(
             "doubt",
-            "The channels of `bm` are correlated, or their variance is not 1 in a unit of time. These steps may then give "
-            "a wrong drift or a wrong spread. Pass a standard `bm`, and put the correlation into `g`, with "
+            "The channels of `bm` are correlated, or their variance is not 1 in a unit of time. These steps may then "
+            "give a wrong drift or a wrong spread. Pass a standard `bm`, and put the correlation into `g`, with "
             "noise_type='general'.",
         )
