@@ -1,6 +1,7 @@
 """Problems on which a solver can return a plausible wrong number. Each has a truth of its own."""
 
 import math
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 
 import torchsde_ua
 
-from ..families import gravity, kepler_states, of_laws
+from ..families import gravity, kepler_states, of_lawsfrom torchsde_ua._engine.short.stepper import Stepper
+
 from ..support import TAU, Plain, assert_close, ode, one_warning
 
 
@@ -211,6 +213,14 @@ def test_each_component_is_judged_in_its_own_unit(dtype):
 def test_a_component_that_is_only_rounding_raises_no_warning():
     sde = Plain(lambda t, y: torch.stack((y[:, 0].cos(), y[:, 0].sin() ** 2 + y[:, 0].cos() ** 2 - 1), 1))
     assert_close(solve(sde, torch.zeros(1, 2))[-1, 0], [math.atan(math.sinh(1)), 0], 1e-4)
+
+
+def test_a_mesh_at_the_edge_of_stability_is_shaped_in_few_windows():
+    """The solution follows y³ = 2 + sin t, and lags by y' / (3 k y²)."""
+    with mock.patch.object(Stepper, "run", autospec=True, side_effect=Stepper.run) as run:
+        ys = solve(Plain(lambda t, y: -1e4 * (y**3 - 2 - torch.sin(t))), torch.ones(1, 1))
+    assert_close(ys[-1], (2 + math.sin(1)) ** (1 / 3), 1e-4)
+    assert run.call_count < 300
 
 
 def correlated(paths, rho):

@@ -25,6 +25,7 @@ _AIM = 0.4  # of the local tolerance
 _MILD = 8  # times the local tolerance: such a step is halved in the mesh, but not run again
 _WILD = 0.1  # the share of the range from which a defect says nothing about the steps after it
 _GROWTH, _CUT = 4, 10  # the most by which a step grows from one window to the next, and by which it shrinks
+_LONGEST_WAIT = 10  # windows
 _NEIGHBOURS = 41  # steps, in which a step that has failed is cut and grows back
 _RANGE_PATHS = 32  # the range of a noisy solve is that of so many paths, so that it does not grow with the batch
 
@@ -71,6 +72,28 @@ class Watch(Protocol):
         """Whether the mesh may end at this time and these states, after so many steps."""
 
 
+class _Ceiling:
+    """Keeps the steps below one that has failed again and again, as at the edge of stability.
+
+    Each such failure adds a window to the wait before a longer step is tried. The windows widen meanwhile.
+    """
+
+    def __init__(self) -> None:
+        self._failed, self._passed, self._wait = math.inf, 0, 0
+
+    @property
+    def step(self) -> float:
+        return self._failed / 2 if self._passed < self._wait else math.inf
+
+    def fail(self, h: float) -> None:
+        is_again = self._failed / 2 < h < 2 * self._failed
+        self._wait = min(self._wait + (self._passed > 0), _LONGEST_WAIT) if is_again else 0
+        self._failed, self._passed = h, 0
+
+    def passed(self) -> None:
+        self._passed += 1
+
+
 def range_paths(paths: int, is_noisy: bool) -> slice:
     """The paths of a pilot over which the ranges are taken."""
     return slice(None, None, max(paths // _RANGE_PATHS, 1) if is_noisy else 1)
@@ -95,7 +118,7 @@ def shape(
     if watch and watch.before is not None:
         recent = watch.before[-min(len(watch.before) // 2, widest) - 2 :]
         h, width = min(h, float(np.median(np.diff(recent)))), max(len(recent) // 2, width)
-    is_defined = torch.as_tensor(~undefined, device=y.device)
+    is_defined, ceiling = torch.as_tensor(~undefined, device=y.device), _Ceiling()
 
     while window[0] < end and not (watch and watch.is_over(window[0], y, taken)):
         seed, window = seed + 1, window[: width + 1]
@@ -123,8 +146,10 @@ def shape(
         factors = (ratios[:known].clip(1e-30) / _AIM) ** power
         if len(wild):  # a step that was unstable is approached more slowly from now on
             ideal, growth = lengths[known - 1] / min(factors[-1], _CUT), 2
+            ceiling.fail(lengths[known - 1])
         else:
-            ideal = _next_step(h, lengths[known // 2 :], factors[known // 2 :], growth)
+            ideal = min(_next_step(h, lengths[known // 2 :], factors[known // 2 :], growth), ceiling.step)
+            ceiling.passed()
         is_growing, h = h < ideal / 1.9 and h < (end - start) / FEWEST_STEPS, on_ladder(max(ideal, 1.2 * shortest))
         h = min(h, (end - start) / FEWEST_STEPS)
         if good == len(lengths) and not is_growing:
