@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsde_ua
+from torchsde_ua._engine.short.stepper import Stepper
 
-from ..families import gravity, kepler_states, of_lawsfrom torchsde_ua._engine.short.stepper import Stepper
-
+from ..families import gravity, kepler_states, of_laws
 from ..support import TAU, Plain, assert_close, ode, one_warning
 
 
