@@ -124,3 +124,16 @@ def test_a_pulse_flips_a_dephasing_qubit_at_any_frequency(gigahertz):
     found = explained(Plain(f, g, "scalar", "stratonovich"), torch.tensor([[0.0, 0, 1]]).repeat(500, 1), ts)
     assert_close(found.ys[..., 2].mean(1), ode(averaged, [0, 1], ts)[:, 1], 2e-3)
     assert len(found.mesh) < 500
+
+
+def test_a_spin_in_the_laboratory_frame_in_float32():
+    """A resonant drive of 500,000 cycles tips it by half its area, which is 1 radian."""
+    w, length = TAU * 2**27, 2.0**-8
+
+    def f(t, y):
+        drive = 4 / length * torch.sin(math.pi * t / length) ** 2 * torch.cos(w * t)
+        return torch.stack((w * y[:, 1], drive * y[:, 2] - w * y[:, 0], -drive * y[:, 1]), 1)
+
+    found = explained(Plain(f), torch.tensor([[0, 0, 1]], dtype=torch.float32), [0, length])
+    assert_close(found.ys[-1, 0], [0, math.sin(1), math.cos(1)], 1e-4)
+    assert "exact flow" in found.rows["method"]

@@ -116,6 +116,7 @@ def slow_geometric(period, sde_type, end):
 
 
 @pytest.mark.parametrize("sde_type", TYPES)
+@pytest.mark.filterwarnings("ignore:The channels of `bm`")  # they are nodes of a quadrature, and no sample
 def test_slow_time_keeps_the_weak_order(method, sde_type):
     variance = quad(lambda t: math.exp(-4 * t), 0, 0.125)[0]
 

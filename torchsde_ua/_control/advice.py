@@ -80,8 +80,8 @@ def _measured(
     estimate, likely, is_whole = steps.measured(budget, alarming, wants == "error")
     # In a short window, the error of averaging may cancel between the phases at which the halved steps start.
     suspected = estimate.error if steps.passes_cycles and not is_whole else estimate.averaging
-    if wants == "averaging":  # the listener needs a bound
-        estimate = replace(estimate, averaging=suspected)
+    if wants == "averaging" and steps.passes_cycles:  # the listener needs a bound, and such an error can be erratic
+        estimate = replace(estimate, averaging=estimate.error)
     if confirms and wants != "error" and (likely > LARGE or suspected > noticeable):
         estimate, likely, _ = steps.measured(_confirming(run), alarming, True)
     error = max(estimate.error, min(likely, noticeable, LARGE), steps.rounding)  # sampling alone raises no alarm

@@ -1,5 +1,6 @@
 """What is known of a solve before any step is taken."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -93,7 +94,9 @@ class Case:
         """That which the carriers allow. A signal that samples could not resolve is sampled as densely as they did."""
         signal = self.signal
         longest = _REACH / signal.frequencies.max(initial=1e-300)
-        return longest if np.isfinite(signal.profile().nodes) else min(longest, _SAMPLES_A_STEP * signal.resolution)
+        # The edges of a cycle that is not steady can only come from a profile of the whole signal.
+        profile = signal.profile(math.inf if np.isfinite(signal.resolution) and not signal.cycle.is_steady else None)
+        return longest if np.isfinite(profile.nodes) else min(longest, _SAMPLES_A_STEP * signal.resolution)
 
     @cached_property
     def signal_steps(self) -> float:

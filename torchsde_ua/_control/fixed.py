@@ -189,23 +189,18 @@ class FixedSteps:
         return found
 
     def _reference(self, window: Window) -> Reference | None:
-        """It is refined only if it cannot vouch as it is, with its defects taken beside the range of the span."""
         y, times, sizes = window.state[0], window.points[window.marks].tolist(), self._goal.sizes(self._extent)
         try:
             plan = references.on_panels(for_a_pilot(self._plan, y), window.points, self._goal.tolerance)
         except OverBudget:
             return None
         noise = self._noise(window, np.union1d(plan.mesh.points, _halved(window.points)))
-        own = self._states(self._plan, window.points, window.marks, window.state, noise)
-        for tried in replace(plan, allowed=math.inf), plan:
-            run = solve_pilot(Schedule(tried), (y,), times, noise)
-            states = torch.stack([run.states[run.loop.mesh.locate(t)[0]][0] for t in times])
-            gap = self._gap(own, states, 1)
-            defect = run.defect and run.defect * (ranges_of(plan, run.course) / sizes).max()
-            allowed = max(_TRUSTED * min(gap.likely.max(), _TRUSTED), self._goal.tolerance)
-            if run.course.lost is None and defect <= allowed:
-                return Reference(states, noise, gap)
-        return None
+        run = solve_pilot(Schedule(plan), (y,), times, noise)
+        states = torch.stack([run.states[run.loop.mesh.locate(t)[0]][0] for t in times])
+        gap = self._gap(self._states(self._plan, window.points, window.marks, window.state, noise), states, 1)
+        defect = run.defect and run.defect * (ranges_of(plan, run.course) / sizes).max()
+        allowed = max(_TRUSTED * min(gap.likely.max(), _TRUSTED), self._goal.tolerance)
+        return Reference(states, noise, gap) if run.course.lost is None and defect <= allowed else None
 
     def _of_halves(self, window: Window, reference: Reference) -> Gap:
         """The gap that a user would have with half the `dt`."""

@@ -21,6 +21,7 @@ from .twins import ACCEPTED, AIM
 from .windows import Windows
 
 _SAVING = 8  # the fewest short steps that a long one must replace
+_LEAP = 32  # periods, below which a stroboscopic step saves too little
 _FIRST_STEPS, _MOST_STEPS = 8, 1e6
 _APART = 0.2  # an error from which no order can be read
 _LEAST_GAIN, _MOST_GAIN = 1.5, 6  # factors by which a round multiplies the steps; the latter while the twins are apart
@@ -43,7 +44,8 @@ class LongSearch:
 
     def run(self) -> Choice | None:
         routes = self._routes()
-        if self._case.signal.period and self._case.is_noisy:  # only this one takes strong noise along a strong drive
+        periods = self._case.request.span.length / (self._case.signal.period or math.inf)
+        if periods > _LEAP * _FIRST_STEPS and self._case.is_noisy:  # only this takes strong noise along a strong drive
             routes.append(routes[0]._replace(method=Stroboscopic, order=None))
         for route in routes:
             progress.doing(f"trying long steps of {route.method.name}")

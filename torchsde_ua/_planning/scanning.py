@@ -12,7 +12,8 @@ from .._probing.time_traits import uses_time
 from .._report import Report
 from .._settings import Settings
 from .._signal.budget import MOST_CALLS, MOST_WORK, Budget, OverBudget
-from .._signal.clock import clock_for_pulses
+from .._signal.clock import clock_for_pulses, wider_probe
+from .._signal.pulses import Pulse
 from .._signal.reading import DENSE, Reading, read_signal
 from .._signal.signal import Signal
 
@@ -36,12 +37,20 @@ def scan(
     """
     if not any(uses_time(model)):
         return Signal.constant(model.span), model
-    probe, budget = Probe(thinned(model)), Budget.of_a_scan(settings.scan_limit, not model.equation.looped)
     period = (known or None) if model.period is None else float(model.period.detach())
-    signal = read_signal(probe, Reading(h, budget, period, settings.jumps, needs_period or for_leaps, for_leaps))
-    finer = clock_for_pulses(
-        probe.model, probe.y, [*signal.pulses(slowest(signal, h)), *signal.cycle.last_pulses], report
-    )
+
+    def read(probe: Probe) -> tuple[Signal, list[Pulse]]:
+        budget = Budget.of_a_scan(settings.scan_limit, not model.equation.looped)
+        signal = read_signal(probe, Reading(h, budget, period, settings.jumps, needs_period or for_leaps, for_leaps))
+        return signal, [*signal.pulses(slowest(signal, h)), *signal.cycle.last_pulses]
+
+    signal, pulses = read(probe := Probe(thinned(model)))
+    if math.isfinite(signal.resolution) and (wide := wider_probe(probe, pulses)):
+        # Samples place an edge only to within the rounding of t, so they are taken again with a finer one.
+        sharp, sharp_pulses = read(wide)
+        if clock_for_pulses(probe.model, probe.y, sharp_pulses, Report()) is not probe.model:
+            signal, pulses = sharp, sharp_pulses
+    finer = clock_for_pulses(probe.model, probe.y, pulses, report)
     if finer is probe.model:
         return signal, model
     return signal, replace(model.with_clock(finer.equation.clock), rounding=finer.rounding)

@@ -1,5 +1,6 @@
 """Chooses a `t` that is precise enough for the pulses of a signal, which samples across the span would not meet."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -22,24 +23,38 @@ _ACROSS = 8  # roundings of the old t, across which the edge of a pulse is sure 
 
 def clock_for_pulses(model: Model, y: Tensor, pulses: Sequence[Pulse], report: Report) -> Model:
     """With `t` in float64, if the pulses are narrow against its rounding and the SDE keeps the digits."""
-    clock, narrowest = model.equation.clock, sorted(pulses, key=lambda pulse: pulse.width)
-    if not pulses or clock.period is not None:
-        return model
-    width = narrowest[len(pulses) // 2].width if len(pulses) > _TRIED**3 else narrowest[0].width
-    if time_grain(model) <= _NEGLIGIBLE * width:
-        return model
-    blur = time_grain(model) / width
-    if clock.dtype != torch.float64 and (has_float64(clock.device) or blur > _WORTH_SAYING):
-        wide = model.with_clock(clock.in_float64())
-        if _keeps_digits(Probe(replace(wide, parameters=()), y), narrowest[:_TRIED], time_grain(model)):
-            return wide
-    if blur > _WORTH_SAYING:
+    width, clock = _width(pulses), model.equation.clock
+    blur, narrowest = time_grain(model) / width, sorted(pulses, key=lambda pulse: pulse.width)[:_TRIED]
+    if (wide := _wider(model, blur)) and _keeps_digits(
+        Probe(replace(wide, parameters=()), y), narrowest, time_grain(model)
+    ):
+        return wide
+    if blur > _WORTH_SAYING and clock.period is None:
         report.add(
             "precision",
             f"The precision of t ({clock.dtype}) blurs pulses of width {width:.1g}, whose area can be off by "
             f"{blur:.1g} of itself. {FLOAT64_REMEDY}",
         )
     return model
+
+
+def wider_probe(probe: Probe, pulses: Sequence[Pulse]) -> Probe | None:
+    """One with `t` in float64, if the pulses are narrow against its rounding and the SDE takes that."""
+    wide = _wider(probe.model, time_grain(probe.model) / _width(pulses))
+    return found if wide and (found := Probe(wide)).is_defined_at(np.array([pulses[0].peak])) else None
+
+
+def _width(pulses: Sequence[Pulse]) -> float:
+    """That of the narrowest pulse, or of a usual one among many."""
+    widths = sorted(pulse.width for pulse in pulses) or [math.inf]
+    return widths[len(widths) // 2 if len(widths) > _TRIED**3 else 0]
+
+
+def _wider(model: Model, blur: float) -> Model | None:
+    clock = model.equation.clock
+    if blur <= _NEGLIGIBLE or clock.period is not None or clock.dtype == torch.float64:
+        return None
+    return model.with_clock(clock.in_float64()) if has_float64(clock.device) or blur > _WORTH_SAYING else None
 
 
 def _keeps_digits(wide: Probe, pulses: Sequence[Pulse], grain: float) -> bool:

@@ -15,7 +15,6 @@ class Part(abc.ABC):
     of_diffusion: bool
     fastest: float = 0.0  # the highest angular frequency of its carriers
     resolution: float = math.inf  # a feature that is narrower than this may have been missed
-    may_hide_pulses: bool = True  # false if it is known to be a polynomial in sinusoids and t
 
     @abc.abstractmethod
     def profile(self, slowest: float) -> Profile:

@@ -138,7 +138,6 @@ class Traced(Part):
     def __init__(self, graph: TimeGraph, span: Span, of_diffusion: bool, budget: Budget) -> None:
         self.graph, self.of_diffusion, self.budget, self._span = graph, of_diffusion, budget, span
         self.fastest = max((float(x.rates.max()) for x in graph.carriers.values()), default=0.0)
-        self.may_hide_pulses = bool(graph.terms.outputs)
         self._all = self._slow = np.ones(len(graph.whole_numbers), bool)
         self._found_rate = 0.0  # the angular frequency of that period
         self._profiles: dict[int, Profile] = {}

@@ -94,6 +94,7 @@ def test_order_up_to_a_million_radians(name):
 
 
 @pytest.mark.parametrize(("noise", "sde_type"), [("additive", "ito"), ("scalar", "ito")])
+@pytest.mark.filterwarnings("ignore:The channels of `bm`")  # they are nodes of a quadrature, and no sample
 def test_weak_order_against_the_kolmogorov_equation(noise, sde_type):
     def worst(method, h):
         sdes = [Pendulum(noise, sde_type, period) for period in periods_for(h)]

@@ -148,3 +148,24 @@ def test_a_narrow_window_is_not_stepped_over(width):
         return torch.stack((1 + 0 * y[:, 0], 0.1 + inside / width), 1)
 
     assert_close(end_of(Plain(f), torch.zeros(1, 2))[0], [1, 1.1], 1e-3)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("friction", [2.0, 2.3])
+def test_the_gradient_of_a_block_that_comes_to_rest(friction, compiled):
+    """It stops at x = v² / (2 μ). With μ = 2 it does so exactly at an output."""
+    mu, y0 = torch.tensor(friction, requires_grad=True), torch.tensor([[0, 1.0]], requires_grad=True)
+    sde = Plain(lambda t, y: torch.stack((y[:, 1], -mu * y[:, 1].sign()), 1))
+    end = torchsde.sdeint(sde, y0, [0, 0.5, 1], method="ua_auto", options={"compile": compiled})[-1, 0]
+    in_mu, in_y0 = torch.autograd.grad(end[0], (mu, y0))
+    assert_close(torch.stack((in_mu, in_y0[0, 1])), [-0.5 / friction**2, 1 / friction], 1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("gate", ["product", "where", "sign"])
+def test_the_gradient_of_a_crossing_at_an_output(gate, dtype):
+    """The second component counts the time for which the first is positive, which is y0 / 2."""
+    y0 = torch.tensor([[start, 0] for start in (0.2, 0.5, 0.6, 1, 1.4)], dtype=dtype, requires_grad=True)
+    sde = Plain(lambda t, y: torch.stack((0 * y[:, 0] - 2, GATES[gate](y[:, 0]).to(dtype)), 1))
+    ys = torchsde.sdeint(sde, y0, [0, 0.1, 0.25, 0.3, 0.5, 0.7, 1], method="ua_auto")
+    assert_close(torch.autograd.grad(ys[-1, :, 1].sum(), y0)[0][:, 0], 0.5, 1e-3)

@@ -9,10 +9,13 @@ from ..._probing.decay import Decay
 from ..._probing.model import Model
 from ..._rules.gauss import butcher, gauss_nodes, integrals
 from ..._rules.grid import PanelGrid
+from ..._signal.budget import meter
 from ..step import Block, Step, in_dtype_of
 from .damped import DampedNoise, DampedTables, in_parts
 from .forcing import STAGES, AtNodes, AtStages
 from .scheme import Collocation
+
+_AN_ENTRY = 0.03  # microseconds, for an entry of the tables of a decay
 
 
 def collocation_block(
@@ -51,6 +54,8 @@ def _damped(
     first = PanelGrid(*(x[:1] for x in grid))
     shared = [np.zeros((0, 0, 1)) if x is None else x[..., None] for x in (decay.basis, decay.duals)]
     shared += [in_parts(x, np.iscomplexobj(decay.rates)) for x in DampedTables.arrays(decay, first, nodes)]
+    if pay := meter.get():
+        pay(_AN_ENTRY * sum(x.size for x in shared))
     if method.is_noisy:
         shared += DampedNoise.arrays(decay, first, nodes, DampedTables(*map(_tensor, (finer_times[0], *shared))))
     return [finer_times, *(x[None] for x in shared)]

@@ -47,7 +47,8 @@ class LinearFlow:
     def __init__(self, model: Model, layout: Layout, with_noise: bool) -> None:
         self._model, self._layout, self._with_noise = model, layout, with_noise
         y, self._is_constant = few_states(model)[:1] if model.separable else model.y, not any(uses_time(model))
-        self._sampled = drift_in_float64(model, y) if self._is_constant else replace(model, y=y)
+        rounds_time = not self._is_constant and model.equation.clock.dtype != torch.float64
+        self._sampled = replace(model, y=y) if rounds_time else drift_in_float64(model, y)
         self.groups, self._stages = len(y), Stages(_NODES)
         with torch.no_grad():
             matrices, forces = self.coefficients(model.span.places(scattered(1 if self._is_constant else 16)))

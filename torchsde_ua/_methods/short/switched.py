@@ -31,7 +31,7 @@ class Switched:
 
     order, defect_order = 3, 4
     nodes = START, MIDDLE, END
-    calls = 30
+    calls = 33
 
     @property
     def name(self) -> str:
@@ -45,7 +45,8 @@ class Switched:
         modes = y.new_zeros(len(y), self.switches.entries)
         for leg in range(1 + _LOCATED):
             h, (k1, s1) = rest.length, rest.sample(0, y, modes)
-            modes = modes if leg else s1.detach().sign()
+            if not leg:
+                modes, k1 = _first_modes(rest, y, k1, s1)
             k2, s2 = rest.sample(0.5, y + h / 2 * k1, modes)
             k3, s3 = rest.sample(0.5, y + h / 2 * k2, modes)
             k4, s4 = rest.sample(1, y + h * k3, modes)
@@ -57,8 +58,11 @@ class Switched:
                 break
             roots = _first_root(modes * s1, modes * (s2 + s3) / 2, modes * s4)
             roots = torch.where((modes == 0) & (s2 != 0), 0, roots)  # a tie, as in sign(0), lasts while s stays 0
-            share = (roots.amin(1, keepdim=True) + _BEYOND * self.precision).clamp(max=1)
-            if _may_branch(y) and (share == 1).all():
+            # A switch at the very end is passed in this step, since the next would begin after it and miss its move.
+            share = roots.amin(1, keepdim=True) + _BEYOND * self.precision
+            is_located = share <= 1 + 2 * _BEYOND * self.precision
+            share = torch.where(is_located, share, 1)
+            if _may_branch(y) and not is_located.any():
                 return ends[-1].y, defect
             y = y + h * share / 6 * (k1 + 4 * _parabola(*slopes, share / 2) + _parabola(*slopes, share))
             modes = torch.where(roots <= share, torch.where(modes == 0, s2.detach().sign(), -modes), modes)
@@ -80,7 +84,9 @@ class _Rest(NamedTuple):
         return self.step if self.share is None else self.step * self.share
 
     def after(self, share: Tensor) -> "_Rest":
-        return self._replace(share=1 - share if self.share is None else self.share * (1 - share))
+        """A share just above 1 leaves nothing, but keeps its derivative."""
+        left = 1 - share + (share.detach() - 1).clamp(min=0)
+        return self._replace(share=left if self.share is None else self.share * left)
 
     def sample(self, place: float, y: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
         """The drift and the switching functions at its start, middle or end. Paths share the times that f is given."""
@@ -99,6 +105,21 @@ class _End(NamedTuple):
     y: Tensor
     switching: Tensor
     modes: Tensor
+
+
+def _first_modes(rest: _Rest, y: Tensor, slope: Tensor, switching: Tensor) -> tuple[Tensor, Tensor]:
+    """The modes at the start of a step, and the slope in them.
+
+    A path that lies exactly on a switch has the mode 0. It gets the mode 1 if that pushes it back into the switch. It
+    then slides as its neighbours do, and so has their derivative.
+    """
+    modes = switching.detach().sign()
+    if _may_branch(y) and modes.all():
+        return modes, slope
+    above = torch.where(modes == 0, 1, modes)
+    ahead = rest.sample(0, y + rest.length / 2 * rest.sample(0, y, above)[0], above)[1]
+    modes = torch.where(ahead < 0, above, modes)
+    return modes, rest.sample(0, y, modes)[0]
 
 
 def _slid(rest: _Rest, y: Tensor, before: _End, last: _End) -> _End:
