@@ -224,15 +224,14 @@ def test_a_mesh_at_the_edge_of_stability_is_shaped_in_few_windows():
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("read", [float, lambda t: float(np.float32(float(t)))], ids=["float", "rounded"])
-def test_narrow_doses_behind_a_python_branch_in_float32(read):
+def test_narrow_doses_behind_a_python_branch_in_float32():
     """Each dose adds 1, and the amount decays at the rate 0.01."""
-    doses = 90 if read is float else 20
-    sde = Plain(lambda t, y: (30.0 if read(t) % 8 < 1 / 30 else 0.0) - y / 100)
-    ts = torch.tensor([0, 8 * doses - 4], dtype=torch.float32)
-    end = torchsde.sdeint(sde, torch.zeros(2, 1, dtype=torch.float32), ts, method="ua_auto")[-1]
-    amount = 3000 * math.expm1(1 / 3000) * np.exp(-(4 + 8 * np.arange(doses)) / 100).sum()
-    assert_close(end, amount, 1e-3 * amount)
+    sde = Plain(lambda t, y: (30.0 if float(t) % 8 < 1 / 30 else 0.0) - y / 100)
+    ts = torch.tensor([0, 716], dtype=torch.float32)
+    found = torchsde_ua.explain(sde, torch.zeros(2, 1, dtype=torch.float32), ts)
+    amount = 3000 * math.expm1(1 / 3000) * np.exp(-(4 + 8 * np.arange(90)) / 100).sum()
+    assert_close(found.ys[-1], amount, 1e-4 * amount)
+    assert len(found.mesh) < 1000
 
 
 def correlated(paths, rho):

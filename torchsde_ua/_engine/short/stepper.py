@@ -23,6 +23,7 @@ from ..native.program import MOST_ENTRIES, Input, Program, kind_of_held
 from .noise import Draws, NormalSource
 
 _INSET = 8  # roundings of t by which the samples stay inside a step, since the signal may jump at its ends
+_LOCATED = 1e-8  # the share of the span to within which samples locate a jump, where t leaves torch
 _EAGER_STEPS, _EAGER_ENTRIES = 64, 2**19  # the most steps whose noise is drawn together, and the most numbers in it
 _COMPILED_STEPS, _COMPILED_ENTRIES = 2**14, 2**25  # in one run of the loop, during which Python hears no interrupt
 
@@ -110,7 +111,8 @@ class Stepper:
         """Return the `t` at the nodes of each step, and the lengths of the steps."""
         starts, lengths = points[:-1, None], np.diff(points)[:, None]
         rounding = torch.finfo(equation.clock.dtype).eps * self.model.span.magnitude
-        inset = np.minimum(_INSET * rounding, lengths / 16)
+        is_sampled = any(tape.leaks_time for tape in equation.tapes or () if tape)
+        inset = np.minimum(max(_INSET * rounding, is_sampled * _LOCATED * self.model.span.length), lengths / 16)
         offsets = (lengths * self.scheme.flow.nodes).clip(inset, lengths - inset)
         return equation.clock(torch.from_numpy(starts + offsets)), torch.from_numpy(lengths[:, 0]).to(like)
 
