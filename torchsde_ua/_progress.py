@@ -64,7 +64,8 @@ def advance(steps: int) -> None:
         from tqdm.auto import tqdm  # slow to import, and it may warn about notebook widgets
 
         text = f"{state.name}, {state.stage}"
-        state.bar = tqdm(desc=text, total=state.total, initial=state.done, unit="step", miniters=0)
+        # A smoothed rate would count only the time since the bar was last kept alive.
+        state.bar = tqdm(desc=text, total=state.total, initial=state.done, unit="step", miniters=0, smoothing=0)
     elif state.bar is not None:
         state.bar.set_description_str(f"{state.name}, {state.stage}", refresh=False)
         state.bar.update(steps)

@@ -6,6 +6,8 @@ import pytest
 import torch
 import torchsde
 
+from torchsde_ua import _progress
+
 from ..support import Plain, assert_close, one_warning
 
 
@@ -23,6 +25,17 @@ def test_a_long_solve_shows_what_it_is_doing(monkeypatch, capsys, method, asked)
     solve(sde, torch.ones(3, 1), method=method, progress=asked)
     shown = capsys.readouterr().err
     assert f"{method}, stepping" in shown if asked is None else not shown
+
+
+def test_keeping_the_bar_alive_does_not_shorten_the_time_that_it_forecasts(monkeypatch, capsys):
+    now = [0.0]
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
+    with _progress.showing("solve", True):
+        _progress.count(1000)
+        for steps in [0, 0, 0, 0, 0, 100]:
+            _progress.advance(steps)
+            now[0] += 1
+        assert "100/1000 [00:05<00:45" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
