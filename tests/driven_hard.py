@@ -103,7 +103,8 @@ class Circle:
         spreading = (g**2 / 2)[:, None] * d @ d
 
         def backward(s):
-            return (self.speed(end - s, x, np) + shift)[:, None] * d + spreading
+            """Times stay within a period of 0, since the power in `floquet` would multiply their rounding."""
+            return (self.speed(end % self.period - s, x, np) + shift)[:, None] * d + spreading
 
         return floquet(backward, self.period, end)[self.START] @ np.exp(1j * x)
 

@@ -37,7 +37,7 @@ _TRIED_ENTRIES = 2**9  # of the states of a trial
 # Of the stroboscopic method: its first resolution, which leaps from 8 periods on, and the counts of its noise stages.
 _STROBOSCOPIC, _NOISE_STAGES = Resolution(3, 4, 1), (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 _LEAP_REACH = 0.5  # the radians of a steep envelope in one of its leaps
-_SQUARE_SHARE, _COARSEST = 3e-3, 3e-5  # its tolerance over (h / span)², which its own error seldom beats, and at most
+_SQUARE_SHARE, _COARSEST = 3e-4, 3e-5  # its tolerance over (h / span)², which its own error seldom beats, and at most
 
 
 def laid_out(plan: Plan, y: Tensor, report: Report) -> Plan:
@@ -170,7 +170,7 @@ def _with_noise_stages(plan: Plan, trial: Trial, tolerance: float) -> Plan:
     starts, lengths = np.array([*zip(trial.starts, trial.lengths), *pieces]).T
     steps = starts, lengths.clip(max=rule.layout.period or math.inf)
     counts = [n for n in _NOISE_STAGES if n >= max(method.noise_stages, rule.resolution.splits)]
-    allowed = max(min(tolerance, _SQUARE_SHARE / 10 / plan.mesh.steps**2), _COARSEST / 10)
+    allowed = max(min(tolerance, _SQUARE_SHARE / plan.mesh.steps**2), _COARSEST / 10)
     found = with_noise_stages(plan, counts, steps, trial.y, lambda _: allowed)
     return found or replace(plan, method=replace(method, noise_stages=counts[-1]))
 
