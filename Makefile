@@ -19,7 +19,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-test
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -m "not study"
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -m "not (study or slow)"
 
 quick: $(VENV)/has-test
 	$(BIN)/python -m pytest -q $(QUICK)
@@ -28,7 +28,7 @@ oldest: $(VENV)-oldest/has-test
 	$(VENV)-oldest/bin/python -m pytest -q $(QUICK)
 
 studies: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -m study
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q -m "study or slow"
 
 every-case: $(VENV)/has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pytest -q --every-case

@@ -32,6 +32,7 @@ WITH_GAIN = ("rainfall.py",)  # numba takes seconds to compile each loop
 
 @pytest.mark.filterwarnings("ignore:The reference is uncertain")  # at this size it is
 @pytest.mark.parametrize("name", SCRIPTS)
+@pytest.mark.slow
 def test_script_saves_a_figure(name, tmp_path, monkeypatch, capsys):
     torch.set_default_dtype(torch.float32)
     monkeypatch.chdir(tmp_path)

@@ -72,6 +72,7 @@ UNSTABLE = {  # the SDE and its start
 
 
 @pytest.mark.parametrize("name", UNSTABLE)
+@pytest.mark.slow
 def test_unstable_step(method, name):
     sde, start = UNSTABLE[name]
     y0 = torch.full((50, 2), float(start))

@@ -31,6 +31,7 @@ def check_generated(seed, method):
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.slow
 def test_generated_problems(seed):
     check_generated(seed, ALL[seed // 3])
 

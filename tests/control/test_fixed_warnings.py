@@ -83,6 +83,7 @@ WRONG = {  # the drift, its start, the method and the step
 
 
 @pytest.mark.parametrize("name", WRONG)
+@pytest.mark.slow
 def test_the_remedy_works(name):
     f, y0, method, dt = WRONG[name]
     ts = GRID[::1000].tolist()
@@ -198,6 +199,7 @@ def test_a_study_measures_coarse_steps_without_comment():
 
 
 @pytest.mark.parametrize("power", range(3, 14, 2))
+@pytest.mark.slow
 def test_a_shorter_step_keeps_the_frame(power):
     sde = stacked(lambda m, t, q, p: (40 * p, -40 * q))
     ys = torchsde.sdeint(sde, torch.tensor([[1.0, 0]]), [0, 1], method="ua_integral", dt=2.0**-power)

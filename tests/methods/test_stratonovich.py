@@ -27,6 +27,7 @@ class PhaseLockedLoop:
 
 @pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
 @pytest.mark.parametrize(("name", "dt"), [("ua_rk2", 2e-4), ("ua_integral", 5e-5), ("ua_micromacro", 5e-5)])
+@pytest.mark.slow
 def test_a_phase_locked_loop_has_tikhonovs_density(name, dt, sde_type):
     """A mean cosine that is off by 0.012 puts the time between cycle slips off by 15%."""
     ts = torch.arange(13) * 2e-3

@@ -151,6 +151,7 @@ def test_a_record_for_each_path(method):
 
 
 @pytest.mark.parametrize("declared", [None, "period", "frequencies"])
+@pytest.mark.slow
 def test_a_frequency_for_each_path(method, declared):
     w = torch.logspace(0, 7, 100)[:, None]
     options = {declared: TAU / w[:, 0] if declared == "period" else w} if declared else {}
@@ -234,6 +235,7 @@ def test_a_scan_past_its_limit_is_refused_quickly():
 
 
 @pytest.mark.parametrize("name", ["tones", "chirp", "pulse", "pwm", "looked up"])
+@pytest.mark.slow
 def test_oscillating_diffusion_has_the_right_variance(method, name):
     signal, times = in_torch(name, 2000.0), (np.arange(2**21) + 0.5) / 2**21
     sde = Plain(lambda t, y: 0 * y, lambda t, y: 0 * y + signal(t))

@@ -51,6 +51,7 @@ def test_a_burst_of_a_strong_drive_takes_few_calls(rate):
 
 
 @pytest.mark.parametrize("turns", [0.25, 1, pytest.param(5, marks=pytest.mark.study)])
+@pytest.mark.slow
 def test_a_resonant_burst_turns_the_state_by_its_area(turns):
     """The rotations at all times commute, so the angle is the integral of the rate."""
 

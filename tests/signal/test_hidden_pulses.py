@@ -179,6 +179,7 @@ READERS = {
 
 @pytest.mark.parametrize("reader", READERS)
 @pytest.mark.parametrize(("length", "events"), [(100_000, 20), (300_000, 1)])
+@pytest.mark.slow
 def test_rare_events_in_a_long_record(reader, length, events):
     edges, record = torch.linspace(0, 1, length + 1), torch.zeros(length + 1)
     record[torch.randperm(length)[:events]] = 0.5 * length / events

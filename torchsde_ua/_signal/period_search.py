@@ -36,9 +36,9 @@ class Found(NamedTuple):
     base: float  # a time at which the oscillation is present
 
 
-def search(probe: Probe, suspects: list[float], h: float = 0.0) -> Found | None:
+def search(probe: Probe, h: float = 0.0) -> Found | None:
     """`h` is the step, if there is one. An SDE may jump between steps, which spoils a search that straddles them."""
-    base, typical, window = _fastest_scale(probe, suspects)
+    base, typical, window = _fastest_scale(probe)
     found = _search_near(probe, base, window, 0.5)
     if typical is None or (found is not None and gaps_over(probe, found.period)[0] <= EXACT):
         return found
@@ -118,12 +118,12 @@ def mismatch(probe: Probe, period: float, times: np.ndarray) -> float:
     return float(on / max(off)) if max(off) > 0 else math.inf
 
 
-def _fastest_scale(probe: Probe, suspects: list[float]) -> tuple[float, float | None, float]:
+def _fastest_scale(probe: Probe) -> tuple[float, float | None, float]:
     """Where the quickest variation is; a typical place, if most show some; and a window short enough to start from."""
     span = probe.span
     finest = max(span.length * _FINEST, 4 * math.ulp(span.magnitude))
     spacings = span.length / 8 * 4.0 ** -np.arange(max(1, int(math.log(span.length / 8 / finest, 4))))[::-1]
-    bases = np.append(span.places(scattered(12 if probe.is_small else 4)), suspects)
+    bases = span.places(scattered(12 if probe.is_small else 4))
     starts = np.minimum(bases, span.end - 4 * spacings[:, None])
     signal = probe(starts + np.arange(5)[:, None, None] * spacings[:, None])
     bends = probe.size(np.diff(signal, 4, axis=0)[0], 16 * probe.floor).max(2)

@@ -175,7 +175,7 @@ def _repeating_lag(part: Part, span: Span) -> float | None:
 
 
 def _searched(probe: Probe, reading: Reading) -> float | None:
-    found = period_search.search(probe.narrowed(), [], reading.h)
+    found = period_search.search(probe.narrowed(), reading.h)
     return found.period if found and (found.steady >= reading.h or _holds_in_steps(probe, found, reading.h)) else None
 
 

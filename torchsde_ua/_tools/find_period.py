@@ -94,7 +94,7 @@ def _period_of_tones(signal: Signal, tones: np.ndarray) -> float | None:
 
 def _searched(probe: Probe) -> float | None:
     """For a signal that repeats though it has no carrier, such as a table that is read round and round."""
-    found = period_search.search(probe.narrowed(), [])
+    found = period_search.search(probe.narrowed())
     steady = found is not None and found.steady >= _STEADY * probe.span.length
     return found.period if found and steady and _is_plausible(probe.narrowed(), found.period) else None
 

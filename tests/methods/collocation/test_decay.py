@@ -127,6 +127,7 @@ def test_weak_order_with_a_fast_decay():
 
 
 @pytest.mark.parametrize(("friction", "declared"), [(20.0, True), (1e3, True), (20.0, False), (1e5, False)])
+@pytest.mark.slow
 def test_overdamped_langevin_equation(friction, declared):
     """Declared as a diagonal, the coupling x' = v stays in the remainder."""
     matrix, g = [[0, 1], [-friction / 2, -friction]], [[0], [friction]]

@@ -98,6 +98,7 @@ def test_a_step_too_long_for_the_slow_motion():
         (1e5, 0.4, 0.405),
     ],
 )
+@pytest.mark.slow
 def test_a_drive_that_is_switched_inside_a_step(rate, on, off):
     sde = Plain(lambda t, y: ((t > on) & (t < off)) * rate * torch.cos(rate * t) + 0 * y)
     assert_close(strobe(sde, ONE, [0, 1])[-1], 1 + math.sin(rate * min(off, 1)) - math.sin(rate * max(on, 0)), 1e-4)

@@ -119,6 +119,7 @@ def test_the_cost_does_not_grow_with_the_frequency():
 @pytest.mark.parametrize(
     ("noise", "sde_type"), [("additive", "ito"), ("coupled", "ito"), ("scalar", "stratonovich"), ("general", "ito")]
 )
+@pytest.mark.slow
 def test_moments_against_floquet_theory(noise, sde_type):
     sde = Sheared(noise, sde_type, 1e-4)
     assert np.abs(numerical_moments(sde, 1 / 16, 0.125) - sde.moments(0.125)).max() < 3e-4

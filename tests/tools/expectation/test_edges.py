@@ -26,6 +26,7 @@ def test_the_gradient_through_a_barrier_gets_a_warning():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_rare_payoff_in_large_units(seed):
     torch.manual_seed(seed)
     sde, z = Plain(lambda t, y: 0 * y, lambda t, y: 0 * y + 1000), 3.7
