@@ -161,6 +161,35 @@ def test_a_look_up_without_a_rule_for_vmap_is_silent(gate, capfd):
     assert "vmap" not in (text := capfd.readouterr().err) and "performance" not in text
 
 
+def written_through_a_row(i):
+    table = torch.zeros(5, 2)
+    table[i][0] = 1
+    return table[:, 0] @ torch.arange(5.0)
+
+
+def written_behind_a_row(i):
+    table = torch.zeros(5)
+    row = table[i]
+    table += torch.arange(5.0)
+    return row
+
+
+@pytest.mark.parametrize("method", ["ua_auto", "ua_rk2", "ua_collocation"])
+@pytest.mark.parametrize("level", [written_through_a_row, written_behind_a_row])
+def test_a_row_at_an_index_of_t_is_a_view_of_its_table(level, method):
+    """Both give i, whose mean over the four quarters is 1.5."""
+    end = end_of(lambda t, y: level((4 * t).long()) + 0 * y, torch.zeros(1, 1), method, dt=0.4)
+    assert_close(end, 1.5, 1e-6)
+
+
+def test_short_steps_compile_a_look_up_with_its_gradient():
+    """y' = a_i y on each quarter i. A step that stayed eager would warn."""
+    rates = torch.tensor([0.5, -1.0, 2.0, 0.3, 0.0], requires_grad=True)
+    end = end_of(lambda t, y: rates[(4 * t).long()] * y, torch.ones(1, 1), compile=True)
+    assert_close(end, math.exp(0.45), 1e-3)
+    assert_close(torch.autograd.grad(end.sum(), rates)[0][:4], math.exp(0.45) / 4, 1e-3)
+
+
 def test_a_large_source_in_single_precision():
     end = end_of(lambda t, y: 1e14 - 0.7 * y, torch.zeros(2, 1, dtype=torch.float32), compile=False)
     assert_close(end / 1e14, -math.expm1(-0.7) / 0.7, 1e-5)

@@ -89,6 +89,17 @@ class Equation:
 
         return call
 
+    def for_the_compiler(self, name: str) -> Function:
+        """As `plain`. A function that looks up a table is mapped, since only vmap leaves `table[i]` a tensor's work."""
+        if not (self.tapes and any(tape.looks_up for tape in self.tapes if tape)):
+            return self.plain(name)
+
+        def call(t: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
+            function = self._hooked(getattr(self, name), y)
+            return _cast(vmap(lambda t: function(t, y, *rest), [t[None]], (0,))[0], y.dtype)
+
+        return call
+
     @property
     def is_additive(self) -> bool:
         return self.noise_degree <= 0

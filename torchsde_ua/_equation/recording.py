@@ -45,6 +45,9 @@ def record(
     with untransformed():
         try:
             value = recorder.run(function, args)
+            if recorder.has_split_a_view:
+                recorder = _Recorder(pins_masks, copies_rows=False)
+                value = recorder.run(function, args)
             recorder.noted = tuple(recorder.graph.value_of(unwrapped(x)) for x in noted)
         except UserCodeError:  # some operations refuse to run under a mode; a real error is raised again here
             plain = function(*[x.detach().clone() for x in args]).detach()
@@ -57,8 +60,10 @@ def record(
 class _Recorder(DispatchMode):
     """A dispatch mode that builds the graph of a call, and notes its side effects."""
 
-    def __init__(self, pins_masks: bool = False) -> None:
+    def __init__(self, pins_masks: bool = False, copies_rows: bool = True) -> None:
         super().__init__()
+        self.copies_rows = copies_rows  # whether `table[i]` is recorded as vmap runs it: as a copy, and not a view
+        self._unshared: list[tuple[Storage, int]] = []  # the storages of those rows and tables, with their versions
         self._pins_masks, self.graph = pins_masks, GraphBuilder()
         self.side_effects: set[str] = set()
         self.compiled = self.has_own_backward = False
@@ -110,9 +115,21 @@ class _Recorder(DispatchMode):
             device=device,
             tracked=torch.is_grad_enabled(),
             has_own_backward=self.has_own_backward,
+            looks_up=bool(self._unshared),
             compiled=self.compiled,
             stores=bool(alive - captured),
         )
+
+    def note_copy(self, row: Tensor, table: Tensor) -> None:
+        """Note that the row is a copy, where plain torch would give a view of the table."""
+        with private.DisableTorchFunction():
+            memories = [self.graph.memory_of(unwrapped(x)) for x in (row, table)]
+        self._unshared += [(memory, memory.version) for memory in memories if memory]
+
+    @property
+    def has_split_a_view(self) -> bool:
+        """Whether such a row or its table was written afterward, so that the other has missed the write."""
+        return any(memory.version != version for memory, version in self._unshared)
 
     def uses_of(self, tensor: Tensor) -> int:
         """Return the bits of the arguments that the tensor's storage depends on."""
@@ -242,4 +259,8 @@ class _Exits(TorchFunctionMode):
             given = dict(zip(places, numbers))
             return look_up(table, tuple(given.get(i, x) for i, x in enumerate(parts)))
 
-        return vmap(at, [parts[i][None] for i in places], (0,) * len(places))[0] if places else table[index]
+        if not (places and self._recorder.copies_rows):
+            return table[index]
+        row = vmap(at, [parts[i][None] for i in places], (0,) * len(places))[0]
+        self._recorder.note_copy(row, table)
+        return row

@@ -71,6 +71,7 @@ class Tape:
     device: torch.device
     tracked: bool  # whether autograd was on around the call
     has_own_backward: bool  # whether it calls a custom `Function`, whose arguments and gradient the graph does not show
+    looks_up: bool  # whether it takes `table[i]` for a 0-d tensor i that depends on an argument
     compiled: bool  # whether it calls a function of `torch.compile`
     stores: bool  # whether any tensor that the call made outlived it, even one that depends on no argument
 
@@ -89,11 +90,6 @@ class Tape:
         """Whether it is pure but for Python conditions on t."""
         conditions = all(x.dtype == torch.bool for x in self.branches) and not self.leaks_time
         return self.only_reads_time and conditions
-
-    @cached_property
-    def looks_up(self) -> bool:
-        """Whether it indexes a tensor with another."""
-        return any(op.name == "index" for op in self.ops)
 
     @property
     def selects_by_time(self) -> bool:

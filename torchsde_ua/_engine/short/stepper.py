@@ -1,7 +1,7 @@
 """Takes short steps over a mesh, eagerly or in the compiled loop."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -116,9 +116,9 @@ class Stepper:
         offsets = (lengths * self.scheme.flow.nodes).clip(inset, lengths - inset)
         return equation.clock(torch.from_numpy(starts + offsets)), torch.from_numpy(lengths[:, 0]).to(like)
 
-    def _functions(self, equation: Equation) -> list[Function]:
+    def _functions(self, equation: Equation, taken_as: Callable[[Equation, str], Function]) -> list[Function]:
         """f and g, as functions of states in this stepper's dtype."""
-        own, functions = self.model.y.dtype, [equation.plain("f"), equation.plain("g_prod")]
+        own, functions = self.model.y.dtype, [taken_as(equation, "f"), taken_as(equation, "g_prod")]
 
         def widened(function: Function) -> Function:
             return lambda t, *args: function(t, *[x.to(own) for x in args]).to(self.dtype)
@@ -128,7 +128,7 @@ class Stepper:
     def _eagerly(
         self, equation: Equation, points: np.ndarray, draws: Draws | None, y: Tensor, kept: list[int]
     ) -> Stretch:
-        functions, (times, lengths) = self._functions(equation), self._times(equation, points, y)
+        functions, (times, lengths) = self._functions(equation, Equation.plain), self._times(equation, points, y)
         normals = draws.computed(y) if draws else None
         states, defects, wanted = [], [], set(kept)
         for n, (t, h) in enumerate(zip(times.unbind(), lengths.unbind())):
@@ -187,7 +187,7 @@ class Stepper:
             z: Sequence[Tensor] = ()
             if noise:
                 z = (noise[2] @ torch.cat(noise[:2]).flatten(1)).view(noise[0].shape).unbind()
-            return list(self._advance(self._functions(closure.over(held)), times, h, z, y))
+            return list(self._advance(self._functions(closure.over(held), Equation.for_the_compiler), times, h, z, y))
 
         kinds = [Kind.PATH, Kind.TIMED, Kind.TIMED, *[Kind.PATH, Kind.PATH, Kind.TIMED][: len(noise)]]
         inputs = [y, *self._times(equation, points, y), *noise, *held]

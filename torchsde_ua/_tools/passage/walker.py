@@ -1,7 +1,7 @@
 """Short steps that test for a crossing, and hold a path once it has stopped. They compile as one loop."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -113,7 +113,7 @@ class Walker(Stepper):
     def noise_shape(self, y: Tensor) -> tuple[int, int, int]:
         return self.scheme.rows + self._kicks, len(y), self.model.user.channels
 
-    def _functions(self, equation: Equation) -> list[Function]:
+    def _functions(self, equation: Equation, taken_as: Callable[[Equation, str], Function]) -> list[Function]:
         """f, g and the event. Each takes the columns first."""
         own = self.model.y.dtype
 
@@ -124,7 +124,7 @@ class Walker(Stepper):
             times = (t + columns.delay[:, 0]).to(t.dtype)
             return vmap(function, (times, *(x[:, None] for x in args)), (0,) * (1 + len(args)))[:, 0].to(self.dtype)
 
-        return [partial(call, replace(equation, f=partial(self.batch.call, name)).plain("f")) for name in _NAMES]
+        return [partial(call, taken_as(replace(equation, f=partial(self.batch.call, name)), "f")) for name in _NAMES]
 
     def _advance(
         self, functions: Sequence[Function], times: Tensor, h: Tensor, z: Sequence[Tensor], y: Tensor
