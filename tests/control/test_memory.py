@@ -283,3 +283,44 @@ def test_a_leg_notices_that_the_signal_has_become_fast(wave):
 def test_a_pulse_inside_one_leg_is_found():
     sde = Plain(lambda t, y: (1 + y * y) * 3e4 * torch.exp(-(((t - 0.1234) / 1e-5) ** 2)))
     assert_close(in_legs(sde, torch.zeros(2, 1), "ua_rk2", 20), math.tan(0.3 * math.sqrt(math.pi)), 0.01)
+
+
+@pytest.mark.parametrize("delay", [0.0, 0.01])
+def test_a_fitted_waveform_is_given_up_when_training_changes_its_shape(delay):
+    """y' = sum_k a_k sin(k (w t + phase)), which starts as one tone. Each batch has new times."""
+    rate, orders = 300.0, torch.arange(1.0, 4)
+    amplitudes, phase = torch.tensor([100.0, 0, 0], requires_grad=True), torch.tensor(0.0, requires_grad=True)
+
+    def f(t, y):
+        return (amplitudes * torch.sin(orders * (rate * t + phase))).sum() + 0 * y
+
+    for batch in range(6):
+        ts = torch.tensor([delay * batch, 0.3 + 0.037 * batch, 1 - 0.01 * batch])
+        ys = torchsde.sdeint(Plain(f), torch.zeros(1, 1), ts, method="ua_rk2", dt=1 / 8).flatten()
+        waves = (-amplitudes * torch.cos(orders * (rate * ts[:, None] + phase)) / (orders * rate)).sum(1)
+        exact = waves - waves[0]
+        assert_close(ys, exact, 1e-6)
+        for found, wanted in zip(*(torch.autograd.grad(x.sum(), (amplitudes, phase)) for x in (ys, exact))):
+            assert_close(found, wanted, 1e-6)
+        with torch.no_grad():
+            amplitudes += torch.tensor([0.0, 3, 1])
+            phase += 0.2
+
+
+@pytest.mark.parametrize("other_rate", [900.0, 517.3], ids=["one period", "two tones"])
+@pytest.mark.parametrize("shift", [0.0, 0.01], ids=["same times", "new times"])
+def test_a_derivative_that_training_brings_out_is_resolved(shift, other_rate):
+    """The derivative in the phase is 0 at first. Once the amplitude has grown it is a new function of t."""
+    amplitude, phase = torch.tensor(0.0, requires_grad=True), torch.tensor(0.0, requires_grad=True)
+
+    def f(t, y):
+        return 100 * torch.sin(300 * t) + (amplitude + 0 * y) * torch.sin(other_rate * t + 0 * y + phase)
+
+    for batch in range(3):
+        ts = torch.tensor([0, 0.3 + shift * batch, 1 - shift * batch])
+        ys = torchsde.sdeint(Plain(f), torch.zeros(1, 1), ts, method="ua_rk2", dt=1 / 8).flatten()
+        waves = -torch.cos(300 * ts) / 3 - amplitude * torch.cos(other_rate * ts + phase) / other_rate
+        found, wanted = (torch.autograd.grad(x.sum(), phase)[0] for x in (ys, waves - waves[0]))
+        assert_close(found, wanted, 1e-5)
+        with torch.no_grad():
+            amplitude += 30

@@ -107,7 +107,7 @@ def taken_over(entry: Entry, request: Request, problem: Problem) -> Setup:
         return Setup(case, entry.choice._replace(route=route), None, report.messages)
     if old and model and _follows_from_dt(old):
         stepping = stepping_of(_named(request, entry.choice))
-        plan = _moved(old, model, stepping, scans, entry.has_values_of(problem), report)
+        plan = _moved(old, model, stepping, scans, report)
         return with_schedule(request, problem, entry.choice, Schedule(plan), report.messages)
     return planned(request, problem, entry.choice, entry.period)
 
@@ -150,10 +150,10 @@ def _follows_from_dt(plan: Plan) -> bool:
     return not (plan.stepping.adaptive or (plan.method.takes_panels and plan.rule.period is not None))
 
 
-def _moved(old: Plan, model: Model, stepping: Stepping, scans: bool, is_same_sde: bool, report: Report) -> Plan:
+def _moved(old: Plan, model: Model, stepping: Stepping, scans: bool, report: Report) -> Plan:
     signal = replace(Signal.constant(model.span), is_exhaustive=False)
     with undisturbed(model.user.owner, model.y.device), refusing(model, old.settings):
         if scans:
             needs_period = old.method.wants_averaging and not model.equation.looped
             signal, model = scan(model, old.settings, stepping.step, old.period, report, needs_period)
-        return laid_again(old, model, stepping, signal, is_same_sde, report)
+        return laid_again(old, model, stepping, signal, report)

@@ -15,6 +15,7 @@ from .._planning.panels import may_resolve
 from .._planning.planner import resolving, takes_same_steps
 from .._planning.problem import Problem
 from .._planning.schedule import Schedule
+from .._planning.staleness import is_stale
 from .._report import Report
 from . import memory, setups
 from .advice import judged
@@ -140,6 +141,8 @@ def _by_entry(entry: Entry, is_exact: bool, request: Request, problem: Problem, 
     if not entry.may_serve(request, problem):
         return None
     setup = setups.taken_over(entry, request, problem)
+    if setup.schedule and is_stale(setup.schedule):
+        return None
     account.close("choosing")
     setup, outcome = _run(setup)
     account.close("stepping")

@@ -204,7 +204,7 @@ def takes_same_steps(plan: Plan, other: Plan) -> bool:
     return (plan.method, plan.mesh.steps, sampling(plan.rule)) == (other.method, other.mesh.steps, sampling(other.rule))
 
 
-def laid_again(old: Plan, model: Model, stepping: Stepping, signal: Signal, is_same_sde: bool, report: Report) -> Plan:
+def laid_again(old: Plan, model: Model, stepping: Stepping, signal: Signal, report: Report) -> Plan:
     """Return the old plan's rule on new steps, for a model and a signal that may have moved a little.
 
     The rule is chosen again where the signal asks more of it. What the states ask shows in the defects of the solve.
@@ -219,8 +219,8 @@ def laid_again(old: Plan, model: Model, stepping: Stepping, signal: Signal, is_s
         return panels.as_the_signal_asks(panels.laid_out(plan, y, report), y)
     plan = _with_mesh(plan, report)
     if _asks_no_more(plan, old):
-        has_same_cycle = is_same_sde and signal.repeats and stepping.carried.origin == old.stepping.carried.origin
-        return plan if has_same_cycle else replace(plan, rule=replace(old.rule, waveform=None))
+        waveform = old.rule.waveform if signal.repeats and old.rule.length <= model.span.length else None
+        return replace(plan, rule=replace(old.rule, waveform=waveform and waveform.within(model.span)))
     return _with_quadrature(replace(plan, rule=Quadrature(stepping.step), floor=0.0), report)
 
 

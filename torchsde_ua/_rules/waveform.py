@@ -1,5 +1,7 @@
 """For a drift that repeats exactly: a few nodes at fixed phases, with cardinal functions fitted over a period."""
 
+import copy
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -25,6 +27,12 @@ class Waveform:
     @property
     def count(self) -> int:
         return len(self._phases)
+
+    def within(self, span: Span) -> "Waveform":
+        """The same rule for another span, which must hold a period. Its nodes keep their phases."""
+        moved = copy.copy(self)
+        moved._span = span
+        return moved
 
     def _panel_of(self, phases: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._edges[1:-1], phases, "right")
