@@ -91,7 +91,7 @@ class Equation:
 
     def for_the_compiler(self, name: str) -> Function:
         """As `plain`. A function that looks up a table is mapped, since only vmap leaves `table[i]` a tensor's work."""
-        if not (self.tapes and any(tape.looks_up for tape in self.tapes if tape)):
+        if not self._looks_up:
             return self.plain(name)
 
         def call(t: Tensor, y: Tensor, *rest: Tensor) -> Tensor:
@@ -99,6 +99,10 @@ class Equation:
             return _cast(vmap(lambda t: function(t, y, *rest), [t[None]], (0,))[0], y.dtype)
 
         return call
+
+    @property
+    def _looks_up(self) -> bool:
+        return any(tape.looks_up for tape in self.tapes or () if tape)
 
     @property
     def is_additive(self) -> bool:
@@ -169,7 +173,7 @@ class Equation:
         """
         for hook in () if self.caches and self.forgiving else reversed(self.hooks):
             function = partial(hook.call, function)
-        if not VMAP_TAKES_INDICES and self.tapes and any(tape.looks_up for tape in self.tapes if tape):
+        if not VMAP_TAKES_INDICES and self._looks_up:
             function = partial(LookUps().call, function)
         if not y.is_cpu and self.clock.device.type == "cpu":
             function = partial(MoveNumbers().call, function)

@@ -219,8 +219,8 @@ def laid_again(old: Plan, model: Model, stepping: Stepping, signal: Signal, repo
         return panels.as_the_signal_asks(panels.laid_out(plan, y, report), y)
     plan = _with_mesh(plan, report)
     if _asks_no_more(plan, old):
-        waveform = old.rule.waveform if signal.repeats and old.rule.length <= model.span.length else None
-        return replace(plan, rule=replace(old.rule, waveform=waveform and waveform.within(model.span)))
+        keeps_waveform = signal.repeats and old.rule.length <= model.span.length
+        return plan if keeps_waveform else replace(plan, rule=replace(old.rule, waveform=None))
     return _with_quadrature(replace(plan, rule=Quadrature(stepping.step), floor=0.0), report)
 
 

@@ -61,8 +61,8 @@ class Quadrature:
             return
         if self.waveform:
             for index in batches(left, 64 * self.waveform.count):
-                averaging = None if origin is None else self.waveform.averaging(starts[index], origin)
-                yield index, self.waveform.rule(starts[index], lengths[index], checks[index]), averaging
+                averaging = None if origin is None else self.waveform.averaging(starts[index], origin, span.end)
+                yield index, self.waveform.rule(starts[index], lengths[index], checks[index], span.end), averaging
             return
         for group, own, gauss in self._groups(lengths[left]):
             index, rule = left[group], self._regular(own, checks[left[group]], gauss)

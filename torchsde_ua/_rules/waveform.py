@@ -1,24 +1,22 @@
 """For a drift that repeats exactly: a few nodes at fixed phases, with cardinal functions fitted over a period."""
 
-import copy
-
 import numpy as np
 from numpy.polynomial import legendre
 
 from .integrals import Integrals, concatenated, running
 from .panels import panel
 from .rule import Averaging, Moments, Rule
-from .times import Span, as_double
+from .times import as_double
 
 
 class Waveform:
-    """`values` holds the cardinal functions on panels that tile the first period of the span: (panels, nodes, j).
+    """`values` holds the cardinal functions on panels that tile the period from `start`: (panels, nodes, j).
 
-    `edges` and the nodes' `phases` are times since the start of the span.
+    `edges` and the nodes' `phases` are times since then. A solve may sample up to the time `end`.
     """
 
-    def __init__(self, edges: np.ndarray, values: np.ndarray, phases: np.ndarray, span: Span) -> None:
-        self.start, self.period, self._span = span.start, edges[-1], span
+    def __init__(self, edges: np.ndarray, values: np.ndarray, phases: np.ndarray, start: float) -> None:
+        self.start, self.period = start, edges[-1]
         self._edges, self._phases, self._panel = edges, phases, panel(values.shape[1])
         self._series = self._panel.analysis @ values
         to_ends = running(edges[:-1], self._panel.integrals(values[:, :, None], np.diff(edges)))
@@ -27,12 +25,6 @@ class Waveform:
     @property
     def count(self) -> int:
         return len(self._phases)
-
-    def within(self, span: Span) -> "Waveform":
-        """The same rule for another span, which must hold a period. Its nodes keep their phases."""
-        moved = copy.copy(self)
-        moved._span = span
-        return moved
 
     def _panel_of(self, phases: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._edges[1:-1], phases, "right")
@@ -59,22 +51,22 @@ class Waveform:
         both = self._from_phase_zero(np.append(phases, phases + lengths))
         return both.at(slice(len(starts), None)).beyond(phases, both.at(slice(len(starts))))
 
-    def offsets(self, starts: np.ndarray) -> np.ndarray:
-        """Of the next time of each node's phase, or of the one before if that is past the span."""
+    def offsets(self, starts: np.ndarray, end: float) -> np.ndarray:
+        """Of the next time of each node's phase, or of the one before if that is past the end."""
         offsets = (self._phases - (starts[:, None] - self.start)) % self.period
-        return offsets - self.period * (starts[:, None] + offsets > self._span.end)
+        return offsets - self.period * (starts[:, None] + offsets > end)
 
-    def averaging(self, starts: np.ndarray, origin: float) -> Averaging:
+    def averaging(self, starts: np.ndarray, origin: float, end: float) -> Averaging:
         mean = self._to_edges.zeroth[-1:] / self.period
         phases = (np.append(origin, starts) - self.start) % self.period
         micromotions = self._from_phase_zero(phases).zeroth - mean * phases[:, None, None]
-        times = starts[:, None] + np.pad(self.offsets(starts), ((0, 0), (0, 1)))
+        times = starts[:, None] + np.pad(self.offsets(starts, end), ((0, 0), (0, 1)))
         return Averaging(as_double(times), as_double(mean).mT, as_double(micromotions[1:] - micromotions[0]).mT, True)
 
-    def rule(self, starts: np.ndarray, lengths: np.ndarray, checks: np.ndarray) -> Rule:
+    def rule(self, starts: np.ndarray, lengths: np.ndarray, checks: np.ndarray, end: float) -> Rule:
         weights, first, nested = (as_double(np.moveaxis(x, 1, -1)) for x in self.integrals(starts, lengths))
         moments = Moments(weights, first / as_double(lengths)[:, None, None], nested)
-        offsets, at_checks = self.offsets(starts), self.cardinal(starts[:, None] + checks)[..., None]
+        offsets, at_checks = self.offsets(starts, end), self.cardinal(starts[:, None] + checks)[..., None]
         return Rule(
             as_double(lengths), as_double(offsets), weights, as_double(checks), as_double(at_checks), lambda: moments
         )

@@ -49,7 +49,7 @@ def interpolate_period(
         if harmonics is None:  # some nodes of every panel are candidates too, for a pulse that the others miss
             stride = max(1, min(7, on_panels.size // CANDIDATES))
             times = np.append(times, on_panels[:, _END_NODES:-_END_NODES:stride])
-        sampled = Waveform(edges, values, edges[:0], model.span).cardinal(times)[:, None]
+        sampled = Waveform(edges, values, edges[:0], start).cardinal(times)[:, None]
         basis = snapshots.basis(sampled)
     except (OverBudget, NoBasis):
         return None
@@ -57,7 +57,7 @@ def interpolate_period(
     if not residual.is_complete or len(nodes) >= most:
         return None
     cardinal = values @ basis.basis[0] @ np.linalg.pinv(basis.of(sampled)[0, nodes])
-    waveform = Waveform(edges, cardinal, times[nodes] - start, model.span)
+    waveform = Waveform(edges, cardinal, times[nodes] - start, start)
     return PeriodRule(waveform, residual.states + PANEL_TOLERANCE * (harmonics is None))
 
 
