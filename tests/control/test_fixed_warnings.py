@@ -263,6 +263,18 @@ def test_a_double_well_under_a_strong_tone(size, w):
     assert topics == {"amplitude"} or is_revealed
 
 
+@pytest.mark.parametrize("w", [TAU * 100, 628.0])
+@pytest.mark.parametrize("size", [0.5, 0.8, 1.0, 1.5])
+def test_an_error_of_averaging_that_halving_happens_to_lower(size, w):
+    """The error is erratic in the step: it is 1% to 3% of the range here, and smaller at both half and twice `dt`."""
+
+    def f(m, t, y):
+        return [y - y**3 + size * w * m.cos(w * t)]
+
+    ys, topics, _ = solve(f, (0.5,), "ua_rk2", 1 / 16)
+    assert topics == {"amplitude"} or error_of(f, (0.5,), ys, len(GRID) - 1) < 6e-3
+
+
 @pytest.mark.study
 def test_a_bias_in_a_spread_that_only_many_paths_show():
     """A colloid in a shaken lattice. Steps that are far too long for its relaxation let it diffuse too fast."""

@@ -49,7 +49,7 @@ def judged(
         remedies = [] if request.adaptive or is_brief or plan.is_exact else _remedies(request, problem, run, estimate)
     if is_lost and not (remedies or is_brief):  # the steps may not be to blame
         return estimate, {}
-    topic, cause = _cause(run, estimate, estimate.averaging > min(noticeable, estimate.error / 2))
+    topic, cause = _cause(run, estimate, noticeable)
     size = f"about {estimate.error:.1g} of" if estimate.error < 0.95 else "as large as"
     remedy = ", or ".join([*remedies, "use `ua_auto`"])
     text = f"{cause} The estimated error is {size} the range that the state covers. {remedy[0].upper()}{remedy[1:]}."
@@ -77,12 +77,10 @@ def _measured(
         budget = _EXPLAINING + min(4 * solving, 2 * _EXPLAINING)
     elif wants == "averaging":
         budget = 4 * budget if steps.passes_cycles else _LEAST
-    estimate, likely, is_whole = steps.measured(budget, alarming, wants == "error")
-    # In a short window, the error of averaging may cancel between the phases at which the halved steps start.
-    suspected = estimate.error if steps.passes_cycles and not is_whole else estimate.averaging
+    estimate, likely, _ = steps.measured(budget, alarming, wants == "error")
     if wants == "averaging" and steps.passes_cycles:  # the listener needs a bound, and such an error can be erratic
         estimate = replace(estimate, averaging=estimate.error)
-    if confirms and wants != "error" and (likely > LARGE or suspected > noticeable):
+    if confirms and wants != "error" and (likely > LARGE or estimate.averaging > noticeable):
         estimate, likely, _ = steps.measured(_confirming(run), alarming, True)
     error = max(estimate.error, min(likely, noticeable, LARGE), steps.rounding)  # sampling alone raises no alarm
     in_leaps = plan.leaps * float((plan.floor * request.span.length / estimate.sizes).max())
@@ -94,19 +92,21 @@ def _confirming(run: Run) -> float:
     return _CONFIRMING + min(SolveCost.of(run.loop.schedule, len(run.loop.model.y)).eager, _MOST)
 
 
-def _cause(run: Run, estimate: Estimate, by_averaging: bool) -> tuple[str, str]:
+def _cause(run: Run, estimate: Estimate, noticeable: float) -> tuple[str, str]:
     plan, trail = run.loop.plan, run.course.trail.values()
     if isinstance(plan.method, Stroboscopic) and plan.leaps:
         return "leap", (
             "The leaps over periods fail: the slow motion changes too much in one step, or one period does not bring "
             "the state nearly back, as under chaos, parametric resonance or a second fast frequency."
         )
+    is_astray = any((np.abs(to_numpy(y - x)) > _ASTRAY * estimate.sizes).any() for y, *means in trail for x in means)
+    by_averaging = estimate.averaging > min(math.inf if is_astray else noticeable, estimate.error / 2)
     if by_averaging and plan.signal.parts and not plan.method.takes_panels and demand(plan, 0)[0] > 1:
         return "amplitude", (
             f"The oscillation is too strong for `{plan.method.name}`: one cycle moves the state enough to change the "
-            "drift. Halving `dt` would not show that."
+            "drift. Halving `dt` may not show that."
         )
-    if any((np.abs(to_numpy(y - x)) > _ASTRAY * estimate.sizes).any() for y, *averaged in trail for x in averaged):
+    if is_astray:
         return "macro", "The solution has left the averaged path of `ua_micromacro`."
     fastest = plan.mesh.time(run.course.fastest)
     return "stiff", (

@@ -32,7 +32,7 @@ from . import chaos
 from .cost import CALL, SolveCost, sample_cost
 from .goal import Extent, Goal
 from .marching import Run, for_a_pilot, loop_over, solve_pilot
-from .mesh import divided, split
+from .mesh import split
 from .ranges import ranges_of
 from .twins import RICHARDSON, Gap, Twins, gap_of_laws, path_errors
 
@@ -48,6 +48,7 @@ _FEW_PANELS = 24  # of a window that is a part of one step
 _BESIDE_NOISE = 1e-5  # a smaller error is lost in that of sampling
 _OUTLYING = 5  # standard deviations
 _WILD = 10  # times the spread of its twin, from which that of a solve is wholly false
+_SHORTER = 0.5, SPLIT  # shares at which steps are cut: as a user would, and with no resonance in common
 _TRUSTED = 0.2  # collocation serves if its own defects are below this share of the gap
 
 
@@ -129,7 +130,7 @@ class FixedSteps:
         windows = self._windows(steps, paths, memory / mesh.span.length * mesh.steps if is_chaotic else math.inf)
 
         solved = self._references(windows) if by_panels else None
-        gaps = [x.gap for x in solved] if solved else list(map(self._against_halves, windows))
+        gaps = [x.gap for x in solved] if solved else list(map(self._against_split, windows))
         summed = partial(self._summed, memory=memory, is_chaotic=is_chaotic)
         found = summed(windows, gaps)
         if self._plan.method.takes_panels:
@@ -151,11 +152,17 @@ class FixedSteps:
         return max(found, in_cycles, key=lambda x: x.estimate.error).with_averaging(in_cycles.estimate.error)
 
     def _extrapolated(self, windows: list[Window], solved: list[Reference], summed: _Summing) -> Measurement:
-        """With errors e and e' at h and h / 2, the part (2^p e' - e) / (2^p - 1) stays as the step shrinks."""
-        found = summed(windows, [x.gap for x in solved])
-        halved = summed(windows, list(map(self._of_halves, windows, solved))).estimate.error
-        error, gain = found.estimate.error, 2**self._plan.method.weak_order
-        return found.with_averaging(min(error, halved, max(gain * halved - error, 0) / (gain - 1)))
+        """If the order predicts r e for shorter steps and they have e', the part (e' - r e) / (1 - r) stays.
+
+        Such a part is erratic in the step, and one choice of shorter steps may escape it. So two are tried.
+        """
+        found, stays = summed(windows, [x.gap for x in solved]), 0.0
+        error = found.estimate.error
+        for share in _SHORTER:
+            gaps = [self._of_shorter_steps(window, reference, share) for window, reference in zip(windows, solved)]
+            shorter, ratio = summed(windows, gaps).estimate.error, _ratio(share, self._plan.method.weak_order)
+            stays = max(stays, min(error, shorter, (shorter - ratio * error) / (1 - ratio)))
+        return found.with_averaging(stays)
 
     def _summed(self, windows: list[Window], gaps: list[Gap], memory: float, is_chaotic: bool) -> Measurement:
         times, errors, error = self._along(windows, [x.certain.max(1) for x in gaps], memory, is_chaotic)
@@ -166,18 +173,13 @@ class FixedSteps:
     def _is_whole(self, window: Window) -> bool:
         return (window.points[0], window.points[-1]) == self._plan.mesh.span
 
-    @cached_property
-    def _ratio(self) -> float:
-        """The share r of the error that is left on the split mesh."""
-        order = self._plan.method.weak_order + (self._plan.method.takes_panels and not self._is_noisy)
-        return float(SPLIT ** (order + 1) + (1 - SPLIT) ** (order + 1))
-
-    def _against_halves(self, window: Window) -> Gap:
-        finer = split(window.points)
+    def _against_split(self, window: Window) -> Gap:
+        finer, method = split(window.points), self._plan.method
         noise = self._noise(window, finer)
         twin = self._states(references.finer(self._plan), finer, 2 * window.marks, window.state, noise)
         own = self._states(self._plan, window.points, window.marks, window.state, noise)
-        return self._gap(own, twin, 1 / (1 - self._ratio))
+        order = method.weak_order + (method.takes_panels and not self._is_noisy)
+        return self._gap(own, twin, 1 / (1 - _ratio(SPLIT, order)))
 
     def _references(self, windows: list[Window]) -> list[Reference] | None:
         """Solve the windows by collocation. None if that cannot vouch for the gap in one of them."""
@@ -194,7 +196,8 @@ class FixedSteps:
             plan = references.on_panels(for_a_pilot(self._plan, y), window.points, self._goal.tolerance)
         except OverBudget:
             return None
-        noise = self._noise(window, np.union1d(plan.mesh.points, _halved(window.points)))
+        points = np.concatenate([plan.mesh.points, *(split(window.points, share) for share in _SHORTER)])
+        noise = self._noise(window, np.unique(points))
         run = solve_pilot(Schedule(plan), (y,), times, noise)
         states = torch.stack([run.states[run.loop.mesh.locate(t)[0]][0] for t in times])
         gap = self._gap(self._states(self._plan, window.points, window.marks, window.state, noise), states, 1)
@@ -202,9 +205,9 @@ class FixedSteps:
         allowed = max(_TRUSTED * min(gap.likely.max(), _TRUSTED), self._goal.tolerance)
         return Reference(states, noise, gap) if run.course.lost is None and defect <= allowed else None
 
-    def _of_halves(self, window: Window, reference: Reference) -> Gap:
-        """The gap that a user would have with half the `dt`."""
-        own = self._states(self._plan, _halved(window.points), 2 * window.marks, window.state, reference.noise)
+    def _of_shorter_steps(self, window: Window, reference: Reference, share: float) -> Gap:
+        """The gap of the method with each step cut at this share."""
+        own = self._states(self._plan, split(window.points, share), 2 * window.marks, window.state, reference.noise)
         return self._gap(own, reference.states, 1)
 
     def _noise(self, window: Window, points: np.ndarray) -> SeededSource:
@@ -351,5 +354,6 @@ def _with_false_spread(gap: Gap, twins: Twins, sizes: np.ndarray) -> Gap:
     return Gap(certain, likely)
 
 
-def _halved(points: np.ndarray) -> np.ndarray:
-    return divided(points, np.full(len(points) - 1, 2))
+def _ratio(share: float, order: float) -> float:
+    """The share r of the error that is left when each step is cut at this share."""
+    return float(share ** (order + 1) + (1 - share) ** (order + 1))

@@ -71,9 +71,9 @@ def divided(points: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.append(points[owners] + places * (np.diff(points) / counts)[owners], points[-1])
 
 
-def split(points: np.ndarray) -> np.ndarray:
+def split(points: np.ndarray, share: float = SPLIT) -> np.ndarray:
     """The mesh of the finer twin, which has two steps for each."""
-    return np.append(np.column_stack((points[:-1], points[:-1] + SPLIT * np.diff(points))), points[-1])
+    return np.append(np.column_stack((points[:-1], points[:-1] + share * np.diff(points))), points[-1])
 
 
 def usual_step(points: np.ndarray, share: float = 0.5) -> float:

@@ -84,8 +84,11 @@ def first_resolution(method: Collocation | Stroboscopic) -> Resolution:
     )
 
 
-def as_the_signal_asks(plan: Plan, y: Tensor) -> Plan:
-    """Return a plan of collocation with enough nodes for the signal, and with the noise at them if g is fast."""
+def as_the_signal_asks(plan: Plan, y: Tensor, is_untried: bool = False) -> Plan:
+    """Return a plan of collocation with enough nodes for the signal, and with the noise at them if g is fast.
+
+    A plan that `is_untried` has nodes for the products of two carriers, since those cost less than trials would.
+    """
     model, method, rule = plan.model, plan.method, plan.rule
     assert isinstance(method, Collocation) and isinstance(rule, PanelRule)
     layout, (nodes, windows, splits), steps = rule.layout, rule.resolution, plan.mesh.intervals(0, plan.mesh.steps)
@@ -99,7 +102,7 @@ def as_the_signal_asks(plan: Plan, y: Tensor) -> Plan:
         at_nodes = oscillates and bool(layout.leapt(*steps, windows).any())
         nodes = max(nodes, min((plan.settings.order or DEFAULT_ORDER) + 2, MOST_NODES))
     # Neither a variance nor a gradient shows in the defects, and each may have twice the harmonics of the drift.
-    angle = layout.angle(steps[1].max()) * (2 if at_nodes or model.trained else 1)
+    angle = layout.angle(steps[1].max()) * (2 if at_nodes or model.trained or is_untried else 1)
     nodes = max(nodes, _nodes_for(angle, max(_QUADRATURE_SHARE * tolerance_of(plan, y), 1e-8)))
     method = replace(method, noise_at_nodes=at_nodes, is_damped=model.decay is not None)
     plan = replace(plan, method=method, rule=replace(rule, resolution=Resolution(nodes, windows, splits)))

@@ -40,7 +40,7 @@ def on_panels(plan: Plan, points: np.ndarray, tolerance: float) -> Plan:
     rule = PanelRule(_layout(plan, points[None, [0, -1]]), panels.first_resolution(method), plan.model.y.dtype)
     model, stepping = replace(plan.model, trained=()), plan.stepping._replace(mesh=mesh, outputs=())
     own = Plan(model, method, settings, stepping, plan.signal, mesh, rule, plan.fast, allowed=tolerance)
-    return panels.as_the_signal_asks(panels.laid_out(own, model.y, Report()), model.y)
+    return panels.as_the_signal_asks(panels.laid_out(own, model.y, Report()), model.y, is_untried=True)
 
 
 def demand(plan: Plan, step: int) -> tuple[float, float]:
