@@ -373,3 +373,39 @@ def test_a_spot_that_moves_over_a_grid(cells, speed, width):
 )
 def test_pulses_at_zeros_and_poles(wave):
     assert_close(area(wave), 1, 1e-3)
+
+
+@pytest.mark.parametrize(("period", "duty"), [(0.05, 0.01), (0.02, 0.03), (1 / 300, 0.01)])
+def test_the_period_of_a_narrow_train_outside_torch(period, duty):
+    sde = Plain(lambda t, y: float((float(t) / period + 0.7) % 1 < duty) / duty - y)
+    assert find_period(sde, torch.ones(2, 1), [0, 1]) == pytest.approx(period, rel=1e-9)
+
+
+@pytest.mark.parametrize(("count", "duty"), [(10, 0.3), (40, 1e-3), (12, 1e-6)])
+def test_the_period_of_pulses_that_are_listed(count, duty):
+    starts = (torch.arange(count) + 0.3) / count
+    sde = Plain(lambda t, y: ((t >= starts) & (t < starts + duty / count)).sum() / duty - y)
+    assert find_period(sde, torch.ones(2, 1), [0, 1]) == pytest.approx(1 / count, rel=1e-9)
+
+
+@pytest.mark.parametrize("every", [2, 3, 4, 7])
+def test_the_period_of_a_divided_clock(every):
+    def f(t, y):
+        ticks = torch.floor(2000 * t)
+        return (ticks % every == 1) * (2000 * t - ticks < 1e-6) * 1e6 - y
+
+    assert find_period(Plain(f), torch.ones(2, 1), [0, 1]) == pytest.approx(every / 2000, rel=1e-9)
+
+
+@pytest.mark.parametrize("train", ["floor", "round"])
+@pytest.mark.parametrize(("rate", "duty"), [(2000, 2e-3), (1600, 1e-4), (10**5, 1e-3)])
+@pytest.mark.parametrize("method", ["ua_integral", "ua_micromacro"])
+def test_no_node_falls_on_an_edge_of_a_train(train, rate, duty, method):
+    """Each step starts on an edge, or in a pulse. The mean of the train is 1."""
+    assert_close(area(lambda t: TRAINS[train](rate * t, duty), method), 1, 1e-6)
+
+
+@pytest.mark.parametrize("start", [17 / 32, 3 / 64, 0.25, 35 / 48])
+@pytest.mark.parametrize("method", ["ua_rk2", "ua_collocation"])
+def test_a_sampled_pulse_that_starts_at_a_round_time(start, method):
+    assert_close(area(lambda t: float(start < float(t) < start + 0.004) / 0.004, method), 1, 1e-5)

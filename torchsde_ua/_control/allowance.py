@@ -1,4 +1,4 @@
-"""The budget of a try of long steps."""
+"""The budget of a try of long steps, or of a twin that must be refined."""
 
 import contextlib
 import math

@@ -8,6 +8,7 @@ that has grown like t^k in a window of length w is taken to reach e (T / w)^k, w
 which the flow remembers an error if that is shorter.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -29,6 +30,7 @@ from .._probing.states import distances_from_the_mean
 from .._report import Estimate
 from .._signal.budget import OverBudget
 from . import chaos
+from .allowance import Allowance, Declined
 from .cost import CALL, SolveCost, sample_cost
 from .goal import Extent, Goal
 from .marching import Run, for_a_pilot, loop_over, solve_pilot
@@ -49,6 +51,7 @@ _BESIDE_NOISE = 1e-5  # a smaller error is lost in that of sampling
 _OUTLYING = 5  # standard deviations
 _WILD = 10  # times the spread of its twin, from which that of a solve is wholly false
 _SHORTER = 0.5, SPLIT  # shares at which steps are cut: as a user would, and with no resonance in common
+_OVERRUN, _PATIENCE = 4, 2e6  # collocation may take so many times the budget, and so many microseconds more
 _TRUSTED = 0.2  # collocation serves if its own defects are below this share of the gap
 
 
@@ -129,7 +132,7 @@ class FixedSteps:
         steps = budget / (own + (of_panels if by_panels else 2 * own))
         windows = self._windows(steps, paths, memory / mesh.span.length * mesh.steps if is_chaotic else math.inf)
 
-        solved = self._references(windows) if by_panels else None
+        solved = self._references(windows, budget) if by_panels else None
         gaps = [x.gap for x in solved] if solved else list(map(self._against_split, windows))
         summed = partial(self._summed, memory=memory, is_chaotic=is_chaotic)
         found = summed(windows, gaps)
@@ -140,13 +143,13 @@ class FixedSteps:
             return self._in_few_cycles(found, paths, summed)
         if found.estimate.error <= alarming or not is_affordable:
             return found
-        solved = solved or self._references(windows)
+        solved = solved or self._references(windows, budget)
         return self._extrapolated(windows, solved, summed) if solved else found
 
     def _in_few_cycles(self, found: Measurement, paths: int, summed: _Summing) -> Measurement:
         """Where collocation cannot afford whole steps, a few cycles still show the error of averaging."""
         parts = [self._first_cycles(x) for x in self._windows(2 * _WINDOW_STEPS, paths, 1)]
-        if not (solved := self._references(parts)):
+        if not (solved := self._references(parts, 0.0)):
             return found
         in_cycles = summed(parts, [x.gap for x in solved])
         return max(found, in_cycles, key=lambda x: x.estimate.error).with_averaging(in_cycles.estimate.error)
@@ -181,21 +184,20 @@ class FixedSteps:
         order = method.weak_order + (method.takes_panels and not self._is_noisy)
         return self._gap(own, twin, 1 / (1 - _ratio(SPLIT, order)))
 
-    def _references(self, windows: list[Window]) -> list[Reference] | None:
-        """Solve the windows by collocation. None if that cannot vouch for the gap in one of them."""
-        found = []
-        for window in windows:
-            if (reference := self._reference(window)) is None:
-                return None
-            found.append(reference)
-        return found
+    def _references(self, windows: list[Window], budget: float) -> list[Reference] | None:
+        """Solve the windows by collocation. None if that cannot vouch for a gap, or far overruns the budget."""
+        found, allowance = [], Allowance(_OVERRUN * budget + _PATIENCE)
+        with contextlib.suppress(Declined, OverBudget), allowance.metered(self._plan.model):
+            for window in windows:
+                if (reference := self._reference(window)) is None:
+                    return None
+                found.append(reference)
+            return found
+        return None
 
     def _reference(self, window: Window) -> Reference | None:
         y, times, sizes = window.state[0], window.points[window.marks].tolist(), self._goal.sizes(self._extent)
-        try:
-            plan = references.on_panels(for_a_pilot(self._plan, y), window.points, self._goal.tolerance)
-        except OverBudget:
-            return None
+        plan = references.on_panels(for_a_pilot(self._plan, y), window.points, self._goal.tolerance)
         points = np.concatenate([plan.mesh.points, *(split(window.points, share) for share in _SHORTER)])
         noise = self._noise(window, np.unique(points))
         run = solve_pilot(Schedule(plan), (y,), times, noise)

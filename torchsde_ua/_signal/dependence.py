@@ -42,6 +42,7 @@ class TimeDependence:
     Attributes:
         ops: The tape's operations, followed by those that `_stand_in` adds.
         carriers: The periodic operations with a ramp in their argument, by their results.
+        stairs: The piecewise constant functions of a ramp, such as floor(r t), that are more than a comparison.
         outputs: The functions of t alone that meet the state, or that reach Python.
         terms: The values that must be resolved.
         features: The values in which a pulse shows whole, such as the product of the two comparisons of a box.
@@ -54,6 +55,7 @@ class TimeDependence:
         self.roles: dict[Value, Role] = {}  # that of the operation which made each value that depends on t
         self.forms: dict[Value, Form] = defaultdict(lambda: Form.NONE, {tape.arguments[0]: Form.RAMP})
         self.carriers: dict[Value, Op] = {}
+        self.stairs: list[Value] = []
         self.outputs = [*exported, *[self.result] * (self.result.uses == TIME)]
         self.state_sets_rate = False
         self._inputs = self.outputs[len(exported) :]  # the outputs that the result is computed from
@@ -93,6 +95,8 @@ class TimeDependence:
         role, form = role_of(op), self.form_of(op)
         if role in _PERIODIC and Form.RAMP in self.forms[phase_of(op)]:
             self.carriers[op.results[0]] = op
+        if (role, form, op.uses) == (Role.STAIRCASE, Form.RAMP, TIME):
+            self.stairs += [value for value in op.results if value.dtype != torch.bool]
         if op.uses != TIME:
             self._meet_the_state(op, role)
         elif role is Role.OTHER and not has_bounds(op):  # no bounds will show a pulse between the samples

@@ -30,6 +30,7 @@ from .subgraph import Subgraph, tensor_of
 _ENTRIES_A_CALL = 2**21  # bounds the memory of one run over many times
 _AT_AN_END = 1e-6  # the share of the span by which an end may be rounded, as in float32
 _FAR = 2.0**20  # spans between the two times that give a rate, so that the rounding of its offset does not show
+_MOST_STAIRS = 2.0**52  # that float64 counts exactly
 
 
 class Untraceable(Exception):
@@ -55,7 +56,8 @@ class TimeGraph:
         shaped: For each entry of the inputs, whether it is more than a sum of sinusoids and t.
         delicate: For each entry of the terms, whether a change far below its size may matter.
         term_rates: The distinct angular frequencies of the carriers behind the terms.
-        largest_phase: That of any such carrier. The rounding of the terms grows with it.
+        stair_rates: 2π times the steps that each staircase, such as floor(r t), takes in a unit of time.
+        largest_phase: That of any carrier behind the terms. The rounding of the terms grows with it.
         has_layers: Whether a matrix product lies behind the terms. Its bounds are far wider than its values.
         is_bounded: Whether interval arithmetic knows every operation behind the terms.
     """
@@ -65,6 +67,7 @@ class TimeGraph:
         self.state_sets_rate = found.state_sets_rate
         with untransformed(), torch.no_grad(), _as_untraceable():
             self.carriers = dict(self._measured_carriers(tape, span))
+            self.stair_rates = _stair_rates(Subgraph(tape, found.ops, found.stairs), span)
             self.terms, self.features, self.inputs = (
                 Subgraph(tape, found.ops, outputs) for outputs in (found.terms, found.features, found.inputs())
             )
@@ -176,6 +179,21 @@ class TimeGraph:
 def width_of(subgraph: Subgraph) -> int:
     """The number of real entries in its outputs."""
     return sum(map(_entries, subgraph.outputs))
+
+
+def _stair_rates(stairs: Subgraph, span: Span) -> np.ndarray:
+    """Count the steps over the span, and then over as long a time as the counts keep all their digits in."""
+
+    def steps(start: float, end: float) -> np.ndarray:
+        runs = (stairs.run(as_double(time), lambda op, known: {}) for time in (start, end))
+        first, last = (_flat(tensor_of(x, known) for x in stairs.outputs).numpy() for known in runs)
+        return np.nan_to_num(np.abs(last - first), posinf=0)
+
+    if not stairs.outputs or not (most := steps(*span).max()):
+        return np.zeros(0)
+    limit = min([_MOST_STAIRS, *(torch.iinfo(x.dtype).max / 2 for x in stairs.outputs if x.is_whole)])
+    length = span.length * limit / (most + 1)
+    return 2 * math.pi * steps(span.start, span.start + length) / length
 
 
 def _varying(op: Op) -> list[Value]:

@@ -40,14 +40,6 @@ class Part(abc.ABC):
     def repeats(self, slowest: float) -> bool:
         """False if t is known to act other than through the fast carriers."""
 
-    @abc.abstractmethod
-    def opening(self, length: float) -> Profile:
-        """That of the whole signal over the start of the span. Raises `OverBudget` unless it is quickly had."""
-
-    @abc.abstractmethod
-    def values(self, times: np.ndarray) -> np.ndarray:
-        """Entries that repeat if the function does: (times, entries)."""
-
     def inputs(self, times: np.ndarray, only_shaped: bool) -> np.ndarray:
         """The functions of t that the SDE is computed from, as far as they are known: (times, entries).
 

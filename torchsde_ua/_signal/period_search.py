@@ -2,10 +2,15 @@
 
 Windows of growing length are searched for lags at which the signal matches itself. Each lag is refined by evaluating
 the SDE, then over ever more periods. Both loops grow geometrically, so the cost is logarithmic in the frequency.
+
+Evenly spaced samples would miss a train of narrow pulses. If its first pulses are known, the lags between them are
+tried first, and the waveform is compared on a *stretch* around one pulse.
 """
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +18,7 @@ import numpy as np
 from .._probing.probe import Probe
 from .._rules.times import irregular, scattered, whole_periods
 from .phase_alignment import align, features
+from .pulses import Pulse
 
 PLAUSIBLE, EXACT = 0.05, 1e-8  # bounds on `mismatch`: what an envelope leaves, and what rounding does
 DIVISORS = (2, 3, 5, 7)  # of a period, by which the search may have found a multiple of it
@@ -27,6 +33,7 @@ _SHORTEST_LAG, _LONGEST_LAG = 6, 0.6  # in samples, for a parabola to fit the di
 _FARTHER = 32  # times as many periods in each round of sharpening, which the last round's precision can count
 _DOMINANT = 2  # harmonics up to which a waveform that loses its likeness counts as having an envelope
 _PHASES, _CONFIRMED = 256, 1e-4  # samples of a period that confirm a fraction of it, and the gap that they may show
+_LAGS = 8  # the most pulses in a period, and the places at which they must recur
 _STRADDLING = 100  # times the usual gap: a place with more straddles a jump in a context
 
 
@@ -36,48 +43,71 @@ class Found(NamedTuple):
     base: float  # a time at which the oscillation is present
 
 
-def search(probe: Probe, h: float = 0.0) -> Found | None:
+def search(probe: Probe, h: float = 0.0, pulses: Sequence[Pulse] = ()) -> Found | None:
     """`h` is the step, if there is one. An SDE may jump between steps, which spoils a search that straddles them."""
+    if found := _search_from_a_pulse(probe, pulses):
+        return found
     base, typical, window = _fastest_scale(probe)
-    found = _search_near(probe, base, window, 0.5)
+    found = _search_near(probe, base, window, partial(_dips_near, probe, base, 0.5))
     if typical is None or (found is not None and gaps_over(probe, found.period)[0] <= EXACT):
         return found
     if h:
         typical += h * (0.05 - (typical - probe.span.start) / h % 1)
-    other = _search_near(probe, typical, window, 0.0)
+    other = _search_near(probe, typical, window, partial(_dips_near, probe, typical, 0.0))
     return other if found is None or (other is not None and gaps_over(probe, other.period)[0] <= EXACT) else found
 
 
-def _search_near(probe: Probe, base: float, window: float, before: float) -> Found | None:
-    """`before` is the share of each window that lies before the base."""
-    span = probe.span
+def _search_from_a_pulse(probe: Probe, pulses: Sequence[Pulse]) -> Found | None:
+    """No later sample would notice a pulse that is out of step, so they must recur all over the span."""
+    whole = [x for x in pulses if x.start - probe.span.start > x.end - x.start][: _LAGS + 1]
+    if len(whole) < 2:
+        return None
+    middles, length = np.array([(x.start + x.end) / 2 for x in whole]), whole[0].end - whole[0].start
+    base, lags, stretch = middles[0] - length, middles[1:] - middles[0], 2 * length
+    if not (found := _search_near(probe, base, lags[-1], lambda window: lags, stretch)):
+        return None
+    turns = np.unique(np.ceil(whole_periods(probe.span.end - base - 2 * stretch, found.period) * scattered(_LAGS)))
+    return found if all(align(probe, found.period, int(n), base, stretch) for n in turns[turns > 0]) else None
+
+
+def _search_near(
+    probe: Probe, base: float, window: float, lags_in: Callable[[float], np.ndarray], stretch: float = math.inf
+) -> Found | None:
+    """`lags_in` gives the lags to try in a window of some length."""
     best, best_mismatch, tried = None, _BETTER * PLAUSIBLE, [0.0]
     while best is None or (best_mismatch > EXACT and window < _LONGEST * best):
-        window = min(window, span.length)
-        start = min(max(base - before * window, span.start), span.end - window)
-        for lag in _dips(probe, start, window, _SAMPLES, 12, 12):
+        window = min(window, probe.span.length)
+        for lag in lags_in(window):
             if np.abs(np.array(tried) - lag).min() < 2 * window / _SAMPLES:
                 continue
             tried.append(lag)
-            period = align(probe, lag, 1, base)
+            period = align(probe, lag, 1, base, stretch)
             if period is None:
                 continue
-            error = mismatch(probe, period, base + period * scattered(32))
+            error = mismatch(probe, period, base + min(period, stretch) * scattered(32))
             if error < best_mismatch / _BETTER:
                 best, best_mismatch = period, error
             if best_mismatch <= EXACT:
                 break
-        if window == span.length:
+        if window == probe.span.length:
             break
         window *= 4
     if best is None:
         return None
-    found = sharpen(probe, best, base)
+    found = sharpen(probe, best, base, stretch)
+    if stretch < best:  # the samples below would miss the pulses
+        return found
     if found.steady < math.inf:
         found = _beat(probe, best, base) or found
     while divisor := _divisor(probe, found.period, base):
         found = found._replace(period=found.period / divisor)
     return found
+
+
+def _dips_near(probe: Probe, base: float, before: float, window: float) -> np.ndarray:
+    """`before` is the share of the window that lies before the base."""
+    start = min(max(base - before * window, probe.span.start), probe.span.end - window)
+    return _dips(probe, start, window, _SAMPLES, 12, 12)
 
 
 def _divisor(probe: Probe, period: float, base: float) -> int | None:

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,12 +15,13 @@ from .._equation.user_errors import guarded
 from .._probing.probe import Probe
 from .._probing.rounding import to_numpy
 from .._probing.time_traits import sampled_tapes
-from .._rules.times import Span, as_double, scattered
+from .._rules.times import Span, as_double
 from . import period_search
 from .budget import Budget, OverBudget
+from .clock import wider_probe
 from .frequencies import common_period, pooled
 from .graph import TimeGraph, Untraceable
-from .part import Part
+from .pulses import Pulse, distinct
 from .sampled import Sampled
 from .signal import BELOW, Signal
 from .traced import Traced, trace
@@ -31,8 +32,7 @@ _SPANNED = 2.03  # periods in a step, from which a periodic rule pays
 _SLOW_ANGLE = 2.0  # radians in a step: a sampled signal that makes no more is not searched for a period
 _PATIENCE = 3e5  # the work of resolving a signal without carriers, past which a search for a period costs less
 _STRICT = 1e5  # a weak force that is switched beside a strong drive may be so many times smaller
-_SHRINK = 6  # the factor by which the window at the start is shortened, until it can be resolved
-_LAGS = 8  # the most breakpoints in a period that no carrier shows
+_MOST_STAIRS = 8  # of the slowest staircase in a period
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,9 @@ def _period_without_carriers(signal: Signal, parts: list[Traced], probe: Probe, 
     busy = [part for part in parts if not _is_resolved(part, signal.slowest)]
     if (signal.frequencies >= signal.slowest).any() or not (busy or reading.needs_period):
         return None
-    period = _period_of_breakpoints(busy or parts, signal.span) or (_searched(probe, reading) if busy else None)
+    period = _period_of_stairs(busy or parts, signal.span)
+    if period is None and (busy or (reading.for_leaps and signal.is_exhaustive and parts)):
+        period = _searched(probe, reading, [] if busy else signal.pulses())
     if period:
         for part in parts:
             part.take_as_periodic(period)
@@ -149,33 +151,18 @@ def _period(frequencies: np.ndarray, h: float, span: float) -> tuple[float | Non
     return (*spanned, *found, (None, DENSE * 2 * math.pi / h))[0]
 
 
-def _period_of_breakpoints(parts: Iterable[Part], span: Span) -> float | None:
-    return next(filter(None, (_repeating_lag(part, span) for part in parts)), None)
+def _period_of_stairs(parts: list[Traced], span: Span) -> float | None:
+    """A staircase is a ramp less a sawtooth. Where the ramps cancel, as in t - floor(t), that is a carrier."""
+    rates = [part.graph.stair_rates[part.graph.stair_rates * span.length >= 4 * math.pi] for part in parts]
+    parts, (pool,) = [part for part, own in zip(parts, rates) if len(own)], pooled([own[None] for own in rates])
+    if not (parts and (least := common_period(pool, span.length))):
+        return None
+    periods = (least * n for n in range(1, _MOST_STAIRS + 1) if 2 * least * n <= span.length)
+    return next((period for period in periods if all(part.has_period(period) for part in parts)), None)
 
 
-def _repeating_lag(part: Part, span: Span) -> float | None:
-    """The shortest lag between breakpoints near the start with which the part repeats across the span."""
-    times, length = np.zeros(0), span.length
-    while length > 64 * math.ulp(span.magnitude):
-        with contextlib.suppress(OverBudget):
-            times = part.opening(length).breakpoints
-            break
-        length /= _SHRINK
-    for count in range(1, min(_LAGS, (len(times) - 1) // 2) + 1):
-        periods = (len(times) - 1) // count
-        lag = (times[periods * count] - times[0]) / periods
-        if np.abs(times[count:] - times[:-count] - lag).max() > 1e-6 * lag:
-            continue
-        pieces = (times[:count] + times[1 : count + 1]) / 2
-        turns = np.floor((span.end - pieces) / lag * np.append(0, scattered(_LAGS))[:, None])
-        values = part.values((pieces + lag * turns).ravel()).reshape(len(turns), count, -1)
-        if np.ptp(values, axis=0).max(initial=0) < 1e-6 * np.abs(values).max(initial=0):
-            return float(lag)
-    return None
-
-
-def _searched(probe: Probe, reading: Reading) -> float | None:
-    found = period_search.search(probe.narrowed(), reading.h)
+def _searched(probe: Probe, reading: Reading, pulses: Sequence[Pulse] = ()) -> float | None:
+    found = period_search.search(((pulses and wider_probe(probe, pulses)) or probe).narrowed(), reading.h, pulses)
     return found.period if found and (found.steady >= reading.h or _holds_in_steps(probe, found, reading.h)) else None
 
 
@@ -193,12 +180,16 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
     for part in parts:
         part.fastest = signal.frequencies.max(initial=0)
     if period is None and reading.for_leaps:
-        period = _searched(probe, reading) or reading.known or signal.period
+        period = _searched(probe, reading, _first_pulses(parts)) or reading.known or signal.period
     elif period is None:
         period = _sampled_period(whole, parts, probe, reading)
     for part in parts:
         part.look_closer(period)
     return whole.with_period(period)
+
+
+def _first_pulses(parts: list[Sampled]) -> list[Pulse]:
+    return distinct([pulse for part in parts for pulse in part.first_pulses()])
 
 
 def _sampled_period(signal: Signal, parts: list[Sampled], probe: Probe, reading: Reading) -> float | None:
@@ -215,8 +206,8 @@ def _sampled_period(signal: Signal, parts: list[Sampled], probe: Probe, reading:
     if known and not is_stale and all(part.envelope(known).nodes < math.inf for part in parts):
         return known
     fastest = max(part.envelope(None).usual_rate for part in parts)
-    if train := _period_of_breakpoints((part for part in parts if part.has_narrow_pulses), signal.span):
-        return train
+    if len(pulses := _first_pulses(parts)) > 1:
+        return _searched(probe, reading, pulses) or known
     slow_angle = 2 * math.pi * _SPANNED if probe.model.equation.looped else _SLOW_ANGLE  # a search takes 5,000 calls
     is_slow = fastest * reading.h <= slow_angle and not reading.needs_period
     has_tones = known is None and signal.frequencies.size > 1

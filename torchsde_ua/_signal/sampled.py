@@ -142,17 +142,17 @@ class Sampled(Part):
     def repeats(self, slowest: float) -> bool:
         return not len(self.profile(slowest).breakpoints)
 
-    def opening(self, length: float) -> Profile:
-        if length > _OPENING * self.resolution:
-            raise OverBudget
-        precision, self._source.precision = self._source.precision, 2 * self._source.grain
+    def first_pulses(self) -> list[Pulse]:
+        """Those near the start of the span, if single samples have met narrow ones."""
+        self.envelope(None)
+        if not self.has_narrow_pulses:
+            return []
+        window = self._span.start + np.array([[0, min(_OPENING * self.resolution, self._span.length)]])
         try:
-            return self._subdivided(self._span.start + np.array([[0, length]]), budget=Budget(samples=10 * _OPENING))
-        finally:
-            self._source.precision = precision
-
-    def values(self, times: np.ndarray) -> np.ndarray:
-        return self._source(times)
+            profile = self._subdivided(window, budget=Budget(samples=10 * _OPENING))
+        except OverBudget:
+            return []
+        return find_pulses(self._source, self._source.width, profile)
 
     @property
     def has_narrow_pulses(self) -> bool:

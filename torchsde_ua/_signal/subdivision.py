@@ -25,7 +25,7 @@ FEWEST_NODES, (MOST_NODES, _, PANEL_TOLERANCE) = _LEVELS[0][0], _LEVELS[_TOP]
 _DEGREE_TOLERANCE = 1e-4  # a smaller coefficient does not count toward the degree of a panel
 _ENTRIES = 2**21  # of the samples that are held at once
 _FREE_WORK = 500  # that one call can do for no more than its overhead
-_MIDDLE = 0.5 - math.pi / 500  # a panel is split off its middle, which may be a breakpoint of a regular train
+_OFF = math.pi / 500  # the share of a panel by which a cut misses the round time, since a jump on a cut is not seen
 _SHORTEST = 16  # a panel of so many roundings of t is accepted whatever it holds
 
 
@@ -105,7 +105,8 @@ def first_panels(starts: np.ndarray, lengths: np.ndarray, start: Start) -> tuple
     counts = np.ceil(lengths / start.longest * (1 - 1e-9)).astype(int).clip(1)
     parents = np.repeat(np.arange(len(counts)), counts)
     parts, places = (lengths / counts)[parents], np.arange(len(parents)) - (counts.cumsum() - counts)[parents]
-    return owners[parents], starts[parents] + parts * places, parts
+    first, last = places - _OFF * (places > 0), places + 1 - _OFF * (places + 1 < counts[parents])
+    return owners[parents], starts[parents] + parts * first, parts * (last - first)
 
 
 def longest_panel(resolution: float) -> float:
@@ -212,7 +213,7 @@ def _split(
         found = locate(sample, times[around], values[around], sizes[panels], source.precision, ahead)
     panels, found = panels[np.isfinite(found)], found[np.isfinite(found)]
     halved = np.setdiff1d(np.arange(len(rows)), panels)
-    middles = rows[halved, 1] + _MIDDLE * rows[halved, 2]
+    middles = rows[halved, 1] + (0.5 - _OFF) * rows[halved, 2]
     parents, starts, lengths = _cut(rows[:, 1], rows[:, 2], np.append(panels, halved), np.append(found, middles))
     spacing = np.minimum(source.resolution, 2 * rows[parents, 2] * rule.gap)  # with fewer nodes a piece could alias
     levels = np.where(np.isin(parents, halved), _TOP, _first_level(lengths, spacing))

@@ -30,7 +30,7 @@ _HIDDEN = 1e-4  # the share of a term's usual size by which its bounds may excee
 _PARTS = 8  # into which a panel is cut, to tell a hidden feature from the overestimate of interval arithmetic
 _INSET = 32  # roundings of t by which the bounds stay away from a panel's ends, where a breakpoint may lie
 _ENTRIES_A_SAMPLE = 2000  # that a subgraph computes in one unit of work
-_OPENING = 3e4  # the work of a look at the start of the span
+_RECURS = 1e-6  # the share of its size by which an input may differ from one period to another
 _PIECES_A_ROUND, _MOST_ROUNDS = 6, 8  # in the search for the branches of a Python `if`
 _MOST_PROFILES, _MOST_EDGES = 32, 2**15
 
@@ -181,16 +181,37 @@ class Traced(Part):
         values = self.graph.values(self.graph.inputs, times, times, math.inf)[:, self.graph.shaped | (not only_shaped)]
         return np.where(np.isfinite(values), values, 0)
 
-    def opening(self, length: float) -> Profile:
-        return self._subdivided(self._span.start + np.array([[0, length]]), math.inf, budget=Budget(work=_OPENING))
+    def has_period(self, period: float) -> bool:
+        """Whether the inputs recur across the span: at scattered phases, and in each piece and pulse of one period."""
+        span = self._span
 
-    def values(self, times: np.ndarray) -> np.ndarray:
-        return self.inputs(times, only_shaped=True)
+        def recurs(times: np.ndarray) -> bool:
+            last = np.floor((span.end - times) / period)
+            turns = np.vstack((np.minimum.outer(np.arange(_PARTS), last), np.floor(np.outer(scattered(_USUAL), last))))
+            places = np.add.outer([0, _INSET * math.ulp(span.magnitude)], times + period * turns)
+            values, beside = self.inputs(places.ravel(), only_shaped=True).reshape(*places.shape, -1)
+            blur = np.abs(beside - values).max(0)  # that from the rounding of t
+            return bool((np.ptp(values, axis=0) <= _RECURS * np.abs(values).max(initial=0) + blur).all())
+
+        if not (self.graph.shaped.any() and recurs(span.start + period * scattered(_PARTS))):
+            return False
+        return len(times := self._in_each_piece(period)) > 0 and recurs(times)
+
+    def _in_each_piece(self, period: float) -> np.ndarray:
+        """A time in each piece and each pulse of the first period. It is empty if that cannot be resolved."""
+        try:
+            profile = self._subdivided(self._span.start + np.array([[0, period]]), math.inf)
+        except OverBudget:
+            return np.zeros(0)
+        edges = np.concatenate((profile.edges[:1], profile.breakpoints, profile.edges[-1:]))
+        return np.append((edges[:-1] + edges[1:]) / 2, [x.peak for x in self._pulses(profile, math.inf)])
 
     def take_as_periodic(self, period: float) -> None:
-        times = self._span.places(irregular(_USUAL), period)[:, None] + period * np.linspace(0, 1, _PARTS)
+        span = self._span
+        first = np.append(span.start + period * np.linspace(0, 1, _PARTS), self._in_each_piece(period)[-_USUAL:])
+        times = first + period * np.floor((span.length / period - 1) * irregular(_USUAL))[:, None]
         if self._all.any():
-            changes = np.ptp(Terms(self.graph, self._all, self._span, math.inf, None)(times), axis=1) > 0
+            changes = np.ptp(Terms(self.graph, self._all, span, math.inf, None)(times), axis=1) > 0
             self._slow = changes.mean(0) < 0.5
         self._found_rate = 2 * math.pi / period
         self.fastest = max(self.fastest, self._found_rate)
@@ -199,13 +220,11 @@ class Traced(Part):
         """How many of the frequencies behind the terms are held."""
         return int((self.graph.term_rates >= slowest).sum()) + (self._found_rate >= slowest)
 
-    def _subdivided(
-        self, windows: np.ndarray, slowest: float, held: float | None = None, budget: Budget | None = None
-    ) -> Profile:
+    def _subdivided(self, windows: np.ndarray, slowest: float, held: float | None = None) -> Profile:
         whole, kept = Span(windows[0, 0], windows[-1, 1]), self._slow if self._found_rate >= slowest else self._all
         if not kept.any():
             return Profile.uniform(whole)
-        budget = budget or self.budget
+        budget = self.budget
         key = self.graph.fingerprint, kept.tobytes(), windows.tobytes(), slowest, held, budget.samples, budget.work
         if (profile := _profiles.get(key)) is None:
             source = Terms(self.graph, kept, whole, slowest, held)

@@ -68,7 +68,11 @@ def _fundamental(near: Probe, y0: Tensor) -> float | None:
     reading = Reading(_STEADY * span.length, Budget.of_a_scan(None, True), needs_period=True, for_leaps=True)
     for zoom in (None, *_ZOOMS):
         probe = (Probe(model, rescaled(model.equation, y0, span, zoom)) if zoom else near).narrowed()
-        signal = read_signal(probe, reading)
+        try:
+            signal = read_signal(probe, reading)
+        except OverBudget:
+            oscillates = True
+            break
         tones = signal.frequencies[:, signal.frequencies.max(0) * span.length >= 4 * math.pi]
         period = _period_of_tones(signal, tones) or signal.period
         if period and _is_plausible(probe, period):
@@ -76,12 +80,12 @@ def _fundamental(near: Probe, y0: Tensor) -> float | None:
         oscillates |= tones.size > 0 or _turns_often(signal, probe)
         if signal.is_exhaustive:
             break
-    if oscillates and not (period := _searched(near) if signal.is_exhaustive and not tones.size else None):
+    if oscillates:
         raise ValueError(
             "The SDE oscillates in t, but no period was found. The likely causes are incommensurate frequencies, a "
             "chirp, or a different frequency on each path. A solve needs no period."
         )
-    return period if oscillates else None
+    return None
 
 
 def _period_of_tones(signal: Signal, tones: np.ndarray) -> float | None:
@@ -90,13 +94,6 @@ def _period_of_tones(signal: Signal, tones: np.ndarray) -> float | None:
         return None
     period = common_period(tones[0], signal.span.length)
     return period if period and 2 * period <= signal.span.length else None
-
-
-def _searched(probe: Probe) -> float | None:
-    """For a signal that repeats though it has no carrier, such as a table that is read round and round."""
-    found = period_search.search(probe.narrowed())
-    steady = found is not None and found.steady >= _STEADY * probe.span.length
-    return found.period if found and steady and _is_plausible(probe.narrowed(), found.period) else None
 
 
 def _is_plausible(probe: Probe, period: float) -> bool:

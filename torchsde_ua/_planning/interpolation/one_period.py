@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._probing.model import Model
+from ..._probing.precision import time_grain
 from ..._rules.panels import panel
 from ..._rules.selection import pick_nodes
 from ..._rules.times import irregular
@@ -19,6 +20,7 @@ from .snapshots import NoBasis, SketchSize, Snapshots, Subject
 _HARMONICS_A_PANEL = 3  # which the nodes of a panel interpolate to rounding
 _ROUGH_PANELS = 8  # with which the subdivision of a period starts, where no harmonics resolve it
 _END_NODES = 5  # at each end of a panel, which lie too near a breakpoint to be nodes of the rule
+_SLIVER = 1e3  # roundings of t: in a later period, a node of a shorter panel could fall beyond its breakpoint
 
 
 class PeriodRule(NamedTuple):
@@ -48,7 +50,8 @@ def interpolate_period(
         values, times = snapshots.columns(on_panels)[:, :, 0], candidates(residual.candidates)
         if harmonics is None:  # some nodes of every panel are candidates too, for a pulse that the others miss
             stride = max(1, min(7, on_panels.size // CANDIDATES))
-            times = np.append(times, on_panels[:, _END_NODES:-_END_NODES:stride])
+            is_wide = np.diff(edges) > _SLIVER * time_grain(model)
+            times = np.append(times, on_panels[is_wide, _END_NODES:-_END_NODES:stride])
         sampled = Waveform(edges, values, edges[:0], start).cardinal(times)[:, None]
         basis = snapshots.basis(sampled)
     except (OverBudget, NoBasis):
