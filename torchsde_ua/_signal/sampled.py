@@ -168,7 +168,7 @@ class Sampled(Part):
     ) -> Profile:
         whole, self._source.resolution = Span(windows[0, 0], windows[-1, 1]), resolution or self.resolution
         edges = np.sort(np.concatenate((self._known, self._step_ends, whole.places(scattered(1)))))
-        start = Start(min(longest_panel(self._source.resolution), whole.length / 2), edges)
+        start = Start(min(longest_panel(self._source.resolution), whole.length / 2), edges, has_round_edges=True)
         return profile_of(self._source, windows, start, budget or self._budget)
 
     def _sharpened(self) -> bool:

@@ -68,6 +68,7 @@ class Start(NamedTuple):
     longest: float
     edges: np.ndarray = np.zeros(0)  # rising times at which they are cut
     grid: Grid | None = None  # of further such times
+    has_round_edges: bool = False  # whether an even division between the edges would give round times
 
 
 class Panels(NamedTuple):
@@ -105,7 +106,8 @@ def first_panels(starts: np.ndarray, lengths: np.ndarray, start: Start) -> tuple
     counts = np.ceil(lengths / start.longest * (1 - 1e-9)).astype(int).clip(1)
     parents = np.repeat(np.arange(len(counts)), counts)
     parts, places = (lengths / counts)[parents], np.arange(len(parents)) - (counts.cumsum() - counts)[parents]
-    first, last = places - _OFF * (places > 0), places + 1 - _OFF * (places + 1 < counts[parents])
+    off = _OFF * start.has_round_edges
+    first, last = places - off * (places > 0), places + 1 - off * (places + 1 < counts[parents])
     return owners[parents], starts[parents] + parts * first, parts * (last - first)
 
 
