@@ -18,13 +18,10 @@ from .._engine.request import Request
 from .._equation.ambient import transformed
 from .._equation.clock import Clock
 from .._equation.rerun import timing_tensors
-from .._planning.plan import PanelRule
 from .._planning.problem import Problem, bare_model
-from .._planning.quadrature import Quadrature
 from .._planning.schedule import Schedule
 from .._probing.model import Model
 from .._rules.times import Span
-from .._signal.layout import Layout
 from .._signal.signal import Signal
 from .advice import LARGE, NOTICEABLE
 from .case import Case, is_training
@@ -108,8 +105,7 @@ class Entry:
         if self.schedule is None or request.is_automatic or request.adaptive:
             return False
         plan = self.schedule.plan
-        has_tables = isinstance(plan.rule, Quadrature) and plan.rule.tables
-        return not has_tables and plan.model.span == request.span and self.times[1:] == _times(request)[1:]
+        return not plan.rule.tables and plan.model.span == request.span and self.times[1:] == _times(request)[1:]
 
     def has_values_of(self, problem: Problem, some: set[int] | None = None) -> bool:
         """Whether the SDE and the options hold the same numbers: in all tensors, or in those with `some` ids."""
@@ -229,10 +225,7 @@ def _without_the_user(setup: Setup, is_traced: bool) -> tuple[Model | None, Sign
         signal = replace(signal if np.isinf(signal.resolution) else Signal.constant(signal.span), is_exhaustive=False)
     if schedule is None:
         return model, signal, None
-    plan = replace(schedule.plan, model=model, signal=signal)
-    if isinstance(plan.rule, PanelRule) and not is_traced:
-        plan = replace(plan, rule=replace(plan.rule, layout=Layout.of(signal, plan.settings.jumps)))
-    return model, signal, schedule.shared_with(plan)
+    return model, signal, schedule.shared_with(replace(schedule.plan, model=model).with_signal(signal))
 
 
 def forget(entry: Entry) -> None:

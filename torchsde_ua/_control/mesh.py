@@ -23,9 +23,9 @@ class Skeleton(NamedTuple):
         """From the first of these output times to the last."""
         signal, span = case.signal, Span(times[0], times[-1])
         windows = None if span == case.request.span else np.array([span])
-        layout = Layout.of(signal, case.request.settings.jumps, windows)
+        layout = Layout(signal, case.request.settings.jumps, windows)
         if not layout.period and signal.cycle.is_smooth:
-            layout = Layout(signal, None, layout.jumps, holds_carriers=True)
+            layout = Layout(signal, layout.jumps, holds_carriers=True)
         cuts, counts = layout.pieces(span)
 
         after = np.searchsorted(times, cuts).clip(1, len(times) - 1)

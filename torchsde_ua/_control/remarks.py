@@ -10,7 +10,6 @@ from .._equation.ambient import untransformed
 from .._equation.isolation import undisturbed
 from .._equation.statefulness import REMEDY
 from .._planning.plan import Plan
-from .._planning.quadrature import Quadrature
 from .._planning.references import demand
 from .._probing.model import Model
 from .._probing.precision import FLOAT64_REMEDY
@@ -37,7 +36,7 @@ def judge_course(run: Run, report: Report) -> None:
             f"The state stopped being finite at t={mesh.time(run.course.lost):.6g}, on at least one path. Lower `dt`, "
             "or check that the solution does not blow up or leave the domain of `f` and `g`.",
         )
-    elif isinstance(plan.rule, Quadrature) and run.defect > _UNRESOLVED:
+    elif not plan.method.takes_panels and run.defect > _UNRESOLVED:
         report.add(
             "audit",
             f"The SDE varies in t in a way that the steps do not resolve, most near t={mesh.time(run.worst):.6g}. "
@@ -74,12 +73,7 @@ def judge_frequency_gradient(plan: Plan, report: Report) -> None:
     That gradient is what remains when terms ωT times as large cancel, so it feels rounding far sooner than y does.
     """
     model, found, dtype = plan.model, plan.rule, plan.model.equation.clock.dtype
-    if (
-        not isinstance(found, Quadrature)
-        or found.period is None
-        or not torch.is_grad_enabled()
-        or dtype == torch.float64
-    ):
+    if plan.method.takes_panels or found.period is None or not torch.is_grad_enabled() or dtype == torch.float64:
         return
     # If undeclared, a frequency shows as a trained number whose effect grows with t, which takes more windows.
     learnable = found.period.requires_grad or (found.windows > 1 and any(x.numel() == 1 for x in model.trained))

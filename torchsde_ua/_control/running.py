@@ -21,7 +21,6 @@ from .._equation.watcher import Watcher
 from .._methods.milstein import Milstein
 from .._methods.short.splitting import Platen
 from .._planning.plan import Carried, Plan
-from .._planning.quadrature import Quadrature
 from .._planning.schedule import Schedule
 from .._probing.time_traits import has_moving_kinks
 from .._report import Report
@@ -165,5 +164,4 @@ def _solution(request: Request, run: Run, ys: torch.Tensor, watcher: Watcher | N
         ys, *rest = replay.Replay(run.loop, checkpoints, chunk).attach((ys, *final), request.state, inputs)
         final = tuple(rest)
     paths = tuple(plan.model.equation.to_original(as_double([request.span.end]), x[None])[0] for x in final[1:])
-    harmonics = plan.rule.harmonics if isinstance(plan.rule, Quadrature) else 0
-    return Solution(ys, Carried(request.carried.origin, plan.period, harmonics), paths)
+    return Solution(ys, Carried(request.carried.origin, plan.period, plan.rule.harmonics), paths)

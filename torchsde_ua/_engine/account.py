@@ -14,7 +14,7 @@ from .._equation.equation import counter
 from .._equation.user_sde import UserSDE
 from .._methods.collocation.scheme import Collocation
 from .._methods.linear.scheme import Affine
-from .._planning.plan import PanelRule, Plan
+from .._planning.plan import Plan
 from .._rules.mesh import Mesh
 from .._signal.signal import Signal
 from .loop import StepLoop
@@ -54,10 +54,9 @@ def _details(plan: Plan) -> str:
     if isinstance(method, Affine):
         stages = method.noise_stages
         return ", by the exact flow" + f", with the noise at {stages} times of a step" * bool(stages)
-    if isinstance(method, Collocation) and isinstance(rule, PanelRule):
-        nodes, windows, _ = rule.resolution
-        leaps = f" in {windows} periods of a step" * plan.leaps
-        return f", with {method.sweeps} sweeps on panels of {nodes} nodes{leaps}"
+    if isinstance(method, Collocation):
+        leaps = f" in {rule.windows} periods of a step" * plan.leaps
+        return f", with {method.sweeps} sweeps on panels of {rule.nodes} nodes{leaps}"
     return ""
 
 

@@ -18,8 +18,7 @@ from .._methods.stroboscopic.scheme import Stroboscopic
 from .._methods.stroboscopic.weights import leaping_tables, resolving_tables, stroboscopic_block
 from .._rules.grid import PanelGrid
 from .._rules.times import as_double
-from .plan import PanelRule, Plan
-from .quadrature import Quadrature
+from .plan import Plan
 
 _GAUSS_GAIN = 0.1  # the share of an interpolant's error that reaches a Gauss rule's integral, at most
 _ENTRIES = 2**17  # the most entries in a tensor of one drift call; a larger one does not stay in the cache
@@ -27,20 +26,20 @@ _ENTRIES = 2**17  # the most entries in a tensor of one drift call; a larger one
 
 def blocks(plan: Plan, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
     """Yield these steps, in groups whose tensors have equal shapes."""
-    method, rule = plan.method, plan.rule
-    if isinstance(rule, Quadrature):
-        yield from _by_quadrature(plan, rule, starts, lengths)
+    method = plan.method
+    if not method.takes_panels:
+        yield from _at_frozen_states(plan, starts, lengths)
     elif isinstance(method, Affine):
-        yield from affine_blocks(method, plan.model, rule.layout, starts, lengths)
+        yield from affine_blocks(method, plan.model, plan.layout, starts, lengths)
     elif isinstance(method, Stroboscopic):
-        yield from _stroboscopic(plan, method, rule, starts, lengths)
+        yield from _stroboscopic(plan, method, starts, lengths)
     else:
         yield from (block for block, _ in collocation_blocks(plan, starts, lengths))
 
 
-def _by_quadrature(plan: Plan, quadrature: Quadrature, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
+def _at_frozen_states(plan: Plan, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
     origin = plan.stepping.carried.origin if plan.method.wants_averaging else None
-    for index, rule, averaging in quadrature.rules(plan.model, starts, lengths, origin):
+    for index, rule, averaging in plan.rule.rules(plan.model, starts, lengths, origin):
         t, h = starts[index], lengths[index]
         gain = as_double(h * (_GAUSS_GAIN if rule.ordered else 1))[:, None, None]
         steps = Step(
@@ -55,27 +54,26 @@ def _by_quadrature(plan: Plan, quadrature: Quadrature, starts: np.ndarray, lengt
         yield Block(index, in_dtype_of(plan.model.y, steps, len(index)), shares)
 
 
-def _stroboscopic(
-    plan: Plan, method: Stroboscopic, rule: PanelRule, starts: np.ndarray, lengths: np.ndarray
-) -> Iterator[Block]:
-    layout, resolution, like = rule.layout, rule.resolution, plan.model.y.new_empty((), dtype=rule.dtype)
-    leaps = layout.leapt(starts, lengths, resolution.windows) > 0
+def _stroboscopic(plan: Plan, method: Stroboscopic, starts: np.ndarray, lengths: np.ndarray) -> Iterator[Block]:
+    layout, rule, like = plan.layout, plan.rule, plan.model.y.new_empty((), dtype=plan.rule.dtype)
+    leaps = layout.leapt(starts, lengths, rule.windows) > 0
     if len(index := np.flatnonzero(leaps)):
         assert rule.period is not None
-        tables = leaping_tables(method, resolution, Periods(rule.period, layout.phases), starts[index], lengths[index])
+        periods = Periods(rule.period, layout.phases)
+        tables = leaping_tables(method, rule.nodes, rule.splits, periods, starts[index], lengths[index])
         yield stroboscopic_block(method, like, tables, index, starts[index], lengths[index])
     others = np.flatnonzero(~leaps)
-    for some, grid in layout.grids(starts[others], lengths[others], resolution._replace(windows=0, splits=1)):
+    for some, grid in layout.grids(starts[others], lengths[others], windows=0, splits=1):
         index = others[some]
-        tables = resolving_tables(method, resolution, grid, starts[index])
+        tables = resolving_tables(method, rule.nodes, rule.splits, grid, starts[index])
         yield stroboscopic_block(method, like, tables, index, starts[index], lengths[index])
 
 
 def collocation_blocks(plan: Plan, starts: np.ndarray, lengths: np.ndarray) -> Iterator[tuple[Block, PanelGrid]]:
     """Each with its grid. Beside a decay, the steps of a block share all weights."""
     method, rule = plan.method, plan.rule
-    assert isinstance(method, Collocation) and isinstance(rule, PanelRule)
-    for index, grid in rule.layout.grids(starts, lengths, rule.resolution):
+    assert isinstance(method, Collocation)
+    for index, grid in plan.layout.grids(starts, lengths, rule.windows, rule.splits):
         kinds = np.zeros(len(index), int)
         if method.is_damped:
             shapes = np.column_stack((grid.periods, grid.lengths.reshape(len(index), -1)))
@@ -83,7 +81,7 @@ def collocation_blocks(plan: Plan, starts: np.ndarray, lengths: np.ndarray) -> I
         for kind in range(kinds.max() + 1):
             some, own = index[kinds == kind], PanelGrid(*(x[kinds == kind] for x in grid))
             yield (
-                collocation_block(method, plan.model, own, rule.resolution.nodes, some, starts[some], lengths[some]),
+                collocation_block(method, plan.model, own, rule.nodes, some, starts[some], lengths[some]),
                 own,
             )
 

@@ -56,7 +56,6 @@ def with_quadrature(plan: Plan, probe: Probe, report: Report, failed_at: float |
 
 class _Chooser:
     def __init__(self, plan: Plan, probe: Probe, report: Report, failed_at: float | None) -> None:
-        assert isinstance(plan.rule, Quadrature)
         self._plan, self._old, self._probe, self._report, self._failed_at = plan, plan.rule, probe, report, failed_at
         self._signal, self._slowest = plan.signal, slowest(plan.signal, plan.stepping.step)
         self._starts, self._lengths = plan.mesh.intervals(0, plan.mesh.steps)

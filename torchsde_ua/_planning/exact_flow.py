@@ -14,7 +14,6 @@ from .._methods.linear.weights import LARGEST, SCATTERED, kinds_of_lengths
 from .._probing.facts import Facts
 from .._probing.model import Model
 from .._probing.states import few_states
-from .._rules.grid import Resolution
 from .._rules.mesh import ListedMesh
 from .._rules.times import as_double, scattered
 from .._settings import Settings
@@ -23,8 +22,9 @@ from .._signal.layout import Layout
 from .._signal.signal import Signal
 from .noise_stages import noise_share, with_noise_stages
 from .panels import MOST_PANELS
-from .plan import PanelRule, Plan, Stepping
+from .plan import Plan, Stepping
 from .problem import Problem
+from .quadrature import Quadrature
 
 _LARGEST_APART = 12  # components, if each path has matrices of its own
 _CONSTANT_ENTRIES = 2**24  # of the distinct matrices of a large state
@@ -47,7 +47,7 @@ def exact_flow(model: Model, signal: Signal, settings: Settings, stepping: Stepp
     """Return the plan for an affine drift, unless its paths interact, or each has a large matrix of its own."""
     if not model.separable and model.y.shape[1] > _LARGEST_APART:
         return None
-    layout, has_stages = Layout.of(signal, settings.jumps), model.noise_degree > 0
+    layout, has_stages = Layout(signal, settings.jumps), model.noise_degree > 0
     if not layout.period and layout.panels > MOST_PANELS:
         raise OverBudget
     flow = LinearFlow(model, layout, False)
@@ -63,8 +63,8 @@ def exact_flow(model: Model, signal: Signal, settings: Settings, stepping: Stepp
     if size > LARGEST and size**2 * (kinds_of_lengths(lengths, model.span).max() + 1) > _CONSTANT_ENTRIES:
         return None
     method = Affine(Facts(model).has_coupled_noise(), adds_noise=model.noise_degree == 0)
-    model, rule = replace(model, rate=flow.rate), PanelRule(layout, Resolution(0, 0), model.y.dtype)
-    plan = Plan(model, method, settings, stepping, signal, mesh, rule, known_error=flow.rounding(mesh.steps))
+    model, rule = replace(model, rate=flow.rate), Quadrature(stepping.step)
+    plan = Plan(model, method, settings, stepping, layout, mesh, rule, known_error=flow.rounding(mesh.steps))
     return _with_stages(plan, method) if has_stages else plan
 
 

@@ -20,10 +20,9 @@ from .._methods.collocation.scheme import Collocation
 from .._methods.step import Noise, side_by_side
 from .._methods.stroboscopic.scheme import Stroboscopic
 from .._probing.rounding import to_numpy
-from .._rules.grid import Resolution
 from .._rules.times import as_double, scattered
 from .blocks import blocks
-from .plan import PanelRule, Plan
+from .plan import Plan
 
 MOST_NODES, MOST_WINDOWS = 16, 13
 _MOST_SWEEPS = 48  # enough for a step of about ten radians of the state's own motion
@@ -43,8 +42,7 @@ class Trial:
     """Some steps of a plan, each from the same few states. `sizes` are the ranges of the components, if known."""
 
     def __init__(self, plan: Plan, numbers: np.ndarray, y: Tensor, sizes: np.ndarray | None = None) -> None:
-        assert isinstance(plan.rule, PanelRule)
-        self.y, self._sizes, model = y.detach().to(plan.rule.dtype), sizes, plan.model
+        self.y, self._sizes, model = y.detach().to(dtype=plan.rule.dtype), sizes, plan.model
         self.starts, self.lengths = np.array([(plan.mesh.time(n), plan.mesh.size(n)) for n in numbers.tolist()]).T
         times = as_double((self.starts[:, None] + self.lengths[:, None] * scattered(4)).ravel())
         self._drift = to_numpy(largest(model.equation.tolerant.drift(times, self.y), (0, 1)))
@@ -113,12 +111,12 @@ def with_level(plan: Plan, trial: Trial, tolerance: float) -> tuple[Plan, float]
 
 def _ladders(plan: Plan) -> list[Sequence[int]]:
     """The values from the plan's own on, of the splits, the nodes, the windows and the sweeps: the dearest first."""
-    assert isinstance(plan.rule, PanelRule) and isinstance(plan.method, Collocation | Stroboscopic)
-    (nodes, windows, splits), sweeps = plan.rule.resolution, plan.method.sweeps
+    assert isinstance(plan.method, Collocation | Stroboscopic)
+    nodes, windows, splits, sweeps = plan.rule.nodes, plan.rule.windows, plan.rule.splits, plan.method.sweeps
     if isinstance(plan.method, Stroboscopic):
         most, most_splits = (_STROBOSCOPIC_NODES, windows, _STROBOSCOPIC_SWEEPS), math.inf
     else:
-        panels, leaps = plan.rule.layout.panels_in(*plan.mesh.intervals(0, plan.mesh.steps)).mean() + 1, plan.leaps
+        panels, leaps = plan.layout.panels_in(*plan.mesh.intervals(0, plan.mesh.steps)).mean() + 1, plan.leaps
         most = MOST_NODES, MOST_WINDOWS if leaps else windows, _MOST_SWEEPS
         most_splits = min(_SPLITS[-3], math.inf if leaps else _MOST_SAMPLES / MOST_NODES / panels)
     others = (range(own, max(top, own) + 1) for own, top in zip((nodes, windows, sweeps), most))
@@ -126,7 +124,7 @@ def _ladders(plan: Plan) -> list[Sequence[int]]:
 
 
 def _at(plan: Plan, level: Sequence[int]) -> Plan:
-    assert isinstance(plan.rule, PanelRule) and isinstance(plan.method, Collocation | Stroboscopic)
+    assert isinstance(plan.method, Collocation | Stroboscopic)
     splits, nodes, windows, sweeps = level
-    rule = replace(plan.rule, resolution=Resolution(nodes, windows, splits))
+    rule = replace(plan.rule, nodes=nodes, windows=windows, splits=splits)
     return replace(plan, method=replace(plan.method, sweeps=sweeps), rule=rule)

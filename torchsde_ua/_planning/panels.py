@@ -12,7 +12,6 @@ from .._methods.stroboscopic.periods import Periods
 from .._methods.stroboscopic.scheme import Stroboscopic
 from .._probing.probe import Probe
 from .._report import Report
-from .._rules.grid import Resolution
 from .._rules.times import scattered
 from .._signal.budget import OverBudget
 from .._signal.layout import ENVELOPE_REACH
@@ -20,7 +19,8 @@ from . import meshing
 from .choosing import SLOW_NOISE
 from .levels import MOST_NODES, MOST_WINDOWS, Trial, with_level
 from .noise_stages import noise_share, oscillating_share, with_noise_stages
-from .plan import PanelRule, Plan
+from .plan import Plan
+from .quadrature import Quadrature
 from .tried import Tried
 
 MOST_PANELS = 3e6  # in a solve: some minutes for a few paths
@@ -34,19 +34,18 @@ _PATIENCE_WITH_NOISE = 100  # times the tolerance: with noise, a smaller error d
 _LOST_VARIANCE = 1e-3  # the share of the noise that collocation may miss, to save most of its cost
 _COSTLY, _COSTLY_ENTRIES = 64, 1e7  # panels in a step of `dt`, and in all paths' entries, that are worth a word
 _TRIED_ENTRIES = 2**9  # of the states of a trial
-# Of the stroboscopic method: its first resolution, which leaps from 8 periods on, and the counts of its noise stages.
-_STROBOSCOPIC, _NOISE_STAGES = Resolution(3, 4, 1), (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
+# Of the stroboscopic method: its fewest nodes, its windows, which leap from 8 periods on, and its noise stages.
+_NODES, _WINDOWS, _NOISE_STAGES = 3, 4, (2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
 _LEAP_REACH = 0.5  # the radians of a steep envelope in one of its leaps
 _SQUARE_SHARE, _COARSEST = 3e-4, 3e-5  # its tolerance over (h / span)², which its own error seldom beats, and at most
 
 
 def laid_out(plan: Plan, y: Tensor, report: Report) -> Plan:
     """Return the plan with a mesh that fits its panels. Raises `OverBudget` if it must resolve too many."""
-    assert isinstance(plan.rule, PanelRule)
-    layout, asked, windows = plan.rule.layout, plan.stepping.mesh, plan.rule.resolution.windows
+    layout, asked, windows = plan.layout, plan.stepping.mesh, plan.rule.windows
     reach, order = (_LEAP_REACH, 2) if isinstance(plan.method, Stroboscopic) else (ENVELOPE_REACH, math.inf)
     mesh = meshing.for_panels(
-        asked.cut(plan.settings.jumps), layout, Probe(plan.model, y.to(plan.rule.dtype)), reach, order
+        asked.cut(plan.settings.jumps), layout, Probe(plan.model, y.to(dtype=plan.rule.dtype)), reach, order
     )
     return _in_parts(replace(plan, mesh=mesh), windows, report)
 
@@ -66,8 +65,7 @@ def _in_parts(plan: Plan, windows: int, report: Report) -> Plan:
 
 def resolved_panels(plan: Plan, windows: int) -> np.ndarray:
     """The panels of each step, or 0 if it leaps."""
-    assert isinstance(plan.rule, PanelRule)
-    layout, steps = plan.rule.layout, plan.mesh.intervals(0, plan.mesh.steps)
+    layout, steps = plan.layout, plan.mesh.intervals(0, plan.mesh.steps)
     return layout.panels_in(*steps) * (layout.leapt(*steps, windows) == 0)
 
 
@@ -76,12 +74,11 @@ def tried_paths(plan: Plan, y: Tensor) -> Tensor:
     return y[:: math.ceil(y.numel() / _TRIED_ENTRIES)] if plan.model.separable else y
 
 
-def first_resolution(method: Collocation | Stroboscopic) -> Resolution:
+def first_rule(method: Collocation | Stroboscopic, h: float) -> Quadrature:
     if isinstance(method, Stroboscopic):
-        return _STROBOSCOPIC
-    return Resolution(
-        max(math.ceil(method.sweeps / 2), STAGES * method.is_noisy), min(max(method.sweeps - 1, STAGES), MOST_WINDOWS)
-    )
+        return Quadrature(h, windows=_WINDOWS, nodes=_NODES)
+    windows = min(max(method.sweeps - 1, STAGES), MOST_WINDOWS)
+    return Quadrature(h, windows=windows, nodes=max(math.ceil(method.sweeps / 2), STAGES * method.is_noisy))
 
 
 def as_the_signal_asks(plan: Plan, y: Tensor, is_untried: bool = False) -> Plan:
@@ -90,8 +87,8 @@ def as_the_signal_asks(plan: Plan, y: Tensor, is_untried: bool = False) -> Plan:
     A plan that `is_untried` has nodes for the products of two carriers, since those cost less than trials would.
     """
     model, method, rule = plan.model, plan.method, plan.rule
-    assert isinstance(method, Collocation) and isinstance(rule, PanelRule)
-    layout, (nodes, windows, splits), steps = rule.layout, rule.resolution, plan.mesh.intervals(0, plan.mesh.steps)
+    assert isinstance(method, Collocation)
+    layout, nodes, windows, steps = plan.layout, rule.nodes, rule.windows, plan.mesh.intervals(0, plan.mesh.steps)
     angles = plan.signal.profile(only_diffusion=True).angles(*steps, plan.mesh.margin)
     fastest = max((part.fastest for part in plan.signal.parts if part.of_diffusion), default=0.0)
     at_nodes = method.is_noisy and (method.noise_at_nodes or bool((angles + fastest * steps[1] > SLOW_NOISE).any()))
@@ -105,8 +102,8 @@ def as_the_signal_asks(plan: Plan, y: Tensor, is_untried: bool = False) -> Plan:
     angle = layout.angle(steps[1].max()) * (2 if at_nodes or model.trained or is_untried else 1)
     nodes = max(nodes, _nodes_for(angle, max(_QUADRATURE_SHARE * tolerance_of(plan, y), 1e-8)))
     method = replace(method, noise_at_nodes=at_nodes, is_damped=model.decay is not None)
-    plan = replace(plan, method=method, rule=replace(rule, resolution=Resolution(nodes, windows, splits)))
-    return plan if windows == rule.resolution.windows else _in_parts(plan, windows, Report())
+    plan = replace(plan, method=method, rule=replace(rule, nodes=nodes, windows=windows))
+    return plan if windows == rule.windows else _in_parts(plan, windows, Report())
 
 
 def _nodes_for(angle: float, tolerance: float) -> int:
@@ -132,17 +129,16 @@ def first_trial(plan: Plan, y: Tensor) -> Trial:
 
     With a fast decay, y0 would start a transient in any step but the first. The defects of the solve judge the others.
     """
-    assert isinstance(plan.rule, PanelRule)
     if plan.model.decay:
         return Trial(plan, np.zeros(1, int), y)
     starts, lengths = plan.mesh.intervals(0, plan.mesh.steps)
     long = np.flatnonzero(lengths >= 0.7 * lengths.max())
-    hardest = (plan.rule.layout.envelope.angles(starts, lengths, plan.mesh.margin) + 1e-9 * lengths).argmax()
+    hardest = (plan.layout.envelope.angles(starts, lengths, plan.mesh.margin) + 1e-9 * lengths).argmax()
     others = [] if plan.model.equation.looped else long[(np.append(0, scattered(2)) * len(long)).astype(int)]
     trial = Trial(plan, np.union1d(others, [hardest]).astype(int), y)
     if isinstance(plan.method, Stroboscopic) and plan.rule.period is not None and plan.leaps:
-        delays = Periods(plan.rule.period, plan.rule.layout.phases).until_the_longest_head(trial.starts)
-        delays *= plan.rule.layout.leapt(trial.starts, trial.lengths, plan.rule.resolution.windows + 1) > 0
+        delays = Periods(plan.rule.period, plan.layout.phases).until_the_longest_head(trial.starts)
+        delays *= plan.layout.leapt(trial.starts, trial.lengths, plan.rule.windows + 1) > 0
         trial.starts, trial.lengths = trial.starts + delays, trial.lengths - delays
     return trial
 
@@ -167,12 +163,12 @@ def as_trials_ask(plan: Plan, trial: Trial, tolerance: float) -> Plan:
 
 def _with_noise_stages(plan: Plan, trial: Trial, tolerance: float) -> Plan:
     method, rule = plan.method, plan.rule
-    assert isinstance(method, Stroboscopic) and isinstance(rule, PanelRule)
+    assert isinstance(method, Stroboscopic)
     everywhere = plan.mesh.intervals(0, plan.mesh.steps)  # g may be fast in one piece between breakpoints alone
-    pieces = Tried(trial.starts, 0.0).with_pieces(*everywhere, rule.layout.envelope.breakpoints).pieces
+    pieces = Tried(trial.starts, 0.0).with_pieces(*everywhere, plan.layout.envelope.breakpoints).pieces
     starts, lengths = np.array([*zip(trial.starts, trial.lengths), *pieces]).T
-    steps = starts, lengths.clip(max=rule.layout.period or math.inf)
-    counts = [n for n in _NOISE_STAGES if n >= max(method.noise_stages, rule.resolution.splits)]
+    steps = starts, lengths.clip(max=plan.layout.period or math.inf)
+    counts = [n for n in _NOISE_STAGES if n >= max(method.noise_stages, rule.splits)]
     allowed = max(min(tolerance, _SQUARE_SHARE / plan.mesh.steps**2), _COARSEST / 10)
     found = with_noise_stages(plan, counts, steps, trial.y, lambda _: allowed)
     return found or replace(plan, method=replace(method, noise_stages=counts[-1]))
@@ -180,10 +176,8 @@ def _with_noise_stages(plan: Plan, trial: Trial, tolerance: float) -> Plan:
 
 def may_resolve(plan: Plan) -> bool:
     """Whether some steps leap, and resolving every period would be affordable."""
-    return isinstance(plan.rule, PanelRule) and plan.rule.layout.panels <= AFFORDABLE and plan.leaps
+    return plan.leaps and plan.layout.panels <= AFFORDABLE
 
 
 def without_leaps(plan: Plan) -> Plan:
-    assert isinstance(plan.rule, PanelRule)
-    rule = replace(plan.rule, resolution=plan.rule.resolution._replace(windows=0))
-    return _in_parts(replace(plan, rule=rule), 0, Report())
+    return _in_parts(replace(plan, rule=replace(plan.rule, windows=0)), 0, Report())

@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._equation.closure import Swap
 from .._linear.linear_part import FastPart
 from .._methods.method import Method
 from .._probing.model import Model
-from .._rules.grid import Resolution
 from .._rules.mesh import Mesh
 from .._settings import Settings
 from .._signal.layout import Layout
@@ -46,16 +44,6 @@ class Stepping(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PanelRule:
-    """The rule of a method that follows the state through the cycles: where its panels lie, and how fine they are."""
-
-    layout: Layout
-    resolution: Resolution
-    dtype: torch.dtype  # in which a step computes
-    period: Tensor | None = None  # that of the layout, for a leap that is differentiable in it
-
-
-@dataclass(frozen=True)
 class Plan:
     """All about the steps that is known before the first is taken."""
 
@@ -63,15 +51,22 @@ class Plan:
     method: Method
     settings: Settings
     stepping: Stepping
-    signal: Signal
+    layout: Layout  # of the signal
     mesh: Mesh  # that of `stepping`, fitted to the signal
-    rule: Quadrature | PanelRule
+    rule: Quadrature
     fast: FastPart | None = None  # the linear part that the model's frame takes out
     # The defects that are no fault: for each component in a unit of time, which is rounding or a known residual, and
     # beyond that in all the span, as a share of the range.
     floor: np.ndarray | float = 0.0
     allowed: float = math.inf
     known_error: float | None = None  # that of the exact flow, which is rounding alone
+
+    @property
+    def signal(self) -> Signal:
+        return self.layout.signal
+
+    def with_signal(self, signal: Signal) -> "Plan":
+        return self if signal is self.signal else replace(self, layout=Layout(signal, self.settings.jumps))
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -91,13 +86,13 @@ class Plan:
     @property
     def period(self) -> float:
         """That which the rule uses, or 0."""
-        return self.rule.length if isinstance(self.rule, Quadrature) else self.rule.layout.period or 0.0
+        return (self.layout.period or 0.0) if self.method.takes_panels else self.rule.length
 
     @property
     def leaps(self) -> bool:
         """Whether some step sums many periods from panels in a few."""
-        rule, steps = self.rule, self.mesh.intervals(0, self.mesh.steps)
-        return isinstance(rule, PanelRule) and bool(rule.layout.leapt(*steps, rule.resolution.windows).any())
+        steps = self.mesh.intervals(0, self.mesh.steps)
+        return self.method.takes_panels and bool(self.layout.leapt(*steps, self.rule.windows).any())
 
     def swapped(self, swap: Swap) -> "Plan":
         rule = self.rule if self.rule.period is None else replace(self.rule, period=swap.replace(self.rule.period))

@@ -36,7 +36,7 @@ from .choosing import with_quadrature
 from .exact_flow import exact_flow, is_affine, is_scattered
 from .leap_period import leap_period, with_gradient
 from .levels import Trial
-from .plan import PanelRule, Plan, Stepping
+from .plan import Plan, Stepping
 from .problem import Problem, wrap_equation
 from .quadrature import Quadrature
 from .scanning import refusing, scan, slowest
@@ -83,7 +83,8 @@ def make_plan(
         method = kind.suited_to(Facts(model), settings)
         signal, model = scanned(model, kind.wants_averaging and not model.equation.looped)
         if not isinstance(method, Collocation):
-            plan = Plan(model, method, settings, stepping, signal, stepping.mesh, Quadrature(h), fast)
+            layout = Layout(signal, settings.jumps)
+            plan = Plan(model, method, settings, stepping, layout, stepping.mesh, Quadrature(h), fast)
             return _with_quadrature(_with_mesh(plan, report), report)
         plan = on_panels(method, model, fast, signal, settings, stepping, _first_states(model, problem.y0, h), report)
     return exact if exact and math.isinf(plan.allowed) else plan
@@ -102,7 +103,6 @@ def _with_mesh(plan: Plan, report: Report) -> Plan:
 
 def _with_quadrature(plan: Plan, report: Report) -> Plan:
     plan, carried = with_quadrature(plan, Probe(thinned(plan.model)), report), plan.stepping.carried
-    assert isinstance(plan.rule, Quadrature)
     if plan.rule.length == carried.period and plan.settings.harmonics is None:
         return replace(plan, rule=replace(plan.rule, harmonics=max(plan.rule.harmonics, carried.harmonics)))
     return plan
@@ -120,11 +120,9 @@ def on_panels(
     leaps: bool = True,
 ) -> Plan:
     """Return a plan of collocation for a model and its signal, as trials from the states y ask."""
-    resolution = panels.first_resolution(method)
-    rule = PanelRule(
-        Layout.of(signal, settings.jumps), resolution if leaps else resolution._replace(windows=0), y.dtype
-    )
-    plan = Plan(model, method, settings, stepping, signal, stepping.mesh, rule, fast)
+    rule, layout = panels.first_rule(method, stepping.step), Layout(signal, settings.jumps)
+    rule = rule if leaps else replace(rule, windows=0)
+    plan = Plan(model, method, settings, stepping, layout, stepping.mesh, rule, fast)
     y = panels.tried_paths(plan, y)
     plan = panels.as_the_signal_asks(panels.laid_out(plan, y, report), y)
     return panels.as_trials_ask(plan, panels.first_trial(plan, y), panels.tolerance_of(plan, y))
@@ -148,14 +146,14 @@ def _stroboscopic(problem: Problem, stepping: Stepping, known: float, report: Re
             period = None if period is None else with_gradient(probe, period, model.span.places(np.array(0.47)).item())
         if period is not None and (length := float(period.detach())) != signal.period:
             signal = signal.with_period(length)
-        first = panels.first_resolution(method)
-        first = first._replace(nodes=first.nodes + bool(model.trained))  # the defects do not show a gradient's error
-        rule = PanelRule(Layout.of(signal, settings.jumps), first, wide.y.dtype, period)
+        rule, layout = panels.first_rule(method, h), Layout(signal, settings.jumps)
+        nodes = rule.nodes + bool(model.trained)  # the defects do not show a gradient's error
+        rule = replace(rule, period=period, nodes=nodes, dtype=wide.y.dtype)
         method = replace(method, moving=period is not None and is_varied(period))
-        plan = Plan(replace(wide, y=model.y), method, settings, stepping, signal, stepping.mesh, rule, fast)
+        plan = Plan(replace(wide, y=model.y), method, settings, stepping, layout, stepping.mesh, rule, fast)
         y = panels.tried_paths(plan, few_states(model))
         plan = panels.laid_out(plan, y, Report())
-        pieces = panels.resolved_panels(plan, rule.resolution.windows).sum()
+        pieces = panels.resolved_panels(plan, rule.windows).sum()
         if pieces <= max(_MOST_PIECES, _PIECES_A_STEP * stepping.mesh.steps):
             return panels.as_trials_ask(plan, panels.first_trial(plan, y), panels.tolerance_of(plan, y))
     return resolving(problem, plan, report)
@@ -185,23 +183,20 @@ def refined(plan: Plan, step: int, y: Tensor, rows: np.ndarray, sizes: np.ndarra
     """Return a plan that also serves these rows of y in this step, where their defect was too large."""
     model, few = plan.model, y[rows] if plan.model.separable else y
     with undisturbed(model.user.owner, y.device):
-        if isinstance(plan.rule, PanelRule):
+        if plan.method.takes_panels:
             trial = Trial(plan, np.array([step]), panels.tried_paths(plan, few), sizes)
             return panels.as_trials_ask(plan, trial, panels.tolerance_of(plan, few))
         plan = replace(plan, model=finer_clock(model, few, report))
         with contextlib.suppress(OverBudget):  # the defects then go on to show what is lost
             if not plan.signal.is_exhaustive and plan.signal.profile().is_flat:  # these states may show more of it
                 signal = scan(replace(plan.model, y=few), plan.settings, plan.stepping.step, 0.0, Report())[0]
-                plan = replace(plan, signal=signal)
+                plan = plan.with_signal(signal)
             return with_quadrature(plan, Probe(plan.model, y, rows), report, plan.mesh.time(step))
     return plan
 
 
 def takes_same_steps(plan: Plan, other: Plan) -> bool:
-    def sampling(rule: Quadrature | PanelRule) -> object:
-        return rule.sampling if isinstance(rule, Quadrature) else rule.resolution
-
-    return (plan.method, plan.mesh.steps, sampling(plan.rule)) == (other.method, other.mesh.steps, sampling(other.rule))
+    return (plan.method, plan.mesh.steps, plan.rule.sampling) == (other.method, other.mesh.steps, other.rule.sampling)
 
 
 def laid_again(old: Plan, model: Model, stepping: Stepping, signal: Signal, report: Report) -> Plan:
@@ -209,13 +204,9 @@ def laid_again(old: Plan, model: Model, stepping: Stepping, signal: Signal, repo
 
     The rule is chosen again where the signal asks more of it. What the states ask shows in the defects of the solve.
     """
-    plan = replace(old, model=model, stepping=stepping, signal=signal)
-    if isinstance(old.rule, PanelRule):
-        assert isinstance(old.method, Collocation)
-        plan, y = (
-            replace(plan, rule=replace(old.rule, layout=Layout.of(signal, plan.settings.jumps))),
-            few_states(model),
-        )
+    plan = replace(old, model=model, stepping=stepping).with_signal(signal)
+    if old.method.takes_panels:
+        y = few_states(model)
         return panels.as_the_signal_asks(panels.laid_out(plan, y, report), y)
     plan = _with_mesh(plan, report)
     if _asks_no_more(plan, old):
@@ -227,7 +218,6 @@ def laid_again(old: Plan, model: Model, stepping: Stepping, signal: Signal, repo
 def _asks_no_more(plan: Plan, old: Plan) -> bool:
     """Whether the regular rule of the old plan serves the new signal on the new mesh."""
     rule, signal, before = old.rule, plan.signal, old.signal
-    assert isinstance(rule, Quadrature)
     if not (signal.cycle.is_smooth and before.cycle.is_smooth):
         return False
     if rule.tables:  # Gauss panels serve any signal with the same pieces, and interpolation only its own

@@ -1,4 +1,4 @@
-"""The rules of a method that integrates at frozen states: which of them serves a step of a given length."""
+"""The one quadrature of long steps: how finely they sample the drift, and which builder makes the rule of each."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,11 +21,17 @@ _SHORT = 0.75  # a step is short if it is below this share of the longest
 
 @dataclass(frozen=True)
 class Quadrature:
+    """A step of many periods samples a few of them, its `windows`. A shorter one takes Gauss `nodes`.
+
+    A method that follows the state puts those nodes on every panel of the signal. One that freezes the state takes
+    `rules`: Fourier's in the windows, or those of empirical interpolation where a `waveform` or `tables` are fitted.
+    """
+
     step: float  # the longest step that it was measured for
-    period: Tensor | None = None
+    period: Tensor | None = None  # where the weights are differentiable in it
     harmonics: int = 0
-    windows: int = 0  # periods sampled in a long step; 0 if every step takes Gauss nodes
-    nodes: int = 1  # the fewest Gauss nodes
+    windows: int = 0  # 0 if every step takes Gauss nodes throughout
+    nodes: int = 1  # in a panel, or the fewest in a step
     fast_diffusion: bool = False
     error: float = 0.0  # known in advance, relative to the drift
     residual: float = 0.0  # how far off the rule may be at a single time without being at fault
@@ -33,6 +39,8 @@ class Quadrature:
     rough: bool = False  # whether only the waveform resolves the drift, and no harmonics do
     tables: tuple[Table, ...] = ()  # in place of all these, in the steps that they serve
     short_nodes: int = 1  # the fewest Gauss nodes in a step that is much shorter than the longest
+    splits: int = 1  # the parts into which each of the signal's panels is divided
+    dtype: torch.dtype | None = None  # in which a step computes, if not in that of the state
 
     @property
     def length(self) -> float:
@@ -132,4 +140,5 @@ class Quadrature:
     @property
     def sampling(self) -> tuple[object, ...]:
         """What decides the rules."""
-        return self.length, self.harmonics, self.windows, self.nodes, self.fast_diffusion, self.waveform, self.tables
+        fitted = self.waveform, self.tables
+        return self.length, self.harmonics, self.windows, self.nodes, self.splits, self.fast_diffusion, *fitted

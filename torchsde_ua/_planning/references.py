@@ -8,12 +8,10 @@ from .._methods.collocation.scheme import Collocation
 from .._methods.stroboscopic.scheme import Stroboscopic
 from .._probing.facts import Facts
 from .._report import Report
-from .._rules.grid import Resolution
 from .._rules.mesh import ListedMesh
 from .._signal.layout import Layout
 from . import panels
-from .plan import PanelRule, Plan
-from .quadrature import Quadrature
+from .plan import Plan
 
 _ORDER = 6
 _SAMPLED_PERIODS = 6  # about so many, by a step that leaps
@@ -23,11 +21,10 @@ _TRIED = 4  # steps in which the signal is looked at
 def finer(plan: Plan) -> Plan:
     """The same method, with more nodes and sweeps if it has panels."""
     method, rule = plan.method, plan.rule
-    if not (isinstance(rule, PanelRule) and isinstance(method, Collocation | Stroboscopic)):
+    if not isinstance(method, Collocation | Stroboscopic):
         return plan
-    nodes, windows, splits = rule.resolution
-    windows += isinstance(method, Collocation) and 0 < windows < panels.MOST_WINDOWS
-    rule = replace(rule, resolution=Resolution(nodes + 1, windows, splits))
+    windows = rule.windows + (isinstance(method, Collocation) and 0 < rule.windows < panels.MOST_WINDOWS)
+    rule = replace(rule, nodes=rule.nodes + 1, windows=windows)
     return replace(plan, method=replace(method, sweeps=method.sweeps + 1), rule=rule)
 
 
@@ -37,9 +34,9 @@ def on_panels(plan: Plan, points: np.ndarray, tolerance: float) -> Plan:
     method, mesh = Collocation.suited_to(Facts(plan.model), settings), ListedMesh(points.tolist())
     if method.is_noisy and plan.model.equation.frame is not None:  # g turns in the frame, and stages could alias that
         method = replace(method, noise_at_nodes=True)
-    rule = PanelRule(_layout(plan, points[None, [0, -1]]), panels.first_resolution(method), plan.model.y.dtype)
+    layout, rule = _layout(plan, points[None, [0, -1]]), panels.first_rule(method, plan.rule.step)
     model, stepping = replace(plan.model, trained=()), plan.stepping._replace(mesh=mesh, outputs=())
-    own = Plan(model, method, settings, stepping, plan.signal, mesh, rule, plan.fast, allowed=tolerance)
+    own = Plan(model, method, settings, stepping, layout, mesh, rule, plan.fast, allowed=tolerance)
     return panels.as_the_signal_asks(panels.laid_out(own, model.y, Report()), model.y, is_untried=True)
 
 
@@ -56,8 +53,8 @@ def demand(plan: Plan, step: int) -> tuple[float, float]:
 
 def _layout(plan: Plan, windows: np.ndarray) -> Layout:
     rule, signal = plan.rule, plan.signal
-    if not isinstance(rule, Quadrature):
-        return rule.layout
+    if plan.method.takes_panels:
+        return plan.layout
     if rule.tables and not signal.frequencies.size and signal.cycle.is_smooth:
         signal = signal.with_period(None)  # a period that samples found, as they may in a chirp, did not serve the plan
-    return Layout.of(signal, plan.settings.jumps, windows)
+    return Layout(signal, plan.settings.jumps, windows)

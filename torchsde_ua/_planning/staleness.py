@@ -18,7 +18,6 @@ from .._methods.step import Step
 from .._probing.model import Model
 from .._probing.states import few_states
 from .._rules.times import scattered
-from .quadrature import Quadrature
 from .schedule import Schedule
 
 _STEPS = 3  # that are checked
@@ -28,7 +27,7 @@ _ALLOWED = 1e-2  # the derivative of their defects, over that of a sum of the sa
 def is_stale(schedule: Schedule) -> bool:
     """Whether the gradient in some trained tensor needs a new fit. That takes one call of f on a few paths."""
     rule, model = schedule.plan.rule, schedule.plan.model
-    is_fitted = isinstance(rule, Quadrature) and (rule.waveform or not all(x.composite for x in rule.tables))
+    is_fitted = rule.waveform or not all(x.composite for x in rule.tables)
     if not (is_fitted and model.parameters and (torch.is_grad_enabled() or ambient.transformed())):
         return False
     numbers = (scattered(_STEPS) * schedule.mesh.steps).astype(int).tolist()

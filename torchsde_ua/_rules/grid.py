@@ -9,14 +9,6 @@ from .gauss import gauss_nodes, integrals
 from .leap import NO_LEAP, leap
 
 
-class Resolution(NamedTuple):
-    """How finely the steps are covered."""
-
-    nodes: int  # in a panel
-    windows: int  # the whole periods that a long step samples; 0 if every period is resolved
-    splits: int = 1  # the parts into which each of the signal's panels is divided
-
-
 class PanelGrid(NamedTuple):
     """The panels of some steps that have equally many."""
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._rules.grid import PanelGrid, Resolution
+from .._rules.grid import PanelGrid
 from .._rules.leap import leap
 from .._rules.times import Span
 from .profile import Profile
@@ -28,14 +28,15 @@ class Layout:
     """Where a signal needs panels. With a `period`, that is known from one cycle and from the envelope."""
 
     signal: Signal
-    period: float | None
-    jumps: np.ndarray  # that the user declared
+    jumps: tuple[float, ...]  # that the user declared
     windows: np.ndarray | None = None  # rows of a start and an end, if only these parts of the span are needed
     holds_carriers: bool = False  # whether the fast carriers are left to the caller, though they have no period
 
-    @classmethod
-    def of(cls, signal: Signal, jumps: tuple[float, ...], windows: np.ndarray | None = None) -> "Layout":
-        return cls(signal, signal.period if signal.cycle.is_steady else None, np.sort(jumps), windows)
+    @cached_property
+    def period(self) -> float | None:
+        """That of the signal, if every cycle has its breakpoints and pulses at the same phases."""
+        period = None if self.holds_carriers else self.signal.period
+        return period if period and self.signal.cycle.is_steady else None
 
     @cached_property
     def envelope(self) -> Profile:
@@ -105,17 +106,17 @@ class Layout:
         return periods * (smooth & (periods >= 2 * windows))
 
     def grids(
-        self, starts: np.ndarray, lengths: np.ndarray, resolution: Resolution
+        self, starts: np.ndarray, lengths: np.ndarray, windows: int, splits: int
     ) -> Iterator[tuple[np.ndarray, PanelGrid]]:
         """Groups of these steps, as indices, each with its grid."""
-        periods = self.leapt(starts, lengths, resolution.windows)
+        periods = self.leapt(starts, lengths, windows)
         if len(index := np.flatnonzero(periods == 0)):
-            pieces = self._pieces(starts[index], lengths[index], resolution.splits)
+            pieces = self._pieces(starts[index], lengths[index], splits)
             for some, count in _alike(pieces.totals):
                 edges = pieces.edges(some, count)[:, None]
                 yield index[some], PanelGrid(edges[..., :-1], np.diff(edges), periods[index[some]])
         if len(index := np.flatnonzero(periods)):
-            for some, grid in self._leaping(starts[index], lengths[index], periods[index], resolution):
+            for some, grid in self._leaping(starts[index], lengths[index], periods[index], windows, splits):
                 yield index[some], grid
 
     def pieces(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
@@ -124,17 +125,17 @@ class Layout:
         return np.append(span.start + pieces.offsets, span.end), pieces.counts
 
     def _leaping(
-        self, starts: np.ndarray, lengths: np.ndarray, periods: np.ndarray, resolution: Resolution
+        self, starts: np.ndarray, lengths: np.ndarray, periods: np.ndarray, windows: int, splits: int
     ) -> Iterator[tuple[np.ndarray, PanelGrid]]:
         """Every window begins at the phase of the step's start, so the first period and a part of it stand for all."""
         assert self.period is not None
         whole, rest = (
-            self._pieces(starts, own, resolution.splits, with_envelope=False)
+            self._pieces(starts, own, splits, with_envelope=False)
             for own in (np.full(len(starts), self.period), lengths - self.period * periods)
         )
         for some, count in _alike(np.maximum(whole.totals, rest.totals)):
-            turns = np.array([[*leap(n, resolution.windows).sampled, n] for n in periods[some].tolist()])
-            edges = np.stack([whole.edges(some, count)] * resolution.windows + [rest.edges(some, count)], 1)
+            turns = np.array([[*leap(n, windows).sampled, n] for n in periods[some].tolist()])
+            edges = np.stack([whole.edges(some, count)] * windows + [rest.edges(some, count)], 1)
             yield some, PanelGrid(self.period * turns[..., None] + edges[..., :-1], np.diff(edges), periods[some])
 
     @cached_property

@@ -18,7 +18,6 @@ from ..._probing.promotion import drift_in_float64
 from ..._probing.states import few_states
 from ..._probing.time_traits import uses_time
 from ..._rules.gauss import gauss_nodes
-from ..._rules.grid import Resolution
 from ..._rules.times import as_double, scattered
 from ..._signal.layout import Layout
 from .cells import Cells, OfIntervals
@@ -105,7 +104,7 @@ class LinearFlow:
 
     def _within_cycles(self, starts: np.ndarray, lengths: np.ndarray) -> Maps:
         """Follow the signal's own panels. If the linear part is far faster than those, its panels are cells."""
-        grids = list(self._layout.grids(starts, lengths, Resolution(_NODES, 0)))
+        grids = list(self._layout.grids(starts, lengths, windows=0, splits=1))
         firsts = np.concatenate([(starts[index, None] + grid.starts[:, 0]).ravel() for index, grid in grids])
         widths = np.concatenate([grid.lengths.ravel() for _, grid in grids])
         if self.rate * widths.mean() > _STIFF * _PANEL_ANGLE:

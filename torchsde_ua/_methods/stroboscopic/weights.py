@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..._rules.gauss import butcher, gauss_nodes
-from ..._rules.grid import PanelGrid, Resolution
+from ..._rules.grid import PanelGrid
 from ..._rules.times import as_double
 from ..step import Block, Step, in_dtype_of
 from .periods import MicroGrid, Periods, resolved
@@ -16,25 +16,25 @@ _EMPTY = 1e-13  # a noise stage with less than this share of the step's variance
 
 
 def resolving_tables(
-    method: Stroboscopic, resolution: Resolution, grid: PanelGrid, t: np.ndarray
+    method: Stroboscopic, nodes: int, splits: int, grid: PanelGrid, t: np.ndarray
 ) -> tuple[Tensor, ...]:
     """For steps that are resolved throughout. The panels of their `grid` are the pieces."""
     edges = np.pad(grid.lengths[:, 0].cumsum(1), ((0, 0), (1, 0)))
-    micro = resolved(as_double(t[:, None] + edges), _stages(method, resolution))
-    return _micro_steps(micro, micro, resolution.nodes)
+    micro = resolved(as_double(t[:, None] + edges), _stages(method, splits))
+    return _micro_steps(micro, micro, nodes)
 
 
 def leaping_tables(
-    method: Stroboscopic, resolution: Resolution, periods: Periods, t: np.ndarray, h: np.ndarray
+    method: Stroboscopic, nodes: int, splits: int, periods: Periods, t: np.ndarray, h: np.ndarray
 ) -> tuple[Tensor, ...]:
-    before, first, count, after = periods.leap(t, t + h, _stages(method, resolution))
+    before, first, count, after = periods.leap(t, t + h, _stages(method, splits))
     turns, weights = leap_weights(count)
-    stages = [periods.noise_free(first + turn, resolution.splits) for turn in turns.T]
-    times = torch.cat([stage.times(resolution.nodes) for stage in stages], 1)
-    head = MicroGrid(*(x.detach()[:, : (x.shape[1] + 1) // 2] for x in before)).times(resolution.nodes + 1)
+    stages = [periods.noise_free(first + turn, splits) for turn in turns.T]
+    times = torch.cat([stage.times(nodes) for stage in stages], 1)
+    head = MicroGrid(*(x.detach()[:, : (x.shape[1] + 1) // 2] for x in before)).times(nodes + 1)
     macro = MacroStep(before.noise_times, times, stages[0].lengths[..., None], as_double(weights)[..., None], head)
     around = MicroGrid(*(torch.cat(pair, 1) for pair in zip(before, after)))
-    return *_micro_steps(around, stages[-1], resolution.nodes), *macro
+    return *_micro_steps(around, stages[-1], nodes), *macro
 
 
 def stroboscopic_block(
@@ -58,9 +58,9 @@ def stroboscopic_block(
     return Block(numbers, in_dtype_of(like, steps, len(t)), shares if method.is_noisy else None)
 
 
-def _stages(method: Stroboscopic, resolution: Resolution) -> int:
+def _stages(method: Stroboscopic, splits: int) -> int:
     """They end the panels of a piece, so they must be no fewer than those of a piece without noise."""
-    return max(method.noise_stages, resolution.splits)
+    return max(method.noise_stages, splits)
 
 
 def _micro_steps(grid: MicroGrid, checked: MicroGrid, nodes: int) -> MicroSteps:
