@@ -38,11 +38,12 @@ def showing(name: str, wanted: bool | None) -> Iterator[None]:
 
 
 def doing(stage: str) -> None:
-    """Name the stage that begins now."""
+    """Name the stage that begins now. Its steps are not counted until `count` is called."""
     if state := _current.get():
         if state.bar is not None:
             state.bar.refresh()
         state.stage = stage
+        count(None)
         advance(0)
 
 

@@ -43,7 +43,7 @@ def adaptive_plan(request: Request, problem: Problem, report: Report, known: flo
     is_noisy, undefined = plan.model.noise_degree >= 0, ~y.isfinite().all(1).cpu().numpy()
     order = plan.method.weak_order + (0.5 if is_noisy else 2 if plan.method.takes_panels else 1)
     trier = Trier(_Doubling(plan), order, is_noisy, shortest)
-    with undisturbed(request.user.owner, y.device), untransformed(), np.errstate(all="ignore"):
+    with undisturbed(request.user.owner), untransformed(), np.errstate(all="ignore"):
         points = finished(shape(trier, Skeleton(anchors, np.diff(anchors)), y, undefined, goal, goal.tolerance)).points
     if np.diff(points)[~np.isin(points[1:], anchors)].min(initial=np.inf) <= shortest:
         report.add(

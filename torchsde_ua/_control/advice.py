@@ -39,7 +39,7 @@ def judged(
     plan, is_lost = run.loop.plan, run.course.lost is not None
     # A method's order leads one to expect so much anyway, also where its error is erratic.
     noticeable = max(NOTICEABLE, (plan.stepping.step / request.span.length) ** plan.method.weak_order / 3)
-    with undisturbed(request.user.owner, plan.model.y.device), untransformed(), np.errstate(all="ignore"):
+    with undisturbed(request.user.owner), untransformed(), np.errstate(all="ignore"):
         estimate, likely, rounding = _measured(request, run, noticeable, wants)
         if estimate.error <= LARGE and estimate.averaging <= noticeable:
             return replace(estimate, error=likely) if wants == "error" else estimate, {}

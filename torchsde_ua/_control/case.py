@@ -77,7 +77,7 @@ class Case:
         _ = problem.declared  # it is validated, though only long steps use it
         model, signal = model or wrap_equation(problem._replace(settings=settings), h, report)[0], Signal.constant(span)
         if scans:
-            with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+            with undisturbed(model.user.owner), refusing(model, settings):
                 signal, model = scan(model, settings, h, known or request.carried.period, report)
         return cls.of(request, problem, model, signal)
 
@@ -138,7 +138,7 @@ class Case:
         """The squared sizes of g and of f near y0. The errors in law and of averaging grow with those."""
         equation, span, found = self.model.equation.tolerant, self.request.span, np.zeros(2)
         y = self.y0[:: -(-len(self.y0) // _FEWEST)] if self.model.separable else self.y0
-        with undisturbed(self.request.user.owner, y.device):
+        with undisturbed(self.request.user.owner):
             if self.is_noisy:
                 times = equation.clock(as_double(span.places(np.array([0.01, 0.99]))))
                 ones = y.new_ones(len(y), equation.channels)
@@ -187,5 +187,5 @@ class Case:
 
 def is_training(problem: Problem) -> bool:
     """Whether the solve builds a graph."""
-    tensors = [problem.y0, *(x for tape in problem.tapes if tape for x in tape.captured.values())]
+    tensors = [problem.y0, *problem.tapes.captured]
     return transformed() or (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))

@@ -31,7 +31,7 @@ def choose(case: Case) -> tuple[Choice, Planned | None]:
 
     Raises `ValueError` if short steps would pass the limit on their number, and long ones decline.
     """
-    with undisturbed(case.request.user.owner, case.y0.device), untransformed(), np.errstate(all="ignore"):
+    with undisturbed(case.request.user.owner), untransformed(), np.errstate(all="ignore"):
         if case.undefined.all():
             return _hopeless(case), None
         short, tried, fallback = ShortSearch(case), 0.0, None

@@ -91,7 +91,7 @@ def march(
 def _attempt(loop: StepLoop, state: State, wanted: Container[int]) -> Run:
     states, course = {0: state}, Course(loop.model, loop.steps)
     if baseline := loop.model.equation.baseline:  # planning, or an earlier attempt, may have changed the SDE
-        with undisturbed(loop.model.user.owner, state[0].device), untransformed():
+        with undisturbed(loop.model.user.owner), untransformed():
             baseline.check()
     progress.count(loop.steps)
     for log in loop.march(state, 0, loop.steps, wanted):
@@ -114,7 +114,7 @@ def _defect(plan: Plan, course: Course) -> tuple[float, int]:
 
 def _defects_in(loop: StepLoop, state: State, n: int) -> tuple[Tensor, np.ndarray]:
     """Return all paths at the start of step n, and the defect of each in it."""
-    with undisturbed(loop.model.user.owner, state[0].device):
+    with undisturbed(loop.model.user.owner):
         state, block = loop.states(state, 0, n)[n], next(loop.schedule.blocks(n, n + 1))
         noise = noise_of(loop.noise.step(loop.mesh, n), block.shares_of(0), loop.plan.method.wants_halves)
         defects = loop.plan.method.advance(loop.model.equation.tolerant, row(block.steps, 0), noise, state)[1]

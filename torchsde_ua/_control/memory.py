@@ -118,7 +118,7 @@ class Entry:
         """Whether the steps are the same, and all tensors that shape the signal."""
         if not (self.signal and self.signal.is_exhaustive and self._has_steps_of(request)):
             return False
-        timing = [x for tape in problem.tapes if tape for x in timing_tensors(tape)]
+        timing = [x for tape in problem.tapes.present for x in timing_tensors(tape)]
         return self.has_values_of(problem, set(map(id, timing + _options(problem))))
 
     def has_options_of(self, problem: Problem) -> bool:
@@ -189,7 +189,7 @@ def keep_serving(old: Entry, setup: Setup, end: Tensor) -> None:
 
 def _entry(key: Hashable, setup: Setup, end: Tensor, load: np.ndarray) -> Entry:
     request, problem, signal = setup.case.request, setup.case.problem, setup.case.signal
-    tensors, is_pure = _tensors(problem), all(tape.pure for tape in problem.tapes if tape)
+    tensors, is_pure = _tensors(problem), problem.tapes.pure
     is_traced = is_pure and np.isinf(signal.resolution) and sum(x.numel() for x in tensors) <= _MOST_ENTRIES
     is_slow, wide = _is_slow(signal), problem.clock.in_float64()
     is_wider = setup.case.model.equation.clock.dtype != problem.clock.dtype
@@ -217,7 +217,7 @@ def _without_the_user(setup: Setup, is_traced: bool) -> tuple[Model | None, Sign
     """The model, the signal and the schedule, as far as they hold neither the user's objects nor a graph."""
     case, schedule = setup.case, setup.schedule
     tensors = case.model.period, *(schedule.plan.tensors if schedule else ())
-    only_reads_time = all(tape.pure or tape.only_reads_time for tape in case.problem.tapes if tape)
+    only_reads_time = all(tape.pure or tape.only_reads_time for tape in case.problem.tapes.present)
     if any(x is not None and x.requires_grad for x in tensors) or not only_reads_time:
         return None, None, None
     model, signal = bare_model(case.model), case.signal
@@ -252,8 +252,7 @@ def _times(request: Request) -> tuple[object, ...]:
 
 def _constants(problem: Problem) -> tuple[Hashable, ...] | None:
     """The numbers that an impure function has read into Python differ from call to call."""
-    tapes = [tape for tape in problem.tapes if tape]
-    return tuple(tape.fingerprint for tape in tapes) if all(tape.pure for tape in tapes) else None
+    return tuple(tape.fingerprint for tape in problem.tapes.present) if problem.tapes.pure else None
 
 
 def _options(problem: Problem) -> list[Tensor]:
@@ -262,4 +261,4 @@ def _options(problem: Problem) -> list[Tensor]:
 
 
 def _tensors(problem: Problem) -> list[Tensor]:
-    return [problem.y0, *(x for tape in problem.tapes if tape for x in tape.captured.values()), *_options(problem)]
+    return [problem.y0, *problem.tapes.captured, *_options(problem)]

@@ -21,7 +21,7 @@ from .case import Case
 from .cost import StepCost
 from .goal import Extent
 from .mesh import Skeleton, split
-from .shaping import Pace, Shaped, Trier, range_paths, shape
+from .shaping import Pace, Shaped, Trier, allowed_defect, range_paths, shape
 from .twins import BETWEEN_OUTPUTS, Gap, Twins, gap_of_laws, path_errors
 
 APART = 0.03  # an error from which no order can be read
@@ -94,11 +94,9 @@ class Pilot:
         return eager if eager > PATIENCE and not (self.may_compile and available()) else min(eager, compiled)
 
     def shaping(self, skeleton: Skeleton, local: float) -> Generator[Pace, None, Shaped]:
-        """`local` is the error of a step that is aimed at. The defect of a pair of high order overstates that."""
+        """`local` is the error of a step that is aimed at."""
         progress.doing("shaping the mesh")
-        progress.count(None)
-        case, flow = self.case, self.stepper.scheme.flow
-        allowed = local ** min(flow.defect_order / flow.order, 1)
+        case, allowed = self.case, allowed_defect(local, self.stepper.scheme)
         return shape(Trier.of(self.stepper), skeleton, self.y0, case.undefined[case.pilot], case.goal, allowed)
 
     def measured(self, points: np.ndarray, extent: Extent | None) -> Round:

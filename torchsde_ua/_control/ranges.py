@@ -35,7 +35,7 @@ def ranges_of(plan: Plan, course: Course, until: int | None = None) -> np.ndarra
     y = states[numbers.index(n)]
     count = _TIMES if equation.looped or y.numel() > _SMALL or plan.signal.cycle.is_smooth else _TIMES**2
     times = as_double(mesh.time(n) + mesh.size(n) * irregular(count))
-    with undisturbed(model.user.owner, y.device), untransformed():
+    with undisturbed(model.user.owner), untransformed():
         if plan.signal.parts or equation.frame:
             rate = max(2 / mesh.size(n), plan.signal.frequencies.max(initial=0), 2 * np.pi / (plan.period or np.inf))
             drift = to_numpy(equation.drift(times, y))

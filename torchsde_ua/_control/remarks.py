@@ -97,7 +97,7 @@ def _ends(visited: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
 def judge_changed_state(model: Model, visited: Callable[[], torch.Tensor], report: Report) -> None:
     """Warn if f or g remembers its earlier calls, or writes into its argument y. `visited` gives solved states."""
     if baseline := model.equation.baseline:
-        with undisturbed(model.user.owner, model.y.device), untransformed():
+        with undisturbed(model.user.owner), untransformed():
             baseline.check()
             if baseline.feeds_back():
                 report.add(

@@ -11,7 +11,6 @@ from .._engine.account import Summary
 from .._engine.back_ends import UNDER_A_TRANSFORM, choose_backend, report_eager_steps
 from .._engine.brownian import GivenSource, SeededSource
 from .._engine.loop import StepLoop
-from .._engine.native.machine import NoNumba
 from .._engine.request import Request, Solution
 from .._engine.short.noise import Given, Seeded
 from .._engine.short.solve import solve_on_mesh
@@ -60,11 +59,7 @@ def by_short_steps(case: Case, route: Short, sizes: np.ndarray) -> Outcome:
     if given and isinstance(splitting, Platen):
         remarks.judge_bm(given.source, request.user.noise_type == "general" or splitting.channels > 1, report)
     if settings.compile and not settings.plain and (stepper.fault or transformed()):
-        reason = stepper.fault or UNDER_A_TRANSFORM
-        if isinstance(reason, NoNumba):
-            report.add("numba", f"The steps ran eagerly, since {reason}. Run: pip install --upgrade 'numba>=0.62'")
-        else:
-            report_eager_steps(reason, report)
+        report_eager_steps(stepper.fault or UNDER_A_TRANSFORM, report)
     if request.foreign_adjoint and _FOREIGN_STEPS * float(request.dt) > usual_step(points):
         remarks.report_foreign_adjoint(request.foreign_adjoint, report)
     remarks.judge_changed_state(model, lambda: solved.states.detach()[:, 0], report)

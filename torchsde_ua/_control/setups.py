@@ -98,7 +98,7 @@ def taken_over(entry: Entry, request: Request, problem: Problem) -> Setup:
     if entry.has_signal_of(request, problem) and (not is_bound_to_values or entry.has_values_of(problem)):
         return recalled(entry, request, problem)
     # Sampling a slow signal again would cost far more than a short leg does, so that is left to the leg's defects.
-    is_sampled = any(tape.leaks_time for tape in problem.tapes if tape)
+    is_sampled = problem.tapes.leaks_time
     scans = not (is_sampled and entry.is_slow and entry.is_continued_by(request))
     model = None if is_bound_to_values else _moved_model(entry, request, problem, report)
     if isinstance(route, Short):
@@ -124,7 +124,7 @@ def _spare_steps(entry: Entry, case: Case) -> int:
 
 
 def _on_the_signal(route: Short, case: Case, spare: int) -> Short:
-    with undisturbed(case.request.user.owner, case.y0.device):
+    with undisturbed(case.request.user.owner):
         skeleton = Skeleton.of(case, np.array(case.request.times))
     is_same = np.array_equal(skeleton.anchors, route.skeleton.anchors)
     if is_same and (skeleton.longest >= 0.9 * route.skeleton.longest).all():
@@ -141,7 +141,7 @@ def _moved_model(entry: Entry, request: Request, problem: Problem, report: Repor
     model = replace(rewrap(problem, entry.model, None), span=request.span)
     if request.span.magnitude <= _LATER * entry.latest:
         return model
-    with undisturbed(request.user.owner, model.y.device):
+    with undisturbed(request.user.owner):
         return choose_clock(model.with_clock(problem.clock), model.y, report)
 
 
@@ -152,7 +152,7 @@ def _follows_from_dt(plan: Plan) -> bool:
 
 def _moved(old: Plan, model: Model, stepping: Stepping, scans: bool, report: Report) -> Plan:
     signal = replace(Signal.constant(model.span), is_exhaustive=False)
-    with undisturbed(model.user.owner, model.y.device), refusing(model, old.settings):
+    with undisturbed(model.user.owner), refusing(model, old.settings):
         if scans:
             needs_period = old.method.wants_averaging and not model.equation.looped
             signal, model = scan(model, old.settings, stepping.step, old.period, report, needs_period)

@@ -15,10 +15,13 @@ from torch import Tensor
 
 from .._engine.short.noise import Seeded
 from .._engine.short.stepper import Stepper, Stretch
+from .._methods.short.scheme import ShortScheme
 from .._probing.rounding import to_numpy
 from .goal import Extent, Goal
 from .mesh import Skeleton, divided, on_ladder
 
+_LOCAL, _NOISY_LOCAL = 0.05, 0.5  # the share of the tolerance that shaping allows a step
+_LOOSEST = 1e-2  # tolerance for which it does so
 FEWEST_STEPS = 4
 _NARROWEST, _WIDEST, _WINDOW_ENTRIES = 8, 2048, 2**21  # the steps of a window, and the entries of its states
 _AIM = 0.4  # of the local tolerance
@@ -97,6 +100,16 @@ class _Ceiling:
 def range_paths(paths: int, is_noisy: bool) -> slice:
     """The paths of a pilot over which the ranges are taken."""
     return slice(None, None, max(paths // _RANGE_PATHS, 1) if is_noisy else 1)
+
+
+def local_error(goal: Goal, is_noisy: bool) -> float:
+    """The error of one short step that shaping aims at."""
+    return min(goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if is_noisy else _LOCAL)
+
+
+def allowed_defect(local: float, scheme: ShortScheme) -> float:
+    """That of a step with this error. The defect of a pair of high order overstates the error."""
+    return float(local ** min(scheme.flow.defect_order / scheme.flow.order, 1))
 
 
 def shape(

@@ -16,11 +16,9 @@ from .gradient import LENIENCE, fit_for_gradient
 from .mesh import Skeleton
 from .pilot import APART, Pilot, Round
 from .schemes import better_scheme, cheap_scheme, may_jump, usual_scheme, weak_order
-from .shaping import FEWEST_STEPS, Shaped
+from .shaping import FEWEST_STEPS, Shaped, local_error
 from .twins import ACCEPTED, Gap
 
-_LOCAL, _NOISY_LOCAL = 0.05, 0.5  # the share of the tolerance that shaping allows a step
-_LOOSEST = 1e-2  # tolerance for which it does so
 _AT_A_JUMP = 100  # the factor by which an embedded error may understate that of a step across a jump
 _STRAYED = 1e3  # the factor by which the error of a step is lowered if the twins are apart
 _EARLY, _SETTLED = 64, 2000  # steps of a pilot, after which its pace is heeded, and after which it is believed
@@ -50,7 +48,7 @@ class ShortSearch:
         if self._suits_the_cheap_scheme(self._fewest) and (cheap := self._cheap_round()):
             return self._accepted([cheap], None)
 
-        local = min(self._goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if case.is_noisy else _LOCAL)
+        local = local_error(self._goal, case.is_noisy)
         if not case.is_noisy and not self._has_switches and may_jump(case):
             local /= _AT_A_JUMP
         shaped = yield from self._shaped(local)

@@ -19,7 +19,7 @@ def lost_paths(case: Case, ys: Tensor) -> np.ndarray:
     """Those that were defined at the start, and are not finite at the end."""
     lost = ~np.isfinite(to_numpy(ys[-1].detach().sum(1)))
     if lost.any():
-        with undisturbed(case.request.user.owner, ys.device), untransformed():
+        with undisturbed(case.request.user.owner), untransformed():
             lost &= ~case.undefined
     return lost
 

@@ -119,7 +119,6 @@ def _measured(setup: Setup, account: Account, wants: str | None) -> Solved:
     setup, outcome = _run(setup)
     account.close("stepping")
     progress.doing("measuring the error")
-    progress.count(None)
     assert outcome.run is not None
     request, problem, plan = setup.case.request, setup.case.problem, outcome.run.loop.plan
     has_fallback = isinstance(plan.method, Stroboscopic) and may_resolve(plan)

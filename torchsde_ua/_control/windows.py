@@ -88,9 +88,7 @@ class Windows:
         case, clock = self._case, self._case.model.equation.clock
         user = case.request.user._replace(g_prod=lambda t, y, v: torch.zeros_like(y))
         if case.y0.dtype != torch.float64 and has_float64(case.y0.device):
-            held = [
-                x for tape in case.problem.tapes if tape for x in tape.captured.values() if x.dtype == case.y0.dtype
-            ]
+            held = [x for x in case.problem.tapes.captured if x.dtype == case.y0.dtype]
             swap = Swap.of(held, [x.detach().double() for x in held])
             wide = user.wrapped(lambda function: partial(swap.call, function))
             with contextlib.suppress(UserCodeError):

@@ -47,8 +47,19 @@ def choose_backend(plan: Plan, repays: bool, report: Report) -> Backend:
 
 
 def report_eager_steps(reason: object, report: Report) -> None:
-    message = f"The step could not be compiled, so it ran eagerly: {reason}. Drop `compile` to avoid the attempt."
-    report.add("compile", message)
+    if isinstance(reason, NoNumba):
+        _report_no_numba(reason, report)
+    else:
+        text = f"The step could not be compiled, so it ran eagerly: {reason}. Drop `compile` to avoid the attempt."
+        report.add("compile", text)
+
+
+def _report_no_numba(reason: NoNumba, report: Report) -> None:
+    report.add(
+        "numba",
+        f"`compile` could not build its loop of machine code, and took a slower route: {reason}. "
+        "Run: pip install --upgrade 'numba>=0.62'",
+    )
 
 
 class Compiled:
@@ -66,11 +77,7 @@ class Compiled:
             return self._chosen.run(equation, block, mesh, noise, state, wanted)
         except (Unsupported, Uncompilable) as reason:
             if isinstance(reason, NoNumba):
-                self._report.add(
-                    "numba",
-                    f"`compile` could not build its loop of machine code, and took a slower route: {reason}. "
-                    "Run: pip install --upgrade 'numba>=0.62'",
-                )
+                _report_no_numba(reason, self._report)
             if isinstance(reason, Uncompilable) or self._only_native:
                 report_eager_steps(reason, self._report)
                 self._chosen = Eager(self._plan)

@@ -93,14 +93,11 @@ class GivenSource:
         gaps = z.T @ z / len(z) - torch.eye(z.shape[1]) if with_products else z.square().mean(0) - 1
         return bool(gaps.abs().max() <= _SURE * math.sqrt(2 / len(z)) + _SURE**2 / len(z))
 
-    def interval(self, t0: float, t1: float) -> Increment:
-        return _Queried(self, t0, t1)
-
     def step(self, mesh: Mesh, n: int) -> Increment:
-        return self.interval(mesh.time(n), mesh.time(n + 1))
+        return _Queried(self, mesh.time(n), mesh.time(n + 1))
 
     def partial_steps(self, mesh: Mesh, n: int, ends: Sequence[float]) -> list[Increment]:
-        return [self.interval(mesh.time(n), end) for end in ends]
+        return [_Queried(self, mesh.time(n), end) for end in ends]
 
     def block(self, mesh: Mesh, first: int, last: int, shares: np.ndarray | None, wants_halves: bool) -> Drawn:
         return stacked_noise((self.step(mesh, n) for n in range(first, last)), shares, wants_halves)

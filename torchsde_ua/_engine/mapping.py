@@ -66,9 +66,7 @@ class _Members(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, _: Tensor, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         if ctx.derivative is None:
-            raise RuntimeError(
-                "Under `torch.vmap` a solve has no second derivative. StepLoop over the members instead."
-            )
+            raise RuntimeError("Under `torch.vmap` a solve has no second derivative. Loop over the members instead.")
         return None, None, None, *_Members.apply(ctx.derivative, None, *ctx.saved_tensors, *cotangents)
 
     @staticmethod

@@ -86,7 +86,7 @@ class Replay:
     def attach(self, results: Sequence[Tensor], state: State, tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Make (ys, *final state) differentiable in the initial state and in the SDE's tensors."""
         model = self.loop.model
-        with undisturbed(model.user.owner, model.y.device):
+        with undisturbed(model.user.owner):
             y = few_states(model, model.equation.to_original(as_double([model.span.start]), state[0].detach()[None])[0])
             self._binding = Binding(model.equation, model.span.start, y, tensors, self.loop.tensors)
         return _Attach.apply(self, list(results), *state, *tensors)
@@ -162,5 +162,5 @@ class _Attach(torch.autograd.Function):
                 "Second derivatives (`create_graph=True`) need plain backpropagation: `sdeint` without `checkpoint`."
             )
         _ = ctx.saved_tensors  # raises if a parameter was changed in place
-        with undisturbed(ctx.replay.loop.model.user.owner, of_ys.device), full_precision(of_ys.device):
+        with undisturbed(ctx.replay.loop.model.user.owner), full_precision(of_ys.device):
             return None, None, *ctx.replay.gradients(of_ys, of_state)

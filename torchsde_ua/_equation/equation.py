@@ -142,7 +142,7 @@ class Equation:
         if self.forgiving and transformed():  # the caller has no use for derivatives of a probe, and they are costly
             with untransformed():
                 return self._sample(name, times, y, *rest)
-        if times.ndim == 2 and self._may_nest(name, times, y, *rest):
+        if times.ndim == 2 and self._may_nest(times, y, *rest):
             with contextlib.suppress(UserCodeError):  # the flat batch below works without nested vmap
                 return self._nested(name, times, y)
         if times.ndim == 2:
@@ -154,7 +154,7 @@ class Equation:
         outward, inward = self.frame.at(times)
         return inward(self._map(name, self.clock(times), outward(y), *rest))
 
-    def _may_nest(self, name: str, times: Tensor, y: Tensor, *rest: Tensor) -> bool:
+    def _may_nest(self, times: Tensor, y: Tensor, *rest: Tensor) -> bool:
         """Return whether this is a drift at many times and one frozen state, which `_nested` can evaluate."""
         frozen = not rest and len(times) > 1 and (y.ndim == 2 or len(y) == 1)
         return frozen and self.frame is None and not self.looped

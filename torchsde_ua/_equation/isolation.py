@@ -19,7 +19,7 @@ def modules(owner: Any) -> list[torch.nn.Module]:
 
 
 @contextlib.contextmanager
-def undisturbed(owner: Any, device: torch.device) -> Iterator[Callable[[], None]]:
+def undisturbed(owner: Any) -> Iterator[Callable[[], None]]:
     """Turn autograd off inside the block, and restore the buffers of the user's modules after it.
 
     Yields the function that restores the buffers. The random generators are left alone: an SDE that draws from them

@@ -5,11 +5,10 @@ from contextvars import ContextVar
 
 from torch import Tensor
 
-StepLoop = Callable[[int, Callable[[Tensor], Tensor], Tensor], Tensor]
+Loop = Callable[[int, Callable[[Tensor], Tensor], Tensor], Tensor]
 
-recorder: ContextVar[StepLoop | None] = ContextVar(
-    "recorder", default=None
-)  # a back end sets it while it records a step
+# A back end sets it while it records a step.
+recorder: ContextVar[Loop | None] = ContextVar("recorder", default=None)
 
 
 def repeat(count: int, body: Callable[[Tensor], Tensor], carry: Tensor) -> Tensor:

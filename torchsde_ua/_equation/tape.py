@@ -159,3 +159,20 @@ class Tapes(NamedTuple):
     drift: Tape  # of f(t, y)
     diffusion: Tape  # of g_prod(t, y, v)
     slow: Tape | None = None  # of f_slow(t, y), which may stand in for f
+
+    @property
+    def present(self) -> list[Tape]:
+        return [tape for tape in self if tape]
+
+    @property
+    def captured(self) -> list[Tensor]:
+        """The tensors that the functions hold."""
+        return [x for tape in self.present for x in tape.captured.values()]
+
+    @property
+    def pure(self) -> bool:
+        return all(tape.pure for tape in self.present)
+
+    @property
+    def leaks_time(self) -> bool:
+        return any(tape.leaks_time for tape in self.present)

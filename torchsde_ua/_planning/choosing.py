@@ -58,7 +58,7 @@ class _Chooser:
     def __init__(self, plan: Plan, probe: Probe, report: Report, failed_at: float | None) -> None:
         self._plan, self._old, self._probe, self._report, self._failed_at = plan, plan.rule, probe, report, failed_at
         self._signal, self._slowest = plan.signal, slowest(plan.signal, plan.stepping.step)
-        self._starts, self._lengths = plan.mesh.intervals(0, plan.mesh.steps)
+        self._starts, self._lengths = plan.mesh.intervals()
         self._profile, self._h = plan.signal.profile(self._slowest), plan.longest_step
         self._angles = self._profile.angles(self._starts, self._lengths, plan.mesh.margin)
         self._fastest = max((part.fastest for part in plan.signal.parts), default=0.0)

@@ -59,7 +59,7 @@ def exact_flow(model: Model, signal: Signal, settings: Settings, stepping: Stepp
         mesh = stepping.mesh.cut(cuts, 0.0)
     else:
         mesh = ListedMesh(np.unique(stepping.outputs).tolist())
-    size, lengths = model.y.shape[1], mesh.intervals(0, mesh.steps)[1]
+    size, lengths = model.y.shape[1], mesh.intervals()[1]
     if size > LARGEST and size**2 * (kinds_of_lengths(lengths, model.span).max() + 1) > _CONSTANT_ENTRIES:
         return None
     method = Affine(Facts(model).has_coupled_noise(), adds_noise=model.noise_degree == 0)
@@ -89,7 +89,7 @@ def _keeps_paths_apart(flow: LinearFlow, model: Model, layout: Layout) -> bool:
 
 def _with_stages(plan: Plan, method: Affine) -> Plan:
     y, tried = few_states(plan.model), (scattered(3) * plan.mesh.steps).astype(int)
-    starts, lengths = plan.mesh.intervals(0, plan.mesh.steps)
+    starts, lengths = plan.mesh.intervals()
     share, if_weak = noise_share(plan.model, y), min(_LOST_IF_WEAK, plan.settings.tolerance or 1)
 
     def allowed(count: int) -> float:

@@ -116,7 +116,7 @@ def _ladders(plan: Plan) -> list[Sequence[int]]:
     if isinstance(plan.method, Stroboscopic):
         most, most_splits = (_STROBOSCOPIC_NODES, windows, _STROBOSCOPIC_SWEEPS), math.inf
     else:
-        panels, leaps = plan.layout.panels_in(*plan.mesh.intervals(0, plan.mesh.steps)).mean() + 1, plan.leaps
+        panels, leaps = plan.layout.panels_in(*plan.mesh.intervals()).mean() + 1, plan.leaps
         most = MOST_NODES, MOST_WINDOWS if leaps else windows, _MOST_SWEEPS
         most_splits = min(_SPLITS[-3], math.inf if leaps else _MOST_SAMPLES / MOST_NODES / panels)
     others = (range(own, max(top, own) + 1) for own, top in zip((nodes, windows, sweeps), most))

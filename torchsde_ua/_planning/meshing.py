@@ -68,7 +68,7 @@ def for_panels(mesh: Mesh, layout: Layout, probe: Probe, reach: float, order: fl
         counts = np.ceil(np.diff(edges) * rates / reach).astype(int).clip(1)
         leapt = np.flatnonzero(np.diff(edges) / counts > _WORTH_LEAPING * layout.period)
         cuts = np.concatenate([np.zeros(0), *(np.linspace(edges[i], edges[i + 1], counts[i] + 1) for i in leapt)])
-        steep = layout.envelope.angles(*mesh.intervals(0, mesh.steps), mesh.margin) > ENVELOPE_REACH
+        steep = layout.envelope.angles(*mesh.intervals(), mesh.margin) > ENVELOPE_REACH
         mesh = mesh.cut(cuts[steep[(np.searchsorted(mesh.points, cuts) - 1).clip(0, mesh.steps - 1)]])
     if decay := probe.model.decay:  # steps that double in length follow the transient after each breakpoint
         origins = np.append(mesh.span.start, breakpoints if len(breakpoints) <= _MOST_TRANSIENTS else [])
@@ -79,7 +79,7 @@ def for_panels(mesh: Mesh, layout: Layout, probe: Probe, reach: float, order: fl
 
 def in_parts(mesh: Mesh, panels: np.ndarray) -> Mesh:
     """The mesh with the steps that resolve many `panels` divided evenly, to bound their memory."""
-    starts, lengths = mesh.intervals(0, mesh.steps)
+    starts, lengths = mesh.intervals()
     counts = np.ceil(panels / max(_PANELS_A_STEP, panels.sum() / _EVEN_STEPS)).astype(int)
     cuts = [starts[i] + lengths[i] * np.arange(1, counts[i]) / counts[i] for i in np.flatnonzero(counts > 1)]
     return mesh.cut(np.concatenate(cuts)) if cuts else mesh

@@ -65,7 +65,7 @@ def _in_parts(plan: Plan, windows: int, report: Report) -> Plan:
 
 def resolved_panels(plan: Plan, windows: int) -> np.ndarray:
     """The panels of each step, or 0 if it leaps."""
-    layout, steps = plan.layout, plan.mesh.intervals(0, plan.mesh.steps)
+    layout, steps = plan.layout, plan.mesh.intervals()
     return layout.panels_in(*steps) * (layout.leapt(*steps, windows) == 0)
 
 
@@ -88,7 +88,7 @@ def as_the_signal_asks(plan: Plan, y: Tensor, is_untried: bool = False) -> Plan:
     """
     model, method, rule = plan.model, plan.method, plan.rule
     assert isinstance(method, Collocation)
-    layout, nodes, windows, steps = plan.layout, rule.nodes, rule.windows, plan.mesh.intervals(0, plan.mesh.steps)
+    layout, nodes, windows, steps = plan.layout, rule.nodes, rule.windows, plan.mesh.intervals()
     angles = plan.signal.profile(only_diffusion=True).angles(*steps, plan.mesh.margin)
     fastest = max((part.fastest for part in plan.signal.parts if part.of_diffusion), default=0.0)
     at_nodes = method.is_noisy and (method.noise_at_nodes or bool((angles + fastest * steps[1] > SLOW_NOISE).any()))
@@ -131,7 +131,7 @@ def first_trial(plan: Plan, y: Tensor) -> Trial:
     """
     if plan.model.decay:
         return Trial(plan, np.zeros(1, int), y)
-    starts, lengths = plan.mesh.intervals(0, plan.mesh.steps)
+    starts, lengths = plan.mesh.intervals()
     long = np.flatnonzero(lengths >= 0.7 * lengths.max())
     hardest = (plan.layout.envelope.angles(starts, lengths, plan.mesh.margin) + 1e-9 * lengths).argmax()
     others = [] if plan.model.equation.looped else long[(np.append(0, scattered(2)) * len(long)).astype(int)]
@@ -164,7 +164,7 @@ def as_trials_ask(plan: Plan, trial: Trial, tolerance: float) -> Plan:
 def _with_noise_stages(plan: Plan, trial: Trial, tolerance: float) -> Plan:
     method, rule = plan.method, plan.rule
     assert isinstance(method, Stroboscopic)
-    everywhere = plan.mesh.intervals(0, plan.mesh.steps)  # g may be fast in one piece between breakpoints alone
+    everywhere = plan.mesh.intervals()  # g may be fast in one piece between breakpoints alone
     pieces = Tried(trial.starts, 0.0).with_pieces(*everywhere, plan.layout.envelope.breakpoints).pieces
     starts, lengths = np.array([*zip(trial.starts, trial.lengths), *pieces]).T
     steps = starts, lengths.clip(max=plan.layout.period or math.inf)

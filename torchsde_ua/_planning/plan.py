@@ -81,7 +81,7 @@ class Plan:
 
     @property
     def longest_step(self) -> float:
-        return float(self.mesh.intervals(0, self.mesh.steps)[1].max())
+        return float(self.mesh.intervals()[1].max())
 
     @property
     def period(self) -> float:
@@ -91,7 +91,7 @@ class Plan:
     @property
     def leaps(self) -> bool:
         """Whether some step sums many periods from panels in a few."""
-        steps = self.mesh.intervals(0, self.mesh.steps)
+        steps = self.mesh.intervals()
         return self.method.takes_panels and bool(self.layout.leapt(*steps, self.rule.windows).any())
 
     def swapped(self, swap: Swap) -> "Plan":

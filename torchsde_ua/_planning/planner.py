@@ -73,13 +73,13 @@ def make_plan(
     if kind.takes_panels and is_affine(problem):
         _ = problem.declared  # it is validated, but f is the whole drift, so the exact flow has no use for it
         model = wrap_equation(problem._replace(settings=replace(settings, fast_linear=None)), h, report)[0]
-        with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+        with undisturbed(model.user.owner), refusing(model, settings):
             signal, model = scanned(model)
             exact = exact_flow(model, signal, settings, stepping)
         if exact and (stepping.is_chosen or not is_scattered(exact)):
             return exact
     model, fast = wrap_equation(problem, h, report, math.inf if kind.takes_panels else kind.weak_order)
-    with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+    with undisturbed(model.user.owner), refusing(model, settings):
         method = kind.suited_to(Facts(model), settings)
         signal, model = scanned(model, kind.wants_averaging and not model.equation.looped)
         if not isinstance(method, Collocation):
@@ -138,7 +138,7 @@ def _stroboscopic(problem: Problem, stepping: Stepping, known: float, report: Re
     settings, h, wants_gradient = problem.settings, stepping.step, torch.is_grad_enabled()
     model, fast = wrap_equation(problem, h, report)
     model = near_start(model, problem.y0, h)
-    with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+    with undisturbed(model.user.owner), refusing(model, settings):
         method = Stroboscopic.suited_to(Facts(model), settings)
         signal, wide = scan(widened(model, report), settings, h, known, report, for_leaps=True)
         with torch.set_grad_enabled(wants_gradient):
@@ -174,7 +174,7 @@ def resolving(problem: Problem, plan: Plan, report: Report) -> Plan:
         "instead, at a cost. Lower `dt`, declare `period` if the state returns after some, and solve paths of "
         "different frequencies apart.",
     )
-    with undisturbed(model.user.owner, model.y.device), refusing(model, settings):
+    with undisturbed(model.user.owner), refusing(model, settings):
         method, y = Collocation.suited_to(Facts(model), settings), _first_states(model, problem.y0, stepping.step)
         return on_panels(method, model, plan.fast, plan.signal, settings, stepping, y, Report(), leaps=False)
 
@@ -182,7 +182,7 @@ def resolving(problem: Problem, plan: Plan, report: Report) -> Plan:
 def refined(plan: Plan, step: int, y: Tensor, rows: np.ndarray, sizes: np.ndarray, report: Report) -> Plan:
     """Return a plan that also serves these rows of y in this step, where their defect was too large."""
     model, few = plan.model, y[rows] if plan.model.separable else y
-    with undisturbed(model.user.owner, y.device):
+    with undisturbed(model.user.owner):
         if plan.method.takes_panels:
             trial = Trial(plan, np.array([step]), panels.tried_paths(plan, few), sizes)
             return panels.as_trials_ask(plan, trial, panels.tolerance_of(plan, few))
@@ -236,4 +236,4 @@ def _asks_no_more(plan: Plan, old: Plan) -> bool:
 def _steepest(plan: Plan) -> float:
     """The most radians that the envelope makes in a step."""
     profile = plan.signal.profile(slowest(plan.signal, plan.stepping.step))
-    return float(profile.angles(*plan.mesh.intervals(0, plan.mesh.steps), plan.mesh.margin).max())
+    return float(profile.angles(*plan.mesh.intervals(), plan.mesh.margin).max())

@@ -51,18 +51,18 @@ class Problem(NamedTuple):
         """Those of f and g. A wider clock may show more: a cast to the dtype that t has is no operation."""
         is_other = clock is not None and clock.dtype != self.clock.dtype
         problem = self._as_given(self.user, self.settings, self.y0, self.span, clock) if clock and is_other else self
-        return tuple(tuple(op.function for op in tape.ops) for tape in problem.tapes if tape)
+        return tuple(tuple(op.function for op in tape.ops) for tape in problem.tapes.present)
 
     @property
     def _leaks(self) -> int:
-        return sum(tape.leaks_time for tape in self.tapes if tape)
+        return sum(tape.leaks_time for tape in self.tapes.present)
 
     @classmethod
     def _as_given(cls, user: UserSDE, settings: Settings, y0: Tensor, span: Span, clock: Clock) -> "Problem":
         t, wants_gradient = clock(as_double(span.start)), torch.is_grad_enabled()
         ones = y0.new_ones(len(y0), user.channels)
         calls: list[tuple[Any, ...]] = [(user.f, t, y0), (user.g_prod, t, y0, ones), (user.f_slow, t, y0)]
-        with undisturbed(user.owner, y0.device), torch.set_grad_enabled(wants_gradient):
+        with undisturbed(user.owner), torch.set_grad_enabled(wants_gradient):
             tapes = [record(*call)[0] if settings.plain else tape_of(*call) for call in calls if call[0]]
         if settings.plain:
             tapes = [replace(tape, side_effects=tape.side_effects | {UNKNOWN}) for tape in tapes]
@@ -91,7 +91,7 @@ def wrap_equation(
     wants_gradient, declared, takes_decay = torch.is_grad_enabled(), problem.declared, order == math.inf
     fast = None if declared is None else linear_part.analyse(declared, h, takes_decay)
     linear = None if declared is None else to_numpy(declared)
-    with undisturbed(user.owner, y0.device) as restore_buffers:
+    with undisturbed(user.owner) as restore_buffers:
         model = capabilities.inspect(user, tapes, y0, span, clock, restore_buffers, settings.plain)
         equation = replace(model.equation, noise_degree=problem.noise_degree)
         model = replace(model, equation=equation, period=settings.period, frequencies=settings.frequencies)
@@ -105,7 +105,7 @@ def wrap_equation(
             model = linear_part.subtract(model, fast, declared, wants_gradient)
             remainder.check(model, fast, declared is not None, h, report)
         if wants_gradient or transformed():
-            model = capabilities.with_parameters(model, y0, model.period if fast is None else None)
+            model = capabilities.with_parameters(model, model.period if fast is None else None)
         model = choose_clock(model, model.y, report)
         return model if fast is None else linear_part.enter_frame(model, fast, h), fast
 
@@ -124,10 +124,10 @@ def rewrap(problem: Problem, known: Model, fast: FastPart | None) -> Model:
     model = replace(known, user=user, equation=equation)
     if fast is not None:
         model = linear_part.subtract(model, fast, problem.declared, wants_gradient)
-    held = [problem.settings.fast_linear, *(x for tape in problem.tapes if tape for x in tape.captured.values())]
+    held = [problem.settings.fast_linear, *problem.tapes.captured]
     if wants_gradient and any(x is not None and x.requires_grad for x in held):
-        with undisturbed(user.owner, problem.y0.device):
-            model = capabilities.with_parameters(model, problem.y0, None)
+        with undisturbed(user.owner):
+            model = capabilities.with_parameters(model, None)
     if fast is None:
         return model
     return replace(model, equation=replace(model.equation, frame=old.frame), rounding=known.rounding)

@@ -32,7 +32,7 @@ def is_stale(schedule: Schedule) -> bool:
         return False
     numbers = (scattered(_STEPS) * schedule.mesh.steps).astype(int).tolist()
     steps = [next(schedule.blocks(n, n + 1)).steps for n in numbers]
-    with undisturbed(model.user.owner, model.y.device), ambient.untransformed(), ambient.own_graph():
+    with undisturbed(model.user.owner), ambient.untransformed(), ambient.own_graph():
         try:
             return _misses_a_derivative(model, steps)
         except UserCodeError:

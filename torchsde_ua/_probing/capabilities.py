@@ -64,7 +64,7 @@ def inspect(
         residue = np.full((2, y.shape[1]), coarse)
     model = Model(user, equation, span, y, rounding=Rounding(residue=residue))
     # A tensor that a function keeps between calls would take the shape of the trial batch.
-    keeps = any(tape.side_effects & {KEEPS, WRITES} for tape in tapes if tape)
+    keeps = any(tape.side_effects & {KEEPS, WRITES} for tape in tapes.present)
     # A coupling may be switched off at the times and the states of the trial, but it is on the tape.
     if not (plain or keeps or any(acts_across_paths(tape) for tape in tapes if tape and tape.pure)):
         # Try fewer rows of a large batch, and more rows of a small one, since fitted rules sample several batches at
@@ -105,7 +105,7 @@ def _coarsest_precision(tapes: Tapes) -> float:
 
     Their rounding would otherwise look like variation in t.
     """
-    dtypes = {value.dtype for tape in tapes if tape for op in tape.ops if op.uses & TIME for value in op.results}
+    dtypes = {value.dtype for tape in tapes.present for op in tape.ops if op.uses & TIME for value in op.results}
     return max((torch.finfo(dtype).eps for dtype in dtypes & {torch.float16, torch.bfloat16}), default=0.0)
 
 
@@ -158,7 +158,7 @@ def _not_behind(nodes: Sequence[Any], parameters: Sequence[Tensor]) -> list[Tens
     return [p for p in parameters if torch.autograd.graph.get_gradient_edge(p).node not in behind]
 
 
-def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Model:
+def with_parameters(model: Model, exact_period: Tensor | None) -> Model:
     """Find the tensors in which a gradient is wanted, and those among them whose derivative planning must resolve."""
     equation, y, time = model.equation, few_states(model), as_double([model.span.start])
     assert equation.tapes is not None
@@ -176,7 +176,7 @@ def with_parameters(model: Model, y0: Tensor, exact_period: Tensor | None) -> Mo
         # not be resolved.
         with torch.enable_grad():
             resolved = _not_behind([exact_period.clone().grad_fn], trained)
-    unprobed = _rough(model, tapes, y) | {id(tensor) for tape in tapes if tape for tensor in tape.unswappable}
+    unprobed = _rough(model, tapes, y) | {id(tensor) for tape in tapes.present for tensor in tape.unswappable}
     smooth = [tensor for tensor in resolved if id(tensor) not in unprobed and not equation.caches]
     return replace(
         model, trained=tuple(trained), parameters=tuple(smooth), nonsmooth_tangents=len(smooth) < len(resolved)
@@ -204,9 +204,9 @@ def _under_transform(model: Model, tapes: Tapes, y: Tensor) -> Model:
     with untransformed():
         equation.drift(time, y)
         equation.diffusion(time, y, v)
-    captured = {id(x) for tape in tapes if tape for value, x in tape.captured.items() if value not in tape.written}
+    captured = {id(x) for tape in tapes.present for value, x in tape.captured.items() if value not in tape.written}
     trained = [x for x in seen.values() if id(unwrapped(x)) in captured and x.is_floating_point() and is_varied(x)]
     rough = _rough(model, tapes, y)
     parameters = tuple(x for x in trained if id(unwrapped(x)) not in rough)
-    nonsmooth = len(parameters) < len(trained) or not all(tape.pure for tape in tapes if tape)
+    nonsmooth = len(parameters) < len(trained) or not tapes.pure
     return replace(model, trained=tuple(trained), parameters=parameters, nonsmooth_tangents=nonsmooth)

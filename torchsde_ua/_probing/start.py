@@ -22,7 +22,7 @@ def near_start(model: Model, y0: Tensor, h: float) -> Model:
     """
     y, equation = y0.detach(), model.equation.tolerant
     times, v = model.span.scattered_times(2), y.new_ones(len(y), equation.channels)
-    with undisturbed(model.user.owner, y.device):
+    with undisturbed(model.user.owner):
         sizes = largest(y.abs() + math.sqrt(h) * equation.diffusion(times, y, v).abs(), (0, 1))
         typical = sizes.max().clamp(max=1) if sizes.any() else 1
         moved = y + _NUDGE * torch.where(sizes > 0, sizes, typical) * random_like(y, 0)

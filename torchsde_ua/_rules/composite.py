@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from .gauss import gauss_nodes, running_integrals
+from .gauss import cardinals, gauss_nodes, running_integrals
 from .integrals import Integrals
 from .table import StepEntry
 from .times import scatter
@@ -28,8 +27,6 @@ class Composite(NamedTuple):
         for a, width, n, end in zip(edges, widths, counts, counts.cumsum()):
             running[end - n : end, end - n : end] = width * running_integrals(n)
             if a <= check_offset < a + width:
-                cardinal[end - n : end] = (
-                    legendre.legvander(2 * (check_offset - a) / width - 1, n - 1) @ gauss_nodes(n)[2]
-                )
+                cardinal[end - n : end] = cardinals(n, np.array((check_offset - a) / width))
         integrals = Integrals(weights[None], (weights * offsets)[None], (weights[:, None] * running)[None])
         return StepEntry(offsets, integrals, check_offset, cardinal[None], True, True, fast_diffusion)

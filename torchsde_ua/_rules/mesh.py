@@ -51,8 +51,9 @@ class Mesh:
         h = self.time(n + 1) - self.time(n)
         return self.dt if abs(h - self.dt) <= self._rounding else h
 
-    def intervals(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-        """The starts and the lengths of the steps from mesh point `first` to `last`."""
+    def intervals(self, first: int = 0, last: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and the lengths of the steps from mesh point `first` to `last`: by default, of all."""
+        last = self.steps if last is None else last
         ends, starts, lengths = self._latest
         if ends != (first, last):
             times = self._points(first, last)

@@ -54,7 +54,7 @@ def convergence_study(
     reference_method, reference_dt = _read_reference(methods, dts, reference_method, reference_dt)
 
     phi, report = functools.partial(_observe, test_function), Report()
-    with undisturbed(sde, y0.device), rewinding(y0.device):
+    with undisturbed(sde), rewinding(y0.device):
         phi(y0)
         _, ts, channels = forward_sde(sde, y0, ts, bm)  # a tensor, so that every method ends at the same time
         ts = ts[[0, -1]]

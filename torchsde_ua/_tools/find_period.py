@@ -50,7 +50,7 @@ def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
     """
     report = Report()
     device = y0.device if isinstance(y0, Tensor) else torch.device("cpu")
-    with undisturbed(sde, device), rewinding(device):
+    with undisturbed(sde), rewinding(device):
         wrapped, tensor_times, channels = forward_sde(sde, y0, ts, bm)
         times, clock = read_times(tensor_times, None if isinstance(ts, Tensor) else ts, y0)
         if len(times) < 2:

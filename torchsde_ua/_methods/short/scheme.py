@@ -28,12 +28,18 @@ class ShortScheme(NamedTuple):
         """The normal numbers of a step, for each path and channel."""
         return self.splitting.rows if self.splitting else 0
 
+    def step(
+        self, f: Function, g: Function, times: Sequence[Tensor], h: Tensor, z: Sequence[Tensor], y: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the next state, and the defect of each path."""
+        flow = partial(self.flow.advance, f, times, h)
+        return self.splitting.advance(flow, g, times, h.sqrt(), z, y) if self.splitting else flow(y, None)
+
     def advance(
         self, f: Function, g: Function, times: Sequence[Tensor], h: Tensor, z: Sequence[Tensor], y: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the next state, and two rows: the largest and the mean defect of the paths that are still finite."""
-        flow = partial(self.flow.advance, f, times, h)
-        y, defect = self.splitting.advance(flow, g, times, h.sqrt(), z, y) if self.splitting else flow(y, None)
+        y, defect = self.step(f, g, times, h, z, y)
         is_finite = y.detach().abs().sum(1, keepdim=True) < torch.inf
         defect = torch.where(is_finite, defect.detach(), 0).abs()
         return y, torch.stack((defect.amax(0), defect.mean(0)))

@@ -104,7 +104,7 @@ class Table:
         if self.composite and last >= 0 and start + (1 - _SLIVER) * length <= self.starts[last] + self.lengths[last]:
             return self.composite.entry(start, length, self.options.fast_diffusion)
         interval, options = (np.array([start]), np.array([length])), self.options
-        with undisturbed(model.user.owner, model.y.device):
+        with undisturbed(model.user.owner):
             table = None
             if not self.composite:
                 if not options.waves:

@@ -42,7 +42,7 @@ class Functions:
         if fn is not None and not callable(fn):
             raise ValueError(f"`fn` must be a function of the states, or None, but got {type(fn).__name__}.")
         self.sde, self._fn = sde, fn
-        with undisturbed(sde, like.device):
+        with undisturbed(sde):
             for paths in _BATCHES:
                 wrapped, rounded, self.channels = _accepted(sde, like.repeat(paths, 1), ts)
                 first = self.observe(like.repeat(paths, 1))
@@ -51,7 +51,7 @@ class Functions:
                 self.shape: torch.Size = first.shape[1:]
         self.times, self._clock = read_times(rounded, None if isinstance(ts, Tensor) else ts, like)
         self._user, self._checks = unwrap(wrapped, self.channels), 0
-        with undisturbed(sde, like.device):
+        with undisturbed(sde):
             tapes = [self._tapes(like.repeat(paths, 1)) for paths in _BATCHES]
         self._proved_apart = all(map(path_by_path, *tapes))
         self.switches = any(may_jump(tape.ops) for tape in tapes[0])  # in f or g, as the state moves
@@ -82,7 +82,7 @@ class Functions:
         states = ys[sorted({round((len(ys) - 1) * (1 - i / _OUTPUTS_CHECKED)) for i in range(_OUTPUTS_CHECKED)})]
         span, count = Span(self.times[0], self.times[-1]), 0 if self._proved_apart else _TIMES_CHECKED
         times, self._checks = span.places(scattered(count, self._checks)), self._checks + count
-        with undisturbed(self.sde, ys.device):
+        with undisturbed(self.sde):
             for y, time in zip(itertools.cycle(states), times.tolist()):
                 whole, alone = self.evaluate(time, y), self.evaluate(time, y[_FEW])
                 for name in whole:

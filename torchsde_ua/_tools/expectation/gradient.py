@@ -91,7 +91,7 @@ class _Pathwise(NamedTuple):
     def inputs(self) -> tuple[list[Tensor], SolvedBatch | None]:
         """Return the tensors that the mean depends on, and the small pilot solve whose graph revealed them."""
         problem, sde, watcher = self.problem, self.problem.functions.sde, Watcher()
-        with undisturbed(sde, problem.initial.like.device), torch.enable_grad():
+        with undisturbed(sde), torch.enable_grad():
             seen = [problem.fingerprint(), *(x for module in modules(sde) for x in module.parameters(False))]
             if not any(x.requires_grad for x in seen):
                 return [], None

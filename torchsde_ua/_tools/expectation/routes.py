@@ -19,6 +19,7 @@ from ..._control.pilot import Pilot
 from ..._control.remarks import judge_changed_state
 from ..._control.schemes import weak_order
 from ..._control.shaping import finished, smoothed
+from ..._engine.back_ends import report_eager_steps
 from ..._engine.short.noise import SPLIT
 from ..._engine.short.solve import solve_on_mesh
 from ..._engine.short.stepper import Stepper
@@ -139,7 +140,7 @@ class ShortSteps:
             ys = solve_on_mesh(request, stepper, points, noise).states
             judge_changed_state(case.model, lambda: ys.detach()[:, 0], report)
         if request.settings.compile and stepper.fault:
-            report.add("compile", f"The steps ran eagerly: {stepper.fault}. Drop `compile` to avoid the attempt.")
+            report_eager_steps(stepper.fault, report)
         report.messages |= self.messages
         report.emit()
         return complex_states.to_complex(ys, 0) if request.user.paired else ys, len(points) - 1
@@ -170,7 +171,7 @@ def _unrefined(case: Case, route: Short) -> Short:
     """With its mesh as it was shaped. The controller refines that for a bias that sampling may hide, as levels do."""
     pilot = Pilot(case, route.scheme)
     pilot.compiles(len(route.points))
-    with undisturbed(case.request.user.owner, case.y0.device), untransformed(), np.errstate(all="ignore"):
+    with undisturbed(case.request.user.owner), untransformed(), np.errstate(all="ignore"):
         points = smoothed(finished(pilot.shaping(route.skeleton, _LOCAL)).points, route.skeleton)
     return route._replace(points=points) if len(points) < len(route.points) else route
 

@@ -110,7 +110,7 @@ class Batch:
 
     def _takes_parameters_apart(self, joint: Case) -> bool:
         """Try whether some paths keep their values when each tensor that is as long as the batch is cut with it."""
-        y, tapes, none = joint.model.y, [tape for tape in joint.problem.tapes if tape], self.parameters
+        y, tapes, none = joint.model.y, joint.problem.tapes.present, self.parameters
         held = {id(x): x for tape in tapes for x in tape.captured.values() if len(y) in x.shape and not x.is_complex()}
         size = sum(x.numel() for x in held.values()) / len(y)
         if not (0 < size <= _MOST_PARAMETERS and all(tape.pure for tape in tapes)):

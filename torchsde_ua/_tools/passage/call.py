@@ -87,7 +87,7 @@ def _solve(sde: Any, y0: Tensor, ts: Any, event: Any, method: str, dt: float | N
     t0 = request.clock(as_double(request.times[0]))
     start, report = at_the_start(distances, t0, request.state[0]), Report()
     varied = [start, y0, *_captured(request)]
-    with undisturbed(request.user.owner, y0.device), sheltered(request.user, y0.device) as user:
+    with undisturbed(request.user.owner), sheltered(request.user, y0.device) as user:
         request = replace(request, user=user, state=(request.state[0].detach(),))
         with progress.showing("first_passage", request.settings.progress):
             batch = Batch(request, distances, start.shape[1])
@@ -120,7 +120,7 @@ def _refuse_too_many_steps(batch: Batch, distances: np.ndarray) -> None:
 
 
 def _captured(request: Request) -> list[Tensor]:
-    return [x for tape in request.problem().tapes if tape for x in tape.captured.values() if x.requires_grad]
+    return [x for x in request.problem().tapes.captured if x.requires_grad]
 
 
 class _NoGradient(torch.autograd.Function):

@@ -76,7 +76,7 @@ def _breakpoints(case: Case) -> np.ndarray:
 
 def _shortest_stretch(case: Case) -> float:
     """For long steps. They need a steady period, and functions that take each path at a time of its own."""
-    signal, is_pure = case.signal, all(tape.pure for tape in case.problem.tapes if tape)
+    signal, is_pure = case.signal, case.problem.tapes.pure
     return _FEWEST_STEPS * _UNIT * signal.period if is_pure and signal.period and signal.cycle.is_steady else math.inf
 
 

@@ -10,7 +10,7 @@ from ..._control.case import Case
 from ..._control.goal import Extent
 from ..._control.mesh import Skeleton, split
 from ..._control.schemes import weak_order
-from ..._control.shaping import Trier, finished, range_paths, shape
+from ..._control.shaping import Trier, allowed_defect, finished, local_error, range_paths, shape
 from ..._engine.short.noise import Bridged, NormalSource, Seeded
 from ..._engine.short.stepper import Stretch
 from ..._probing.rounding import to_numpy
@@ -21,8 +21,6 @@ from .law import Pair
 from .stops import Paths, Stops, loss, taken
 from .walker import Walker
 
-_LOCAL, _NOISY_LOCAL = 0.05, 0.5  # the share of the tolerance that shaping allows the state in a step
-_LOOSEST = 1e-2  # tolerance for which it does so
 _SHAPING_PATHS = 256  # of a noisy pilot
 DEPLETED = 64  # a noisy pilot has too few paths once only one in so many lives
 _MOST_STEPS = 2**16  # of a stretch
@@ -123,12 +121,12 @@ class ShortRoute:
         `before` is the mesh of the last stretch, if that had short steps.
         """
         end = min(times[-1], times[0] + _MOST_STEPS * case.request.span.length / max(case.signal_steps, 1))
-        times, flow, is_noisy = times[times <= end], walker.scheme.flow, bool(walker.channels)
+        times, is_noisy = times[times <= end], bool(walker.channels)
         skeleton = Skeleton.of(case, np.union1d(times, [end]))
         skeleton = skeleton._replace(longest=skeleton.longest.clip(max=case.request.dt))
         pilot = pilot.thinned(_SHAPING_PATHS) if is_noisy and walker.batch.is_divisible else pilot
-        local = min(case.goal.tolerance, _LOOSEST) * (_NOISY_LOCAL if is_noisy else _LOCAL)
-        allowed, lookout = local ** min(flow.defect_order / flow.order, 1), Lookout(walker, yardstick, pilot, before)
+        allowed = allowed_defect(local_error(case.goal, is_noisy), walker.scheme)
+        lookout = Lookout(walker, yardstick, pilot, before)
         y = pilot.y.where(torch.from_numpy(pilot.is_living).to(pilot.y.device)[:, None], torch.nan)
         points, extent, _ = finished(
             shape(Trier.of(walker), skeleton, y, np.ones(len(y), bool), case.goal, allowed, lookout)

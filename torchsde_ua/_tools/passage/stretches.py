@@ -7,10 +7,9 @@ import numpy as np
 
 from ... import _progress as progress
 from ..._control.goal import Goal
-from ..._control.schemes import usual_scheme
+from ..._control.schemes import cheap_scheme, usual_scheme
 from ..._control.twins import AIM
 from ..._engine.brownian import draw_seed
-from ..._methods.short.splitting import Maruyama
 from ..._report import Report
 from ..._rules.mesh import MAX_STEPS
 from .batch import Batch
@@ -41,7 +40,7 @@ class Passing:
         self._lifetime = math.inf  # that a living path may expect, at the rate at which paths have stopped so far
         self._generator = np.random.default_rng(draw_seed())
         self._walker = Walker(batch, scheme := usual_scheme(case))
-        in_cells = Maruyama(request.user.stratonovich and case.noise_degree > 0) if case.is_noisy else None
+        in_cells = cheap_scheme(case).splitting
         self._cell_walker = Walker(batch, scheme._replace(splitting=in_cells), has_cells=True)
         self._yardstick = Yardstick(self._goal.tolerance, case.is_noisy, case.goal.precision, len(case.y0))
 
@@ -76,7 +75,6 @@ class Passing:
         paths = paths.some(np.flatnonzero(stops.is_living)) if batch.is_divisible else paths
         times = np.concatenate(([self._now], outputs[(outputs > self._now) & (outputs < end)], [end]))
         progress.doing(f"{stops.is_living.sum():,} paths left at t={self._now:.4g}")
-        progress.count(None)
 
         is_alike = batch.is_divisible and not batch.parameters.shape[1]
         read = paths.some(np.linspace(0, len(paths.y) - 1, _READ_PATHS).astype(int)) if is_alike else paths

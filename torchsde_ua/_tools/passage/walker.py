@@ -65,7 +65,7 @@ class Walker(Stepper):
 
     def follow(self, case: Case) -> None:
         """Take the span, the clock and the signal of another stretch."""
-        clock, tapes = case.model.equation.clock, [tape for tape in case.problem.tapes if tape]
+        clock, tapes = case.model.equation.clock, case.problem.tapes.present
         is_periodic = clock.period is not None or (case.signal.repeats and not any(x.leaks_time for x in tapes))
         repeats = is_periodic and self._has_cells
         if clock is not self.model.equation.clock or repeats != self.repeats:
@@ -131,11 +131,7 @@ class Walker(Stepper):
     ) -> tuple[Tensor, Tensor]:
         old, nodes, root, scheme = self.columns(y), times.unbind(), h.sqrt(), self.scheme
         f, g, event = (partial(function, old) for function in functions)
-        flow = partial(scheme.flow.advance, f, nodes, h)
-        if scheme.splitting:
-            end, defect = scheme.splitting.advance(flow, g, nodes, root, z[: scheme.rows], old.y)
-        else:
-            end, defect = flow(old.y, None)
+        end, defect = scheme.step(f, g, nodes, h, z[: scheme.rows], old.y)
         if old.pull.shape[1]:
             end = end + h * old.pull
 
