@@ -67,12 +67,12 @@ def march(
     state: State,
     make_loop: Callable[[Schedule], StepLoop],
     report: Report,
-    stride: Callable[[int], int] = lambda steps: steps,
+    checkpoints: Callable[[int], Sequence[int]] | None = None,
 ) -> Run:
-    """Solve, keeping the states from which outputs are computed, and those at every `stride(steps)` mesh points."""
+    """Solve, keeping the states from which outputs are computed, and those at the `checkpoints` of so many steps."""
     for restarts_left in reversed(range(_RESTARTS + 1)):
         loop, plan, steps = make_loop(schedule), schedule.plan, schedule.mesh.steps
-        run = _attempt(loop, state, {*range(0, steps, stride(steps)), steps, *loop.stops})
+        run = _attempt(loop, state, {0, steps, *loop.stops, *(checkpoints(steps) if checkpoints else ())})
         if run.defect <= plan.allowed or not restarts_left:
             break
         with torch.no_grad(), untransformed():

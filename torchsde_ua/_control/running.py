@@ -1,5 +1,6 @@
 """Solves all paths by a chosen route, and says how hard its steps were."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -97,10 +98,7 @@ def _backend(stepper: Stepper) -> str:
 
 def by_long_steps(case: Case, schedule: Schedule) -> Outcome:
     request, report, y0 = case.request, Report(), case.request.state[0]
-    is_adjoint, repeats = (
-        request.adjoint_parameters is not None,
-        case.solves_ahead if request.is_automatic else request.repeats,
-    )
+    repeats = case.solves_ahead if request.is_automatic else request.repeats
     watcher = Watcher() if replay.is_wanted(request) else None  # with a watcher, the steps build no graph
     given = None if request.bm is None else GivenSource(request.bm, y0, request.span, schedule.plan.stepping.step)
     noise = given or SeededSource(y0, request.user.channels, request.seed)
@@ -114,9 +112,8 @@ def by_long_steps(case: Case, schedule: Schedule) -> Outcome:
     with torch.set_grad_enabled(torch.is_grad_enabled() and not watcher):
         if any(x.requires_grad for x in schedule.plan.tensors):
             schedule = Schedule(schedule.plan)
-        run = march(
-            schedule, request.state, make_loop, report, lambda n: replay.strides(n, is_adjoint)[0] if watcher else n
-        )
+        kept = partial(replay.checkpoints, request) if watcher else None
+        run = march(schedule, request.state, make_loop, report, kept)
         ys = run.outputs(y0)
 
     plan, course = run.loop.plan, run.course
@@ -150,13 +147,8 @@ def _visited(run: Run) -> torch.Tensor:
 
 def _solution(request: Request, run: Run, ys: torch.Tensor, watcher: Watcher | None) -> Solution:
     """With a watcher, the gradient is to come from replaying the steps."""
-    plan, steps = run.loop.plan, run.loop.steps
-    final = run.states[steps]
+    plan, final = run.loop.plan, run.states[run.loop.steps]
     if watcher:
-        inputs = replay.differentiable_inputs(run.loop, watcher, request.adjoint_parameters)
-        stride, chunk = replay.strides(steps, request.adjoint_parameters is not None)
-        checkpoints = {n: run.states[n] for n in (*range(0, steps, stride), steps)}
-        ys, *rest = replay.Replay(run.loop, checkpoints, chunk).attach((ys, *final), request.state, inputs)
-        final = tuple(rest)
+        ys, final = replay.attached(request, run.loop, watcher, ys, run.states)
     paths = tuple(plan.model.equation.to_original(as_double([request.span.end]), x[None])[0] for x in final[1:])
     return Solution(ys, Carried(request.carried.origin, plan.period, plan.rule.harmonics), paths)

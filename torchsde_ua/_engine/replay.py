@@ -68,11 +68,21 @@ def is_wanted(request: Request) -> bool:
     return asked and torch.is_grad_enabled() and not transformed()
 
 
-def strides(steps: int, adjoint: bool) -> tuple[int, int]:
-    """Return the number of steps between two checkpoints, and the number whose graph is built at once."""
-    if adjoint:
-        return math.ceil(steps / _BRANCHES), 1
-    return (math.ceil(math.sqrt(steps)),) * 2
+def checkpoints(request: Request, steps: int, fewest: int = 1) -> list[int]:
+    """The mesh points at which a solve keeps its states for a replay. They are at least `fewest` steps apart."""
+    stride = math.sqrt(steps) if request.adjoint_parameters is None else steps / _BRANCHES
+    return [*range(0, steps, max(math.ceil(stride), fewest)), steps]
+
+
+def attached(
+    request: Request, loop: Replayable, watcher: Watcher, ys: Tensor, states: Mapping[int, State], fewest: int = 1
+) -> tuple[Tensor, State]:
+    """Return the outputs and the final state of a solve that has run without a graph, with a replay as their graph."""
+    chunk = math.ceil(math.sqrt(loop.steps)) if request.adjoint_parameters is None else 1
+    replay = Replay(loop, {n: states[n] for n in checkpoints(request, loop.steps, fewest)}, max(chunk, fewest))
+    inputs = _differentiable_inputs(loop, watcher, request.adjoint_parameters)
+    ys, *final = replay.attach((ys, *states[loop.steps]), request.state, inputs)
+    return ys, tuple(final)
 
 
 @dataclass
@@ -135,7 +145,7 @@ def _check_replay(start: Tensor, again: Tensor, original: Tensor) -> None:
         raise RuntimeError(CHANGED)
 
 
-def differentiable_inputs(loop: Replayable, watcher: Watcher, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
+def _differentiable_inputs(loop: Replayable, watcher: Watcher, adjoint: Sequence[Tensor] | None) -> list[Tensor]:
     """Return the tensors, besides the state, that a replayed solve is differentiable in."""
     for tensor in (*loop.model.trained, *loop.tensors):
         watcher.note(tensor)

@@ -26,19 +26,17 @@ def time_grain(model: Model) -> float:
     return min(torch.finfo(model.equation.clock.dtype).eps * model.span.magnitude, model.span.length / 4)
 
 
-def choose_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | None = None) -> Model:
+def choose_clock(model: Model, y: Tensor, report: Report) -> Model:
     """Return the model with a `t` that is precise enough for the SDE's phase.
 
     The choices, in order, are `t` as torchsde passes it, in float64, folded into one period, and as it is with a
-    warning. The change of the SDE within one rounding of t is measured across the span, or `near` some times.
+    warning. The change of the SDE within one rounding of t is measured across the span.
     """
     clock, span, period = model.equation.clock, model.span, model.period
     grain = time_grain(model)
-    if period is not None and near is None and (bound := _STEEPEST * grain / float(period.detach())) < _UNSEEN:
+    if period is not None and (bound := _STEEPEST * grain / float(period.detach())) < _UNSEEN:
         return _with(model, clock, np.full((1, 2), bound))
     times = span.places(scattered(12), grain)
-    if near is not None:
-        times = np.clip(np.resize(near, 12) + 1e3 * grain * scattered(12), span.start, span.end - grain)
     change = _change(model, y, times, grain)
     change = np.minimum(change, np.sort(change, 0)[-2])  # one sample may fall on a jump
     if change.max() <= _NEGLIGIBLE:
@@ -85,11 +83,11 @@ def _report_lost_phase(model: Model, cause: str, change: float, report: Report) 
         report.add("precision", message)
 
 
-def finer_clock(model: Model, y: Tensor, report: Report, near: np.ndarray | None = None) -> Model:
-    """An oscillation that was absent where the clock was chosen may need a more precise `t`."""
+def finer_clock(model: Model, y: Tensor, report: Report) -> Model:
+    """An oscillation that was absent at the states for which the clock was chosen may need a more precise `t`."""
     if model.equation.frame is not None or model.equation.clock.period is not None:
         return model
-    finer = choose_clock(model, y, report, near)
+    finer = choose_clock(model, y, report)
     coarser = max(finer.rounding.jitter) > 2 * max(model.rounding.jitter)
     return finer if finer.equation.clock is not model.equation.clock or coarser else model
 

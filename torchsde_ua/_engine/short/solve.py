@@ -69,14 +69,12 @@ def solve_on_mesh(request: Request, stepper: Stepper, points: np.ndarray, noise:
         states, defects = stepper.run(model.equation, points, noise, y0, 0, loop.places[1:].tolist())
         return Stretch(torch.cat((y0[None], states.to(y0.dtype))), defects)
 
-    watcher, (stride, chunk) = Watcher(), replay.strides(loop.steps, request.adjoint_parameters is not None)
-    checkpoints = np.append(np.arange(0, loop.steps, max(stride, _REPLAYED)), loop.steps)
+    watcher, checkpoints = Watcher(), replay.checkpoints(request, loop.steps, _REPLAYED)
     kept, equation = np.union1d(checkpoints, loop.places), model.equation
     with torch.no_grad():
         watched = equation.hooked(watcher) if equation.looped else equation
         states, defects = stepper.run(watched, points, noise, y0, 0, kept[1:].tolist())
         states = torch.cat((y0[None].to(states), states))
         ys, starts = (states[np.searchsorted(kept, some).tolist()] for some in (loop.places, checkpoints))
-    backward = replay.Replay(loop, {n: (y,) for n, y in zip(checkpoints.tolist(), starts)}, max(chunk, _REPLAYED))
-    inputs = replay.differentiable_inputs(loop, watcher, request.adjoint_parameters)
-    return Stretch(backward.attach((ys.to(y0.dtype), starts[-1]), request.state, inputs)[0], defects)
+    at_checkpoints = {n: (y,) for n, y in zip(checkpoints, starts)}
+    return Stretch(replay.attached(request, loop, watcher, ys.to(y0.dtype), at_checkpoints, _REPLAYED)[0], defects)
