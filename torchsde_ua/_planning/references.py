@@ -41,14 +41,17 @@ def on_panels(plan: Plan, points: np.ndarray, tolerance: float) -> Plan:
 
 
 def demand(plan: Plan, step: int) -> tuple[float, float]:
-    """The most radians of the signal, and the most panels of collocation, in this step or in a few others."""
+    """The most radians of the signal, and the most panels of collocation, in this step or in a few others.
+
+    A breakpoint inside a step counts as half a cycle.
+    """
     numbers = np.union1d(np.linspace(0, plan.mesh.steps - 1, _TRIED).astype(int), [step])
     starts, lengths = np.array([(plan.mesh.time(n), plan.mesh.size(n)) for n in numbers.tolist()]).T
     layout = _layout(plan, np.stack((starts, starts + lengths), 1))
     periods = np.maximum(layout.leapt(starts, lengths, _SAMPLED_PERIODS - 1), _SAMPLED_PERIODS)
-    return layout.angle(lengths.max()), 1 + float(
-        (layout.panels_in(starts, lengths) * _SAMPLED_PERIODS / periods).max()
-    )
+    panels = 1 + float((layout.panels_in(starts, lengths) * _SAMPLED_PERIODS / periods).max())
+    is_broken = np.isinf(layout.envelope.angles(starts, lengths, plan.mesh.margin)).any()
+    return max(layout.angle(lengths.max()), np.pi * is_broken), panels
 
 
 def _layout(plan: Plan, windows: np.ndarray) -> Layout:

@@ -131,7 +131,7 @@ class Sampled(Part):
             return Profile.uniform(window), []
         fine = _CYCLE_RESOLUTION if not self._source.batched else _CYCLE_RESOLUTION / 10
         try:
-            profile = self._subdivided(np.array([window]), min(fine * length, self.resolution))
+            profile = self._located(window, min(fine * length, self.resolution), self._budget)
         except OverBudget:
             return Profile.uniform(window, math.inf), []
         return profile, find_pulses(self._source, self._source.width, profile) if len(profile.breakpoints) else []
@@ -147,9 +147,9 @@ class Sampled(Part):
         self.envelope(None)
         if not self.has_narrow_pulses:
             return []
-        window = self._span.start + np.array([[0, min(_OPENING * self.resolution, self._span.length)]])
+        window = Span(self._span.start, min(self._span.start + _OPENING * self.resolution, self._span.end))
         try:
-            profile = self._subdivided(window, budget=Budget(samples=10 * _OPENING))
+            profile = self._located(window, self.resolution, Budget(samples=10 * _OPENING))
         except OverBudget:
             return []
         return find_pulses(self._source, self._source.width, profile)
@@ -163,13 +163,19 @@ class Sampled(Part):
         self.period, self._budget = period, self._full_budget
         self._profiles = {period: profile for period, profile in self._profiles.items() if profile.nodes < math.inf}
 
-    def _subdivided(
-        self, windows: np.ndarray, resolution: float | None = None, budget: Budget | None = None
-    ) -> Profile:
-        whole, self._source.resolution = Span(windows[0, 0], windows[-1, 1]), resolution or self.resolution
-        edges = np.sort(np.concatenate((self._known, self._step_ends, whole.places(scattered(1)))))
+    def _subdivided(self, windows: np.ndarray) -> Profile:
+        """For the steps. It lists no breakpoint at their ends."""
+        return self._profile(windows, np.append(self._known, self._step_ends), self.resolution, self._budget)
+
+    def _located(self, window: Span, resolution: float, budget: Budget) -> Profile:
+        """For a window that stands for others too, so that a breakpoint at the end of a step counts."""
+        return self._profile(np.array([window]), self._known, resolution, budget)
+
+    def _profile(self, windows: np.ndarray, cuts: np.ndarray, resolution: float, budget: Budget) -> Profile:
+        whole, self._source.resolution = Span(windows[0, 0], windows[-1, 1]), resolution
+        edges = np.sort(np.append(cuts, whole.places(scattered(1))))
         start = Start(min(longest_panel(self._source.resolution), whole.length / 2), edges, has_round_edges=True)
-        return profile_of(self._source, windows, start, budget or self._budget)
+        return profile_of(self._source, windows, start, budget)
 
     def _sharpened(self) -> bool:
         """Lower the resolution to the width of the pulses that single samples have met, if they are narrower."""
