@@ -275,6 +275,24 @@ def test_an_error_of_averaging_that_halving_happens_to_lower(size, w):
     assert topics == {"amplitude"} or error_of(f, (0.5,), ys, len(GRID) - 1) < 6e-3
 
 
+SQUARE_WAVES = {
+    "floor": lambda t: 1 - 2 * (torch.floor(20 * t) % 2),
+    "remainder": lambda t: 1 - 2.0 * (t % 0.1 >= 0.05),
+    "table": lambda t: torch.tensor([1.0, -1.0])[(20 * t).long() % 2],
+}
+
+
+@pytest.mark.parametrize("name", SQUARE_WAVES)
+@pytest.mark.slow
+def test_a_strong_square_wave_is_reported_however_it_is_written(name):
+    """FitzHugh and Nagumo's neuron. Half a period moves it by 1.5, which is a third of its range."""
+
+    def f(m, t, v, w):
+        return v - v**3 / 3 - w + 0.5 + 30 * SQUARE_WAVES[name](t), 0.08 * (v + 0.7 - 0.8 * w)
+
+    assert solve(f, (-1.0, -0.5), "ua_rk2", 0.4, np.linspace(0, 100, 11).tolist())[1] == {"amplitude"}
+
+
 @pytest.mark.study
 def test_a_bias_in_a_spread_that_only_many_paths_show():
     """A colloid in a shaken lattice. Steps that are far too long for its relaxation let it diffuse too fast."""

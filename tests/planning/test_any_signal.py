@@ -331,3 +331,11 @@ def test_pwm_whose_duty_follows_the_state():
 
     ys, _ = one_warning("move with the state", lambda: solve(f, y0=torch.tensor([[0.5], [1.4]])))
     assert_close(ys[-1, :, 0], 1 + torch.tensor([-0.5, 0.4]) * math.exp(-2.6), 5e-3)
+
+
+@pytest.mark.parametrize("method", ["ua_integral", "ua_rk2"])
+def test_steps_that_a_table_did_not_foresee(method):
+    """Adaptive steps under a chirp, whose integral is a sine."""
+    sde, ts = Plain(lambda t, y: 2 * t * 400 * torch.cos(400 * t**2) + 0 * y), np.linspace(0, 1, 8)
+    ys = torchsde.sdeint(sde, torch.zeros(1, 1), ts.tolist(), method=method, adaptive=True, rtol=1e-3, atol=1e-3)
+    assert_close(ys[:, 0, 0], np.sin(400 * ts**2), 1e-3)

@@ -409,3 +409,24 @@ def test_no_node_falls_on_an_edge_of_a_train(train, rate, duty, method):
 @pytest.mark.parametrize("method", ["ua_rk2", "ua_collocation"])
 def test_a_sampled_pulse_that_starts_at_a_round_time(start, method):
     assert_close(area(lambda t: float(start < float(t) < start + 0.004) / 0.004, method), 1, 1e-5)
+
+
+def test_a_pulse_that_is_computed_in_every_branch_and_used_in_one():
+    def wave(t):
+        tone, bell = torch.cos(3 * t), pulse("bell", 0.7, 1e-6)(t)
+        return tone if t < 0.5 else bell
+
+    assert_close(area(wave), 1 + math.sin(1.5) / 3, 1e-4)
+
+
+def test_a_chain_of_conditions_that_ends_sooner_at_some_times():
+    starts = [0.05 + 0.08 * n for n in range(12)]
+    assert_close(area(lambda t: 1e4 if any(a <= t < a + 1e-4 for a in starts) else 0.0), 12, 1e-6)
+
+
+@pytest.mark.parametrize(("duty", "options"), [(0.02, {"period": 0.01}), (0.1, {}), (0.98, {})])
+@pytest.mark.slow
+def test_a_sampled_train_whose_edges_fall_on_the_ends_of_steps(duty, options):
+    sde, starts = Plain(lambda t, y: (float(t) % 0.01 < 0.01 * duty) / duty - y), 0.01 * np.arange(200)
+    ys = torchsde.sdeint(sde, torch.zeros(1, 1), [0, 2], method="ua_collocation", dt=0.1, options=options)
+    assert_close(ys[-1], (np.exp(starts - 2) * np.expm1(0.01 * duty) / duty).sum(), 1e-5)

@@ -63,7 +63,7 @@ class Quadrature:
             served = table.serves(starts[left], lengths[left])
             index, left = left[served], left[~served]
             for some in batches(index, table.size) if len(index) else ():
-                entries = [table.entry(model, *step) for step in zip(starts[some].tolist(), lengths[some].tolist())]
+                entries = table.entries_of(model, starts[some], lengths[some])
                 yield from ((some[group], rule, None) for group, rule in tabulated(lengths[some], entries))
         if not len(left):
             return

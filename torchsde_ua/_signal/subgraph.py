@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._equation.ambient import unwrapped
 from .._equation.tape import Tape
-from .._trace.graph import TIME, Op, Value, behind, evaluated, walk
+from .._trace.graph import TIME, Op, Value, behind, evaluated, substitute, walk
 from .._trace.operations import row_of
 from .roles import timed_indices
 
@@ -57,12 +57,19 @@ def tensor_of(value: Value, known: Mapping[Value, Tensor]) -> Tensor:
     return known[value] if value in known else torch.zeros(value.shape, dtype=_widened(value.dtype), device="cpu")
 
 
-def time_fingerprint(tape: Tape) -> str:
-    """Equal for two tapes only if they compute the same functions of t."""
-    ops = behind(tape.ops, [value for op in tape.ops if op.uses == TIME for value in op.results])
-    tensors = [id(tape.captured[value]) for op in ops for value in op.reads if value in tape.captured]
-    numbers = [tape.literals[value].tolist() for op in ops for value in op.reads if value in tape.literals]
-    return repr(([(op.function, op.args, op.kwargs) for op in ops], tensors, numbers))
+def time_fingerprint(tape: Tape) -> frozenset[str]:
+    """A hash of each function of t alone that meets the state or reaches Python. It stands for the whole formula."""
+    meetings = [x for op in tape.ops if op.uses & ~TIME for x in op.reads]
+    outputs = [x for x in (*meetings, *tape.branches, *tape.exports, tape.result) if x.uses == TIME]
+
+    def hashed(op: Op, known: dict[Value, str]) -> list[str]:
+        formula = op.function, substitute(known.get, op.args), substitute(known.get, op.kwargs)
+        return [str(hash(repr((formula, i)))) for i in range(len(op.results))]
+
+    given = {x: f"at {id(tensor)}" for x, tensor in tape.captured.items()} | {tape.arguments[0]: "t"}
+    given |= {x: repr(tensor.tolist()) for x, tensor in tape.literals.items()}
+    known = walk(behind(tape.ops, outputs), given, hashed)
+    return frozenset(known[x] for x in outputs)
 
 
 def _widened(item: Any) -> Any:

@@ -254,16 +254,17 @@ def trace(
     """
     parts, known, leaks, tried = [make(tape)], {time_fingerprint(tape)}, tape.leaks_time, [span.start]
     for _ in range(_MOST_ROUNDS * bool(tape.branches)):
-        count = len(parts)
-        for time in _untried(parts, span, slowest, tried):
+        count = len(known)
+        for time in sorted(_untried(parts, span, slowest, tried), reverse=True):
             tried.append(time)
             with contextlib.suppress(UserCodeError):  # the probed state may be out of range by then
                 other = record_at(time)
                 leaks |= other.leaks_time
-                if (key := time_fingerprint(other)) not in known:
-                    known.add(key)
+                key = time_fingerprint(other)
+                if not any(key <= functions for functions in known):  # as when a chain of conditions ends sooner
                     parts.append(make(other))
-        if len(parts) == count:
+                known.add(key)
+        if len(known) == count:
             return parts, leaks
     return parts, leaks or bool(tape.branches)  # there are more branches than were recorded, so samples must help
 

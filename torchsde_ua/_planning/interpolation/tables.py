@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from torch import Tensor
@@ -96,23 +97,40 @@ class Table:
         last = np.searchsorted(self.starts, starts + (1 - _SLIVER) * lengths) - 1
         return (last >= 0) & ((self.starts + self.lengths)[last] > starts + _SLIVER * lengths)
 
-    def entry(self, model: Model, start: float, length: float) -> StepEntry:
-        """An interval that was not foreseen, such as a trial of adaptive stepping, gets its rule now."""
-        if (known := self.entries.get((start, length))) is not None:
-            return known
+    def entries_of(self, model: Model, starts: np.ndarray, lengths: np.ndarray) -> list[StepEntry]:
+        """Steps that were not foreseen, such as a twin's or the trials of adaptive stepping, get their rules now."""
+        steps = list(zip(starts.tolist(), lengths.tolist()))
+        found = {step: self._foreseen(*step) for step in steps}
+        for run in _disjoint_runs(sorted(step for step, entry in found.items() if entry is None)):
+            with undisturbed(model.user.owner):
+                table = self._for_other_steps(model, *np.array(run).T)
+            found |= {step: table._foreseen(*step) for step in run}
+        return [cast(StepEntry, found[step]) for step in steps]
+
+    def _foreseen(self, start: float, length: float) -> StepEntry | None:
         last = np.searchsorted(self.starts, start + _SLIVER * length) - 1
         if self.composite and last >= 0 and start + (1 - _SLIVER) * length <= self.starts[last] + self.lengths[last]:
             return self.composite.entry(start, length, self.options.fast_diffusion)
-        interval, options = (np.array([start]), np.array([length])), self.options
-        with undisturbed(model.user.owner):
-            table = None
-            if not self.composite:
-                if not options.waves:
-                    options = replace(options, start=options.start._replace(edges=options.signal.edges(*interval)))
-                with contextlib.suppress(NoBasis):
-                    table = _interpolated(options.snapshots(model, Budget()), *interval, {}, options)
-            table = table or resolved(model, *interval, options, math.inf)
-        return table.entry(model, start, length)
+        return self.entries.get((start, length))
+
+    def _for_other_steps(self, model: Model, starts: np.ndarray, lengths: np.ndarray) -> "Table":
+        options = self.options
+        if not self.composite:
+            if not options.waves:
+                options = replace(options, start=options.start._replace(edges=options.signal.edges(starts, lengths)))
+            with contextlib.suppress(NoBasis):
+                return _interpolated(options.snapshots(model, Budget()), starts, lengths, {}, options)
+        return resolved(model, starts, lengths, options, math.inf)
+
+
+def _disjoint_runs(steps: list[tuple[float, float]]) -> list[list[tuple[float, float]]]:
+    """Deal these starts and lengths, which are sorted, into runs in which no step overlaps the one before."""
+    runs: list[list[tuple[float, float]]] = []
+    for start, length in steps:
+        if (run := next((x for x in runs if sum(x[-1]) <= start + _SLIVER * length), None)) is None:
+            runs.append(run := [])
+        run.append((start, length))
+    return runs
 
 
 def interpolated(
