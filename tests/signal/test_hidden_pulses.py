@@ -430,3 +430,12 @@ def test_a_sampled_train_whose_edges_fall_on_the_ends_of_steps(duty, options):
     sde, starts = Plain(lambda t, y: (float(t) % 0.01 < 0.01 * duty) / duty - y), 0.01 * np.arange(200)
     ys = torchsde.sdeint(sde, torch.zeros(1, 1), [0, 2], method="ua_collocation", dt=0.1, options=options)
     assert_close(ys[-1], (np.exp(starts - 2) * np.expm1(0.01 * duty) / duty).sum(), 1e-5)
+
+
+@pytest.mark.parametrize("pattern", [[1.0], [0.0, 2.0], [0.0, 0.0, 1.0, 3.0]], ids=str)
+@pytest.mark.parametrize("method", ["ua_rk2", "ua_micromacro"])
+@pytest.mark.slow
+def test_one_event_in_a_record_that_otherwise_repeats(pattern, method):
+    record = torch.tensor(pattern).repeat(100_004 // len(pattern))
+    record[61_237] += 100_000
+    assert_close(area(lambda t: record[(100_000 * t).long()], method), 2, 1e-4)

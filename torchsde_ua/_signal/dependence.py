@@ -18,7 +18,7 @@ from .._equation.tape import Tape
 from .._trace.analyses import by_entries, coefficients
 from .._trace.graph import TIME, Op, Value
 from .._trace.operations import row_of
-from .roles import Role, has_bounds, phase_of, role_of, timed_inputs
+from .roles import Role, has_bounds, phase_of, role_of, timed_indices, timed_inputs
 
 _WIDE = 256  # entries, past which a value is followed only if nothing narrower can stand in for it
 _FEW = 8  # entries of a value that is cheap enough to join the snapshots of f
@@ -78,6 +78,10 @@ class TimeDependence:
         own = list(dict.fromkeys(self._inputs))
         narrow = [value for value in own if value.shape.numel() <= _FEW]
         return narrow if len(narrow) == len(own) else [*narrow, *self.features[:1]]
+
+    def indices(self) -> list[Value]:
+        """The functions of t alone at which tables are read."""
+        return [x for op in self._of_time for x in timed_indices(op) if x.uses == TIME and x.dtype != torch.bool]
 
     def has_a_shape(self, value: Value) -> bool:
         """Whether the value is more than a sum of sinusoids and t."""

@@ -51,7 +51,7 @@ class TimeGraph:
 
     Attributes:
         carriers: Each under the result of its operation.
-        terms, features, inputs: The subgraphs that compute the values of these names in `TimeDependence`.
+        terms, features, inputs, indices: The subgraphs that compute the values of these names in `TimeDependence`.
         whole_numbers: For each entry of the terms, whether it takes whole values only.
         shaped: For each entry of the inputs, whether it is more than a sum of sinusoids and t.
         delicate: For each entry of the terms, whether a change far below its size may matter.
@@ -68,8 +68,8 @@ class TimeGraph:
         with untransformed(), torch.no_grad(), _as_untraceable():
             self.carriers = dict(self._measured_carriers(tape, span))
             self.stair_rates = _stair_rates(Subgraph(tape, found.ops, found.stairs), span)
-            self.terms, self.features, self.inputs = (
-                Subgraph(tape, found.ops, outputs) for outputs in (found.terms, found.features, found.inputs())
+            self.terms, self.features, self.inputs, self.indices = (
+                Subgraph(tape, found.ops, x) for x in (found.terms, found.features, found.inputs(), found.indices())
             )
         self.shaped = _by_entry(self.inputs, found.has_a_shape)
         self.whole_numbers, self.delicate = (_by_entry(self.terms, x) for x in (found.is_whole, found.is_delicate))

@@ -45,6 +45,7 @@ class Reading:
         needs_period: Whether a period is worth a search even if the signal is slow or cheap to resolve.
         for_leaps: Whether periods will be leapt over, which multiplies every error. A sampled signal is then read more
             strictly, and its period is searched for even if one is known.
+        only_reports: Whether no steps will rely on the period. Then that of a record counts, which samples suggest.
     """
 
     h: float
@@ -53,6 +54,7 @@ class Reading:
     jumps: tuple[float, ...] = ()
     needs_period: bool = False
     for_leaps: bool = False
+    only_reports: bool = False
 
 
 def read_signal(probe: Probe, reading: Reading) -> Signal:
@@ -84,11 +86,12 @@ def _period_without_carriers(signal: Signal, parts: list[Traced], probe: Probe, 
     if (signal.frequencies >= signal.slowest).any() or not (busy or reading.needs_period):
         return None
     period = _period_of_stairs(busy or parts, signal.span)
-    if period is None and (busy or (reading.for_leaps and signal.is_exhaustive and parts)):
+    if period is None and (busy or (reading.only_reports and signal.is_exhaustive and parts)):
         period = _searched(probe, reading, [] if busy else signal.pulses())
-    if period:
-        for part in parts:
-            part.take_as_periodic(period)
+    if not period or (not reading.only_reports and any(part.reads_a_record(period) for part in parts)):
+        return None
+    for part in parts:
+        part.take_as_periodic(period)
     return period
 
 

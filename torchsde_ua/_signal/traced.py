@@ -181,9 +181,15 @@ class Traced(Part):
         values = self.graph.values(self.graph.inputs, times, times, math.inf)[:, self.graph.shaped | (not only_shaped)]
         return np.where(np.isfinite(values), values, 0)
 
+    def reads_a_record(self, period: float) -> bool:
+        """Whether most periods read other entries of a table than the last. Samples cannot show that all agree."""
+        times = self._span.places(irregular(_USUAL), period)
+        here, later = (self.graph.values(self.graph.indices, x, x, math.inf) for x in (times, times + period))
+        return bool((here != later).any(1).mean() > 0.5)
+
     def has_period(self, period: float) -> bool:
-        """Whether the inputs recur across the span: at scattered phases, and in each piece and pulse of one period."""
-        span = self._span
+        """Whether the inputs vary in one period, and recur across the span in each of its pieces and pulses."""
+        span, phases = self._span, self._span.start + period * scattered(_PARTS)
 
         def recurs(times: np.ndarray) -> bool:
             last = np.floor((span.end - times) / period)
@@ -193,9 +199,12 @@ class Traced(Part):
             blur = np.abs(beside - values).max(0)  # that from the rounding of t
             return bool((np.ptp(values, axis=0) <= _RECURS * np.abs(values).max(initial=0) + blur).all())
 
-        if not (self.graph.shaped.any() and recurs(span.start + period * scattered(_PARTS))):
+        if not (self.graph.shaped.any() and recurs(phases)):
             return False
-        return len(times := self._in_each_piece(period)) > 0 and recurs(times)
+        times = self._in_each_piece(period)
+        if not (len(times) and recurs(times)):
+            return False
+        return bool(np.ptp(self.inputs(np.append(times, phases), only_shaped=True), axis=0).any())
 
     def _in_each_piece(self, period: float) -> np.ndarray:
         """A time in each piece and each pulse of the first period. It is empty if that cannot be resolved."""

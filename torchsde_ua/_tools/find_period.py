@@ -65,7 +65,8 @@ def find_period(sde: Any, y0: Tensor, ts: Tensor | Sequence[float], bm: Any = No
 
 def _fundamental(near: Probe, y0: Tensor) -> float | None:
     model, span, oscillates = near.model, near.span, False
-    reading = Reading(_STEADY * span.length, Budget.of_a_scan(None, True), needs_period=True, for_leaps=True)
+    h, budget = _STEADY * span.length, Budget.of_a_scan(None, True)
+    reading = Reading(h, budget, needs_period=True, for_leaps=True, only_reports=True)
     for zoom in (None, *_ZOOMS):
         probe = (Probe(model, rescaled(model.equation, y0, span, zoom)) if zoom else near).narrowed()
         try:
