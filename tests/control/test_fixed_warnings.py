@@ -240,6 +240,18 @@ def test_the_error_of_phases_that_the_steps_alias_is_measured(rates):
     assert found.error == pytest.approx((np.abs(found.ys[-1].numpy() - exact) / rates).max(), rel=0.3)
 
 
+def test_phases_that_half_the_step_aliases_too():
+    """The two phases part by one turn in half a step. So the coupling seems constant, though it averages out."""
+
+    def f(m, t, a, b):
+        return 100 + 4 * m.sin(b - a), 100 + TAU * 32 + 4 * m.sin(b - a)
+
+    (ys, topics, _), (halved, _, _) = (solve(f, (0.0, 1.0), "ua_integral", dt) for dt in (1 / 16, 1 / 32))
+    error = error_of(f, (0.0, 1.0), ys, len(GRID) - 1)
+    assert topics == {"stiff"} and 6e-3 < error < 0.05
+    assert error_of(f, (0.0, 1.0), halved, len(GRID) - 1) > error / 2
+
+
 @pytest.mark.parametrize("method", ["ua_integral", "ua_rk2"])
 def test_noise_at_a_jump_is_no_false_alarm(method):
     """The stationary law of dy = -sign(y) dt + dW is Laplace's, with E|y| = 1/2."""

@@ -62,11 +62,12 @@ class Window(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """Collocation in one window."""
+    """The twin in one window: collocation, or the method on the split mesh."""
 
     states: Tensor  # at the marks
     noise: SeededSource
     gap: Gap  # of the method's own steps
+    ratio: float = 0.0  # the share of their error that the order predicts for the twin
 
 
 class Measurement(NamedTuple):
@@ -111,19 +112,24 @@ class FixedSteps:
         If it `is_careful`, it also asks whether the flow forgets such an error: by decay, or by chaos.
         """
         paths = self._paths(budget, _CAREFUL_NOISY if is_careful else _MOST_NOISY)
-        alarming = alarming if is_careful or self.passes_cycles else math.inf
-        found = self._compared(budget, paths, alarming)
+        found = self._compared(budget, paths, alarming, is_careful)
         if not is_careful or found.estimate.error <= (_PARTED if found.is_whole else alarming):
             return found
         rate = self._growth_rate(budget, paths)
         if rate * self._plan.mesh.span.length > chaos.CHAOS:
-            found = self._compared(budget, paths, alarming, 0.5 / rate, is_chaotic=True)
+            found = self._compared(budget, paths, alarming, True, 0.5 / rate, is_chaotic=True)
         elif rate < 0 and not found.is_whole:
-            found = self._compared(budget / 2, paths, alarming, -1 / rate)
+            found = self._compared(budget / 2, paths, alarming, True, -1 / rate)
         return found
 
     def _compared(
-        self, budget: float, paths: int, alarming: float, memory: float = math.inf, is_chaotic: bool = False
+        self,
+        budget: float,
+        paths: int,
+        alarming: float,
+        is_careful: bool,
+        memory: float = math.inf,
+        is_chaotic: bool = False,
     ) -> Measurement:
         """Under chaos no window is longer than the `memory`."""
         mesh, own, of_panels = self._plan.mesh, self._step_cost(paths), self._collocation_cost(paths)
@@ -133,18 +139,20 @@ class FixedSteps:
         windows = self._windows(steps, paths, memory / mesh.span.length * mesh.steps if is_chaotic else math.inf)
 
         solved = self._references(windows, budget) if by_panels else None
-        gaps = [x.gap for x in solved] if solved else list(map(self._against_split, windows))
+        twins = solved or list(map(self._on_the_split_mesh, windows))
         summed = partial(self._summed, memory=memory, is_chaotic=is_chaotic)
-        found = summed(windows, gaps)
+        found = summed(windows, [x.gap for x in twins])
         if self._plan.method.takes_panels:
             defects = float((self._run.course.defects / found.estimate.sizes).max())
             return found.with_averaging(min(found.likely, defects))
         if self.passes_cycles and not solved:
             return self._in_few_cycles(found, paths, summed)
-        if found.estimate.error <= alarming or not is_affordable:
+        if found.estimate.error <= alarming:
             return found
-        solved = solved or self._references(windows, budget)
-        return self._extrapolated(windows, solved, summed) if solved else found
+        if not (solved or is_careful):  # if halving would not show this gap, a careful measurement must decide
+            return self._extrapolated(windows, twins, summed, _SHORTER[:1])
+        solved = solved or (self._references(windows, budget) if is_affordable else None)
+        return self._extrapolated(windows, solved, summed, _SHORTER) if solved else found
 
     def _in_few_cycles(self, found: Measurement, paths: int, summed: _Summing) -> Measurement:
         """Where collocation cannot afford whole steps, a few cycles still show the error of averaging."""
@@ -154,17 +162,19 @@ class FixedSteps:
         in_cycles = summed(parts, [x.gap for x in solved])
         return max(found, in_cycles, key=lambda x: x.estimate.error).with_averaging(in_cycles.estimate.error)
 
-    def _extrapolated(self, windows: list[Window], solved: list[Reference], summed: _Summing) -> Measurement:
+    def _extrapolated(
+        self, windows: list[Window], solved: list[Reference], summed: _Summing, shares: Sequence[float]
+    ) -> Measurement:
         """If the order predicts r e for shorter steps and they have e', the part (e' - r e) / (1 - r) stays.
 
-        Such a part is erratic in the step, and one choice of shorter steps may escape it. So two are tried.
+        Such a part is erratic in the step, and one choice of shorter steps may escape it.
         """
         found, stays = summed(windows, [x.gap for x in solved]), 0.0
         error = found.estimate.error
-        for share in _SHORTER:
+        for share in shares:
             gaps = [self._of_shorter_steps(window, reference, share) for window, reference in zip(windows, solved)]
             shorter, ratio = summed(windows, gaps).estimate.error, _ratio(share, self._plan.method.weak_order)
-            stays = max(stays, min(error, shorter, (shorter - ratio * error) / (1 - ratio)))
+            stays = max(stays, min(error, shorter, (shorter - abs(ratio - solved[0].ratio) * error) / (1 - ratio)))
         return found.with_averaging(stays)
 
     def _summed(self, windows: list[Window], gaps: list[Gap], memory: float, is_chaotic: bool) -> Measurement:
@@ -176,13 +186,13 @@ class FixedSteps:
     def _is_whole(self, window: Window) -> bool:
         return (window.points[0], window.points[-1]) == self._plan.mesh.span
 
-    def _against_split(self, window: Window) -> Gap:
+    def _on_the_split_mesh(self, window: Window) -> Reference:
         finer, method = split(window.points), self._plan.method
-        noise = self._noise(window, finer)
+        noise = self._noise(window, finer if method.takes_panels else np.union1d(finer, split(window.points, 0.5)))
         twin = self._states(references.finer(self._plan), finer, 2 * window.marks, window.state, noise)
         own = self._states(self._plan, window.points, window.marks, window.state, noise)
-        order = method.weak_order + (method.takes_panels and not self._is_noisy)
-        return self._gap(own, twin, 1 / (1 - _ratio(SPLIT, order)))
+        ratio = _ratio(SPLIT, method.weak_order + (method.takes_panels and not self._is_noisy))
+        return Reference(twin, noise, self._gap(own, twin, 1 / (1 - ratio)), ratio)
 
     def _references(self, windows: list[Window], budget: float) -> list[Reference] | None:
         """Solve the windows by collocation. None if that cannot vouch for a gap, or far overruns the budget."""
