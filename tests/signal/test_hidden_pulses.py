@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from torch.nn.functional import softplus
 from torch.overrides import TorchFunctionMode
 
-from torchsde_ua import find_period
+from torchsde_ua import explain, find_period
 
 from ..support import Plain, assert_close
 
@@ -439,3 +439,23 @@ def test_one_event_in_a_record_that_otherwise_repeats(pattern, method):
     record = torch.tensor(pattern).repeat(100_004 // len(pattern))
     record[61_237] += 100_000
     assert_close(area(lambda t: record[(100_000 * t).long()], method), 2, 1e-4)
+
+
+def test_a_pulse_within_a_pulse_has_no_period():
+    sde = Plain(
+        lambda t, y: torch.exp(-(((t - 5) / 0.1) ** 2)) - y,
+        lambda t, y: torch.exp(-(((t - 4.95) / 0.005) ** 2)) + 0 * y,
+    )
+    assert find_period(sde, torch.ones(2, 1), [0, 10]) is None
+
+
+def test_a_carrier_that_one_branch_alone_has():
+    """The second component is at rest, and shifts the phase."""
+
+    def f(t, y):
+        rate = t * y[:, 1] + torch.sin(t) if t < 0.5 else 100 * torch.cos(1000 * (t - y[:, 1]))
+        return torch.stack((rate, 0 * y[:, 1]), 1)
+
+    found = explain(Plain(f), torch.zeros(1, 2), [0, 1], method="ua_rk2", dt=1 / 16)
+    assert found.rows["frequencies"].endswith("1000")
+    assert_close(found.ys[-1, 0, 0], 1 - math.cos(0.5) + (math.sin(1000) - math.sin(500)) / 10, 1e-5)

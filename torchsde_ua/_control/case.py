@@ -65,7 +65,7 @@ class Case:
         An earlier solve may supply its period as `known`, and its `model`.
         """
         span, settings = request.span, replace(problem.settings, fast_linear=None)
-        tapes = [tape for tape in problem.tapes if tape and not tape.leaks_time]
+        tapes = [tape for tape in problem.tapes.present if not tape.leaks_time]
         timed = sum(
             x.shape.numel()
             for tape in tapes

@@ -51,7 +51,7 @@ _BESIDE_NOISE = 1e-5  # a smaller error is lost in that of sampling
 _OUTLYING = 5  # standard deviations
 _WILD = 10  # times the spread of its twin, from which that of a solve is wholly false
 _SHORTER = 0.5, SPLIT  # shares at which steps are cut: as a user would, and with no resonance in common
-_OVERRUN, _PATIENCE = 4, 2e6  # collocation may take so many times the budget, and so many microseconds more
+_OVERRUN, _PATIENCE = 4, 2e6  # collocation may take so many times its forecast, and so many microseconds more
 _TRUSTED = 0.2  # collocation serves if its own defects are below this share of the gap
 
 
@@ -138,7 +138,7 @@ class FixedSteps:
         steps = budget / (own + (of_panels if by_panels else 2 * own))
         windows = self._windows(steps, paths, memory / mesh.span.length * mesh.steps if is_chaotic else math.inf)
 
-        solved = self._references(windows, budget) if by_panels else None
+        solved = self._references(windows) if by_panels else None
         twins = solved or list(map(self._on_the_split_mesh, windows))
         summed = partial(self._summed, memory=memory, is_chaotic=is_chaotic)
         found = summed(windows, [x.gap for x in twins])
@@ -149,15 +149,14 @@ class FixedSteps:
             return self._in_few_cycles(found, paths, summed)
         if found.estimate.error <= alarming:
             return found
-        if not (solved or is_careful):  # if halving would not show this gap, a careful measurement must decide
-            return self._extrapolated(windows, twins, summed, _SHORTER[:1])
-        solved = solved or (self._references(windows, budget) if is_affordable else None)
-        return self._extrapolated(windows, solved, summed, _SHORTER) if solved else found
+        if is_careful and is_affordable:
+            solved = solved or self._references(windows)
+        return self._extrapolated(windows, solved or twins, summed, _SHORTER if solved else _SHORTER[:1])
 
     def _in_few_cycles(self, found: Measurement, paths: int, summed: _Summing) -> Measurement:
         """Where collocation cannot afford whole steps, a few cycles still show the error of averaging."""
         parts = [self._first_cycles(x) for x in self._windows(2 * _WINDOW_STEPS, paths, 1)]
-        if not (solved := self._references(parts, 0.0)):
+        if not (solved := self._references(parts)):
             return found
         in_cycles = summed(parts, [x.gap for x in solved])
         return max(found, in_cycles, key=lambda x: x.estimate.error).with_averaging(in_cycles.estimate.error)
@@ -194,9 +193,11 @@ class FixedSteps:
         ratio = _ratio(SPLIT, method.weak_order + (method.takes_panels and not self._is_noisy))
         return Reference(twin, noise, self._gap(own, twin, 1 / (1 - ratio)), ratio)
 
-    def _references(self, windows: list[Window], budget: float) -> list[Reference] | None:
-        """Solve the windows by collocation. None if that cannot vouch for a gap, or far overruns the budget."""
-        found, allowance = [], Allowance(_OVERRUN * budget + _PATIENCE)
+    def _references(self, windows: list[Window]) -> list[Reference] | None:
+        """Solve the windows by collocation. None if that cannot vouch for a gap, or far overruns its forecast."""
+        steps = sum(np.ptp(window.points) for window in windows) / self._plan.longest_step
+        forecast = steps * self._collocation_cost(len(windows[0].state[0]))
+        found, allowance = [], Allowance(_OVERRUN * forecast + _PATIENCE)
         with contextlib.suppress(Declined, OverBudget), allowance.metered(self._plan.model):
             for window in windows:
                 if (reference := self._reference(window)) is None:

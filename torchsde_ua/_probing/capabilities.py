@@ -66,7 +66,7 @@ def inspect(
     # A tensor that a function keeps between calls would take the shape of the trial batch.
     keeps = any(tape.side_effects & {KEEPS, WRITES} for tape in tapes.present)
     # A coupling may be switched off at the times and the states of the trial, but it is on the tape.
-    if not (plain or keeps or any(acts_across_paths(tape) for tape in tapes if tape and tape.pure)):
+    if not (plain or keeps or any(acts_across_paths(tape) for tape in tapes.present if tape.pure)):
         # Try fewer rows of a large batch, and more rows of a small one, since fitted rules sample several batches at
         # once.
         rows = typical_rows(y, PROBE_PATHS) if len(y) > FEW_PATHS else np.append(np.arange(len(y))[::-1], 0)

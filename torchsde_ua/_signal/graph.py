@@ -30,7 +30,7 @@ from .subgraph import Subgraph, tensor_of
 _ENTRIES_A_CALL = 2**21  # bounds the memory of one run over many times
 _AT_AN_END = 1e-6  # the share of the span by which an end may be rounded, as in float32
 _FAR = 2.0**20  # spans between the two times that give a rate, so that the rounding of its offset does not show
-_MOST_STAIRS = 2.0**52  # that float64 counts exactly
+_EXACT_COUNT = 2.0**52  # up to which float64 holds every whole number
 
 
 class Untraceable(Exception):
@@ -191,7 +191,7 @@ def _stair_rates(stairs: Subgraph, span: Span) -> np.ndarray:
 
     if not stairs.outputs or not (most := steps(*span).max()):
         return np.zeros(0)
-    limit = min([_MOST_STAIRS, *(torch.iinfo(x.dtype).max / 2 for x in stairs.outputs if x.is_whole)])
+    limit = min([_EXACT_COUNT, *(torch.iinfo(x.dtype).max / 2 for x in stairs.outputs if x.is_whole)])
     length = span.length * limit / (most + 1)
     return 2 * math.pi * steps(span.start, span.start + length) / length
 

@@ -58,13 +58,14 @@ def search(probe: Probe, h: float = 0.0, pulses: Sequence[Pulse] = ()) -> Found 
 
 
 def _search_from_a_pulse(probe: Probe, pulses: Sequence[Pulse]) -> Found | None:
-    """No later sample would notice a pulse that is out of step, so they must recur all over the span."""
+    """No later sample would notice a pulse that is out of step, so they must recur up to the end of the span."""
     whole = [x for x in pulses if x.start - probe.span.start > x.end - x.start][: _LAGS + 1]
     if len(whole) < 2:
         return None
     middles, length = np.array([(x.start + x.end) / 2 for x in whole]), whole[0].end - whole[0].start
-    base, lags, stretch = middles[0] - length, middles[1:] - middles[0], 2 * length
-    if not (found := _search_near(probe, base, lags[-1], lambda window: lags, stretch)):
+    base, stretch = middles[0] - length, 2 * length
+    lags = np.sort(middles[middles > whole[0].end] - middles[0])  # a narrow pulse may lie within a wide one
+    if not len(lags) or not (found := _search_near(probe, base, lags[-1], lambda window: lags, stretch)):
         return None
     turns = np.unique(np.ceil(whole_periods(probe.span.end - base - 2 * stretch, found.period) * scattered(_LAGS)))
     return found if all(align(probe, found.period, int(n), base, stretch) for n in turns[turns > 0]) else None

@@ -85,7 +85,7 @@ def _period_without_carriers(signal: Signal, parts: list[Traced], probe: Probe, 
     busy = [part for part in parts if not _is_resolved(part, signal.slowest)]
     if (signal.frequencies >= signal.slowest).any() or not (busy or reading.needs_period):
         return None
-    period = _period_of_stairs(busy or parts, signal.span)
+    period = _period_of_stairs(busy or [part for part in parts if part.graph.stair_rates.any()], signal.span)
     if period is None and (busy or (reading.only_reports and signal.is_exhaustive and parts)):
         period = _searched(probe, reading, [] if busy else signal.pulses())
     if not period or (not reading.only_reports and any(part.reads_a_record(period) for part in parts)):
@@ -156,9 +156,9 @@ def _period(frequencies: np.ndarray, h: float, span: float) -> tuple[float | Non
 
 def _period_of_stairs(parts: list[Traced], span: Span) -> float | None:
     """A staircase is a ramp less a sawtooth. Where the ramps cancel, as in t - floor(t), that is a carrier."""
-    rates = [part.graph.stair_rates[part.graph.stair_rates * span.length >= 4 * math.pi] for part in parts]
-    parts, (pool,) = [part for part, own in zip(parts, rates) if len(own)], pooled([own[None] for own in rates])
-    if not (parts and (least := common_period(pool, span.length))):
+    (rates,) = pooled([part.graph.stair_rates[None] for part in parts])
+    rates = rates[rates * span.length >= 4 * math.pi]
+    if not (len(rates) and (least := common_period(rates, span.length))):
         return None
     periods = (least * n for n in range(1, _MOST_STAIRS + 1) if 2 * least * n <= span.length)
     return next((period for period in periods if all(part.has_period(period) for part in parts)), None)
@@ -183,7 +183,7 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
     for part in parts:
         part.fastest = signal.frequencies.max(initial=0)
     if period is None and reading.for_leaps:
-        period = _searched(probe, reading, _first_pulses(parts)) or reading.known or signal.period
+        period = _searched(probe, reading, _first_pulses(parts, probe.span)) or reading.known or signal.period
     elif period is None:
         period = _sampled_period(whole, parts, probe, reading)
     for part in parts:
@@ -191,8 +191,11 @@ def _with_samples(signal: Signal, probe: Probe, leaking: list[bool], reading: Re
     return whole.with_period(period)
 
 
-def _first_pulses(parts: list[Sampled]) -> list[Pulse]:
-    return distinct([pulse for part in parts for pulse in part.first_pulses()])
+def _first_pulses(parts: list[Sampled], span: Span) -> list[Pulse]:
+    """Those of a train that is there from the start. Otherwise the first period would not stand for all."""
+    pulses = distinct([pulse for part in parts for pulse in part.first_pulses()])
+    gaps = np.diff([span.start, *(pulse.start for pulse in pulses)])
+    return pulses if len(gaps) > 1 and gaps[0] <= gaps[1:].max() + pulses[0].width else []
 
 
 def _sampled_period(signal: Signal, parts: list[Sampled], probe: Probe, reading: Reading) -> float | None:
@@ -209,7 +212,7 @@ def _sampled_period(signal: Signal, parts: list[Sampled], probe: Probe, reading:
     if known and not is_stale and all(part.envelope(known).nodes < math.inf for part in parts):
         return known
     fastest = max(part.envelope(None).usual_rate for part in parts)
-    if len(pulses := _first_pulses(parts)) > 1:
+    if pulses := _first_pulses(parts, probe.span):
         return _searched(probe, reading, pulses) or known
     slow_angle = 2 * math.pi * _SPANNED if probe.model.equation.looped else _SLOW_ANGLE  # a search takes 5,000 calls
     is_slow = fastest * reading.h <= slow_angle and not reading.needs_period

@@ -58,9 +58,10 @@ def tensor_of(value: Value, known: Mapping[Value, Tensor]) -> Tensor:
 
 
 def time_fingerprint(tape: Tape) -> frozenset[str]:
-    """A hash of each function of t alone that meets the state or reaches Python. It stands for the whole formula."""
+    """A hash of each function of t alone that meets the state or reaches Python, and of each periodic one."""
     meetings = [x for op in tape.ops if op.uses & ~TIME for x in op.reads]
     outputs = [x for x in (*meetings, *tape.branches, *tape.exports, tape.result) if x.uses == TIME]
+    outputs += [x for op in tape.ops if op.uses & TIME and row_of(op).period for x in op.results]
 
     def hashed(op: Op, known: dict[Value, str]) -> list[str]:
         formula = op.function, substitute(known.get, op.args), substitute(known.get, op.kwargs)

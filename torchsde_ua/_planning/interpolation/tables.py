@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from torch import Tensor
@@ -105,7 +104,9 @@ class Table:
             with undisturbed(model.user.owner):
                 table = self._for_other_steps(model, *np.array(run).T)
             found |= {step: table._foreseen(*step) for step in run}
-        return [cast(StepEntry, found[step]) for step in steps]
+        entries = [entry for step in steps if (entry := found[step]) is not None]
+        assert len(entries) == len(steps)
+        return entries
 
     def _foreseen(self, start: float, length: float) -> StepEntry | None:
         last = np.searchsorted(self.starts, start + _SLIVER * length) - 1
