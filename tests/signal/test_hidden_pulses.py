@@ -442,10 +442,8 @@ def test_one_event_in_a_record_that_otherwise_repeats(pattern, method):
 
 
 def test_a_pulse_within_a_pulse_has_no_period():
-    sde = Plain(
-        lambda t, y: torch.exp(-(((t - 5) / 0.1) ** 2)) - y,
-        lambda t, y: torch.exp(-(((t - 4.95) / 0.005) ** 2)) + 0 * y,
-    )
+    wide, narrow = pulse("bell", 5, 0.1), pulse("bell", 4.95, 0.005)
+    sde = Plain(lambda t, y: wide(t) - y, lambda t, y: narrow(t) + 0 * y)
     assert find_period(sde, torch.ones(2, 1), [0, 10]) is None
 
 
