@@ -15,10 +15,12 @@ from torchsde_ua.problems import Duffing, HenonHeiles, Logistic
 from .page import publish, table
 from .timing import fastest
 
+SEEDS = range(7)
 
-def cost_of_measuring(make, size, method):
-    def solve(is_first, is_measured):
-        torch.manual_seed(0)
+
+def cost_of_measuring(make, size, method, is_first, seed):
+    def solve(is_measured):
+        torch.manual_seed(seed)
         if is_first:
             memory._entries.clear()
         with (
@@ -28,15 +30,17 @@ def cost_of_measuring(make, size, method):
         ):
             torchsde.sdeint(make(2**-10), torch.full((1000, size), 0.7), [0, 1], method=method, dt=1 / 32)
 
-    pairs = [[functools.partial(solve, is_first, x) for x in (True, False)] for is_first in (True, False)]
-    return [np.divide(*fastest(*runs, budget=1.5)) - 1 for runs in pairs]
+    return (
+        np.divide(*fastest(*(functools.partial(solve, x) for x in (True, False)), budget=0.4 if is_first else 1.5)) - 1
+    )
 
 
 def run():
-    problems = (Logistic, 1), (Duffing, 2), (HenonHeiles, 4)
-    rows = [
-        [f"`{make.__name__}`", f"`{method}`", *(f"{round(100 * x)}%" for x in cost_of_measuring(make, size, method))]
-        for make, size in problems
-        for method in ("ua_rk2", "ua_micromacro")
-    ]
-    publish("measuring", table(["problem", "method", "a first solve", "a repeated one"], rows))
+    rows = []
+    for make, size in (Logistic, 1), (Duffing, 2), (HenonHeiles, 4):
+        for method in "ua_rk2", "ua_micromacro":
+            first = [cost_of_measuring(make, size, method, True, seed) for seed in SEEDS]
+            shares = np.median(first), max(first), cost_of_measuring(make, size, method, False, 0)
+            rows.append([f"`{make.__name__}`", f"`{method}`", *(f"{round(100 * x)}%" for x in shares)])
+    columns = ["problem", "method", "a first solve, median", f"worst of {len(SEEDS)} seeds", "a repeated one"]
+    publish("measuring", table(columns, rows))
