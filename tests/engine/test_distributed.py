@@ -42,7 +42,7 @@ def rank_main(rank, folder):
     dist.init_process_group("gloo", (folder / "store").as_uri(), datetime.timedelta(seconds=120), 2, rank)
     model = torch.nn.parallel.DistributedDataParallel(Model())
     torch.save(gradients(model, slice(2 * rank, 2 * rank + 2)), folder / f"{rank}.pt")
-    del model  # its reducer keeps gloo's threads alive, which can abort the process as it exits
+    del model  # if its reducer outlives the group, the process may abort as it exits
     dist.barrier()
     dist.destroy_process_group()
 

@@ -151,7 +151,7 @@ class FixedSteps:
             return found
         if is_careful and is_affordable:
             solved = solved or self._references(windows)
-        return self._extrapolated(windows, solved or twins, summed, _SHORTER if solved else _SHORTER[:1])
+        return self._extrapolated(windows, solved or twins, summed)
 
     def _in_few_cycles(self, found: Measurement, paths: int, summed: _Summing) -> Measurement:
         """Where collocation cannot afford whole steps, a few cycles still show the error of averaging."""
@@ -161,19 +161,18 @@ class FixedSteps:
         in_cycles = summed(parts, [x.gap for x in solved])
         return max(found, in_cycles, key=lambda x: x.estimate.error).with_averaging(in_cycles.estimate.error)
 
-    def _extrapolated(
-        self, windows: list[Window], solved: list[Reference], summed: _Summing, shares: Sequence[float]
-    ) -> Measurement:
+    def _extrapolated(self, windows: list[Window], solved: list[Reference], summed: _Summing) -> Measurement:
         """If the order predicts r e for shorter steps and they have e', the part (e' - r e) / (1 - r) stays.
 
-        Such a part is erratic in the step, and one choice of shorter steps may escape it.
+        Such a part is erratic in the step, and one choice of shorter steps may escape it. A twin on the split mesh
+        can judge only the halves.
         """
         found, stays = summed(windows, [x.gap for x in solved]), 0.0
-        error = found.estimate.error
-        for share in shares:
+        error, of_twin = found.estimate.error, solved[0].ratio
+        for share in _SHORTER[:1] if of_twin else _SHORTER:
             gaps = [self._of_shorter_steps(window, reference, share) for window, reference in zip(windows, solved)]
             shorter, ratio = summed(windows, gaps).estimate.error, _ratio(share, self._plan.method.weak_order)
-            stays = max(stays, min(error, shorter, (shorter - abs(ratio - solved[0].ratio) * error) / (1 - ratio)))
+            stays = max(stays, min(error, shorter, (shorter - abs(ratio - of_twin) * error) / (1 - ratio)))
         return found.with_averaging(stays)
 
     def _summed(self, windows: list[Window], gaps: list[Gap], memory: float, is_chaotic: bool) -> Measurement:

@@ -98,8 +98,7 @@ def taken_over(entry: Entry, request: Request, problem: Problem) -> Setup:
     if entry.has_signal_of(request, problem) and (not is_bound_to_values or entry.has_values_of(problem)):
         return recalled(entry, request, problem)
     # Sampling a slow signal again would cost far more than a short leg does, so that is left to the leg's defects.
-    is_sampled = problem.tapes.leaks_time
-    scans = not (is_sampled and entry.is_slow and entry.is_continued_by(request))
+    scans = not (problem.tapes.leaks_time and entry.is_slow and entry.is_continued_by(request))
     model = None if is_bound_to_values else _moved_model(entry, request, problem, report)
     if isinstance(route, Short):
         case = Case.read(request, problem, report, scans, entry.period, model)

@@ -261,8 +261,11 @@ def trace(
     A Python `if` on t sees a boolean, whose breakpoints are found like any other's. Between them the function is
     recorded again, until that shows no new way to use t.
     """
-    parts, known, leaks, tried = [make(tape)], {time_fingerprint(tape)}, tape.leaks_time, [span.start]
-    for _ in range(_MOST_ROUNDS * bool(tape.branches)):
+    parts, leaks = [make(tape)], tape.leaks_time
+    if not tape.branches:
+        return parts, leaks
+    known, tried = {time_fingerprint(tape)}, [span.start]
+    for _ in range(_MOST_ROUNDS):
         count = len(known)
         for time in sorted(_untried(parts, span, slowest, tried), reverse=True):
             tried.append(time)
@@ -275,7 +278,7 @@ def trace(
                 known.add(key)
         if len(known) == count:
             return parts, leaks
-    return parts, leaks or bool(tape.branches)  # there are more branches than were recorded, so samples must help
+    return parts, True  # there are more branches than were recorded, so samples must help
 
 
 def _untried(parts: list[Traced], span: Span, slowest: float, tried: list[float]) -> list[float]:

@@ -111,7 +111,7 @@ class Stepper:
         """Return the `t` at the nodes of each step, and the lengths of the steps."""
         starts, lengths = points[:-1, None], np.diff(points)[:, None]
         rounding = torch.finfo(equation.clock.dtype).eps * self.model.span.magnitude
-        is_sampled = any(tape.leaks_time for tape in equation.tapes or () if tape)
+        is_sampled = equation.tapes is not None and equation.tapes.leaks_time
         inset = np.minimum(max(_INSET * rounding, is_sampled * _LOCATED * self.model.span.length), lengths / 16)
         offsets = (lengths * self.scheme.flow.nodes).clip(inset, lengths - inset)
         return equation.clock(torch.from_numpy(starts + offsets)), torch.from_numpy(lengths[:, 0]).to(like)
